@@ -1,0 +1,68 @@
+"""Resetting for reinforcement learning. Importing this package registers its three envs."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from gym_resetting.envs.registration import register_envs
+from gym_resetting.protocols import (
+    Protocol,
+    RateSchedule,
+    RestartDistribution,
+    StateDependentRate,
+    parse_protocol,
+)
+from gym_resetting.wrappers.reset import ResetWrapper, SharpResetWrapper, StochasticResetWrapper
+from gym_resetting.wrappers.vector import VectorResetWrapper
+
+if TYPE_CHECKING:
+    from gym_resetting.analysis.dynamic_programming import solve
+    from gym_resetting.analysis.passage import first_passage
+    from gym_resetting.analysis.value_front import front_by_episode, value_front_distance
+    from gym_resetting.learners.q_learner import QLearner
+    from gym_resetting.reports import advise, load_sweep, sweep
+
+__version__ = "0.1.0"
+__all__ = [
+    "Protocol",
+    "QLearner",
+    "RateSchedule",
+    "ResetWrapper",
+    "RestartDistribution",
+    "SharpResetWrapper",
+    "StateDependentRate",
+    "StochasticResetWrapper",
+    "VectorResetWrapper",
+    "advise",
+    "first_passage",
+    "front_by_episode",
+    "load_sweep",
+    "parse_protocol",
+    "solve",
+    "sweep",
+    "value_front_distance",
+]
+
+# Imported on first use, so that wrapping an env loads only Gymnasium and NumPy.
+_LAZY = {
+    "QLearner": "learners.q_learner",
+    "advise": "reports",
+    "first_passage": "analysis.passage",
+    "front_by_episode": "analysis.value_front",
+    "load_sweep": "reports",
+    "solve": "analysis.dynamic_programming",
+    "sweep": "reports",
+    "value_front_distance": "analysis.value_front",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _LAZY:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f"{__name__}.{_LAZY[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]
+
+
+register_envs()

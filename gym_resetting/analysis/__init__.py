@@ -1,0 +1,1 @@
+"""First passage, dynamic programming, the value front and advice."""

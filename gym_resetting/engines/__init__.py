@@ -1,0 +1,1 @@
+"""Compiled engines that run many replicates. Each has a plain counterpart in the package."""

@@ -1,0 +1,1 @@
+"""The plain learner, and the evaluation and logging that all learners share."""

@@ -1,0 +1,80 @@
+"""When a learner is evaluated, and what is recorded then."""
+
+import dataclasses
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from gym_resetting import _checks
+
+_MAX_COUNT = 2**31 - 1
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """How long one replicate trains, and how it is tested.
+
+    Attributes:
+        steps: Training steps. Any beyond the last checkpoint are not run.
+        eval_every: Training steps from one checkpoint to the next.
+        rollouts: Greedy episodes averaged at a checkpoint.
+        horizon: The longest test episode. One that reaches no goal counts as this long.
+    """
+
+    steps: int
+    eval_every: int
+    rollouts: int
+    horizon: int
+
+    def __post_init__(self) -> None:
+        for name, value in dataclasses.asdict(self).items():
+            high = 2**53 if name == "steps" else _MAX_COUNT
+            object.__setattr__(self, name, _checks.integer(name, value, 1, high))
+        if self.eval_every > self.steps:
+            raise ValueError(
+                f"eval_every={self.eval_every} is more than steps={self.steps}, so nothing would "
+                "be measured; lower eval_every or raise steps"
+            )
+
+    @property
+    def n_checkpoints(self) -> int:
+        return self.steps // self.eval_every
+
+    @property
+    def checkpoints(self) -> np.ndarray:
+        return self.eval_every * np.arange(1, self.n_checkpoints + 1)
+
+
+@dataclass(frozen=True)
+class Curves:
+    """Arrays indexed by `[replicate, checkpoint]`. NaN stands for "not measured".
+
+    Attributes:
+        test_steps: The greedy policy's mean steps to the goal.
+        test_return: Its mean undiscounted return.
+        episodes: Training episodes that have reached a goal so far.
+        front: The value-front distance.
+    """
+
+    test_steps: np.ndarray
+    test_return: np.ndarray
+    episodes: np.ndarray
+    front: np.ndarray
+
+    @classmethod
+    def blank(cls, replicates: int, checkpoints: int) -> Self:
+        shape = (replicates, checkpoints)
+        return cls(*(np.full(shape, np.nan, np.float32) for _ in dataclasses.fields(cls)))
+
+    @classmethod
+    def join(cls, parts: Sequence["Curves"]) -> Self:
+        columns = zip(*(part.arrays().values() for part in parts), strict=True)
+        return cls(*map(np.concatenate, columns))
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        return dict(vars(self))
+
+    def rows(self, index: slice | np.ndarray) -> "Curves":
+        return Curves(*(array[index] for array in self.arrays().values()))

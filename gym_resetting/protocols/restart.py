@@ -1,0 +1,113 @@
+"""Restarting somewhere other than the env's start."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gym_resetting import _checks
+from gym_resetting.protocols.base import (
+    REGISTRY,
+    Progress,
+    Protocol,
+    Rule,
+    format_number,
+    parse_number,
+    split_pair,
+)
+
+
+def parse_timing(text: str) -> Protocol:
+    """Parse a text form that has no `@` part."""
+    name, _, argument = (part.strip() for part in text.lower().partition(":"))
+    if len(argument.split()) > 1 and not any(mark in argument for mark in ",=*"):
+        raise ValueError(f"protocol {text!r} has a space inside its number; remove it")
+    name = _checks.choice("protocol", name, REGISTRY)
+    return REGISTRY[name].from_text("".join(argument.split()))
+
+
+@dataclass(frozen=True, init=False)
+class RestartDistribution(Protocol):
+    """Reset when `timing` says, to a state drawn with the given weights.
+
+    `weights` maps states to weights, or is an array with one weight per state. A state is an
+    integer, or a tuple of numbers. Episodes still begin at the env's own start.
+
+    >>> str(RestartDistribution("sharp:100", {3: 1, 7: 2}))
+    'sharp:100@3=1,7=2'
+    """
+
+    sets_state = True
+    timing: Protocol
+    weights: tuple[tuple[Any, float], ...]
+
+    def __init__(
+        self, timing: Protocol | str, weights: Mapping[Any, float] | Iterable[float]
+    ) -> None:
+        timing = timing if isinstance(timing, Protocol) else parse_timing(timing)
+        if timing.sets_state or timing.uses_values:
+            raise ValueError(f"timing must be a rate or a period, as in sharp:100; got '{timing}'")
+        if not isinstance(weights, Mapping):
+            weights = dict(enumerate(np.ravel(list(weights)).tolist()))
+        checked = [(_state(s), _checks.real("weight", w, 0)) for s, w in weights.items()]
+        kept = tuple(pair for pair in checked if pair[1] > 0)
+        if not kept:
+            raise ValueError("weights are all zero; give some state a weight above 0")
+        self._store(timing=timing, weights=kept)
+
+    @staticmethod
+    def target(parameters: np.ndarray, progress: Progress, uniform: float) -> int:
+        return int(np.searchsorted(parameters, uniform * parameters[-1], side="right"))
+
+    def rule(self) -> Rule:
+        cumulative = np.cumsum([weight for _, weight in self.weights])
+        return self.timing.rule()._replace(target=self.target, target_parameters=cumulative)
+
+    @property
+    def targets(self) -> tuple[Any, ...]:
+        return tuple(state for state, _ in self.weights)
+
+    def on_states(self, n_states: int | None) -> Protocol | None:
+        if n_states is not None:
+            for state in self.targets:
+                _checks.integer("a restart state", state, 0, n_states - 1)
+        timing = self.timing.on_states(n_states)
+        return timing and RestartDistribution(timing, dict(self.weights))
+
+    def rates(self, step: int) -> float | np.ndarray | None:
+        return self.timing.rates(step)
+
+    def periods(self) -> Iterator[int] | None:
+        return self.timing.periods()
+
+    @property
+    def steady_from(self) -> float:
+        return self.timing.steady_from
+
+    def restart_distribution(self, n_states: int) -> np.ndarray:
+        states, weights = zip(*self.weights, strict=True)
+        return np.bincount(states, weights, minlength=n_states) / sum(weights)
+
+    @classmethod
+    def from_parts(cls, timing: str, weights: str) -> "RestartDistribution":
+        table: dict[Any, float] = {}
+        for entry in "".join(weights.split()).split(","):
+            text, weight = split_pair(entry, "STATE=WEIGHT")
+            numbers = tuple(parse_number("state", part) for part in text.split("/"))
+            state = numbers if len(numbers) > 1 else numbers[0]
+            table[state] = table.get(state, 0) + parse_number("weight", weight)
+        return cls(timing, table)
+
+    def __str__(self) -> str:
+        entries = (
+            "/".join(map(format_number, np.ravel(state))) + f"={format_number(weight)}"
+            for state, weight in self.weights
+        )
+        return f"{self.timing}@{','.join(entries)}"
+
+
+def _state(state: Any) -> int | tuple[float, ...]:
+    if isinstance(state, tuple):
+        return tuple(_checks.real("a restart state's entry", entry) for entry in state)
+    return _checks.integer("a restart state", state, -(2**53))

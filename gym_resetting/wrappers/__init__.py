@@ -1,0 +1,1 @@
+"""The reset wrappers, for one env and for a vector of them."""

@@ -1,0 +1,76 @@
+"""Resetting for Gymnasium vector envs."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv, VectorEnv, VectorWrapper
+
+from gym_resetting.protocols import Protocol
+from gym_resetting.wrappers.reset import ResetWrapper
+from gym_resetting.wrappers.setters import StateSetter
+
+
+class VectorResetWrapper(VectorWrapper):
+    """Gives each copy in a `SyncVectorEnv` or `AsyncVectorEnv` its own `ResetWrapper`.
+
+    So each copy has its own stream and clock, and every autoreset mode works as it always does.
+    Wrap the vector env as soon as it is made: its copies are wrapped in place, and the workers of
+    an `AsyncVectorEnv` are started afresh for that.
+
+    `info["was_reset"]` is a bool array on every step. `info["pre_reset_obs"]` is there only when
+    some copy teleported, and is valid where `info["_pre_reset_obs"]` is true.
+
+    >>> envs = gym.make_vec("CliffWalking-v1", 2, vectorization_mode="sync")
+    >>> envs = VectorResetWrapper(envs, "sharp:1")
+    >>> _ = envs.reset(seed=0)
+    >>> envs.step(np.array([0, 3]))[4]["pre_reset_obs"]
+    array([24, 36])
+    """
+
+    def __init__(
+        self,
+        env: VectorEnv,
+        protocol: Protocol | str,
+        mode: str = "teleport",
+        set_state: StateSetter | None = None,
+    ) -> None:
+        if not isinstance(env, (SyncVectorEnv, AsyncVectorEnv)):
+            raise ValueError(
+                f"env must be a SyncVectorEnv or an AsyncVectorEnv, got {type(env).__name__}. "
+                "Apply VectorResetWrapper before other vector wrappers. A natively vectorised env "
+                "cannot reset one copy alone: pass vectorization_mode='sync' to gym.make_vec"
+            )
+        wrap = functools.partial(ResetWrapper, protocol=protocol, mode=mode, set_state=set_state)
+        if isinstance(env, SyncVectorEnv):
+            env.envs = [wrap(single) for single in env.envs]
+        else:
+            _restart_workers(env, wrap)
+        super().__init__(env)
+
+    def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> Any:
+        # The vector env pops "reset_mask" from the dict that it is given.
+        return self.env.reset(seed=seed, options=options and dict(options))
+
+    def step(self, actions: Any) -> Any:
+        observations, rewards, terminated, truncated, info = self.env.step(actions)
+        if "final_info" in info:  # Same-step autoreset has moved the step's own flag there.
+            info["was_reset"] = np.logical_or(info["was_reset"], info["final_info"]["was_reset"])
+        return observations, rewards, terminated, truncated, info
+
+
+def _make_wrapped(make: Callable[[], gym.Env], wrap: Callable[[gym.Env], gym.Env]) -> gym.Env:
+    return wrap(make())
+
+
+def _restart_workers(env: AsyncVectorEnv, wrap: Callable[[gym.Env], gym.Env]) -> None:
+    factories = [functools.partial(_make_wrapped, make, wrap) for make in env.env_fns]
+    factories[0]().close()  # Bad arguments raise here, while the old workers still run.
+    names = inspect.signature(AsyncVectorEnv).parameters.keys() - {"env_fns"}
+    arguments = {name: getattr(env, name) for name in names if hasattr(env, name)}
+    env.close()
+    AsyncVectorEnv.__init__(env, factories, **arguments)
+    env.closed = False
