@@ -25,7 +25,7 @@ class Tally:
 
     def __init__(self, env: gym.Env | None = None) -> None:
         self.resets = self.goals = 0
-        self._env = env
+        self.env = env
         self._lengths: collections.deque[int] = collections.deque(maxlen=100)
         self._open: dict[int, tuple[int, SupportsFloat]] = {}  # Length and last reward, by copy.
 
@@ -39,7 +39,7 @@ class Tally:
     ) -> None:
         length, previous = self._open.pop(copy, (0, 0.0))
         self.resets += bool(info.get("was_reset"))
-        self.goals += bool(terminated and is_goal(self._env, reward, previous, info))
+        self.goals += bool(terminated and is_goal(self.env, reward, previous, info))
         if ended:
             self._lengths.append(length + 1)
         else:

@@ -92,11 +92,12 @@ class Protocol:
         """Resets per step, where one number says it. Plots use it as the x value."""
         return None
 
-    def on_states(self, n_states: int | None) -> "Protocol | None":
-        """This protocol in a form fit for compiling, or None if it has none.
+    def check_states(self, n_states: int | None) -> None:
+        """Raise unless this fits observations that are the integers below `n_states` (or None)."""
 
-        The observations are the integers below `n_states`, or continuous if that is None.
-        """
+    def on_states(self, n_states: int | None) -> "Protocol | None":
+        """This protocol in a form fit for compiling, or None if it has none."""
+        self.check_states(n_states)
         return self
 
     # Exact first passage needs `rates` or `periods`. A protocol with neither is sampled.

@@ -170,16 +170,18 @@ class StateDependentRate(RateProtocol):
         assert callable(self.rate)
         return _checks.probability("the rate function's result", self.rate(progress.state))
 
-    def on_states(self, n_states: int | None) -> Protocol | None:
-        if callable(self.rate):
-            return StateDependentRate(map(self.rate, range(n_states))) if n_states else None
-        if len(self.rate) != n_states:
+    def check_states(self, n_states: int | None) -> None:
+        if not callable(self.rate) and len(self.rate) != n_states:
             has = f"{n_states} states" if n_states else "no numbered states"
             raise ValueError(
                 f"rate has {len(self.rate)} entries but the env has {has}; give one rate for "
                 "each state, or a function of the observation"
             )
-        return self
+
+    def on_states(self, n_states: int | None) -> Protocol | None:
+        if callable(self.rate):
+            return StateDependentRate(map(self.rate, range(n_states))) if n_states else None
+        return super().on_states(n_states)
 
     def rates(self, step: int) -> np.ndarray | None:
         return None if callable(self.rate) else np.array(self.rate)

@@ -68,10 +68,13 @@ class RestartDistribution(Protocol):
     def targets(self) -> tuple[Any, ...]:
         return tuple(state for state, _ in self.weights)
 
+    def check_states(self, n_states: int | None) -> None:
+        self.timing.check_states(n_states)
+        for state in self.targets if n_states else ():
+            _checks.integer("a restart state", state, 0, (n_states or 0) - 1)
+
     def on_states(self, n_states: int | None) -> Protocol | None:
-        if n_states is not None:
-            for state in self.targets:
-                _checks.integer("a restart state", state, 0, n_states - 1)
+        self.check_states(n_states)
         timing = self.timing.on_states(n_states)
         return timing and RestartDistribution(timing, dict(self.weights))
 

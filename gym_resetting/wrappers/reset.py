@@ -63,7 +63,7 @@ class ResetWrapper(gym.Wrapper, RecordConstructorArgs):
         )
         gym.Wrapper.__init__(self, env)
         if set_state is None:
-            self.protocol.on_states(state_count(env))  # Raises if it does not fit these states.
+            self.protocol.check_states(state_count(env))
             if self.protocol.sets_state:
                 check_can_set_state(env, self.protocol)
         self._set_state = set_state

@@ -1,0 +1,61 @@
+"""Bootstrap intervals over seeds. Replicates lie on the first axis, and infinities are kept."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+_RESAMPLES = 2000
+_CHUNK = 2_000_000  # Resampled values held at once.
+
+
+class Interval(NamedTuple):
+    value: float
+    low: float
+    high: float
+
+    def __str__(self) -> str:
+        return f"{_number(self.value)} [{_number(self.low)}, {_number(self.high)}]"
+
+
+def _number(value: float) -> str:
+    if np.isnan(value):
+        return "?"
+    return f"{value:,.0f}" if abs(value) >= 100 else f"{value:#.3g}"
+
+
+def resampled(values: np.ndarray, statistic: Callable[..., np.ndarray] = np.median) -> np.ndarray:
+    """The statistic of the sample, then of each resample.
+
+    The resamples depend only on the sample's size. So any two results for the same seeds are
+    paired, and arithmetic on them is a paired bootstrap.
+    """
+    rng, size = np.random.default_rng(0), len(values)
+    results = [statistic(values[None], axis=1)]
+    step = max(1, _CHUNK // values.size)
+    for done in range(0, _RESAMPLES, step):
+        picks = (rng.random((min(step, _RESAMPLES - done), size)) * size).astype(np.intp)
+        results.append(statistic(values[picks], axis=1))
+    return np.concatenate(results)
+
+
+def interval(draws: np.ndarray, level: float = 0.95) -> Interval:
+    """The percentile interval of `resampled` draws. An undefined draw widens both ends."""
+    unknown, tail = np.isnan(draws[1:]), (1 - level) / 2
+    low = np.quantile(np.where(unknown, -np.inf, draws[1:]), tail, method="lower")
+    high = np.quantile(np.where(unknown, np.inf, draws[1:]), 1 - tail, method="higher")
+    return Interval(float(draws[0]), float(low), float(high))
+
+
+def censored_ratio(
+    above: np.ndarray, below: np.ndarray, budget: float, level: float = 0.95
+) -> Interval:
+    """The ratio of two `resampled` medians, in which infinity means "more than `budget`".
+
+    The value is NaN if either median is infinite. The ends hold whatever lies beyond the budget.
+    """
+    lowest = np.minimum(above, budget) / below
+    highest = above / np.minimum(below, budget)
+    known = np.isfinite(above[0]) and np.isfinite(below[0])
+    value = float(above[0] / below[0]) if known else np.nan
+    return Interval(value, interval(lowest, level).low, interval(highest, level).high)

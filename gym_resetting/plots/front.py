@@ -1,0 +1,78 @@
+"""The value front on a grid: one picture, or an animation of learning."""
+
+from pathlib import Path
+
+import gymnasium as gym
+import numpy as np
+from matplotlib.animation import FuncAnimation, PillowWriter
+from matplotlib.axes import Axes
+from numpy.typing import ArrayLike
+
+from gym_resetting import _checks
+from gym_resetting.analysis.value_front import front_distance, greedy_values
+from gym_resetting.envs.grids import GridEnv
+from gym_resetting.envs.inspection import as_env
+from gym_resetting.grid import Grid
+from gym_resetting.learners.q_learner import QLearner
+from gym_resetting.plots import style
+
+_MAX_FRAMES = 1000
+
+
+def plot_value_front(
+    q_table: ArrayLike, env: gym.Env | str, ax: Axes | None = None, colorbar: bool = True
+) -> Axes:
+    """The size of each state's greedy value, white where it is zero, and the front's distance."""
+    base = as_env(env).unwrapped
+    if not isinstance(base, GridEnv):
+        raise ValueError(f"env must be GridWorld or WindyCliff to be drawn, got {base}")
+    values, distance = abs(greedy_values(q_table, base.model)), front_distance(q_table, base.model)
+    ax = style.axes(ax)
+    exponents = np.log10(np.where(values > 0, values, np.nan)).reshape(base.shape)
+    image = ax.imshow(exponents, cmap="viridis", interpolation="nearest")
+    if colorbar:
+        ax.figure.colorbar(image, ax=ax, label="log10 |greedy value|")
+    row, column = base.grid.start
+    across, down = distance * np.array([[1, 0, -1, 0, 1], [0, 1, 0, -1, 0]])
+    colour = style.COLOURS[1]
+    ax.plot(column + across, row + down, "--", color=colour, lw=1, scalex=False, scaley=False)
+    draw_landmarks(ax, base.grid)
+    ax.set_title(f"front at distance {distance:g}")
+    return ax
+
+
+def draw_landmarks(ax: Axes, grid: Grid) -> None:
+    blocked = (grid.wall_mask() | grid.cliff_mask()).reshape(grid.height, grid.width)
+    ax.imshow(np.where(blocked, 0.7, np.nan), cmap="Greys", vmin=0, vmax=1, interpolation="nearest")
+    for (row, column), marker, size in ((grid.start, "o", 7), (grid.goal, "*", 12)):
+        ax.plot(column, row, marker, ms=size, mfc="white", mec="black", clip_on=False, zorder=5)
+    ax.set(xlabel="column", ylabel="row")
+
+
+def animate_value_front(
+    agent: QLearner,
+    steps: int,
+    frames: int = 40,
+    path: str | Path | None = None,
+    ax: Axes | None = None,
+) -> FuncAnimation:
+    """Train `agent` for `steps` more steps and animate its front. With `path`, also save a GIF."""
+    frames = _checks.integer("frames", frames, 1, _MAX_FRAMES)
+    steps = _checks.integer("steps", steps, frames)
+    _checks.fits_in_memory("the animation", 8.0 * frames * agent.q_table.size, "lower frames")
+    canvas = plot_value_front(agent.q_table, agent.env, ax, colorbar=False)
+    snapshots = []
+    for count in np.diff(np.linspace(0, steps, frames + 1).astype(int)):
+        agent.learn(count)
+        snapshots.append((agent.num_timesteps, agent.q_table.copy()))
+
+    def draw(snapshot: tuple[int, np.ndarray]) -> list[Axes]:
+        canvas.clear()
+        plot_value_front(snapshot[1], agent.env, canvas, colorbar=False)
+        canvas.set_title(f"step {snapshot[0]:,}: {canvas.get_title()}")
+        return [canvas]
+
+    animation = FuncAnimation(canvas.figure.figure, draw, snapshots, interval=150)
+    if path is not None:
+        animation.save(path, PillowWriter(fps=7), dpi=80)
+    return animation

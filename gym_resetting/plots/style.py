@@ -1,0 +1,88 @@
+"""Colours, figures and files. Nothing here changes Matplotlib's global settings."""
+
+import io
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps, ticker
+from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+from matplotlib.figure import Figure
+from PIL import Image
+
+from gym_resetting._files import write_atomically
+from gym_resetting.analysis.intervals import Interval
+
+# Okabe and Ito's palette, which stays distinct under the common kinds of colour blindness.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
+MARKERS = ("o", "s", "^", "D", "v", "P")
+PANEL_SIZE = (5.0, 3.7)
+
+
+def axes(ax: Axes | None) -> Axes:
+    if ax is not None:
+        return ax
+    from matplotlib import pyplot  # Only here, so that saving a figure never needs a screen.
+
+    return pyplot.subplots(figsize=PANEL_SIZE, layout="constrained")[1]
+
+
+def panels(count: int, columns: int = 2, title: str = "") -> tuple[Figure, list[Axes]]:
+    rows = -(-count // columns)
+    figure = Figure((PANEL_SIZE[0] * columns, PANEL_SIZE[1] * rows), layout="constrained")
+    if title:
+        figure.suptitle(literal(title))
+    made = [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
+    for index, ax in enumerate(made if count > 1 else []):
+        ax.set_title(chr(ord("A") + index), loc="left", fontweight="bold")
+    return figure, made
+
+
+def literal(text: str) -> str:
+    """Keep a user's text from being read as mathematics."""
+    return text.replace("$", r"\$")
+
+
+def ordered_colours(count: int) -> list[Any]:
+    """Black for the baseline, then dark to light."""
+    return ["black", *colormaps["viridis"](np.linspace(0.2, 0.92, max(count - 1, 1)))][:count]
+
+
+def draw_intervals(
+    ax: Axes, x: Sequence[float], intervals: Sequence[Interval], label: str | None, index: int = 0
+) -> None:
+    """A line with error bars. A point whose value is not finite is left out."""
+    value, low, high = np.array(intervals, dtype=float).reshape(-1, 3).T
+    value = np.where(np.isfinite(value), value, np.nan)
+    bars = np.nan_to_num([value - low, high - value], nan=0, posinf=0, neginf=0).clip(0)
+    colour, marker = COLOURS[index % len(COLOURS)], MARKERS[index % len(MARKERS)]
+    ax.errorbar(x, value, bars, color=colour, marker=marker, ms=4, capsize=2, label=label)
+
+
+def rate_axis(ax: Axes, rates: Sequence[float]) -> None:
+    """Logarithmic, with room for the rate 0 at the left if it is among `rates`."""
+    positive = [rate for rate in rates if rate > 0]
+    if len(positive) < len(rates) and positive:
+        smallest = 10 ** np.floor(np.log10(min(positive)) + 1e-9)
+        ax.set_xscale("symlog", linthresh=smallest, linscale=0.4)
+        ax.set_xlim(-0.2 * smallest, 1.3 * max(positive))
+    else:
+        ax.set_xscale("log")
+    ax.set_xlabel("reset rate")
+
+
+def count_ticks(axis: Axis) -> None:
+    axis.set_major_formatter(ticker.EngFormatter(sep=""))
+
+
+def save(figure: Figure, path: Path) -> None:
+    """Write a PNG with a palette, which is a third the size of a full-colour one."""
+    full, small = io.BytesIO(), io.BytesIO()
+    figure.savefig(full, format="png", dpi=110)
+    image = Image.open(full).convert("RGB")
+    image.quantize(256, Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE).save(
+        small, "png", optimize=True
+    )
+    write_atomically(path, small.getvalue())

@@ -1,0 +1,42 @@
+"""DQN and QR-DQN that keep the invariant with no further set-up."""
+
+from sb3_contrib import QRDQN
+from stable_baselines3 import DQN
+from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
+from stable_baselines3.common.type_aliases import GymEnv
+from stable_baselines3.common.vec_env import VecEnv
+
+from gym_resetting.sb3.vec_env import with_resets_as_truncations
+
+
+class _ResetAware(OffPolicyAlgorithm):
+    @staticmethod
+    def _wrap_env(env: GymEnv, verbose: int = 0, monitor_wrapper: bool = True) -> VecEnv:
+        # The constructor, `load` and `set_env` all pass their env through here.
+        venv = OffPolicyAlgorithm._wrap_env(env, verbose, monitor_wrapper)
+        return with_resets_as_truncations(venv)
+
+    def _setup_model(self) -> None:
+        if self.optimize_memory_usage:
+            raise ValueError(
+                "optimize_memory_usage=True overwrites the true successor at a reset; "
+                "pass optimize_memory_usage=False"
+            )
+        if not self.replay_buffer_kwargs.get("handle_timeout_termination", True):
+            raise ValueError(
+                "handle_timeout_termination=False makes every reset terminal; "
+                "remove it from replay_buffer_kwargs"
+            )
+        super()._setup_model()
+
+
+class ResetAwareDQN(_ResetAware, DQN):
+    """SB3's `DQN`, with the same arguments, learning from the true successor at each reset.
+
+    Open a saved model with `ResetAwareDQN.load`: `DQN.load` gives a plain DQN, which would go on
+    to learn across resets.
+    """
+
+
+class ResetAwareQRDQN(_ResetAware, QRDQN):
+    """sb3-contrib's `QRDQN`, as `ResetAwareDQN` is to `DQN`."""

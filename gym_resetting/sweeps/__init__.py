@@ -1,0 +1,1 @@
+"""Sweeps: plan, run, store and summarise many replicates of several protocols."""

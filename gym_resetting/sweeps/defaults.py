@@ -1,0 +1,59 @@
+"""What a sweep uses when it is not told: the paper's settings for the paper's envs."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import gymnasium as gym
+
+from gym_resetting import _checks
+from gym_resetting.engines.dqn_settings import DQNSettings
+from gym_resetting.envs.grids import GridWorldEnv, WindyCliffEnv
+from gym_resetting.envs.inspection import time_limit
+from gym_resetting.envs.mountain_car import MountainCarExtendedEnv
+from gym_resetting.learners.curves import Schedule
+from gym_resetting.model import TabularModel
+from gym_resetting.protocols import Protocol, Stochastic
+
+_STEP_PENALTY = {"learning_rate": 4e-3, "exploration_final_eps": 0.07, "target_update_interval": 600}
+_FEWEST_CHECKPOINTS = 20
+
+
+def default_hyperparameters(env: gym.Env, agent: Any) -> dict[str, Any]:
+    base = env.unwrapped
+    if agent == "q":
+        if isinstance(base, GridWorldEnv):
+            return {"learning_rate": 1e-4, "gamma": 0.99, "epsilon": 1.0}
+        learning_rate = 0.5 if isinstance(base, WindyCliffEnv) else 0.1
+        return {"learning_rate": learning_rate, "gamma": 0.99, "epsilon": 0.5}
+    if agent in ("dqn", "qrdqn") and isinstance(base, MountainCarExtendedEnv):
+        return DQNSettings()._asdict() | (_STEP_PENALTY if base.reward_scheme != "sparse" else {})
+    return {}
+
+
+def choose_schedule(env: gym.Env, engine: str, given: Mapping[str, int]) -> Schedule:
+    base, horizon = env.unwrapped, time_limit(env) or 5000
+    if isinstance(base, MountainCarExtendedEnv):
+        default = Schedule(150_000, 500, 1, 10_000)
+    elif isinstance(base, GridWorldEnv) and engine != "sb3":
+        default = Schedule(1_000_000 if base.grid.width <= 60 else 2_000_000, 1000, 1, 5000)
+    elif isinstance(base, WindyCliffEnv) and engine != "sb3":
+        default = Schedule(600_000, 2000, 16, 5000)
+    elif engine == "compiled":
+        default = Schedule(300_000, 500, 32, horizon)
+    else:
+        default = Schedule(50_000, 1000, 10, horizon)
+    steps = _checks.integer("steps", given.get("steps", default.steps))
+    eval_every = min(default.eval_every, max(1, steps // _FEWEST_CHECKPOINTS))
+    return Schedule(**{**vars(default), "eval_every": eval_every, **given})
+
+
+def default_protocols(env: gym.Env, model: TabularModel | None, steps: int) -> list[Protocol]:
+    """Five rates from the ladder 1, 3, 10, ..., around one reset per natural time of the task."""
+    if model is not None and math.isfinite(model.goal_distance):
+        natural_time = model.goal_distance**2  # What diffusion needs to cover the distance.
+    else:
+        natural_time = (time_limit(env) or steps / 15) / 3
+    middle = min(round(-2 * math.log10(natural_time)), -3)
+    rungs = range(middle - 2, middle + 3)
+    return [Stochastic(float(f"{3 if rung % 2 else 1}e{rung // 2}")) for rung in rungs]

@@ -1,0 +1,115 @@
+"""Running batches on threads, on processes or on a Dask cluster."""
+
+import contextlib
+import functools
+import traceback
+import warnings
+from collections.abc import Generator, Sequence
+from concurrent.futures import BrokenExecutor, CancelledError
+from typing import Any, NamedTuple
+
+import cloudpickle
+import joblib
+
+from gym_resetting import _checks
+from gym_resetting.protocols import Protocol
+from gym_resetting.sweeps.job import Job
+from gym_resetting.sweeps.store import pack
+
+
+class SweepError(RuntimeError):
+    """A replicate or a worker failed. The batches that had finished are kept."""
+
+
+class Batch(NamedTuple):
+    protocol: int  # An index into the sweep's protocols.
+    seeds: range
+
+
+class Work(NamedTuple):
+    job: Job
+    protocols: list[Protocol]
+    fingerprint: str
+
+
+class Outcome(NamedTuple):
+    """A failure is returned, not raised, so that it cannot overtake results still on their way."""
+
+    batch: Batch
+    content: bytes = b""
+    error: str = ""
+    trace: str = ""
+
+
+def run_batch(work: Work | bytes, batch: Batch) -> Outcome:
+    job, protocols, fingerprint = _unpickled(work) if isinstance(work, bytes) else work
+    protocol, seeds = protocols[batch.protocol], batch.seeds
+    try:
+        return Outcome(batch, pack(fingerprint, protocol.label, seeds, job.run(protocol, seeds)))
+    except Exception as error:
+        which = f"seed {seeds[0]}" if len(seeds) == 1 else f"seeds {seeds[0]} to {seeds[-1]}"
+        message = f"{which} under protocol '{protocol.label}' raised {type(error).__name__}: {error}"
+        return Outcome(batch, error=message, trace=traceback.format_exc())
+
+
+@functools.lru_cache(maxsize=1)
+def _unpickled(work: bytes) -> Work:
+    return cloudpickle.loads(work)  # Sent by the sweep's own process, and never stored.
+
+
+def _pickled(work: Work) -> bytes:
+    try:
+        return cloudpickle.dumps(work)
+    except Exception as error:
+        raise ValueError(
+            f"the env or agent cannot be sent to workers ({error}); pass a function that makes "
+            "the env, or use workers=1"
+        ) from error
+
+
+def run_locally(
+    work: Work, batches: Sequence[Batch], workers: int, compiled: bool
+) -> Generator[Outcome, None, None]:
+    """Compiled code releases the GIL, so threads serve it; Python code needs processes."""
+    workers = min(workers, len(batches))
+    in_this_process = compiled or workers == 1
+    payload = work if in_this_process else _pickled(work)
+    backend = "threading" if in_this_process else "loky"
+    with joblib.parallel_config(backend, inner_max_num_threads=None if in_this_process else 1):
+        parallel = joblib.Parallel(workers, return_as="generator_unordered", batch_size=1)
+        outcomes = parallel(joblib.delayed(run_batch)(payload, batch) for batch in batches)
+    try:
+        for outcome in outcomes:  # noqa: UP028 (`yield from` would close it without the filter)
+            yield outcome
+    except BrokenExecutor as error:
+        raise SweepError(f"a worker process died, perhaps out of memory: {error}") from error
+    finally:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", module="joblib")  # It lists the cancelled tasks.
+            outcomes.close()
+
+
+def run_on_cluster(
+    work: Work, batches: Sequence[Batch], scheduler: Any
+) -> Generator[Outcome, None, None]:
+    """Results come back over the network, so workers need no shared disk."""
+    distributed = _checks.optional_module("distributed", "dask")
+    with contextlib.ExitStack() as stack:
+        client = scheduler
+        if isinstance(scheduler, str):
+            try:
+                client = stack.enter_context(distributed.Client(scheduler, set_as_default=False))
+            except (OSError, ValueError) as error:
+                raise ValueError(f"no Dask scheduler answers at {scheduler!r}: {error}") from error
+        # A task, not scattered data: it is sent once, and made again if its worker dies.
+        payload = client.submit(bytes, _pickled(work), pure=False)
+        futures = {client.submit(run_batch, payload, batch, pure=False) for batch in batches}
+        try:
+            for future in distributed.as_completed(futures, loop=client.loop):
+                yield future.result()
+                futures.remove(future)  # Frees the worker's copy.
+        except (distributed.KilledWorker, CancelledError) as error:
+            raise SweepError(f"the cluster lost a batch: {error}") from error
+        finally:
+            if client.status == "running":
+                client.cancel(list(futures))

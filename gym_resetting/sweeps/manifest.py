@@ -1,0 +1,112 @@
+"""A sweep folder's manifest: its format version, settings, protocols and package versions."""
+
+import contextlib
+import dataclasses
+import json
+import platform
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from importlib import metadata
+from pathlib import Path
+from typing import Any, Self
+
+from gym_resetting import _checks
+from gym_resetting._files import write_atomically
+from gym_resetting._identity import digest
+from gym_resetting.learners.curves import Schedule
+from gym_resetting.sweeps.targets import Target
+
+FORMAT_VERSION = 1
+FILE_NAME = "manifest.json"
+_PACKAGES = ("gym-resetting", "gymnasium", "numpy", "scipy", "numba", "stable-baselines3", "torch")
+
+
+@dataclass(frozen=True)
+class Entry:
+    """What a folder knows of one protocol. The protocol itself need not exist to read it."""
+
+    seeds: int  # How many were asked for. Fewer may have finished.
+    rate: float | None
+    search_median: float | None = None  # None if unknown or infinite.
+    search_is_infinite: bool = False
+
+
+@dataclass(frozen=True)
+class Manifest:
+    settings: dict[str, Any]
+    protocols: dict[str, Entry]
+    versions: list[dict[str, str]]  # One for each set of versions that has added to the folder.
+
+    @property
+    def schedule(self) -> Schedule:
+        return Schedule(**self.settings["schedule"])
+
+    @property
+    def target(self) -> Target:
+        return Target(**self.settings["target"])
+
+    @property
+    def fingerprint(self) -> str:
+        return digest(json.dumps(self.settings, sort_keys=True))
+
+    def write(self, folder: Path) -> None:
+        seeds = max(entry.seeds for entry in self.protocols.values())
+        content = {"format_version": FORMAT_VERSION, "seeds": seeds, **dataclasses.asdict(self)}
+        write_atomically(folder / FILE_NAME, json.dumps(content, indent=1).encode() + b"\n")
+
+    @classmethod
+    def read(cls, folder: Path) -> Self:
+        path = folder / FILE_NAME
+        if not path.is_file():
+            raise ValueError(f"{folder} holds no sweep: it has no {FILE_NAME}")
+        try:
+            content = json.loads(path.read_bytes())
+            if content["format_version"] <= FORMAT_VERSION:
+                protocols = {label: Entry(**entry) for label, entry in content["protocols"].items()}
+                manifest = cls(content["settings"], protocols, content["versions"])
+                manifest._check()
+                return manifest
+        except (ValueError, KeyError, TypeError, AttributeError) as error:
+            raise ValueError(
+                f"{path} is damaged ({error!r}). Delete that one file and run the sweep again: "
+                "its finished batches will be kept"
+            ) from error
+        raise ValueError(
+            f"{folder} has format version {content['format_version']}, and this release reads up "
+            f"to {FORMAT_VERSION}; upgrade gym-resetting"
+        )
+
+    def _check(self) -> None:
+        _checks.choice("metric", self.target.metric, ("test_steps", "test_return"))
+        _checks.real("threshold", self.target.threshold)
+        _checks.integer("first_seed", self.settings["first_seed"], 0)
+        _checks.choice("baseline", "none", self.protocols)
+        for entry in self.protocols.values():
+            size = 16.0 * _checks.integer("seeds", entry.seeds) * self.schedule.n_checkpoints
+            _checks.fits_in_memory(self.settings["env"]["name"], size, "use a larger machine")
+
+    def check_settings(self, settings: Mapping[str, Any], folder: Path) -> None:
+        differences = list(_differences(self.settings, settings, ""))
+        # The model and the target follow from other settings, so they are named only if alone.
+        causes = [text for text in differences if not text.startswith(("model", "target"))]
+        if differences:
+            raise ValueError(
+                f"{folder} holds a sweep with other settings: {'; '.join(causes or differences)}. "
+                "Use the same settings, or another folder"
+            )
+
+
+def _differences(stored: Any, asked: Any, path: str) -> Iterator[str]:
+    if isinstance(stored, Mapping) and isinstance(asked, Mapping):
+        for key in {**stored, **asked}:
+            yield from _differences(stored.get(key), asked.get(key), f"{path}.{key}".lstrip("."))
+    elif stored != asked:
+        yield f"{path} is {stored!r:.80} there and {asked!r:.80} here"
+
+
+def installed_versions() -> dict[str, str]:
+    versions = {"python": platform.python_version()}
+    for package in _PACKAGES:
+        with contextlib.suppress(metadata.PackageNotFoundError):
+            versions[package] = metadata.version(package)
+    return versions

@@ -1,0 +1,150 @@
+"""Carrying out a plan: find what is missing, compute it, and store each batch as it finishes."""
+
+import contextlib
+import dataclasses
+import itertools
+import math
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import joblib
+from tqdm.auto import tqdm
+
+from gym_resetting import _checks
+from gym_resetting.analysis.passage import exact_passage
+from gym_resetting.protocols import Protocol
+from gym_resetting.sweeps.execution import Batch, SweepError, Work, run_locally, run_on_cluster
+from gym_resetting.sweeps.manifest import FILE_NAME, Entry, Manifest, installed_versions
+from gym_resetting.sweeps.plan import Plan
+from gym_resetting.sweeps.store import BATCHES, Store, locked
+
+_STEPS_PER_BATCH = 32_000_000  # Under a second: little to lose, and little overhead.
+_MAX_SEARCH_WORK = 5e10  # States times steps: about two minutes of propagation.
+
+
+def run_plan(
+    plan: Plan,
+    out: str | Path | None = None,
+    workers: int | None = None,
+    scheduler: Any = None,
+    progress: bool = True,
+) -> tuple[Manifest, Store]:
+    """Returns the manifest of all that the folder holds, which may be more than the plan."""
+    if workers is not None and scheduler is not None:
+        raise ValueError("give workers or scheduler, not both: a cluster has its own workers")
+    if not (scheduler is None or isinstance(scheduler, str) or hasattr(scheduler, "submit")):
+        raise ValueError(f"scheduler must be an address or a Dask Client, got {scheduler!r}")
+    workers = _checks.integer("workers", joblib.cpu_count() if workers is None else workers, 1, 4096)
+    folder = None if out is None else Path(out).expanduser().absolute()
+    if folder is not None:
+        _check_folder(folder)
+    with locked(folder) if folder else contextlib.nullcontext():
+        manifest = _extended_manifest(plan, folder)
+        store = Store(folder, manifest.fingerprint)
+        batches = _missing_batches(plan, store)
+        if store.foreign:
+            raise ValueError(
+                f"{min(store.foreign)} comes from a sweep with other settings; move it away, or "
+                "use another folder"
+            )
+        if store.damaged:
+            warnings.warn(f"redoing {len(store.damaged)} damaged batch(es) in {out}", stacklevel=3)
+        store.clear_debris()
+        if folder is not None:
+            manifest.write(folder)
+        if batches:
+            _compute(plan, batches, store, workers, scheduler, progress)
+    return manifest, store
+
+
+def _check_folder(folder: Path) -> None:
+    if folder.exists() and not folder.is_dir():
+        raise ValueError(f"out must be a folder, but {folder} is a file")
+    if (folder / FILE_NAME).exists() or (folder / BATCHES).exists():
+        return
+    for name in ("summary.csv", "sweep.png"):
+        if (folder / name).exists():
+            raise ValueError(f"{folder / name} is not a sweep's and would be lost; use another folder")
+
+
+def _extended_manifest(plan: Plan, folder: Path | None) -> Manifest:
+    manifest = Manifest(plan.settings, {}, [])
+    if folder is not None and (folder / FILE_NAME).exists():
+        manifest = Manifest.read(folder)
+        manifest.check_settings(plan.settings, folder)
+    for protocol in plan.protocols:
+        entry = manifest.protocols.get(protocol.label) or _new_entry(plan, protocol)
+        seeds = max(entry.seeds, plan.seeds)
+        manifest.protocols[protocol.label] = dataclasses.replace(entry, seeds=seeds)
+    if installed_versions() not in manifest.versions:
+        manifest.versions.append(installed_versions())
+    return manifest
+
+
+def _new_entry(plan: Plan, protocol: Protocol) -> Entry:
+    entry = Entry(plan.seeds, protocol.nominal_rate)
+    try:
+        search = exact_passage(plan.env, plan.model, protocol)
+    except ValueError:  # Past the limits of the exact method. The sweep itself can still run.
+        return entry
+    if search is None or plan.model is None:
+        return entry
+    propagated = min(search.mean, 45 / (protocol.nominal_rate or 1e-300))
+    if math.isfinite(propagated) and propagated * plan.model.n_states > _MAX_SEARCH_WORK:
+        return entry
+    if math.isinf(search.median):
+        return dataclasses.replace(entry, search_is_infinite=True)
+    return dataclasses.replace(entry, search_median=search.median)
+
+
+def _missing_batches(plan: Plan, store: Store) -> list[Batch]:
+    first, job, batches = plan.settings["first_seed"], plan.job, []
+    for index, protocol in enumerate(plan.protocols):
+        done = {seed for seeds, _ in store.batches(protocol.label) for seed in seeds.tolist()}
+        missing = [seed for seed in range(first, first + plan.seeds) if seed not in done]
+        size = 1
+        if missing and job.agent == "q" and job.is_compiled(protocol):
+            size = max(1, min(_STEPS_PER_BATCH // job.schedule.steps, 64, plan.seeds // 4))
+        batches += [Batch(index, seeds) for seeds in _runs(missing, size)]
+    # Seed by seed, so that a partial sweep already compares every protocol.
+    return sorted(batches, key=lambda batch: batch.seeds.start)
+
+
+def _runs(seeds: list[int], size: int) -> Iterator[range]:
+    """Cut sorted seeds into ranges of at most `size`."""
+    for _, run in itertools.groupby(enumerate(seeds), lambda pair: pair[1] - pair[0]):
+        consecutive = [seed for _, seed in run]
+        for start in consecutive[::size]:
+            yield range(start, min(start + size, consecutive[-1] + 1))
+
+
+def _compute(
+    plan: Plan, batches: list[Batch], store: Store, workers: int, scheduler: Any, progress: bool
+) -> None:
+    work = Work(plan.job, plan.protocols, store.fingerprint)
+    if scheduler is None:
+        compiled = all(map(plan.job.is_compiled, plan.protocols))
+        outcomes = run_locally(work, batches, workers, compiled)
+    else:
+        outcomes = run_on_cluster(work, batches, scheduler)
+    total = plan.seeds * len(plan.protocols)
+    bar = tqdm(
+        desc=plan.settings["env"]["name"],
+        total=total,
+        initial=total - sum(len(batch.seeds) for batch in batches),
+        unit=" runs",
+        mininterval=0.5,
+        smoothing=0.05,
+        disable=not progress,
+    )
+    with bar, contextlib.closing(outcomes):
+        for batch, content, message, trace in outcomes:
+            if message:
+                kept = f". Finished work is kept in {store.folder}" if store.folder else ""
+                error = SweepError(message + kept)
+                error.add_note(trace)
+                raise error
+            store.add(plan.protocols[batch.protocol].label, batch.seeds, content)
+            bar.update(len(batch.seeds))

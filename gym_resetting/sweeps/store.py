@@ -1,0 +1,108 @@
+"""Finished batches of replicates, in a folder or in memory."""
+
+import contextlib
+import io
+import json
+import re
+import sys
+import zipfile
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from gym_resetting._files import TEMPORARY_SUFFIX, write_atomically
+from gym_resetting._identity import digest
+from gym_resetting.learners.curves import Curves
+
+BATCHES = "batches"
+LOCK = ".lock"
+_DAMAGE = (ValueError, KeyError, EOFError, RuntimeError, OSError, zipfile.BadZipFile, zlib.error)
+
+
+def pack(fingerprint: str, label: str, seeds: range, curves: Curves) -> bytes:
+    """An `.npz` archive. Its header says whose it is, and the zip checksums reveal damage."""
+    header = np.array(json.dumps({"settings": fingerprint, "protocol": label}))
+    arrays = {"header": header, "seeds": np.array(seeds), **curves.arrays()}
+    content = io.BytesIO()
+    with zipfile.ZipFile(content, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
+        for name, array in arrays.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                np.lib.format.write_array(member, array, allow_pickle=False)
+    return content.getvalue()
+
+
+class Store:
+    """Holds the batches of the sweep whose settings have this fingerprint."""
+
+    def __init__(self, folder: Path | None, fingerprint: str) -> None:
+        self.folder, self.fingerprint = folder, fingerprint
+        self.damaged: set[Path] = set()
+        self.foreign: set[Path] = set()  # Whole, but from a sweep with other settings.
+        self._in_memory: dict[Path, bytes] = {}
+
+    def add(self, label: str, seeds: range, content: bytes) -> None:
+        path = self._folder_of(label) / f"{seeds.start}-{seeds.stop - 1}.npz"
+        if self.folder is None:
+            self._in_memory[path] = content
+        else:
+            write_atomically(path, content)
+
+    def batches(self, label: str) -> Iterator[tuple[np.ndarray, Curves]]:
+        """The seeds and curves of each sound batch. The others are noted and passed over."""
+        folder = self._folder_of(label)
+        if self.folder is None:
+            paths = [path for path in self._in_memory if path.parent == folder]
+        else:
+            paths = sorted(folder.glob("*.npz"))
+        for path in paths:
+            try:
+                content = self._in_memory.get(path) or path.read_bytes()
+            except FileNotFoundError:  # A running sweep has just cleared it away.
+                continue
+            try:
+                with np.lib.npyio.NpzFile(io.BytesIO(content), allow_pickle=False) as archive:
+                    header, seeds = json.loads(archive["header"].item()), archive["seeds"]
+                    curves = Curves(*(archive[name] for name in Curves.__dataclass_fields__))
+            except _DAMAGE:
+                self.damaged.add(path)
+                continue
+            if header == {"settings": self.fingerprint, "protocol": label}:
+                yield seeds, curves
+            else:
+                self.foreign.add(path)
+
+    def clear_debris(self) -> None:
+        """Remove damaged batches, and the halves that a killed run left. Hold the lock for this."""
+        if self.folder is not None:
+            for path in [*self.damaged, *(self.folder / BATCHES).glob(f"*/.*{TEMPORARY_SUFFIX}")]:
+                path.unlink(missing_ok=True)
+        self.damaged.clear()
+
+    def _folder_of(self, label: str) -> Path:
+        name = f"{re.sub(r'[^A-Za-z0-9]+', '_', label)[:32]}-{digest(label)}"
+        return (self.folder or Path()) / BATCHES / name
+
+
+@contextlib.contextmanager
+def locked(folder: Path) -> Iterator[None]:
+    """Keep other runs out. The system drops the lock when its holder dies, however it dies."""
+    folder.mkdir(parents=True, exist_ok=True)
+    with (folder / LOCK).open("a") as file:
+        try:
+            if sys.platform == "win32":
+                import msvcrt
+
+                msvcrt.locking(file.fileno(), msvcrt.LK_NBLCK, 1)
+            else:
+                import fcntl
+
+                fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except (BlockingIOError, PermissionError):
+            raise ValueError(
+                f"another run is writing to {folder}; wait for it, or use another folder"
+            ) from None
+        except OSError:
+            pass  # Some cluster file systems have no locks. Writes are atomic without one.
+        yield
