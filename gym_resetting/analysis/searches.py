@@ -262,4 +262,7 @@ def search_under(walker: Walker, protocol: Protocol) -> Search | None:
         if protocol.steady_from > 0:
             return ScheduleSearch(walker, protocol)
         return RateSearch(walker, protocol, rates)
-    return None if protocol.periods() is None else PeriodSearch(walker, protocol)
+    episodes_fail = walker.model.time_limit is not None or walker.failure.any()
+    if protocol.periods() is None or (protocol.remembers_episodes and episodes_fail):
+        return None
+    return PeriodSearch(walker, protocol)

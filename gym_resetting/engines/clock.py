@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import inspect
 import math
 import threading
 from collections.abc import Callable
@@ -9,6 +10,7 @@ from typing import Any
 
 import numba
 import numpy as np
+from numba.extending import register_jitable
 
 from gym_resetting._jit import jit
 from gym_resetting.engines.streams import PROTOCOL, uniform
@@ -21,6 +23,7 @@ _PROGRESS = np.dtype(
 )
 _ARGUMENTS = (numba.float64[::1], numba.from_dtype(_PROGRESS))
 _COMPILING = threading.Lock()
+_HELPERS: set[Callable[..., Any]] = set()
 
 
 def new_progress() -> np.ndarray:
@@ -48,8 +51,18 @@ def can_compile(protocol: Protocol | None) -> bool:
         return False
 
 
+def _register_helpers(function: Callable[..., Any]) -> None:
+    """Let a rule call plain functions of its module, which itself need not import Numba."""
+    for helper in inspect.getclosurevars(function).globals.values():
+        if inspect.isfunction(helper) and helper not in _HELPERS:
+            _HELPERS.add(helper)
+            _register_helpers(helper)
+            register_jitable(helper)
+
+
 @functools.cache
 def _pointer(function: Callable[..., Any], signature: Any) -> Any:
+    _register_helpers(function)
     # Only our own rules are cached on disk: Numba would miss a change in a user's globals.
     if function.__module__.startswith("gym_resetting."):
         try:
@@ -71,6 +84,8 @@ def start_segment(progress: Any, new_episode: bool) -> None:
     progress.episode_resets = 0 if new_episode else progress.episode_resets + 1
     if new_episode:
         progress.episode_steps = 0
+    else:
+        progress.stalled_resets += 1
 
 
 @jit()
@@ -79,5 +94,5 @@ def advance(progress: Any, steps: int, reached_goal: bool) -> None:
     progress.episode_steps += steps
     progress.age += steps
     if reached_goal:
-        progress.goals += 1
+        progress.goals, progress.goal_step = progress.goals + 1, progress.step
         progress.goal_age += (progress.age - progress.goal_age) / progress.goals

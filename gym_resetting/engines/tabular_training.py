@@ -65,6 +65,8 @@ def train(
             judged, agent.judged[0] = agent.judged[0], state
             depth = agent.depth[judged]
             if depth <= progress.front_depth and best_value(q, judged * n_actions, n_actions) > 0:
+                if depth < progress.front_depth:
+                    progress.stalled_resets = 0
                 progress.front_depth, progress.front_state = depth, judged
             agent.depth[successor] = min(agent.depth[successor], agent.depth[state] + np.float32(1))
 

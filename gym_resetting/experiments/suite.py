@@ -25,31 +25,31 @@ def _grid(size: int, distance: int, **more: Any) -> dict[str, Any]:
 
 
 TASKS = (
-    Task("grid-120-40", False, "GridWorld-v0", {}, {"steps": 1_200_000}, _LOW),
-    Task("grid-60-40", False, "GridWorld-v0", {"size": 60}, {"steps": 600_000}, _LOW),
+    Task("grid-120-40", False, "gym_resetting/GridWorld-v0", {}, {"steps": 1_200_000}, _LOW),
+    Task("grid-60-40", False, "gym_resetting/GridWorld-v0", {"size": 60}, {"steps": 600_000}, _LOW),
     Task(
         "grid-160-16",
         False,
-        "GridWorld-v0",
+        "gym_resetting/GridWorld-v0",
         _grid(160, 16),
         {"steps": 200_000, "eval_every": 250, "horizon": 1000},
         _HIGH,
     ),
-    Task("windy-300-20", False, "WindyCliff-v0", {}, {"steps": 450_000}, _LOW),
+    Task("windy-300-20", False, "gym_resetting/WindyCliff-v0", {}, {"steps": 450_000}, _LOW),
     Task("frozenlake-8x8", False, "FrozenLake8x8-v1", {}, {"steps": 150_000}, _HIGH),
     Task(
         "grid-30-24",
         True,
-        "GridWorld-v0",
+        "gym_resetting/GridWorld-v0",
         _grid(30, 24),
         {"steps": 150_000, "eval_every": 250, "horizon": 1000},
         _HIGH,
     ),
-    Task("grid-200-56", True, "GridWorld-v0", _grid(200, 56), {"steps": 1_600_000}, _LOW),
+    Task("grid-200-56", True, "gym_resetting/GridWorld-v0", _grid(200, 56), {"steps": 1_600_000}, _LOW),
     Task(
         "maze-80",
         True,
-        "GridWorld-v0",
+        "gym_resetting/GridWorld-v0",
         {"size": 80, "start": (40, 32), "goal": (40, 48), "walls": _MAZE},
         {"steps": 1_200_000},
         _LOW,
@@ -57,7 +57,7 @@ TASKS = (
     Task(
         "windy-120-10",
         True,
-        "WindyCliff-v0",
+        "gym_resetting/WindyCliff-v0",
         {"width": 120, "height": 60, "start_column": 55, "goal_column": 65},
         {"steps": 150_000, "eval_every": 500, "horizon": 1000},
         _HIGH,

@@ -23,12 +23,14 @@ class Progress:
     episode_resets: int = 0
     age: int = 0  # Steps in this segment.
     goals: int = 0
+    goal_step: int = 0  # The step at which a goal was last reached.
     goal_age: float = 0.0  # The mean length of the segments that reached a goal.
     state: Any = 0  # The observation.
     # The rest is filled in only for a protocol that uses values, and a learner that offers them.
     depth: float = -1.0  # The fewest steps from a start to this state that the run has seen.
     front_depth: float = math.inf  # The least depth of a state with a positive value.
     front_state: int = -1
+    stalled_resets: int = 0  # Resets since `front_depth` last fell, or since the run began.
 
 
 class Rule(NamedTuple):
@@ -54,6 +56,7 @@ class Protocol:
     uses_values: ClassVar[bool] = False
     needs_values: ClassVar[bool] = False
     sets_state: ClassVar[bool] = False
+    remembers_episodes: ClassVar[bool] = False  # If so, `periods` holds for a first episode only.
 
     def __init_subclass__(cls) -> None:
         if "name" in vars(cls):

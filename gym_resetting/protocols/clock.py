@@ -40,6 +40,8 @@ class FrontTracker:
             and self._depths[judged] <= progress.front_depth
             and self.value_of(self.states[judged]) > 0
         ):
+            if self._depths[judged] < progress.front_depth:
+                progress.stalled_resets = 0
             progress.front_depth, progress.front_state = self._depths[judged], judged
 
 
@@ -58,6 +60,8 @@ class Clock:
         progress.episode_resets = 0 if new_episode else progress.episode_resets + 1
         if new_episode:
             progress.episode_steps = 0
+        else:
+            progress.stalled_resets += 1
         progress.age, progress.state = 0, observation
         if self.tracker is not None:
             self.tracker.arrive(observation, 0.0 if at_start else math.inf, progress)
@@ -75,7 +79,7 @@ class Clock:
 
     def count_goal(self) -> None:
         progress = self.progress
-        progress.goals += 1
+        progress.goals, progress.goal_step = progress.goals + 1, progress.step
         progress.goal_age += (progress.age - progress.goal_age) / progress.goals
 
     def wants_reset(self) -> bool:

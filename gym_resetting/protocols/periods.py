@@ -13,13 +13,14 @@ from gym_resetting.protocols.base import Progress, Protocol
 
 @dataclass(frozen=True)
 class PeriodProtocol(Protocol):
-    """For a `wait` that, until the first goal, reads only `episode_steps` and `episode_resets`."""
+    """For a `wait` that, until the first goal, reads only counts of steps and `episode_resets`."""
 
     def periods(self) -> Iterator[int]:
         parameters, progress = self.parameters(), Progress()
         while True:
             period = max(1, math.ceil(self.wait(parameters, progress, 0.0)))
             yield period
+            progress.step += period
             progress.episode_steps += period
             progress.episode_resets += 1
 

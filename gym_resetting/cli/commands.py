@@ -1,0 +1,225 @@
+"""The four commands. Each imports what it needs when it runs, so that `--help` is quick."""
+
+import json
+import re
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import click
+
+from gym_resetting import __version__
+from gym_resetting.cli.parsing import Count, FriendlyGroup, assignments, literal
+
+_COUNT = Count()
+_FOLDER = click.Path(path_type=Path)
+_SETTINGS: dict[str, tuple[Any, str]] = {
+    "steps": (_COUNT, "Training steps in each run."),
+    "eval-every": (_COUNT, "Training steps between tests."),
+    "rollouts": (_COUNT, "Greedy episodes averaged in a test."),
+    "horizon": (_COUNT, "The longest test episode."),
+    "envelope": (float, "Converged: within this factor of the optimal path length."),
+    "target-steps": (float, "Converged: at most this many test steps."),
+    "target-return": (float, "Converged: at least this test return."),
+    "learning-rate": (float, "The learner's step size."),
+    "gamma": (float, "The discount."),
+    "epsilon": (float, "Q-learning: the chance of a random action."),
+    "buffer-size": (_COUNT, "DQN: transitions kept for replay."),
+    "batch-size": (_COUNT, "Deep learners: transitions in a gradient step."),
+    "learning-starts": (_COUNT, "DQN: steps before training begins."),
+    "train-freq": (_COUNT, "DQN: steps between bouts of training."),
+    "gradient-steps": (_COUNT, "DQN: gradient steps in a bout."),
+    "target-update-interval": (_COUNT, "DQN: steps between target updates."),
+    "exploration-fraction": (float, "DQN: the share of training over which epsilon falls."),
+    "exploration-final-eps": (float, "DQN: epsilon after that."),
+}
+
+Decorator = Callable[[Callable[..., None]], Callable[..., None]]
+
+
+def _together(*decorators: Decorator) -> Decorator:
+    def apply(command: Callable[..., None]) -> Callable[..., None]:
+        for decorator in reversed(decorators):
+            command = decorator(command)
+        return command
+
+    return apply
+
+
+def _pairs(name: str, text: str) -> Decorator:
+    return click.option(name, multiple=True, callback=assignments, metavar="NAME=VALUE...", help=text)
+
+
+_env_options = _together(
+    click.argument("env"),
+    _pairs("--env-kwargs", "Arguments for the env, as Python literals or text: size=60."),
+)
+_execution_options = _together(
+    click.option("--workers", type=_COUNT, help="Local workers.  [default: one per core]"),
+    click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask scheduler instead."),
+    click.option(
+        "--engine",
+        metavar="compiled|plain|sb3",
+        help="plain is QLearner; sb3 is Stable-Baselines3.  [default: the fastest that fits]",
+    ),
+)
+
+
+@click.group(cls=FriendlyGroup, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(__version__, prog_name="gym-resetting")
+def main() -> None:
+    """Measure whether sending an agent back to its start makes it learn faster.
+
+    To see the traceback of an error, set GYM_RESETTING_TRACEBACK=1.
+    """
+
+
+@main.command(short_help="Compare protocols by how fast an agent learns.")
+@_env_options
+@click.option(
+    "--protocols",
+    multiple=True,
+    metavar="PROTOCOL...",
+    help="Such as stochastic:0.001 sharp:1000 luby:256 auto frontier. The baseline, none, always "
+    "runs.  [default: five rates that suit the env]",
+)
+@click.option("--agent", default="q", metavar="q|dqn|qrdqn|ppo", help="The learner.  [default: q]")
+@click.option("--seeds", type=_COUNT, help="Runs of each protocol.  [default: 256 compiled q, else 16]")
+@click.option("--first-seed", type=_COUNT, default=0, help="The first run's seed.  [default: 0]")
+@click.option("--out", type=_FOLDER, metavar="DIR", help="The results.  [default: a folder in runs/]")
+@_execution_options
+@_together(*(click.option(f"--{name}", type=kind, help=text) for name, (kind, text) in _SETTINGS.items()))
+@click.option("--net-arch", metavar="WIDTHS", help="Deep learners: hidden layers, as in 256,256.")
+@_pairs("--hyperparams", "Any other arguments of the SB3 algorithm: n_steps=128.")
+def sweep(
+    env: str,
+    protocols: tuple[str, ...],
+    out: Path | None,
+    workers: int | None,
+    scheduler: str | None,
+    net_arch: str | None,
+    hyperparams: dict[str, Any],
+    **options: Any,
+) -> None:
+    """Train many seeds on ENV under each protocol, and report the speedups.
+
+    ENV is a Gymnasium id; write package:id for an env that another package registers. Settings
+    default to the paper's on the paper's envs. Repeating a command resumes it.
+
+    \b
+    gym-resetting sweep GridWorld-v0 --env-kwargs size=60 --protocols auto sharp:1000
+    gym-resetting sweep MountainCarExtended-v0 --agent dqn --seeds 8
+    """
+    from gym_resetting.reports import carry_out
+    from gym_resetting.sweeps.manifest import Manifest
+    from gym_resetting.sweeps.plan import plan_sweep
+
+    options["net_arch"] = net_arch and literal(f"[{net_arch.strip('[]()')}]")
+    given = {name: value for name, value in options.items() if value is not None}
+    for name in hyperparams.keys() & {*given, "env", "protocols", "set_state"}:
+        raise click.UsageError(f"{name} has an option of its own; remove it from --hyperparams")
+    plan = plan_sweep(env, protocols or None, **given, **hyperparams)
+    if out is None:
+        name = re.sub(r"[^\w-]+", "_", plan.settings["env"]["name"])
+        out = Path("runs", f"{name}-{Manifest(plan.settings, {}, []).fingerprint[:6]}")
+    click.echo(carry_out(plan, out, workers, scheduler, progress=True))
+    click.echo(f"Wrote {out / 'summary.csv'} and {out / 'sweep.png'}")
+
+
+@main.command(short_help="Redo a result of the paper, and check its claims.")
+@click.argument("name")
+@click.option("--seeds", type=_COUNT, help="Runs of each protocol. The paper has 2048.")
+@click.option("--out", type=_FOLDER, metavar="DIR", default="runs/paper", help="[default: runs/paper]")
+@click.option("--steps", type=_COUNT, help="Shorten each run, for a trial in a folder of its own.")
+@_execution_options
+def reproduce(
+    name: str,
+    seeds: int | None,
+    out: Path,
+    steps: int | None,
+    workers: int | None,
+    scheduler: str | None,
+    engine: str | None,
+) -> None:
+    """Run the experiment NAME, draw its figure and check its claims.
+
+    \b
+    NAME                  default seeds
+    gridworld             2048  stochastic resetting on GridWorld
+    sharp                 2048  sharp against stochastic
+    thresholds            2048  other envelopes, at two sizes
+    exploration           2048  other values of epsilon, at two sizes
+    windycliff            2048  resetting against the discount
+    tabular               2048  all five of those
+    mountaincar             32  DQN on the extended track
+    mountaincar-controls    16  the other tracks and rewards
+    protocols              512  auto, frontier and luby on ten tasks
+    protocols-dqn           32  auto on MountainCar
+
+    Experiments in one folder share their runs. Repeating a command resumes it.
+    """
+    import joblib
+
+    from gym_resetting.experiments import reproduction
+    from gym_resetting.reports import carry_out
+
+    plans = reproduction.plan_experiments(name, seeds, out, engine, steps)
+    minutes = reproduction.estimated_core_seconds(plans) / 60
+    cores = max(1, workers or joblib.cpu_count())
+    local = "" if scheduler else f", or {minutes / cores:,.1f} minutes on {cores} worker(s)"
+    click.echo(f"Estimated time: {minutes:,.1f} core-minutes{local}.")
+    reproduction.record_request(name, out)
+    for folder, plan in plans.items():
+        carry_out(plan, folder, workers, scheduler, progress=True)
+    for experiment in reproduction.EXPERIMENTS[name]:
+        for line in reproduction.report(experiment, out, experiment.seeds if seeds is None else seeds):
+            click.echo(line)
+
+
+@main.command(short_help="Predict, before training, whether resetting helps.")
+@_env_options
+@click.option("--json", "as_json", is_flag=True, help="Print JSON instead of text.")
+@click.option("--budget", type=_COUNT, default=5_000_000, help="Steps of rollouts.  [default: 5e6]")
+@click.option("--seed", type=_COUNT, default=0, help="Seeds the rollouts.  [default: 0]")
+@click.option(
+    "--plot", type=_FOLDER, metavar="PNG", help="The plot.  [default: in runs/; none with --json]"
+)
+def advise(
+    env: str, env_kwargs: dict[str, Any], as_json: bool, budget: int, seed: int, plot: Path | None
+) -> None:
+    """Predict whether resetting speeds up a random search of ENV, and at what rate.
+
+    The answer is exact if ENV has a tabular model, and otherwise comes from random rollouts.
+    """
+    from gym_resetting import reports
+    from gym_resetting.envs.inspection import as_env
+    from gym_resetting.plots import style
+
+    if plot is not None and plot.suffix.lower() != ".png":
+        raise click.UsageError(f"--plot must name a .png file, got {plot}")
+    advice = reports.advise(as_env(env, env_kwargs), budget=budget, seed=seed, progress=True)
+    click.echo(json.dumps(advice.to_dict(), allow_nan=False) if as_json else str(advice))
+    if plot is None and not as_json and advice.helps is not None:
+        plot = Path("runs", "advice-" + re.sub(r"[^\w-]+", "_", env) + ".png")
+    if plot is not None:
+        figure, (ax,) = style.panels(1, columns=1, title=env)
+        advice.plot(ax)
+        style.save(figure, plot)
+        click.echo(f"Wrote {plot}", err=as_json)
+
+
+@main.command(short_help="Redraw a folder's figures and tables.")
+@click.argument("folder", metavar="DIR", type=_FOLDER)
+def report(folder: Path) -> None:
+    """Redraw the sweep or reproduction in DIR from what is there, and say if it is partial."""
+    from gym_resetting.experiments import reproduction
+    from gym_resetting.reports import load_sweep
+
+    experiments = reproduction.requested_in(folder)
+    for experiment in experiments:
+        for line in reproduction.report(experiment, folder):
+            click.echo(line)
+    if not experiments:
+        result = load_sweep(folder)
+        click.echo(result)
+        result.write_report(folder)
