@@ -1,6 +1,5 @@
 """The uniform random walker on a tabular model, as a Markov chain."""
 
-import functools
 import threading
 from typing import NamedTuple
 
@@ -37,7 +36,9 @@ class Walker:
         self.failure = (chance * (model.terminated & ~model.goal)).sum(axis=(1, 2))
         endings = sparse.csr_array(np.array([self.goal, self.failure]))
         inflow = sparse.csr_array(sparse.vstack([self.onward.T, endings]))
-        self._inflow = (inflow.indptr.astype(np.uint64), inflow.indices.astype(np.uint32), inflow.data)
+        inflow.sort_indices()
+        rows = (inflow.indptr.astype(np.int64), inflow.indices.astype(np.int64), inflow.data)
+        self._inflow = (*rows, _stencil_runs(*rows))
         self._walks: dict[bytes, Propagation] = {}
         self._lock = threading.Lock()
 
@@ -53,9 +54,15 @@ class Walker:
         return float(steps_from(self.onward, start > 0)[self.goal > 0].min(initial=np.inf) + 1)
 
 
-@functools.lru_cache(maxsize=2)
+_LATEST: dict[str, Walker] = {}
+
+
 def walker_on(model: TabularModel) -> Walker:
-    return Walker(model)
+    """The latest walker is kept, since questions about one task tend to come together."""
+    walker = _LATEST.get(model.fingerprint) or Walker(model)
+    _LATEST.clear()
+    _LATEST[model.fingerprint] = walker
+    return walker
 
 
 def steps_from(graph: sparse.sparray, sources: np.ndarray) -> np.ndarray:
@@ -104,6 +111,7 @@ def _propagate(
     row_starts: np.ndarray,
     sources: np.ndarray,
     chances: np.ndarray,
+    runs: np.ndarray,
     mass: np.ndarray,
     by_step: np.ndarray,
     by_state: np.ndarray,
@@ -116,7 +124,7 @@ def _propagate(
     n = len(mass) - 2
     now, then = mass.copy(), mass.copy()
     for step in range(len(by_step)):
-        _flow(row_starts, sources, chances, now, then)
+        _flow(row_starts, sources, chances, runs, now, then)
         now, then = then, now
         goal[step], failure[step] = now[n], now[n + 1]
         if by_step[step] > 0:
@@ -136,12 +144,40 @@ def _propagate(
     mass[:] = now
 
 
-@jit(fastmath=False)
+@jit()
+def _stencil_runs(row_starts: np.ndarray, sources: np.ndarray, chances: np.ndarray) -> np.ndarray:
+    """Where the runs of rows begin that are one row shifted along, as a grid's interior is."""
+    begins = np.ones(len(row_starts), np.bool_)
+    for row in range(1, len(row_starts) - 1):
+        a, b, c = row_starts[row - 1], row_starts[row], row_starts[row + 1]
+        if b - a == c - b:
+            shifted = np.all(sources[a:b] + 1 == sources[b:c])
+            begins[row] = not (shifted and np.all(chances[a:b] == chances[b:c]))
+    return np.flatnonzero(begins)
+
+
+@jit(_nrt=False, fastmath={"contract"})
 def _flow(
-    row_starts: np.ndarray, sources: np.ndarray, chances: np.ndarray, now: np.ndarray, then: np.ndarray
+    row_starts: np.ndarray,
+    sources: np.ndarray,
+    chances: np.ndarray,
+    runs: np.ndarray,
+    now: np.ndarray,
+    then: np.ndarray,
 ) -> None:
-    for state in range(len(then)):
-        total = 0.0
-        for entry in range(row_starts[state], row_starts[state + 1]):
-            total += chances[entry] * now[sources[entry]]
-        then[state] = total
+    """`then = inflow @ now`. Over a run each entry is one vector operation, not many look-ups."""
+    for run in range(len(runs) - 1):
+        first, length = runs[run], runs[run + 1] - runs[run]
+        if length == 1:
+            total = 0.0
+            for entry in range(row_starts[first], row_starts[first + 1]):
+                total += chances[entry] * now[sources[entry]]
+            then[first] = total
+            continue
+        into = then[first : first + length]
+        for i in range(length):
+            into[i] = 0.0
+        for entry in range(row_starts[first], row_starts[first + 1]):
+            chance, source = chances[entry], now[sources[entry] : sources[entry] + length]
+            for i in range(length):
+                into[i] += chance * source[i]

@@ -152,7 +152,7 @@ def reproduce(
     windycliff            2048  resetting against the discount
     tabular               2048  all five of those
     mountaincar             32  DQN on the extended track
-    mountaincar-controls    16  the other tracks and rewards
+    mountaincar-controls    12  the other tracks and rewards
     protocols              512  auto, frontier and luby on ten tasks
     protocols-dqn           32  auto on MountainCar
 

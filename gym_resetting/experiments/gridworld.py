@@ -17,7 +17,6 @@ RATES = (0.0001, 0.0002, 0.0005, 0.001, 0.0015, 0.002, 0.003, 0.005, 0.0075, 0.0
 FEW_RATES = (0.0001, 0.0005, 0.001, 0.003, 0.005, 0.01)
 MAX_EPISODES = 24
 _EARLY_STEPS = 160_000
-_EARLY_EPISODES = 3
 
 
 def grid_run(protocols: tuple[str, ...], size: int = 120, epsilon: float = 1.0) -> Run:
@@ -71,9 +70,9 @@ def _claims(results: Results) -> list[claims.Claim]:
     search_peak = rates[np.argmax([result.search_speedup(label) for label in labels])]
     episodes = {label: _early_episodes(result, label)[:, -1] for label in result.protocols}
     moderate, highest = stochastic([search_peak])[0], labels[-1]
-    # A replicate that never gets so far counts as if its front had stayed at the goal.
+    # Past a replicate's last episode its front counts as standing still, which is against the claim.
     front = {
-        label: np.nan_to_num(fronts(result, label)[:, _EARLY_EPISODES], nan=40)
+        label: np.fmin.accumulate(fronts(result, label), axis=1).mean(axis=1)
         for label in result.select(stochastic(FEW_RATES)).protocols
     }
     return [
@@ -96,7 +95,7 @@ def _claims(results: Results) -> list[claims.Claim]:
         ),
         claims.each_above(
             "Per episode, the front moves faster at each higher rate",
-            f"fall in mean front distance at episode {_EARLY_EPISODES} from the rate before",
+            f"fall in mean front distance over episodes 0 to {MAX_EPISODES}, from the rate before",
             {
                 higher: claims.mean_difference(front[lower], front[higher])
                 for lower, higher in itertools.pairwise(front)

@@ -106,4 +106,4 @@ MOUNTAINCAR = Experiment(
     car_figure,
     _main_claims,
 )
-CONTROLS = Experiment("mountaincar-controls", 16, _control_runs, car_figure, _control_claims)
+CONTROLS = Experiment("mountaincar-controls", 12, _control_runs, car_figure, _control_claims)

@@ -53,12 +53,15 @@ def ordered_colours(count: int) -> list[Any]:
 def draw_intervals(
     ax: Axes, x: Sequence[float], intervals: Sequence[Interval], label: str | None, index: int = 0
 ) -> None:
-    """A line with error bars. A point whose value is not finite is left out."""
+    """A line with error bars. Where only a bound is known, an arrow stands at the bound."""
     value, low, high = np.array(intervals, dtype=float).reshape(-1, 3).T
+    at_least, at_most = np.isnan(value) & (low > 0), np.isnan(value) & (low == 0) & (high < np.inf)
     value = np.where(np.isfinite(value), value, np.nan)
     bars = np.nan_to_num([value - low, high - value], nan=0, posinf=0, neginf=0).clip(0)
     colour, marker = COLOURS[index % len(COLOURS)], MARKERS[index % len(MARKERS)]
     ax.errorbar(x, value, bars, color=colour, marker=marker, ms=4, capsize=2, label=label)
+    ax.plot(np.array(x)[at_least], low[at_least], ls="", marker=r"$\uparrow$", ms=9, color=colour)
+    ax.plot(np.array(x)[at_most], high[at_most], ls="", marker=r"$\downarrow$", ms=9, color=colour)
 
 
 def rate_axis(ax: Axes, rates: Sequence[float]) -> None:

@@ -38,10 +38,6 @@ def _against_rate(result: SweepData, labels: list[str], ax: Axes, search: bool) 
         speedups = [result.speedup(label) for label in members]
         style.draw_intervals(ax, rates, speedups, f"learning{name}", index)
         colour = style.COLOURS[index % len(style.COLOURS)]
-        for rate, (value, low, high) in zip(rates, speedups, strict=True):
-            if math.isnan(value) and (low > 0 or high < math.inf):  # Only a bound is known.
-                bound, marker = (low, r"$\uparrow$") if low > 0 else (high, r"$\downarrow$")
-                ax.plot(rate, bound, marker=marker, ms=9, color=colour)
         searches = [result.search_speedup(label) for label in members]
         if search and not np.isnan(searches).all():
             colour = colour if len(families) > 1 else "dimgrey"
