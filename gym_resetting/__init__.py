@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from gym_resetting.analysis.value_front import front_by_episode, value_front_distance
     from gym_resetting.learners.q_learner import QLearner
     from gym_resetting.reports import advise, load_sweep, sweep
+    from gym_resetting.sweeps.execution import SweepError
 
 __version__ = "0.1.0"
 __all__ = [
@@ -31,6 +32,7 @@ __all__ = [
     "SharpResetWrapper",
     "StateDependentRate",
     "StochasticResetWrapper",
+    "SweepError",
     "VectorResetWrapper",
     "advise",
     "first_passage",
@@ -45,6 +47,7 @@ __all__ = [
 # Imported on first use, so that wrapping an env loads only Gymnasium and NumPy.
 _LAZY = {
     "QLearner": "learners.q_learner",
+    "SweepError": "sweeps.execution",
     "advise": "reports",
     "first_passage": "analysis.passage",
     "front_by_episode": "analysis.value_front",

@@ -43,6 +43,14 @@ def integer(name: str, value: Any, low: int = 1, high: int = 2**53) -> int:
     return int(value)
 
 
+def widths(value: Any) -> list[int]:
+    if not isinstance(value, (list, tuple)):
+        raise ValueError(
+            f"net_arch must list the hidden layers' widths, as in 256,256; got {value!r}"
+        )
+    return [integer("each width in net_arch", width, 1, 8192) for width in value]
+
+
 def choice(name: str, value: Any, options: Iterable[str]) -> str:
     options = list(options)
     if not isinstance(value, str) or value not in options:

@@ -155,18 +155,24 @@ class Advice(SearchAdvice):
         if self.helps:
             lines = [f"Yes: at rate {self.rate:g}, {self._gain()}."]
             if self.period:
-                size = f" ({self.period_speedup:.2f} times)" if self.period_speedup != math.inf else ""
+                size = (
+                    f" ({self.period_speedup:.2f} times)" if self.period_speedup != math.inf else ""
+                )
                 lines.append(f"The best sharp period is {self.period}{size}.")
             lines.append(f"\n    {self.code}\n")
         elif not self.exact:
-            lines = [f"No: no rate shows a clear gain (at most {self.speedup_high:.2f} times, 95%)."]
+            lines = [
+                f"No: no rate shows a clear gain (at most {self.speedup_high:.2f} times, 95%)."
+            ]
         basis = "Exact, from the env's model" if self.exact else f"Estimated from {basis}"
         caveat = "This predicts random search, not learning: a sweep measures that."
         return "\n".join([*lines, f"{basis}. {caveat}"])
 
     def _gain(self) -> str:
         if self.speedup == math.inf:
-            bound = "" if self.speedup_low == math.inf else f" (speedup over {self.speedup_low:.2f})"
+            bound = (
+                "" if self.speedup_low == math.inf else f" (speedup over {self.speedup_low:.2f})"
+            )
             return f"the search ends; without resets it may never end{bound}"
         spread = "" if self.exact else f" (95%: {self.speedup_low:.2f} to {self.speedup_high:.2f})"
         return f"the search is {self.speedup:.2f} times as fast{spread}"
@@ -192,7 +198,7 @@ def advise(
         progress: Whether to show a progress bar for the rollouts.
 
     >>> advise("GridWorld-v0").rate
-    0.000793
+    0.000844
     """
     budget, seed = _checks.integer("budget", budget), _checks.integer("seed", seed, 0)
     if (env is None) == (times is None):

@@ -45,7 +45,9 @@ class SearchAdvice:
     runs: int | None = None
     successes: int | None = None
     rates: np.ndarray = field(default_factory=lambda: np.empty(0), repr=False, compare=False)
-    speedups: np.ndarray = field(default_factory=lambda: np.empty((0, 3)), repr=False, compare=False)
+    speedups: np.ndarray = field(
+        default_factory=lambda: np.empty((0, 3)), repr=False, compare=False
+    )
     means: np.ndarray = field(default_factory=lambda: np.empty((0, 3)), repr=False, compare=False)
 
 

@@ -56,7 +56,7 @@ class FirstPassage:
 
 
 class ExactPassage(FirstPassage):
-    """Tabulates the survival on demand, until it is geometric; the exact mean then fixes the rest."""
+    """Tabulates the survival on demand, until it is geometric. The exact mean fixes the rest."""
 
     exact = True
 
@@ -152,18 +152,28 @@ def first_passage(
     if protocol.needs_values:
         raise ValueError(f"protocol '{protocol}' depends on learning; compare it with a sweep")
     setter = wrappers[0]._set_state if wrappers else None
-    if samples is None and setter is None and (exact := exact_passage(env, model_of(env), protocol)):
+    if (
+        samples is None
+        and setter is None
+        and (exact := exact_passage(env, model_of(env), protocol))
+    ):
         return exact
     samples = _checks.integer("samples", _DEFAULT_SAMPLES if samples is None else samples)
     horizon = _checks.integer("horizon", horizon)
     rng = np.random.default_rng(_checks.integer("seed", seed, 0))
     walker = ResetWrapper(copy_without_resets(env), protocol, set_state=setter)
     actions = random_actions(walker.action_space, rng)
-    runs = (walk_to_goal(walker, actions, horizon, int(rng.integers(2**63))) for _ in range(samples))
-    return SampledPassage(np.array([math.inf if run.censored else run.steps for run in runs]), horizon)
+    runs = (
+        walk_to_goal(walker, actions, horizon, int(rng.integers(2**63))) for _ in range(samples)
+    )
+    return SampledPassage(
+        np.array([math.inf if run.censored else run.steps for run in runs]), horizon
+    )
 
 
-def exact_passage(env: gym.Env, model: TabularModel | None, protocol: Protocol) -> ExactPassage | None:
+def exact_passage(
+    env: gym.Env, model: TabularModel | None, protocol: Protocol
+) -> ExactPassage | None:
     if model is None or protocol.needs_values or protocol.on_states(state_count(env)) is None:
         return None
     if protocol.sets_state:

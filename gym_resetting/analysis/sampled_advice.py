@@ -9,7 +9,7 @@ from tqdm.auto import tqdm
 
 from gym_resetting.analysis.advice import SearchAdvice, conclusion, rounded
 from gym_resetting.analysis.intervals import Interval, interval
-from gym_resetting.analysis.sampling import kaplan_meier, random_actions, walk_to_goal
+from gym_resetting.analysis.sampling import Passage, kaplan_meier, random_actions, walk_to_goal
 
 FEWEST_SUCCESSES = 20
 _FEWEST_EFFECTIVE = 8  # Successes that a rate's or a period's estimate must rest on.
@@ -24,7 +24,8 @@ def collect_passages(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Random rollouts until the budget is spent. None may take over a fiftieth of it."""
     rng = np.random.default_rng(seed)
-    actions, runs, left = random_actions(env.action_space, rng), [], budget
+    actions, left = random_actions(env.action_space, rng), budget
+    runs: list[Passage] = []
     with tqdm(total=budget, unit=" steps", unit_scale=True, delay=2, disable=not progress) as bar:
         while left and len(runs) < _MAX_RUNS:
             horizon = min(left, max(1, budget // _FEWEST_RUNS))
@@ -73,7 +74,9 @@ class _Estimate:
         """q (1 - G) / (r G), with q = 1 - r and G = E[q^N]."""
         q = 1 - rates
         tail = q ** self.steps[-1] * self.hazard * q / (1 - q * (1 - self.hazard))
-        generating = np.exp(np.outer(np.log(q), self.steps)) @ self.chance + self.survival[-1] * tail
+        generating = (
+            np.exp(np.outer(np.log(q), self.steps)) @ self.chance + self.survival[-1] * tail
+        )
         return q * (1 - generating) / (rates * generating)
 
     def mean_at_periods(self, periods: np.ndarray) -> np.ndarray:
@@ -105,11 +108,17 @@ def advise_from_passages(times: np.ndarray, censored: np.ndarray, seed: int) -> 
             by_period.append(estimate.mean_at_periods(periods))
         rate, curve = _choose(np.array(baselines), np.array(by_rate))
         period, period_curve = _choose(np.array(baselines), np.array(by_period))
-    fields = conclusion(rounded(rates[rate]), curve[rate], int(periods[period]), period_curve[period])
+    fields = conclusion(
+        rounded(rates[rate]), curve[rate], int(periods[period]), period_curve[period]
+    )
     if not fields["helps"]:
         fields["speedup_high"] = max(1.0, *(speedup.high for speedup in curve))
     return SearchAdvice(
-        **fields, runs=len(times), successes=len(finished), rates=rates, speedups=np.array(curve),
+        **fields,
+        runs=len(times),
+        successes=len(finished),
+        rates=rates,
+        speedups=np.array(curve),
         means=np.array([interval(column) for column in np.transpose(by_rate)]),
     )
 

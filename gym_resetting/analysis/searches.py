@@ -42,9 +42,15 @@ def _mean_over_cycles(now: _Cycle, first: _Cycle, later: _Cycle) -> float:
             return math.inf
         leaves = 1.0
     success = first.goal + first.reset * later.goal / leaves
-    from_first = (first.length + first.reset * later.length / leaves) / success if success else math.inf
+    from_first = (
+        (first.length + first.reset * later.length / leaves) / success if success else math.inf
+    )
     from_later = (later.length + (later.failure and later.failure * from_first)) / leaves
-    return now.length + (now.failure and now.failure * from_first) + (now.reset and now.reset * from_later)
+    return (
+        now.length
+        + (now.failure and now.failure * from_first)
+        + (now.reset and now.reset * from_later)
+    )
 
 
 class Search:
@@ -121,8 +127,8 @@ class RateSearch(Search):
         """Solve (I - unreset) x = b for the length and the endings of a segment from each state."""
         walker, origins = self.walker, np.array([mass, self.start, self.restart])
         endings = np.array([walker.goal, walker.failure, walker.onward @ self.rates]).T
-        can_end = np.isfinite(steps_from(self._unreset.T, endings.any(axis=1)))
-        reached = np.isfinite(steps_from(self._unreset, origins.any(axis=0)))
+        can_end = np.isfinite(steps_from(self._unreset.T, endings.sum(axis=1) > 0))
+        reached = np.isfinite(steps_from(self._unreset, origins.sum(axis=0) > 0))
         if np.any(reached & ~can_end):
             return math.inf
         kept = np.flatnonzero(reached)
@@ -218,8 +224,11 @@ class PeriodSearch(Search):
                 break
             length = min(period, steps - done)
             segment = np.array(self.walker.reset_free(self.restart if done else self.start, length))
-            law[:, done + 1 : done + length + 1] = weight * segment[:, 1:]
-            done, weight = done + length, weight * segment[2, -1]
+            repeats = (steps - done) // length if done and self.protocol.steady_from == 0 else 1
+            weights = weight * segment[2, -1] ** np.arange(repeats + 1)
+            block = weights[:-1, None] * segment[:, None, 1:]
+            law[:, done + 1 : done + 1 + repeats * length] = block.reshape(3, -1)
+            done, weight = done + repeats * length, weights[-1]
         return Law(*law)
 
     def _cycle(self, origin: np.ndarray, period: int) -> _Cycle:

@@ -92,7 +92,9 @@ class Propagation:
         for first in range(0, len(by_step), 4096):  # In pieces, so that Ctrl-C is heard.
             piece = slice(first, first + 4096)
             columns = (row[piece] for row in more)
-            _propagate(*self._inflow, self.mass, by_step[piece], by_state, restart, self._recycle, *columns)
+            _propagate(
+                *self._inflow, self.mass, by_step[piece], by_state, restart, self._recycle, *columns
+            )
         self._law = np.concatenate([self._law, more], axis=1)
 
     def up_to(self, steps: int) -> Law:

@@ -47,7 +47,9 @@ def _together(*decorators: Decorator) -> Decorator:
 
 
 def _pairs(name: str, text: str) -> Decorator:
-    return click.option(name, multiple=True, callback=assignments, metavar="NAME=VALUE...", help=text)
+    return click.option(
+        name, multiple=True, callback=assignments, metavar="NAME=VALUE...", help=text
+    )
 
 
 _env_options = _together(
@@ -84,11 +86,17 @@ def main() -> None:
     "runs.  [default: five rates that suit the env]",
 )
 @click.option("--agent", default="q", metavar="q|dqn|qrdqn|ppo", help="The learner.  [default: q]")
-@click.option("--seeds", type=_COUNT, help="Runs of each protocol.  [default: 256 compiled q, else 16]")
+@click.option(
+    "--seeds", type=_COUNT, help="Runs of each protocol.  [default: 256 compiled q, else 16]"
+)
 @click.option("--first-seed", type=_COUNT, default=0, help="The first run's seed.  [default: 0]")
-@click.option("--out", type=_FOLDER, metavar="DIR", help="The results.  [default: a folder in runs/]")
+@click.option(
+    "--out", type=_FOLDER, metavar="DIR", help="The results.  [default: a folder in runs/]"
+)
 @_execution_options
-@_together(*(click.option(f"--{name}", type=kind, help=text) for name, (kind, text) in _SETTINGS.items()))
+@_together(
+    *(click.option(f"--{name}", type=kind, help=text) for name, (kind, text) in _SETTINGS.items())
+)
 @click.option("--net-arch", metavar="WIDTHS", help="Deep learners: hidden layers, as in 256,256.")
 @_pairs("--hyperparams", "Any other arguments of the SB3 algorithm: n_steps=128.")
 def sweep(
@@ -129,7 +137,9 @@ def sweep(
 @main.command(short_help="Redo a result of the paper, and check its claims.")
 @click.argument("name")
 @click.option("--seeds", type=_COUNT, help="Runs of each protocol. The paper has 2048.")
-@click.option("--out", type=_FOLDER, metavar="DIR", default="runs/paper", help="[default: runs/paper]")
+@click.option(
+    "--out", type=_FOLDER, metavar="DIR", default="runs/paper", help="[default: runs/paper]"
+)
 @click.option("--steps", type=_COUNT, help="Shorten each run, for a trial in a folder of its own.")
 @_execution_options
 def reproduce(
@@ -172,7 +182,9 @@ def reproduce(
     for folder, plan in plans.items():
         carry_out(plan, folder, workers, scheduler, progress=True)
     for experiment in reproduction.EXPERIMENTS[name]:
-        for line in reproduction.report(experiment, out, experiment.seeds if seeds is None else seeds):
+        for line in reproduction.report(
+            experiment, out, experiment.seeds if seeds is None else seeds
+        ):
             click.echo(line)
 
 

@@ -68,7 +68,9 @@ def literal(text: str) -> Any:
         return _WORDS.get(text.strip().lower(), text)
 
 
-def assignments(ctx: click.Context, param: click.Parameter, texts: tuple[str, ...]) -> dict[str, Any]:
+def assignments(
+    ctx: click.Context, param: click.Parameter, texts: tuple[str, ...]
+) -> dict[str, Any]:
     values = {}
     for text in texts:
         name, equals, value = text.partition("=")

@@ -22,7 +22,9 @@ class Adam(NamedTuple):
 
 def new_adam(widths: tuple[int, int]) -> Adam:
     gradient, mean, variance = (zero_weights(widths) for _ in range(3))
-    return Adam(gradient, mean.flat, variance.flat, np.zeros(1, np.int64), np.zeros(widths[0], bool))
+    return Adam(
+        gradient, mean.flat, variance.flat, np.zeros(1, np.int64), np.zeros(widths[0], bool)
+    )
 
 
 @jit(_nrt=False)

@@ -144,7 +144,9 @@ def _exploration_rate(settings: DQNSettings, done: int, total: int) -> float:
     if done >= settings.exploration_fraction * total:
         return settings.exploration_final_eps
     change = settings.exploration_final_eps - settings.exploration_initial_eps
-    return settings.exploration_initial_eps + change * done / (settings.exploration_fraction * total)
+    return settings.exploration_initial_eps + change * done / (
+        settings.exploration_fraction * total
+    )
 
 
 @jit()

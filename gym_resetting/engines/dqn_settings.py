@@ -43,7 +43,7 @@ def checked_settings(hyperparameters: Mapping[str, Any]) -> DQNSettings:
     checked: dict[str, Any] = {}
     for name, value in DQNSettings(**hyperparameters)._asdict().items():
         if name == "net_arch":
-            checked[name] = tuple(_checks.integer(name, width, 1, 8192) for width in value)
+            checked[name] = tuple(_checks.widths(value))
         elif isinstance(DQNSettings._field_defaults[name], int):
             checked[name] = _checks.integer(name, value, int(name != "learning_starts"), 10**8)
         elif name in ("learning_rate", "max_grad_norm"):

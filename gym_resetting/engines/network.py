@@ -140,7 +140,9 @@ def _read_out(weights: Weights, piece: Piece, position: np.float32, velocity: np
 
 
 @jit(_nrt=False)
-def greedy_action(weights: Weights, piece: Piece, position: np.float32, velocity: np.float32) -> int:
+def greedy_action(
+    weights: Weights, piece: Piece, position: np.float32, velocity: np.float32
+) -> int:
     """The best action, with all the values left in `piece.q`. Quick near the previous input."""
     if piece.wear[0] > _REBUILD_AFTER:
         forget(weights, piece)
@@ -181,7 +183,15 @@ def add_gradient(
         _read_out(weights, piece, position, velocity)
         error = min(max(piece.q[action] - targets[row], -_ONE), _ONE) / np.float32(len(batch))
         gradient.last_bias[action] += error
-        _accumulate(weights.last[action], gradient.last[action], piece.hidden, sums, error, position, velocity)
+        _accumulate(
+            weights.last[action],
+            gradient.last[action],
+            piece.hidden,
+            sums,
+            error,
+            position,
+            velocity,
+        )
     for i in range(len(weights.middle)):
         if piece.active[i]:
             _settle(weights, gradient, sums, i, _ONE)
@@ -211,7 +221,9 @@ def _accumulate(
 
 
 @jit(_nrt=False, fastmath=_IN_ORDER)
-def _settle(weights: Weights, gradient: Weights, sums: np.ndarray, i: int, sign: np.float32) -> None:
+def _settle(
+    weights: Weights, gradient: Weights, sums: np.ndarray, i: int, sign: np.float32
+) -> None:
     # In a fixed order, so that a gradient which is truly zero cancels exactly: Adam would blow
     # rounding noise up into steps.
     first, row = weights.first, gradient.middle[i]

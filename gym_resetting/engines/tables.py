@@ -25,7 +25,9 @@ class Task(NamedTuple):
     unroll: tuple[int, ...]  # Its length makes the action count a compile-time constant.
     successor: np.ndarray  # By [outcome, pair], so that nominal outcomes lie together.
     reward: np.ndarray
-    threshold: np.ndarray  # A 32-bit draw picks the first outcome after 0 whose threshold it is below.
+    threshold: (
+        np.ndarray
+    )  # A 32-bit draw picks the first outcome after 0 whose threshold it is below.
     noise: np.uint64  # The largest threshold: any draw from here up means the nominal outcome.
     start_states: np.ndarray
     start_cumulative: np.ndarray

@@ -137,6 +137,9 @@ def _replicate(
         elif rollouts > 1 or task.noise > 0:
             result = walk_together(task, agent, walkers, horizon, streams, None)
         else:
-            result = (float(walk_alone(task, agent, np.uint64(walkers[0]), horizon, streams)), np.nan)
+            result = (
+                float(walk_alone(task, agent, np.uint64(walkers[0]), horizon, streams)),
+                np.nan,
+            )
         test_steps[checkpoint], test_return[checkpoint] = result
         episodes[checkpoint], front[checkpoint] = progress.goals, front_distance(task, agent)

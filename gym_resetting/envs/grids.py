@@ -56,7 +56,13 @@ class GridEnv(GoalEnv):
         gust = windy and self.np_random.random() < model.probability.item(self.s, action, 1)
         outcome = (self.s, action, int(gust))
         self.s = model.successor.item(outcome)
-        return self._observe(), model.reward.item(outcome), model.terminated.item(outcome), False, {}
+        return (
+            self._observe(),
+            model.reward.item(outcome),
+            model.terminated.item(outcome),
+            False,
+            {},
+        )
 
     def checked_state(self, state: Any) -> int:
         """The index of a cell that the agent can stand on, given as an index or (row, column)."""
@@ -174,7 +180,9 @@ class WindyCliffEnv(GridEnv):
 def _cell(name: str, cell: Any, height: int, width: int) -> Cell:
     try:
         row, column = cell
-        return _checks.integer(name, row, 0, height - 1), _checks.integer(name, column, 0, width - 1)
+        return _checks.integer(name, row, 0, height - 1), _checks.integer(
+            name, column, 0, width - 1
+        )
     except (TypeError, ValueError):
         raise ValueError(
             f"{name} must be a (row, column) pair on the grid, from (0, 0) to "

@@ -35,8 +35,10 @@ def as_env(env: gym.Env | str, kwargs: Mapping[str, Any] | None = None) -> gym.E
     except (gym.error.UnregisteredEnv, gym.error.DeprecatedEnv) as error:
         hint = _checks.suggestion(env, gym.registry) or " For an env of package P, write P:ID."
         raise ValueError(f"unknown env id {env!r}.{hint}") from error
-    except TypeError as error:
-        raise ValueError(f"env_kwargs do not fit {env}: {error}") from error
+    except (TypeError, LookupError, AssertionError, AttributeError) as error:
+        if not kwargs:
+            raise
+        raise ValueError(f"env_kwargs {dict(kwargs)} do not fit {env}: {error!r}") from error
 
 
 def layers(env: gym.Env) -> list[gym.Env]:
@@ -86,4 +88,6 @@ def is_goal(
         return bool(info["is_success"])
     if env is not None and isinstance(env.unwrapped, GoalEnv):
         return True
-    return float(reward) > 0 or float(previous_reward) <= float(reward) <= 0 > float(previous_reward)
+    return float(reward) > 0 or float(previous_reward) <= float(reward) <= 0 > float(
+        previous_reward
+    )

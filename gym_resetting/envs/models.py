@@ -55,7 +55,9 @@ def _overrides_dynamics(base: gym.Env) -> bool:
 def _read_toy_text(base: gym.Env) -> TabularModel:
     assert isinstance(base.action_space, gym.spaces.Discrete)
     table, start = base.get_wrapper_attr("P"), base.get_wrapper_attr("initial_state_distrib")
-    model = TabularModel.from_toy_text(table, start, state_count(base) or 0, int(base.action_space.n))
+    model = TabularModel.from_toy_text(
+        table, start, state_count(base) or 0, int(base.action_space.n)
+    )
     letters = np.ravel(getattr(base, "desc", ()))
     if letters.size == model.n_states and letters.dtype.kind == "S" and b"G" in letters:
         # FrozenLake's map tells goals from holes whatever the rewards are.

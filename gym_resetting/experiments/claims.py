@@ -34,13 +34,17 @@ def exactly(text: str, measure: str, value: float, is_true: bool) -> Claim:
     return Claim(text, measure, Interval(value, value, value), HOLDS if is_true else FAILS)
 
 
-def each_above(text: str, measure: str, numbers: Mapping[str, Interval], bound: float = 1.0) -> Claim:
+def each_above(
+    text: str, measure: str, numbers: Mapping[str, Interval], bound: float = 1.0
+) -> Claim:
     """A claim about every case is as good as its worst one, which is the one reported."""
     cases = [above(text, f"{measure}; worst case {case}", n, bound) for case, n in numbers.items()]
     return _worst(text, measure, sorted(cases, key=lambda claim: claim.number.low))
 
 
-def each_below(text: str, measure: str, numbers: Mapping[str, Interval], bound: float = 1.0) -> Claim:
+def each_below(
+    text: str, measure: str, numbers: Mapping[str, Interval], bound: float = 1.0
+) -> Claim:
     cases = [below(text, f"{measure}; worst case {case}", n, bound) for case, n in numbers.items()]
     return _worst(text, measure, sorted(cases, key=lambda claim: -claim.number.high))
 

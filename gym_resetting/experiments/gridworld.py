@@ -21,7 +21,9 @@ _EARLY_STEPS = 160_000
 
 def grid_run(protocols: tuple[str, ...], size: int = 120, epsilon: float = 1.0) -> Run:
     folder = f"gridworld-{size}-epsilon-{epsilon:g}"
-    return Run(folder, "gym_resetting/GridWorld-v0", protocols, {"size": size}, {"epsilon": epsilon})
+    return Run(
+        folder, "gym_resetting/GridWorld-v0", protocols, {"size": size}, {"epsilon": epsilon}
+    )
 
 
 def fronts(result: SweepData, label: str) -> np.ndarray:
@@ -33,10 +35,12 @@ def fronts(result: SweepData, label: str) -> np.ndarray:
 
 def median_front(result: SweepData, label: str) -> np.ndarray:
     """The median of the replicates that got that far, or NaN where half or more did not."""
-    return np.array([
-        np.nanmedian(column) if np.isnan(column).mean() < 0.5 else np.nan
-        for column in fronts(result, label).T
-    ])
+    return np.array(
+        [
+            np.nanmedian(column) if np.isnan(column).mean() < 0.5 else np.nan
+            for column in fronts(result, label).T
+        ]
+    )
 
 
 def _early_episodes(result: SweepData, label: str) -> np.ndarray:
@@ -53,7 +57,9 @@ def _figure(results: Results) -> Figure:
     style.draw_intervals(c, rates, [interval(resampled(n)) for n in counts], "median")
     style.draw_intervals(c, rates, [interval(resampled(n, np.mean)) for n in counts], "mean", 1)
     style.rate_axis(c, rates)
-    c.set(ylabel=f"episodes in the first {min(_EARLY_STEPS, result.budget):,} steps", ylim=(0, None))
+    c.set(
+        ylabel=f"episodes in the first {min(_EARLY_STEPS, result.budget):,} steps", ylim=(0, None)
+    )
     c.legend(frameon=False, fontsize="small")
     shown = result.select(stochastic(FEW_RATES)).protocols
     lines = {f"rate {rate_name(result, label)}": median_front(result, label) for label in shown}
@@ -70,7 +76,7 @@ def _claims(results: Results) -> list[claims.Claim]:
     search_peak = rates[np.argmax([result.search_speedup(label) for label in labels])]
     episodes = {label: _early_episodes(result, label)[:, -1] for label in result.protocols}
     moderate, highest = stochastic([search_peak])[0], labels[-1]
-    # Past a replicate's last episode its front counts as standing still, which is against the claim.
+    # Past a replicate's last episode its front stands still, which counts against the claim.
     front = {
         label: np.fmin.accumulate(fronts(result, label), axis=1).mean(axis=1)
         for label in result.select(stochastic(FEW_RATES)).protocols

@@ -48,7 +48,7 @@ def _draw(result: SweepData, axes: Sequence[Axes], title: str = "") -> None:
     axes[0].set(ylim=(0, 1.02), title=f"{title}, {seeds} seeds".lstrip(", "))
     medians = {name: np.exp(smooth(np.log(result.median_curve(p)))) for p, name in names.items()}
     draw_lines(axes[1], steps, medians, "median test steps", legend=False)
-    axes[1].set_yscale("log")
+    axes[1].set(ylim=(70, 14_000), yscale="log")
     goals = {name: np.median(result.curves(p).episodes, axis=0) for p, name in names.items()}
     draw_lines(axes[2], result.checkpoints, goals, "median goals reached", legend=False)
 
@@ -64,7 +64,9 @@ def _main_claims(results: Results) -> list[claims.Claim]:
     (result,) = results.values()
     highest = result.protocols[-1]
     share = {label: _solved(result, label).mean(axis=1) for label in result.protocols}
-    goals = {label: result.curves(label).episodes[:, -1].astype(float) for label in result.protocols}
+    goals = {
+        label: result.curves(label).episodes[:, -1].astype(float) for label in result.protocols
+    }
 
     def gain(text: str, measure: str, values: dict[str, np.ndarray], other: str) -> claims.Claim:
         difference = claims.mean_difference(values[_INTERMEDIATE], values[other])
@@ -94,7 +96,9 @@ def _control_claims(results: Results) -> list[claims.Claim]:
 
 def _control_runs() -> dict[str, Run]:
     return {
-        f"{track} track, {reward.replace('_', ' ')}": car_run(stochastic(_CONTROL_RATES), track, reward)
+        f"{track} track, {reward.replace('_', ' ')}": car_run(
+            stochastic(_CONTROL_RATES), track, reward
+        )
         for track, reward in _CONTROLS
     }
 

@@ -103,7 +103,9 @@ def _claims(results: Results) -> list[claims.Claim]:
     ratios = {task: _against_best(result, "auto") for task, result in results.items()}
     held_out = [results[task.name] for task in TASKS if task.held_out]
     return [
-        claims.each_below(f"auto is within {_AUTO_BOUND} times on every task", measure, ratios, _AUTO_BOUND),
+        claims.each_below(
+            f"auto is within {_AUTO_BOUND} times on every task", measure, ratios, _AUTO_BOUND
+        ),
         claims.below("auto wins in geometric mean", measure, _geometric_mean([*results.values()])),
         claims.below("auto wins on the held-out tasks", measure, _geometric_mean(held_out)),
         *(

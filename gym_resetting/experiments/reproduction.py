@@ -39,13 +39,14 @@ def plan_experiments(
     runs = [run for experiment in experiments for run in experiment.runs().values()]
     plans = {}
     for run in {run.folder: run for run in runs}.values():
+        settings: dict[str, Any] = run.settings | ({} if steps is None else {"steps": steps})
         plans[folder / _SWEEPS / run.folder] = plan_sweep(
             run.env,
             [p for other in runs if other.folder == run.folder for p in other.protocols],
             experiments[0].seeds if seeds is None else seeds,
             env_kwargs=run.env_kwargs,
             engine=engine,
-            **run.settings | ({} if steps is None else {"steps": steps}),
+            **settings,
         )
     return plans
 
@@ -122,12 +123,20 @@ def _publish(experiment: Experiment, results: Results, folder: Path, seeds: int)
     if seeds < summary.FEWEST_SEEDS:
         checked = [claim._replace(verdict=claims.INCONCLUSIVE) for claim in checked]
     rows = [
-        {"claim": c.text, "measure": c.measure, **c.number._asdict(), "seeds": seeds, "verdict": c.verdict}
+        {
+            "claim": c.text,
+            "measure": c.measure,
+            **c.number._asdict(),
+            "seeds": seeds,
+            "verdict": c.verdict,
+        }
         for c in checked
     ]
     write_csv(folder / f"{experiment.name}-claims.csv", rows)
     sweeps = [
-        {"sweep": name, **row} for name, data in results.items() for row in summary.summary_rows(data)
+        {"sweep": name, **row}
+        for name, data in results.items()
+        for row in summary.summary_rows(data)
     ]
     write_csv(folder / f"{experiment.name}-summary.csv", sweeps)
     if experiment.table is not None:

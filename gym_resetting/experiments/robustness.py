@@ -107,7 +107,9 @@ def _exploration_claims(results: Results) -> list[claims.Claim]:
     search = max(small.search_speedup(label) for label in claims.resetting(small))
     return [
         claims.each_above("Epsilon 1 converges fastest", "steps over those at epsilon 1", slower),
-        claims.exactly("At size 60 resetting slows search", "best search speedup", search, search < 1),
+        claims.exactly(
+            "At size 60 resetting slows search", "best search speedup", search, search < 1
+        ),
         claims.beats_search("At size 60 learning suffers less than search", {"epsilon 1": small}),
         claims.beats_search(
             "At size 120 and middle rates, learning gains more than search at every epsilon",
@@ -119,7 +121,9 @@ def _exploration_claims(results: Results) -> list[claims.Claim]:
     ]
 
 
-THRESHOLDS = Experiment("thresholds", 2048, lambda: _runs((1.0,)), _thresholds_figure, _thresholds_claims)
+THRESHOLDS = Experiment(
+    "thresholds", 2048, lambda: _runs((1.0,)), _thresholds_figure, _thresholds_claims
+)
 EXPLORATION = Experiment(
     "exploration", 2048, lambda: _runs(_EPSILONS), _exploration_figure, _exploration_claims
 )

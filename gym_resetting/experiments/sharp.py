@@ -51,7 +51,11 @@ def _figure(results: Results) -> Figure:
     arrive = {name: [*map(resampled, _episodes_to_arrive(data))] for name, data in results.items()}
     for index, (name, data) in enumerate(results.items()):
         speedups = [data.speedup(label) for label in data.protocols]
-        for ax, points in ((b, speedups), (d, map(interval, third[name])), (f, map(interval, arrive[name]))):
+        for ax, points in (
+            (b, speedups),
+            (d, map(interval, third[name])),
+            (f, map(interval, arrive[name])),
+        ):
             style.draw_intervals(ax, [0, *RATES], list(points), name, index)
     b.axhline(1, color="grey", lw=0.8, ls=":")
     b.set(ylabel="learning speedup", ylim=(0, None))
@@ -62,7 +66,9 @@ def _figure(results: Results) -> Figure:
         ax.legend(frameon=False, fontsize="small")
 
     episodes = [np.median(result.curves(label).episodes, axis=0) for label in result.protocols]
-    draw_rows(c, result, result.checkpoints, episodes, "median completed episodes", norm=SymLogNorm(1))
+    draw_rows(
+        c, result, result.checkpoints, episodes, "median completed episodes", norm=SymLogNorm(1)
+    )
     _overlay(c, [draws[0] for draws in third["sharp"]])
     front = [median_front(result, label) for label in result.protocols]
     counts = np.arange(MAX_EPISODES + 1)
@@ -75,8 +81,10 @@ def _figure(results: Results) -> Figure:
 
 def _band_width(result: SweepData) -> np.ndarray:
     """Resampled decades of rate over which the speedup is at least half of its peak."""
-    fine = np.linspace(*np.log10([RATES[0], RATES[-1]]), 401)
-    speeds = np.array([1 / resampled(result.convergence_steps(p)) for p in claims.resetting(result)])
+    fine = np.log10(np.geomspace(RATES[0], RATES[-1], 401))
+    speeds = np.array(
+        [1 / resampled(result.convergence_steps(p)) for p in claims.resetting(result)]
+    )
     curves = np.array([np.interp(fine, np.log10(RATES), draw) for draw in speeds.T])
     return (curves >= curves.max(axis=1, keepdims=True) / 2).mean(axis=1) * np.ptp(fine)
 
@@ -95,7 +103,9 @@ def _claims(results: Results) -> list[claims.Claim]:
         for first, second in zip(_third_episode(fixed)[1:], _third_episode(random)[1:], strict=True)
     ]
     # Where a front never arrived its count is unknown, so those rates cannot be compared.
-    arrivals = zip(rates, _episodes_to_arrive(random)[1:], _episodes_to_arrive(fixed)[1:], strict=True)
+    arrivals = zip(
+        rates, _episodes_to_arrive(random)[1:], _episodes_to_arrive(fixed)[1:], strict=True
+    )
     saved = {
         rate: claims.mean_difference(first, second)
         for rate, first, second in arrivals

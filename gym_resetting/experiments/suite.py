@@ -45,7 +45,14 @@ TASKS = (
         {"steps": 150_000, "eval_every": 250, "horizon": 1000},
         _HIGH,
     ),
-    Task("grid-200-56", True, "gym_resetting/GridWorld-v0", _grid(200, 56), {"steps": 1_600_000}, _LOW),
+    Task(
+        "grid-200-56",
+        True,
+        "gym_resetting/GridWorld-v0",
+        _grid(200, 56),
+        {"steps": 1_600_000},
+        _LOW,
+    ),
     Task(
         "maze-80",
         True,

@@ -59,11 +59,15 @@ def _figure(results: Results) -> Figure:
     plot_heatmap(results["0.99"], a)
     plot_speedup(results["0.99"], b)
     _draw_paths(c)
-    d.plot(_GAMMAS, [_optimum(gamma).path_length for gamma in _GAMMAS], "o-", color=style.COLOURS[0])
+    d.plot(
+        _GAMMAS, [_optimum(gamma).path_length for gamma in _GAMMAS], "o-", color=style.COLOURS[0]
+    )
     d.set(xlabel="discount", ylabel="optimal path length")
     style.draw_intervals(e, _GAMMAS, list(_discount_speedups(results).values()), None)
     e.axhline(1, color="grey", lw=0.8, ls=":")
-    e.set(xlabel="discount", ylabel="speedup over discount 0.99", ylim=b.get_ylim(), xlim=d.get_xlim())
+    e.set(
+        xlabel="discount", ylabel="speedup over discount 0.99", ylim=b.get_ylim(), xlim=d.get_xlim()
+    )
     return figure
 
 
@@ -78,7 +82,9 @@ def _claims(results: Results) -> list[claims.Claim]:
     return [
         claims.speeds_up("Resetting speeds up learning", result),
         claims.beats_search("Learning gains more than search at every rate", {"": result}),
-        claims.each_above("Learning still gains at every rate that slows search", "speedup", slowed),
+        claims.each_above(
+            "Learning still gains at every rate that slows search", "speedup", slowed
+        ),
         claims.below(
             "Resetting leaves the learned path as it is (within 5%)",
             f"relative change in final median test steps at {best}",

@@ -9,7 +9,8 @@ import numpy as np
 
 from gym_resetting import _checks
 
-_MAX_COUNT = 2**31 - 1
+# Test steps are stored as float32, which counts exactly up to 2**24.
+_LIMITS = {"steps": 2**53, "eval_every": 2**53, "rollouts": 10**6, "horizon": 2**24}
 
 
 @dataclass(frozen=True)
@@ -30,8 +31,7 @@ class Schedule:
 
     def __post_init__(self) -> None:
         for name, value in dataclasses.asdict(self).items():
-            high = 2**53 if name == "steps" else _MAX_COUNT
-            object.__setattr__(self, name, _checks.integer(name, value, 1, high))
+            object.__setattr__(self, name, _checks.integer(name, value, 1, _LIMITS[name]))
         if self.eval_every > self.steps:
             raise ValueError(
                 f"eval_every={self.eval_every} is more than steps={self.steps}, so nothing would "

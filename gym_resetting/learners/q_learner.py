@@ -78,7 +78,12 @@ class QLearner:
         self._start_streams()
 
     def learn(
-        self, total_timesteps: int, *, eval_every: int = 1000, rollouts: int = 1, horizon: int = 5000
+        self,
+        total_timesteps: int,
+        *,
+        eval_every: int = 1000,
+        rollouts: int = 1,
+        horizon: int = 5000,
     ) -> Self:
         """Train for this many more steps. The other arguments apply when logging to TensorBoard."""
         total_timesteps = _checks.integer("total_timesteps", total_timesteps, 0)

@@ -67,11 +67,12 @@ def draw_intervals(
 def rate_axis(ax: Axes, rates: Sequence[float]) -> None:
     """Logarithmic, with room for the rate 0 at the left if it is among `rates`."""
     positive = [rate for rate in rates if rate > 0]
-    if len(positive) < len(rates) and positive:
+    if len(positive) < len(rates):
         smallest = 10 ** np.floor(np.log10(min(positive)) + 1e-9)
         ax.set_xscale("symlog", linthresh=smallest, linscale=0.4)
         ax.set_xlim(-0.2 * smallest, 1.3 * max(positive))
     else:
+        ax.set_xlim(min(positive) / 1.3, 1.3 * max(positive))
         ax.set_xscale("log")
     ax.set_xlabel("reset rate")
 

@@ -60,7 +60,9 @@ def _by_protocol(result: SweepData, labels: list[str], ax: Axes, search: bool) -
         ax.plot(searches, range(len(labels)), "x", color="dimgrey", label="random search")
     ax.axvline(1, color="grey", lw=0.8, ls=":")
     ax.set_yticks(range(len(labels)), [style.literal(label) for label in labels])
-    ax.set(xlabel="speedup over no resetting", xlim=(0, None), ylim=(max(len(labels), 1) - 0.5, -0.5))
+    ax.set(
+        xlabel="speedup over no resetting", xlim=(0, None), ylim=(max(len(labels), 1) - 0.5, -0.5)
+    )
 
 
 def plot_curves(result: SweepData, ax: Axes | None = None) -> Axes:
@@ -83,7 +85,9 @@ def draw_lines(
     legend: bool = True,
 ) -> None:
     colours = style.ordered_colours(len(lines))
-    drawn = [ax.plot(x, y, color=c, lw=1.3)[0] for y, c in zip(lines.values(), colours, strict=True)]
+    drawn = [
+        ax.plot(x, y, color=c, lw=1.3)[0] for y, c in zip(lines.values(), colours, strict=True)
+    ]
     ax.set(xlabel=xlabel, ylabel=ylabel)
     style.count_ticks(ax.xaxis)
     if legend:
@@ -95,8 +99,9 @@ def plot_heatmap(result: SweepData, ax: Axes | None = None) -> Axes:
     """Median test steps, by training step and protocol. Pale is near the optimum."""
     ax = style.axes(ax)
     medians = [np.median(result.curves(label).test_steps, axis=0) for label in result.protocols]
-    options = {"norm": LogNorm(), "cmap": "magma_r"}
-    draw_rows(ax, result, result.checkpoints, medians, "median test steps", **options)
+    draw_rows(
+        ax, result, result.checkpoints, medians, "median test steps", norm=LogNorm(), cmap="magma_r"
+    )
     return ax
 
 

@@ -1,6 +1,7 @@
 """Callbacks for greedy evaluation and for logging resets."""
 
 import contextlib
+import copy
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -8,7 +9,7 @@ import gymnasium as gym
 import numpy as np
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import TensorBoardOutputFormat
-from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv, sync_envs_normalization
+from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv, unwrap_vec_normalize
 
 from gym_resetting import _checks
 from gym_resetting.envs.inspection import as_env
@@ -52,9 +53,9 @@ class ResetLogCallback(_PeriodicCallback):
         normaliser = self.model.get_vec_normalize_env()
         rewards = normaliser.get_original_reward() if normaliser else self.locals["rewards"]
         steps = zip(rewards, self.locals["dones"], self.locals["infos"], strict=True)
-        for copy, (reward, done, info) in enumerate(steps):
+        for index, (reward, done, info) in enumerate(steps):
             terminated = done and not info.get("TimeLimit.truncated")
-            self.tally.add(reward, terminated, ends_episode(done, info), info, copy)
+            self.tally.add(reward, terminated, ends_episode(done, info), info, index)
         if self._is_due():
             self._log(self.tally.scalars())
         return True
@@ -95,7 +96,9 @@ class GreedyEvalCallback(_PeriodicCallback):
         base = self.training_env.unwrapped
         trained = [base, *(env.unwrapped for env in getattr(base, "envs", ()))]
         if any(tested.unwrapped is env for env in trained):
-            raise ValueError("eval_env is the training env, which tests would disturb; make another")
+            raise ValueError(
+                "eval_env is the training env, which tests would disturb; make another"
+            )
         shapes = [env.observation_space.shape or () for env in (tested, self.training_env)]
         if sorted(shapes[0]) != sorted(shapes[1]):  # SB3 itself transposes images.
             raise ValueError(
@@ -117,8 +120,11 @@ class GreedyEvalCallback(_PeriodicCallback):
             yield
             return
         venv = self.eval_env.venv
-        if self.model.get_vec_normalize_env() is not None:
-            sync_envs_normalization(self.training_env, venv)
+        trained, tested = self.model.get_vec_normalize_env(), unwrap_vec_normalize(venv)
+        if tested is not None:
+            tested.training = tested.norm_reward = False
+            if trained is not None and trained.norm_obs:
+                tested.obs_rms = copy.deepcopy(trained.obs_rms)
         pauses = venv.has_attr("pause_resets")
         if pauses:
             venv.env_method("pause_resets", True)
@@ -129,8 +135,8 @@ class GreedyEvalCallback(_PeriodicCallback):
                 venv.env_method("pause_resets", False)
 
     def _act(self, observation: Any, is_first_step: bool) -> Any:
-        normaliser = self.model.get_vec_normalize_env()
-        if normaliser is not None and not isinstance(self.eval_env, _OneCopy):
+        normaliser, env = self.model.get_vec_normalize_env(), self.eval_env
+        if normaliser and not (isinstance(env, _OneCopy) and unwrap_vec_normalize(env.venv)):
             observation = normaliser.normalize_obs(observation)
         memory = None if is_first_step else self._memory
         action, self._memory = self.model.predict(

@@ -1,6 +1,7 @@
 """One SB3 replicate of a sweep."""
 
 import contextlib
+import copy
 import inspect
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
@@ -29,11 +30,16 @@ def build_model(
     agent: str | Callable[..., Any], hyperparameters: Mapping[str, Any], env: gym.Env, seed: int
 ) -> BaseAlgorithm:
     venv = VecResetAsTruncation(DummyVecEnv([lambda: env]))
+    hyperparameters = copy.deepcopy(hyperparameters)  # SB3 writes into `policy_kwargs`.
     set_random_seed(seed)  # Here too, in case a factory does not pass the seed on.
     model = agent(venv, seed, **hyperparameters) if callable(agent) else None
     if model is None and isinstance(agent, str):
         model = _named_model(agent, dict(hyperparameters), venv, seed)
-    if not isinstance(model, BaseAlgorithm) or model.env is None or venv not in vec_layers(model.env):
+    if (
+        not isinstance(model, BaseAlgorithm)
+        or model.env is None
+        or venv not in vec_layers(model.env)
+    ):
         raise ValueError(f"agent must return an SB3 model on the env it is given, got {model!r}")
     if getattr(model, "optimize_memory_usage", False) or not getattr(
         getattr(model, "replay_buffer", None), "handle_timeout_termination", True
@@ -55,7 +61,7 @@ def _named_model(
     for name in arguments:
         _checks.choice(f"{agent} hyperparameter", name, sorted(n for n in known if n[0] != "_"))
     if "net_arch" in arguments:
-        widths = {"net_arch": list(arguments.pop("net_arch"))}
+        widths = {"net_arch": _checks.widths(arguments.pop("net_arch"))}
         arguments["policy_kwargs"] = {**arguments.get("policy_kwargs", {}), **widths}
     policy = "MultiInputPolicy" if isinstance(space, gym.spaces.Dict) else "MlpPolicy"
     if is_image_space(space) and sorted(space.shape or ())[1] >= _SMALLEST_CNN_IMAGE:
@@ -69,7 +75,9 @@ def _named_model(
 class _Recorder(BaseCallback):
     """Copies each test into the curves, and stops the run after the last."""
 
-    def __init__(self, tests: GreedyEvalCallback, log: ResetLogCallback, schedule: Schedule) -> None:
+    def __init__(
+        self, tests: GreedyEvalCallback, log: ResetLogCallback, schedule: Schedule
+    ) -> None:
         super().__init__()
         self.curves = Curves.blank(1, schedule.n_checkpoints)
         self._tests, self._log, self._recorded = tests, log, 0
@@ -103,7 +111,9 @@ def learning_curves(
     seed: int,
 ) -> Curves:
     log = ResetLogCallback(schedule.eval_every)
-    tests = GreedyEvalCallback(test_env, schedule.eval_every, schedule.rollouts, schedule.horizon, seed)
+    tests = GreedyEvalCallback(
+        test_env, schedule.eval_every, schedule.rollouts, schedule.horizon, seed
+    )
     recorder = _Recorder(tests, log, schedule)
     with _one_thread():
         build_model(agent, hyperparameters, env, seed).learn(schedule.steps, [log, tests, recorder])

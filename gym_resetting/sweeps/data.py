@@ -77,7 +77,9 @@ class SweepData:
         if target_steps is not None:
             longest = self._manifest.schedule.horizon - 1
             target = Target("test_steps", _checks.real("target_steps", target_steps, 1, longest))
-        return type(self)(dataclasses.replace(self._manifest, protocols=entries), self._store, target)
+        return type(self)(
+            dataclasses.replace(self._manifest, protocols=entries), self._store, target
+        )
 
     def rate(self, protocol: Protocol | str) -> float | None:
         """The protocol's resets per step, where one number says it."""

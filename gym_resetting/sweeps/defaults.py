@@ -15,7 +15,11 @@ from gym_resetting.learners.curves import Schedule
 from gym_resetting.model import TabularModel
 from gym_resetting.protocols import Protocol, Stochastic
 
-_STEP_PENALTY = {"learning_rate": 4e-3, "exploration_final_eps": 0.07, "target_update_interval": 600}
+_STEP_PENALTY = {
+    "learning_rate": 4e-3,
+    "exploration_final_eps": 0.07,
+    "target_update_interval": 600,
+}
 _FEWEST_CHECKPOINTS = 20
 
 

@@ -46,7 +46,7 @@ def env_source(env: EnvLike, kwargs: Mapping[str, Any]) -> tuple[EnvSource, gym.
 
     base = sample.unwrapped
     name = base.spec.id.removeprefix("gym_resetting/") if base.spec else type(base).__name__
-    description = {
+    description: dict[str, Any] = {
         "name": name,
         "kwargs": dict(base.spec.kwargs if base.spec else kwargs),
         "wrappers": [
@@ -69,5 +69,6 @@ def _portable(spec: EnvSpec | None) -> EnvSpec:
     """A spec that holds its class itself, since a worker has neither registry nor `__main__`."""
     assert spec is not None
     if isinstance(spec.entry_point, str):
-        return dataclasses.replace(spec, entry_point=load_env_creator(spec.entry_point))
+        creator: Any = load_env_creator(spec.entry_point)
+        return dataclasses.replace(spec, entry_point=creator)
     return spec

@@ -48,7 +48,9 @@ def run_batch(work: Work | bytes, batch: Batch) -> Outcome:
         return Outcome(batch, pack(fingerprint, protocol.label, seeds, job.run(protocol, seeds)))
     except Exception as error:
         which = f"seed {seeds[0]}" if len(seeds) == 1 else f"seeds {seeds[0]} to {seeds[-1]}"
-        message = f"{which} under protocol '{protocol.label}' raised {type(error).__name__}: {error}"
+        message = (
+            f"{which} under protocol '{protocol.label}' raised {type(error).__name__}: {error}"
+        )
         return Outcome(batch, error=message, trace=traceback.format_exc())
 
 

@@ -71,7 +71,10 @@ class Job:
         return run_dqn(car, checked_settings(self.hyperparameters), self.schedule, protocol, seeds)
 
     def _run_in_python(self, protocol: Protocol, seed: int) -> Curves:
-        with contextlib.closing(self.make_env()) as bare, contextlib.closing(self.make_env()) as test:
+        with (
+            contextlib.closing(self.make_env()) as bare,
+            contextlib.closing(self.make_env()) as test,
+        ):
             env = ResetWrapper(bare, protocol, set_state=self.set_state)
             if self.agent == "q":
                 learner = QLearner(env, **self.hyperparameters, seed=seed, eval_env=test)

@@ -36,7 +36,9 @@ def run_plan(
         raise ValueError("give workers or scheduler, not both: a cluster has its own workers")
     if not (scheduler is None or isinstance(scheduler, str) or hasattr(scheduler, "submit")):
         raise ValueError(f"scheduler must be an address or a Dask Client, got {scheduler!r}")
-    workers = _checks.integer("workers", joblib.cpu_count() if workers is None else workers, 1, 4096)
+    workers = _checks.integer(
+        "workers", joblib.cpu_count() if workers is None else workers, 1, 4096
+    )
     folder = None if out is None else Path(out).expanduser().absolute()
     if folder is not None:
         _check_folder(folder)
@@ -66,7 +68,9 @@ def _check_folder(folder: Path) -> None:
         return
     for name in ("summary.csv", "sweep.png"):
         if (folder / name).exists():
-            raise ValueError(f"{folder / name} is not a sweep's and would be lost; use another folder")
+            raise ValueError(
+                f"{folder / name} is not a sweep's and would be lost; use another folder"
+            )
 
 
 def _extended_manifest(plan: Plan, folder: Path | None) -> Manifest:

@@ -55,18 +55,27 @@ def table(data: SweepData) -> str:
         return f"{value:,.0f}" if math.isfinite(value) else f"more than {data.budget:,}"
 
     lines = [
-        ("protocol", "converged", "median steps", "curve crosses", "learning speedup", "search speedup")
+        (
+            "protocol",
+            "converged",
+            "median steps",
+            "curve crosses",
+            "learning speedup",
+            "search speedup",
+        )
     ]
     rows = summary_rows(data)
     for row in rows:
-        lines.append((
-            row["protocol"],
-            f"{row['converged']}/{row['seeds']}",
-            steps(row["median_steps"]),
-            steps(row["crossing_step"]),
-            _speedup_text(row),
-            "-" if row["fpt_speedup"] is None else f"{row['fpt_speedup']:.2f}",
-        ))
+        lines.append(
+            (
+                row["protocol"],
+                f"{row['converged']}/{row['seeds']}",
+                steps(row["median_steps"]),
+                steps(row["crossing_step"]),
+                _speedup_text(row),
+                "-" if row["fpt_speedup"] is None else f"{row['fpt_speedup']:.2f}",
+            )
+        )
     notes = [f"Converged: {data.target}. Intervals: 95%, paired bootstrap over seeds."]
     if (rows[0]["median_steps"] or math.inf) <= _COARSE * data.checkpoints[0]:
         notes.append("The baseline converges within a few checkpoints; lower --eval-every.")

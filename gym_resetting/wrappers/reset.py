@@ -76,6 +76,8 @@ class ResetWrapper(gym.Wrapper, RecordConstructorArgs):
         self._options: dict[str, Any] | None = None
         self._previous_reward: SupportsFloat = 0.0
         self._teleported_to: Any = None
+        self._running = self._owes_restart = False
+        self._lap = self._countdown = 1
         self._start_run(None)
 
     def offer_values(self, value_of: Callable[[Any], float]) -> None:
@@ -171,8 +173,6 @@ class ResetWrapper(gym.Wrapper, RecordConstructorArgs):
         self._clock = Clock(self.protocol, np.random.default_rng(stream))
         if self._value_of is not None:
             self.offer_values(self._value_of)
-        self._running = self._owes_restart = False
-        self._lap = self._countdown = 1
 
     def _start_lap(self) -> None:
         """Count down to the next step that needs a look; the steps before it take the fast path."""

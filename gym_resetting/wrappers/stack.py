@@ -45,7 +45,8 @@ def _same(sent: Any, received: Any) -> bool:
             key in sent and _same(sent[key], received[key]) for key in received
         )
     if isinstance(sent, tuple):
-        return np.iterable(received) and len(sent) == len(received) and all(map(_same, sent, received))
+        parts = list(received) if np.iterable(received) else []
+        return len(sent) == len(parts) and all(map(_same, sent, parts))
     received = np.asarray(received)  # A vector env casts to the space's dtype.
     return received.dtype != object and np.array_equal(np.asarray(sent, received.dtype), received)
 

@@ -72,5 +72,5 @@ def _restart_workers(env: AsyncVectorEnv, wrap: Callable[[gym.Env], gym.Env]) ->
     names = inspect.signature(AsyncVectorEnv).parameters.keys() - {"env_fns"}
     arguments = {name: getattr(env, name) for name in names if hasattr(env, name)}
     env.close()
-    AsyncVectorEnv.__init__(env, factories, **arguments)
     env.closed = False
+    AsyncVectorEnv.__init__(env, factories, **arguments)

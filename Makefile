@@ -1,0 +1,40 @@
+PYTHON ?= python3
+DEV := .venv/bin
+
+.PHONY: demo test lint check-wheel test-lowest benchmarks
+
+demo: .venv-demo/ready
+	.venv-demo/bin/gym-resetting sweep GridWorld-v0 --seeds 256 --out runs/demo
+
+test: .venv/ready
+	$(DEV)/pytest -q -n 2 --dist loadfile
+
+lint: .venv/ready
+	$(DEV)/ruff check .
+	$(DEV)/ruff format --check .
+	$(DEV)/mypy
+
+# Builds the sdist, and from it the wheel, and runs a sweep with that outside the checkout.
+check-wheel: .venv/ready
+	rm -rf dist
+	$(DEV)/python -m build --outdir dist . > /dev/null
+	PYTHON=$(PYTHON) bash .ci/check-install "$$(ls $(CURDIR)/dist/*.whl)"
+
+test-lowest:
+	$(PYTHON) -m venv .venv-lowest
+	.venv-lowest/bin/pip install -q -r requirements/dev.txt -r requirements/lowest.txt -e .
+	.venv-lowest/bin/pytest -q -n 2 --dist loadfile
+
+benchmarks: .venv/ready
+	$(DEV)/pip install -q jax
+	for name in wrapper tabular scaling dqn; do $(DEV)/python -m benchmarks.$$name || exit; done
+
+.venv-demo/ready: pyproject.toml
+	$(PYTHON) -m venv .venv-demo
+	.venv-demo/bin/pip install -q -e .
+	touch $@
+
+.venv/ready: pyproject.toml requirements/dev.txt
+	$(PYTHON) -m venv .venv
+	$(DEV)/pip install -q -r requirements/dev.txt -e ".[sb3,dask,render]"
+	touch $@

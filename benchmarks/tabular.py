@@ -1,0 +1,83 @@
+"""Q-learning steps per second on one core: a plain loop, JAX, the engine, and the bare update."""
+
+import functools
+
+from benchmarks.timing import fastest, use_one_core
+
+use_one_core()
+
+import gymnasium as gym  # noqa: E402
+import numba  # noqa: E402
+import numpy as np  # noqa: E402
+
+from benchmarks import jax_q_learning  # noqa: E402
+from gym_resetting.engines.streams import STRIDE, scramble  # noqa: E402
+from gym_resetting.sweeps.plan import plan_sweep  # noqa: E402
+
+STEPS, PLAIN_STEPS, SEEDS, RATE = 2_000_000, 100_000, 64, 0.001
+JAX_BATCHES = (1, 16, 64)
+
+
+def plain_loop():
+    """What a user would write. It runs no test episodes."""
+    env, q, rng = gym.make("CliffWalking-v1"), np.zeros((48, 4)), np.random.default_rng(0)
+    state, _ = env.reset(seed=0)
+    for _ in range(PLAIN_STEPS):
+        action = int(rng.integers(4) if rng.random() < 0.5 else q[state].argmax())
+        successor, reward, terminated, _, _ = env.step(action)
+        future = 0.0 if terminated else q[successor].max()
+        q[state, action] += 0.5 * (reward + 0.99 * future - q[state, action])
+        state = env.reset()[0] if terminated else successor
+
+
+@numba.njit
+def bare_update(successors, start, goal, seeds):
+    """The limit: random moves and updates, with no resets, tests or records."""
+    total, four, stream = 0.0, np.uint64(4), np.uint64(0)
+    for _ in range(seeds):
+        q, state = np.zeros(len(successors)), start
+        for _ in range(STEPS):
+            stream += STRIDE
+            pair = state * four + (scramble(stream) >> np.uint64(62))
+            state = np.uint64(successors[pair])
+            row = state * four
+            first = max(q[row], q[row + np.uint64(1)])
+            future = max(first, max(q[row + np.uint64(2)], q[row + np.uint64(3)]))
+            q[pair] += 1e-4 * ((state == goal) + 0.99 * future - q[pair])
+            if state == goal:
+                state = start
+        total += q.sum()
+    return total
+
+
+def main():
+    plan = plan_sweep("GridWorld-v0", [f"stochastic:{RATE}"])
+    windy = plan_sweep("WindyCliff-v0", [f"stochastic:{RATE}"])
+    table = plan.model.successor.ravel().astype(np.uint32)
+    ends = np.uint64(jax_q_learning.START), np.uint64(jax_q_learning.GOAL)
+    jobs = {"plain Gymnasium loop, no tests": (plain_loop, PLAIN_STEPS)}
+    for name, each in (("engine", plan), ("engine on WindyCliff", windy)):
+        for protocol in reversed(each.protocols):
+            run = functools.partial(each.job.run, protocol, range(SEEDS))
+            jobs[f"{name}, {protocol}"] = (run, SEEDS * each.job.schedule.steps)
+            each.job.run(protocol, [0])
+    jobs["bare update, no tests"] = (
+        functools.partial(bare_update, table, *ends, SEEDS),
+        SEEDS * STEPS,
+    )
+    times = fastest({name: run for name, (run, _) in jobs.items()}, rounds=3)
+    rates = {name: steps / times[name] for name, (_, steps) in jobs.items()}
+
+    for seeds in JAX_BATCHES:
+        run, curves = jax_q_learning.compiled(seeds, STEPS, RATE), []
+        name = f"JAX, stochastic:{RATE}, {seeds} at a time"
+        rates[name] = seeds * STEPS / fastest({name: lambda: curves.append(run())}, 1)[name]  # noqa: B023
+    plain = rates["plain Gymnasium loop, no tests"]
+    for name, rate in rates.items():
+        print(f"{name:44}{rate / 1e6:8.2f} M steps/s{rate / plain:8,.0f} times plain")
+    converged = 1000 * (1 + (np.asarray(curves[0]) <= 44).argmax(axis=1))
+    print(f"Check that JAX does the same job: median convergence at {np.median(converged):,.0f}")
+
+
+if __name__ == "__main__":
+    main()

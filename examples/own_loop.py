@@ -1,0 +1,26 @@
+"""A hand-written learner. The one line that matters is the choice of `successor`."""
+
+import gymnasium as gym
+import numpy as np
+
+from gym_resetting import StochasticResetWrapper
+
+
+def main(steps=50_000):
+    env = StochasticResetWrapper(gym.make("CliffWalking-v1"), rate=0.02)
+    q, rng, resets = np.zeros((48, 4)), np.random.default_rng(0), 0
+    state, _ = env.reset(seed=0)
+    for _ in range(steps):
+        action = int(rng.integers(4) if rng.random() < 0.3 else q[state].argmax())
+        observation, reward, terminated, truncated, info = env.step(action)
+        successor = info["pre_reset_obs"] if info["was_reset"] else observation
+        target = reward + (0 if terminated else q[successor].max())
+        q[state, action] += 0.5 * (target - q[state, action])
+        resets += info["was_reset"]
+        state = env.reset()[0] if terminated or truncated else observation
+    print(f"after {resets} resets the start is worth {q[36].max():.3f}; the optimum is -13")
+    return q
+
+
+if __name__ == "__main__":
+    main()

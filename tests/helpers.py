@@ -1,0 +1,99 @@
+"""Small envs and shortcuts that several test files use."""
+
+import copy
+import time
+
+import gymnasium as gym
+import numpy as np
+
+import gym_resetting
+
+SMALL_GRID = {"size": 7, "start": (1, 1), "goal": (5, 5)}
+SMALL_CLIFF = {
+    "width": 8,
+    "height": 5,
+    "start_column": 1,
+    "goal_column": 6,
+    "wind_probability": 0.1,
+    "wind_strength": 2,
+}
+
+
+def small_grid(**kwargs):
+    return gym.make("GridWorld-v0", **{**SMALL_GRID, **kwargs})
+
+
+def small_cliff(**kwargs):
+    return gym.make("WindyCliff-v0", **{**SMALL_CLIFF, **kwargs})
+
+
+class Counter(gym.Env):
+    """Observes the steps since its last reset, and reuses its buffer and its info dict."""
+
+    action_space = gym.spaces.Discrete(2)
+
+    def __init__(self, shape=(1,), dtype=np.float32, goal=None):
+        self.observation_space = gym.spaces.Box(0, 255, shape, dtype)
+        self.buffer, self.info, self.goal = np.zeros(shape, dtype), {}, goal
+        self.resets = []
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.resets.append((seed, options and dict(options)))
+        self.buffer[...] = 0
+        self.info.clear()
+        self.info["count"] = 0
+        return self.buffer, self.info
+
+    def step(self, action):
+        self.buffer += 1
+        count = int(self.buffer.flat[0])
+        self.info.clear()
+        self.info |= {"count": count, "moved": True}
+        return self.buffer, 1.0, count == self.goal, False, self.info
+
+
+class Fresh(gym.Wrapper):
+    """Copies what a step returns, for libraries that keep it across a reset."""
+
+    def step(self, action):
+        return copy.deepcopy(self.env.step(action))
+
+
+def reset_steps(env, steps, seed=0, action=0):
+    """The steps, counted from 1, on which the wrapper reset."""
+    env.reset(seed=seed)
+    found = []
+    for step in range(1, steps + 1):
+        *_, terminated, truncated, info = env.step(action)
+        if info["was_reset"]:
+            found.append(step)
+        if terminated or truncated:
+            env.reset()
+    return found
+
+
+def quick_sweep(protocols=("sharp:60",), **options):
+    defaults = {"seeds": 8, "steps": 4000, "eval_every": 100, "horizon": 50, "workers": 1}
+    options = {"env_kwargs": SMALL_GRID, "progress": False, **defaults, **options}
+    return gym_resetting.sweep("GridWorld-v0", protocols, **options)
+
+
+def same_numbers(first, second):
+    return first.summary() == second.summary() and all(
+        np.array_equal(ours, theirs, equal_nan=True)
+        for label in first.protocols
+        for ours, theirs in zip(
+            first.curves(label).arrays().values(),
+            second.curves(label).arrays().values(),
+            strict=True,
+        )
+    )
+
+
+def wait_until(condition, *processes):
+    deadline = time.monotonic() + 120  # Only so that a broken test ends.
+    while not condition():
+        assert time.monotonic() < deadline
+        assert all(process.poll() is None for process in processes)
+        time.sleep(0.02)

@@ -1,0 +1,149 @@
+import csv
+import json
+import sys
+
+import pytest
+from click.testing import CliRunner
+
+from gym_resetting import load_sweep
+from gym_resetting._checks import optional_module
+from gym_resetting.analysis.intervals import Interval
+from gym_resetting.cli import main
+from gym_resetting.experiments import claims, protocols, reproduction, suite
+
+GRID = "GridWorld-v0 --env-kwargs size=7 start=(1,1) goal=(5,5)"
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+    def invoke(command, succeeds=True):
+        result = CliRunner().invoke(main, command.split(), catch_exceptions=False)
+        assert (result.exit_code == 0) == succeeds, result.output
+        return result.output
+
+    return invoke
+
+
+def test_sweep_then_report(run, tmp_path):
+    output = run(
+        f"sweep {GRID} --protocols sharp:5 STOCHASTIC:5e-1 --seeds 8 --steps 2e4 --gamma 0.9"
+    )
+    assert "stochastic:0.5 " in output
+    assert "Resetting hurts" in output
+    (folder,) = (tmp_path / "runs").iterdir()
+    assert load_sweep(folder).settings["hyperparameters"]["gamma"] == 0.9
+    (folder / "sweep.png").unlink()
+    assert "Partial" not in run(f"report {folder}")
+    assert (folder / "sweep.png").exists()
+    for batch in folder.glob("batches/none*/*"):
+        batch.unlink()
+    assert "Partial: 8 runs are missing" in run(f"report {folder}")
+
+
+def test_deep_hyperparameters_reach_the_model(run):
+    run(
+        "sweep CartPole-v1 --agent ppo --protocols none --seeds 1 --steps 32 --eval-every 32 "
+        "--rollouts 1 --net-arch 8,4 --hyperparams n_steps=16 batch_size=16 --out a"
+    )
+    expected = {"net_arch": [8, 4], "n_steps": 16, "batch_size": 16}
+    assert load_sweep("a").settings["hyperparameters"] == expected
+
+
+def test_advise(run, tmp_path):
+    assert json.loads(run(f"advise {GRID} --json"))["helps"] is False
+    output = run("advise GridWorld-v0 --env-kwargs size=31 start=(14,14) goal=(16,16) --plot a.png")
+    assert "StochasticResetWrapper(env, rate=" in output
+    assert (tmp_path / "a.png").exists()
+
+
+@pytest.mark.parametrize(
+    ("command", "message"),
+    [
+        ("sweep GridWord-v0", "Did you mean 'GridWorld-v0'"),
+        ("sweep nowhere:Env-v0", "nowhere"),
+        ("sweep GridWorld-v0 --protocols shrap:10", "Did you mean 'sharp'"),
+        ("sweep GridWorld-v0 --env-kwargs size", "NAME=VALUE"),
+        ("sweep GridWorld-v0 --env-kwargs size=big", "size must be"),
+        ("sweep FrozenLake-v1 --env-kwargs map_name=9x9", "9x9"),
+        ("sweep GridWorld-v0 --seeds 1.5", "not a whole number"),
+        ("sweep GridWorld-v0 --agent dqm", "Did you mean 'dqn'"),
+        ("sweep GridWorld-v0 --gamma 0.5 --hyperparams gamma=0.6", "option of its own"),
+        (f"sweep {GRID} --scheduler nonsense://here", "scheduler"),
+        ("sweep MountainCarExtended-v0 --agent dqn --net-arch a,b", "net_arch"),
+        ("reproduce gridwold", "Did you mean 'gridworld'"),
+        ("report nowhere", "holds no sweep"),
+        ("advise GridWorld-v0 --budget 0", "budget"),
+    ],
+)
+def test_mistakes_get_a_message_and_no_traceback(run, command, message):
+    assert message in run(command, succeeds=False)
+
+
+def test_a_missing_extra_is_named(monkeypatch):
+    monkeypatch.setitem(sys.modules, "distributed", None)
+    with pytest.raises(ImportError, match=r"\[dask\]"):
+        optional_module("distributed", "dask")
+
+
+def verdicts(path):
+    with path.open() as file:
+        return {row["claim"]: row["verdict"] for row in csv.DictReader(file)}
+
+
+def test_reproduce_gridworld_and_share_its_runs(run, tmp_path):
+    assert run("reproduce gridworld --seeds 16 --out a").startswith("Estimated time")
+    assert verdicts(tmp_path / "a/gridworld-claims.csv")["Resetting speeds up learning"] == "holds"
+    written = {path: path.stat().st_mtime_ns for path in tmp_path.rglob("*.npz")}
+    run("reproduce thresholds --seeds 2 --out a")
+    assert written == {
+        path: path.stat().st_mtime_ns for path in tmp_path.glob("a/*/*120*/**/*.npz")
+    }
+    next(path for path in written if path.name == "12-15.npz").unlink()
+    output = run("report a")
+    assert "Partial: 4 runs" in output
+    assert "Seeds: 12" in output
+
+
+@pytest.mark.parametrize(
+    ("name", "steps"),
+    [
+        ("sharp", 4000),
+        ("exploration", 4000),
+        ("windycliff", 4000),
+        ("mountaincar", 1100),
+        ("mountaincar-controls", 1100),
+        ("protocols-dqn", 1100),
+    ],
+)
+def test_a_run_too_short_to_converge_is_drawn_and_called_inconclusive(run, tmp_path, name, steps):
+    run(f"reproduce {name} --seeds 1 --steps {steps} --out a")
+    assert set(verdicts(tmp_path / f"a/{name}-claims.csv").values()) == {"inconclusive"}
+    assert (tmp_path / f"a/{name}.png").exists()
+
+
+def test_reproduce_protocols(run, tmp_path, monkeypatch):
+    near = next(task for task in suite.TASKS if task.name == "grid-30-24")
+    monkeypatch.setattr(
+        protocols, "TASKS", [near._replace(name=n) for n in ("grid-120-40", "windy-300-20")]
+    )
+    run("reproduce protocols --seeds 12 --out a")
+    found = verdicts(tmp_path / "a/protocols-claims.csv")
+    assert found["frontier is 3 times as fast as no resetting on windy-300-20"] == "holds"
+    assert found["frontier is 20 times as fast as no resetting on grid-120-40"] == "does not hold"
+
+
+def test_tabular_plans_each_shared_run_once(tmp_path):
+    plans = reproduction.plan_experiments("tabular", None, tmp_path)
+    main_run = plans[tmp_path / "runs/gridworld-120-epsilon-1"]
+    assert (len(plans), main_run.seeds, len(main_run.protocols)) == (16, 2048, 21)
+
+
+def test_a_claim_is_as_good_as_its_worst_case():
+    cases = {"a": Interval(2, 1.5, 3), "b": Interval(1.1, 0.5, 2), "c": Interval(0.9, 0.8, 0.95)}
+    judged = [
+        claims.each_above("", "", {k: cases[k] for k in keys}).verdict
+        for keys in ("a", "ab", "abc", "")
+    ]
+    assert judged == ["holds", "inconclusive", "does not hold", "inconclusive"]

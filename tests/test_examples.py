@@ -1,0 +1,92 @@
+"""The examples, briefly, and every Python block of the README and the docs."""
+
+import re
+import runpy
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from moviepy import VideoFileClip
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+from gym_resetting.cli import main
+from gym_resetting.sb3 import VecResetAsTruncation
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+@pytest.fixture(autouse=True)
+def in_an_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def example(name, steps):
+    return runpy.run_path(str(ROOT / "examples" / f"{name}.py"))["main"](steps)
+
+
+def logged_tags():
+    (events,) = Path("logs").rglob("events.*")
+    return set(EventAccumulator(str(events)).Reload().Tags()["scalars"])
+
+
+def test_tabular_windycliff():
+    assert example("tabular_windycliff", 5000).tally.resets > 0
+    assert Path("windycliff_front.png").exists()
+
+
+def test_dqn_mountaincar():
+    assert example("dqn_mountaincar", 1100)._n_updates > 0
+    assert {"resetting/resets", "eval/test_steps"} <= logged_tags()
+
+
+def test_ppo_minigrid():
+    assert isinstance(example("ppo_minigrid", 512).env, VecResetAsTruncation)
+
+
+def test_own_loop():
+    assert example("own_loop", 20_000)[36].max() == pytest.approx(-13)
+
+
+def test_record_video():
+    example("record_video", 30)
+    (video,) = Path("videos").glob("*.mp4")
+    with VideoFileClip(video) as clip:
+        assert clip.n_frames == pytest.approx(31, abs=1)
+
+
+def test_rl_zoo_recipe():
+    recipe = ROOT / "examples" / "rl_zoo_dqn.yml"
+    first, second = (line.strip("#\\ ") for line in recipe.read_text().splitlines()[:2])
+    arguments = [
+        str(ROOT / a) if a.endswith(".yml") else a for a in f"{first} {second}".split()[1:]
+    ]
+    done = subprocess.run(
+        [sys.executable, *arguments, "-n", "1100"], capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stderr
+    assert {"resetting/resets", "eval/test_steps"} <= logged_tags()
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
+def test_the_code_of_a_page_runs(page):
+    namespace = {"__name__": "page"}
+    for block in blocks(page, "python"):
+        exec(compile(block, str(page), "exec"), namespace)
+    assert "gym_resetting" in str(blocks(page, "python"))
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_commands_of_a_page_parse_and_its_links_resolve(page):
+    for line in "".join(blocks(page, "sh")).replace("\\\n", " ").splitlines():
+        if line.startswith("gym-resetting "):
+            name, *arguments = shlex.split(line, comments=True)[1:]
+            assert main.commands[name].make_context(name, arguments).params
+    for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
+        assert (page.parent / target).exists(), target

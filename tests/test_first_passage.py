@@ -1,0 +1,140 @@
+import itertools
+import math
+
+import gymnasium as gym
+import numpy as np
+import pytest
+
+from gym_resetting import (
+    RestartDistribution,
+    StateDependentRate,
+    StochasticResetWrapper,
+    first_passage,
+    parse_protocol,
+)
+from tests.helpers import small_cliff, small_grid
+from tests.reference import FIRST_PASSAGE
+
+
+@pytest.mark.parametrize(("env_id", "kwargs", "protocol", "mean", "median"), FIRST_PASSAGE)
+def test_matches_the_reference(env_id, kwargs, protocol, mean, median):
+    passage = first_passage(gym.make(env_id, **kwargs), protocol)
+    assert passage.mean == pytest.approx(mean, abs=6e-4)
+    assert passage.median == median
+    assert passage.survival(median) <= 0.5 < passage.survival(median - 1)
+
+
+def plain_survival(env, protocol, steps):
+    """The definition: push the chances of (state, episode age) through P, one step at a time."""
+    base, limit = env.unwrapped, env.spec.max_episode_steps
+    n, start = env.observation_space.n, base.initial_state_distrib
+    onward, failure = np.zeros((n, n)), np.zeros(n)
+    for state, action in itertools.product(range(n), range(4)):
+        for chance, successor, reward, ended in base.P[state][action]:
+            onward[state, successor] += chance / 4 * (not ended)
+            failure[state] += chance / 4 * (ended and reward <= 0)
+    restart = protocol.restart_distribution(n)
+    restart = start if restart is None else restart
+    alarms = np.cumsum(list(itertools.islice(protocol.periods() or [], steps)))
+    mass, survival = start[None], [1.0]
+    for step in range(1, steps + 1):
+        failed, mass = (mass @ failure).sum(), mass @ onward
+        if len(mass) == limit:
+            failed, mass = failed + mass[-1].sum(), mass[:-1]
+        rates = protocol.rates(step)
+        if rates is None:
+            rates = np.isin(np.arange(1, len(mass) + 1), alarms)[:, None]
+        mass = mass * (1 - rates) + np.outer((mass * rates).sum(axis=1), restart)
+        mass = np.vstack([failed * start, mass])
+        survival.append(mass.sum())
+    return np.array(survival)
+
+
+def random_lake(seed, limit):
+    tiles = np.array(list("SFFFFFFFG"))
+    tiles[np.random.default_rng(seed).choice([1, 2, 4, 6], seed % 2, replace=False)] = "H"
+    desc = ["".join(row) for row in tiles.reshape(3, 3)]
+    return gym.make("FrozenLake-v1", desc=desc, max_episode_steps=limit)
+
+
+TIMINGS = [
+    "none",
+    "stochastic:0.07",
+    "sharp:9",
+    "luby:5",
+    "schedule:5=0.6,40=0.02",
+    "state:0*4,0.3,0.1*4",
+]
+
+
+@pytest.mark.parametrize("timing", TIMINGS)
+@pytest.mark.parametrize("restart", ["", "@3=1,7=2"])
+@pytest.mark.parametrize(("seed", "limit"), [(0, -1), (1, -1), (2, 14), (3, 14)])
+def test_agrees_with_the_definition(timing, restart, seed, limit):
+    env, protocol = random_lake(seed, limit), parse_protocol(timing + restart)
+    expected, passage = plain_survival(env, protocol, 500), first_passage(env, protocol)
+    assert passage.exact
+    np.testing.assert_allclose(passage.survival(np.arange(501)), expected, atol=1e-10)
+    assert passage.median == np.argmax(expected <= 0.5)
+    assert passage.mean == pytest.approx(passage.survival(np.arange(20_000)).sum(), rel=1e-7)
+    assert passage.mean == pytest.approx(expected.sum(), rel=0.05)
+
+
+@pytest.mark.parametrize(
+    ("make", "protocol"),
+    [
+        (lambda: small_cliff(goal_column=3), "stochastic:0.02"),
+        (small_grid, "auto"),
+        (small_grid, RestartDistribution(StateDependentRate(lambda s: 0.2 * (s < 14)), {30: 1})),
+        (lambda: random_lake(1, 10), "luby:4"),
+    ],
+)
+def test_sampling_the_wrapped_env_agrees(make, protocol):
+    exact, sampled = first_passage(make(), protocol), first_passage(make(), protocol, samples=500)
+    assert (exact.exact, sampled.exact) == (True, False)
+    assert abs(sampled.mean - exact.mean) < 4 * sampled.times.std() / math.sqrt(500)
+    assert sampled.survival(exact.median) == pytest.approx(0.5, abs=0.09)
+
+
+@pytest.mark.parametrize(
+    ("kwargs", "protocol"),
+    [
+        ({}, "sharp:30"),
+        ({}, "sharp:39"),
+        ({}, "stochastic:1"),
+        ({"max_episode_steps": 39}, "none"),
+        ({"walls": [(69, 70), (71, 70), (70, 69), (70, 71)]}, "luby:8"),
+    ],
+)
+def test_an_unreachable_goal_gives_infinity(kwargs, protocol):
+    passage = first_passage(gym.make("GridWorld-v0", **kwargs), protocol)
+    assert (passage.mean, passage.median, passage.survival(1e12)) == (math.inf, math.inf, 1)
+
+
+def test_a_barely_reachable_goal_has_its_closed_form():
+    chance = math.comb(40, 20) / 4**40
+    passage = first_passage("GridWorld-v0", "sharp:40")
+    assert passage.mean == pytest.approx(40 / chance, rel=1e-9)
+    assert passage.median == pytest.approx(40 * math.log(2) / chance, rel=1e-9)
+
+
+def test_a_trap_gives_an_infinite_mean_but_a_finite_median():
+    class Trap(gym.Env):
+        observation_space, action_space = gym.spaces.Discrete(2), gym.spaces.Discrete(1)
+        initial_state_distrib = (1, 0)
+        P = ([[(0.6, 0, 1, True), (0.4, 1, 0, False)]], [[(1, 1, 0, False)]])
+
+    passage = first_passage(Trap())
+    assert (passage.mean, passage.median) == (math.inf, 1)
+    assert passage.survival(10**9) == pytest.approx(0.4)
+    assert first_passage(Trap(), "sharp:1").mean == pytest.approx(1 / 0.6)
+
+
+def test_a_wrapped_env_gives_its_own_protocol_and_unfinished_walkers_are_kept():
+    wrapped = StochasticResetWrapper(small_grid(), 0.1)
+    assert first_passage(wrapped).mean == first_passage(small_grid(), "stochastic:0.1").mean
+    stuck = first_passage("MountainCarExtended-v0", samples=5, horizon=50)
+    assert (stuck.unfinished, stuck.median, stuck.survival(50)) == (5, math.inf, 1)
+    assert math.isnan(stuck.mean)
+    with pytest.raises(ValueError, match="depends on learning"):
+        first_passage(small_grid(), "frontier")
