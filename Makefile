@@ -1,7 +1,7 @@
 PYTHON ?= python3
 DEV := .venv/bin
 
-.PHONY: demo test lint check-wheel test-lowest benchmarks
+.PHONY: demo test lint check-wheel test-core test-lowest benchmarks
 
 demo: .venv-demo/ready
 	.venv-demo/bin/gym-resetting sweep GridWorld-v0 --seeds 256 --out runs/demo
@@ -20,6 +20,12 @@ check-wheel: .venv/ready
 	$(DEV)/python -m build --outdir dist . > /dev/null
 	PYTHON=$(PYTHON) bash .ci/check-install "$$(ls $(CURDIR)/dist/*.whl)"
 
+# The plain install alone, as in `make test-core PYTHON=python3.13`.
+test-core:
+	$(PYTHON) -m venv --clear .venv-core
+	.venv-core/bin/pip install -q -e ".[render]" pytest pytest-xdist
+	.venv-core/bin/pytest -q -n 2 --dist loadfile tests
+
 test-lowest:
 	$(PYTHON) -m venv .venv-lowest
 	.venv-lowest/bin/pip install -q -r requirements/dev.txt -r requirements/lowest.txt -e .
@@ -27,7 +33,7 @@ test-lowest:
 
 benchmarks: .venv/ready
 	$(DEV)/pip install -q jax
-	for name in wrapper tabular scaling dqn; do $(DEV)/python -m benchmarks.$$name || exit; done
+	for name in wrapper tabular scaling dqn advice; do $(DEV)/python -m benchmarks.$$name || exit; done
 
 .venv-demo/ready: pyproject.toml
 	$(PYTHON) -m venv .venv-demo

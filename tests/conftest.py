@@ -1,6 +1,13 @@
+import importlib.util
 import os
 
 os.environ["MPLBACKEND"] = "Agg"
 os.environ["SDL_VIDEODRIVER"] = "dummy"
 os.environ["SDL_AUDIODRIVER"] = "dummy"
 os.environ.setdefault("OMP_NUM_THREADS", "1")
+
+# `make test-core` installs no extras.
+collect_ignore = []
+if importlib.util.find_spec("torch") is None:
+    NEED_EXTRAS = ("sb3", "deep_sweeps", "dqn_engine", "cluster", "examples")
+    collect_ignore = [f"test_{name}.py" for name in NEED_EXTRAS]

@@ -2,9 +2,11 @@
 
 import copy
 import time
+from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
+import pytest
 
 import gym_resetting
 
@@ -58,6 +60,19 @@ class Fresh(gym.Wrapper):
 
     def step(self, action):
         return copy.deepcopy(self.env.step(action))
+
+
+def monitor(env, *args, **kwargs):
+    return pytest.importorskip("stable_baselines3.common.monitor").Monitor(env, *args, **kwargs)
+
+
+def logged_scalars(folder):
+    """Each tag's (step, value) pairs, read back from the one TensorBoard file under `folder`."""
+    from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+    (file,) = Path(folder).rglob("events.*")
+    events = EventAccumulator(str(file)).Reload()
+    return {t: [(e.step, e.value) for e in events.Scalars(t)] for t in events.Tags()["scalars"]}
 
 
 def reset_steps(env, steps, seed=0, action=0):

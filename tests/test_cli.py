@@ -43,6 +43,7 @@ def test_sweep_then_report(run, tmp_path):
 
 
 def test_deep_hyperparameters_reach_the_model(run):
+    pytest.importorskip("stable_baselines3")
     run(
         "sweep CartPole-v1 --agent ppo --protocols none --seeds 1 --steps 32 --eval-every 32 "
         "--rollouts 1 --net-arch 8,4 --hyperparams n_steps=16 batch_size=16 --out a"
@@ -104,6 +105,10 @@ def test_reproduce_gridworld_and_share_its_runs(run, tmp_path):
     output = run("report a")
     assert "Partial: 4 runs" in output
     assert "Seeds: 12" in output
+    assert "gridworld-60-epsilon-1" in (tmp_path / "a/summary.csv").read_text()
+    assert "holds a reproduction" in run(f"sweep {GRID} --out a", succeeds=False)
+    (tmp_path / "a/manifest.json").write_text('{"format_version": 2}')
+    assert "upgrade" in run("report a", succeeds=False)
 
 
 @pytest.mark.parametrize(

@@ -9,10 +9,10 @@ from pathlib import Path
 
 import pytest
 from moviepy import VideoFileClip
-from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from gym_resetting.cli import main
 from gym_resetting.sb3 import VecResetAsTruncation
+from tests.helpers import logged_scalars
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -27,11 +27,6 @@ def example(name, steps):
     return runpy.run_path(str(ROOT / "examples" / f"{name}.py"))["main"](steps)
 
 
-def logged_tags():
-    (events,) = Path("logs").rglob("events.*")
-    return set(EventAccumulator(str(events)).Reload().Tags()["scalars"])
-
-
 def test_tabular_windycliff():
     assert example("tabular_windycliff", 5000).tally.resets > 0
     assert Path("windycliff_front.png").exists()
@@ -39,7 +34,7 @@ def test_tabular_windycliff():
 
 def test_dqn_mountaincar():
     assert example("dqn_mountaincar", 1100)._n_updates > 0
-    assert {"resetting/resets", "eval/test_steps"} <= logged_tags()
+    assert {"resetting/resets", "eval/test_steps"} <= logged_scalars("logs").keys()
 
 
 def test_ppo_minigrid():
@@ -67,7 +62,7 @@ def test_rl_zoo_recipe():
         [sys.executable, *arguments, "-n", "1100"], capture_output=True, text=True
     )
     assert done.returncode == 0, done.stderr
-    assert {"resetting/resets", "eval/test_steps"} <= logged_tags()
+    assert {"resetting/resets", "eval/test_steps"} <= logged_scalars("logs").keys()
 
 
 def blocks(page, language):

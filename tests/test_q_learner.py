@@ -4,12 +4,10 @@ import gymnasium as gym
 import numpy as np
 import pytest
 from gymnasium import spaces
-from stable_baselines3.common.monitor import Monitor
-from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from gym_resetting import QLearner, ResetWrapper, SharpResetWrapper, value_front_distance
 from gym_resetting.learners.indexing import SpaceIndex
-from tests.helpers import small_cliff, small_grid
+from tests.helpers import logged_scalars, monitor, small_cliff, small_grid
 
 
 def test_the_update_on_a_chain_worked_by_hand():
@@ -56,7 +54,7 @@ def test_ties_are_broken_uniformly():
 def test_evaluation_never_resets_and_leaves_training_alone(protocol, tmp_path):
     def agent():
         return QLearner(
-            Monitor(ResetWrapper(small_cliff(), protocol), str(tmp_path / "log")), seed=4
+            monitor(ResetWrapper(small_cliff(), protocol), str(tmp_path / "log")), seed=4
         )
 
     tested = agent()
@@ -124,12 +122,10 @@ def test_damaged_and_newer_agents_are_refused(tmp_path):
 
 
 def test_tensorboard_scalars(tmp_path):
+    pytest.importorskip("tensorboard")
     env = SharpResetWrapper(small_grid(max_episode_steps=7), 5)
     agent = QLearner(env, tensorboard_log=tmp_path).learn(140, eval_every=70, horizon=30)
-    events = EventAccumulator(str(tmp_path)).Reload()
-    logged = {
-        tag: [(e.step, e.value) for e in events.Scalars(tag)] for tag in events.Tags()["scalars"]
-    }
+    logged = logged_scalars(tmp_path)
     assert logged["resetting/resets"] == [(70, 10), (140, 20)]
     assert logged["resetting/goals"][-1] == (140, 0)
     assert logged["resetting/episode_length"][-1] == (140, 7)

@@ -16,7 +16,6 @@ from stable_baselines3.common.vec_env import (
     VecMonitor,
     VecNormalize,
 )
-from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from gym_resetting import ResetWrapper, SharpResetWrapper
 from gym_resetting.sb3 import (
@@ -26,7 +25,7 @@ from gym_resetting.sb3 import (
     ResetLogCallback,
     VecResetAsTruncation,
 )
-from tests.helpers import Counter, Fresh, small_grid
+from tests.helpers import Counter, Fresh, logged_scalars, small_grid
 
 OFF_POLICY = {"seed": 0, "buffer_size": 500, "learning_starts": 50, "batch_size": 8}
 
@@ -218,7 +217,7 @@ def test_tensorboard_scalars(tmp_path, mode):
     tests = GreedyEvalCallback(counter(goal=9), eval_every=50, horizon=20)
     model = ResetAwareDQN("MlpPolicy", env, tensorboard_log=str(tmp_path), **OFF_POLICY)
     model.learn(100, [ResetLogCallback(50), tests])
-    events = EventAccumulator(str(tmp_path / "DQN_1")).Reload()
+    logged = logged_scalars(tmp_path)
     expected = {
         "resetting/resets": [5, 10],
         "resetting/goals": [10, 20],
@@ -226,9 +225,7 @@ def test_tensorboard_scalars(tmp_path, mode):
         "eval/test_steps": [9, 9],  # So the period of 4 was paused.
     }
     for tag, values in expected.items():
-        assert [(e.step, e.value) for e in events.Scalars(tag)] == [
-            *zip([50, 100], values, strict=True)
-        ]
+        assert logged[tag] == [*zip([50, 100], values, strict=True)]
 
 
 def test_evaluation_with_a_horizon_on_a_stacked_and_normalised_env():

@@ -6,12 +6,11 @@ import sys
 import gymnasium as gym
 import numpy as np
 import pytest
-from stable_baselines3 import A2C
 
 from gym_resetting import ResetWrapper, StateDependentRate, first_passage, load_sweep, sweep
 from gym_resetting._files import write_csv
 from gym_resetting.sweeps.plan import plan_sweep
-from tests.helpers import SMALL_GRID, Counter, quick_sweep, same_numbers, small_grid
+from tests.helpers import SMALL_GRID, quick_sweep, same_numbers, small_grid
 
 
 def test_the_headline_result():
@@ -120,38 +119,6 @@ def test_an_env_defined_in_a_script_runs_in_workers(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("agent", "hyperparameters"),
-    [
-        ("dqn", {"net_arch": [8], "buffer_size": 300}),
-        ("qrdqn", {"net_arch": [8], "buffer_size": 300}),
-        ("ppo", {"n_steps": 32, "batch_size": 32, "n_epochs": 1}),
-        (lambda env, seed: A2C("MlpPolicy", env, seed=seed), {}),
-    ],
-)
-def test_deep_agents(agent, hyperparameters, tmp_path):
-    options = {"steps": 150, "eval_every": 50, "rollouts": 1, "target_return": 5, "workers": 1}
-    options |= {"agent": agent, "progress": False, **hyperparameters}
-    result = sweep(lambda: Counter(goal=5), ["sharp:4"], 1, tmp_path, **options)
-    assert result.curves("none").episodes.tolist() == [[10, 20, 30]]
-    assert result.curves("sharp:4").episodes.tolist() == [[0, 0, 0]]
-    assert result.curves("sharp:4").test_steps.tolist() == [[5, 5, 5]]
-    assert (tmp_path / "summary.csv").exists()
-
-
-def test_mountaincar_takes_the_fast_path_unless_it_cannot_or_is_told_not_to():
-    def engine(**options):
-        return plan_sweep("MountainCarExtended-v0", agent="dqn", **options).job.engine
-
-    assert engine() == engine(learning_rate=0.01, net_arch=[64, 64]) == "compiled"
-    assert engine(engine="sb3") == engine(tau=0.5) == engine(net_arch=[64]) == "sb3"
-    assert engine(env_kwargs={"max_episode_steps": 500}) == "sb3"
-    penalty = plan_sweep(
-        "MountainCarExtended-v0", agent="dqn", env_kwargs={"reward": "step_penalty"}
-    )
-    assert penalty.job.hyperparameters["learning_rate"] == 0.004
-
-
-@pytest.mark.parametrize(
     ("env", "options", "message"),
     [
         ("GridWorld-v1", {}, "Did you mean 'GridWorld-v0'"),
@@ -168,13 +135,6 @@ def test_mountaincar_takes_the_fast_path_unless_it_cannot_or_is_told_not_to():
         ("MountainCarExtended-v0", {"agent": "dqn", "protocols": ["frontier"]}, "needs a Q-table"),
         ("MountainCarExtended-v0", {"agent": "dqn", "batch_size": 0}, "batch_size"),
         ("Blackjack-v1", {}, "--target-steps or --target-return"),
-        ("Pendulum-v1", {"agent": "dqn"}, "does not accept"),
-        ("CartPole-v1", {"agent": "ppo", "n_step": 8}, "Did you mean 'n_steps'"),
-        (
-            "CartPole-v1",
-            {"agent": lambda env, seed: A2C("MlpPolicy", "CartPole-v1")},
-            "it is given",
-        ),
         (ResetWrapper(gym.make("GridWorld-v0", **SMALL_GRID), "auto"), {}, "spoil the baseline"),
     ],
 )

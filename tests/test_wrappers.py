@@ -8,7 +8,6 @@ import pytest
 from gymnasium.envs.registration import EnvSpec
 from gymnasium.utils.env_checker import check_env
 from gymnasium.wrappers import RecordEpisodeStatistics, TimeLimit
-from stable_baselines3.common.monitor import Monitor
 
 from gym_resetting import (
     ResetWrapper,
@@ -16,7 +15,7 @@ from gym_resetting import (
     SharpResetWrapper,
     StochasticResetWrapper,
 )
-from tests.helpers import Counter, reset_steps, small_cliff, small_grid
+from tests.helpers import Counter, monitor, reset_steps, small_cliff, small_grid
 
 MODES = ["teleport", "truncate"]
 
@@ -135,7 +134,7 @@ def test_check_env_and_round_trips(wrap):
 
 
 @pytest.mark.parametrize(
-    "record", [RecordEpisodeStatistics, Monitor, lambda env: Monitor(env, allow_early_resets=False)]
+    "record", [RecordEpisodeStatistics, monitor, lambda env: monitor(env, allow_early_resets=False)]
 )
 @pytest.mark.filterwarnings("error")
 def test_inner_statistics_cover_the_whole_episode(record):

@@ -132,6 +132,7 @@ class RateSearch(Search):
         if np.any(reached & ~can_end):
             return math.inf
         kept = np.flatnonzero(reached)
+        _checks.fits_in_memory("the exact mean", 2000.0 * len(kept), "pass samples=")
         system = sparse.identity(len(kept)) - sparse.csr_matrix(self._unreset)[kept][:, kept]
         # Pivoting on the diagonal keeps every term positive, and so tiny chances accurate.
         factors = linalg.splu(sparse.csc_matrix(system), "MMD_AT_PLUS_A", diag_pivot_thresh=0)

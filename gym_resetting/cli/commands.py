@@ -172,15 +172,18 @@ def reproduce(
 
     from gym_resetting.experiments import reproduction
     from gym_resetting.reports import carry_out
+    from gym_resetting.sweeps.store import locked
 
     plans = reproduction.plan_experiments(name, seeds, out, engine, steps)
     minutes = reproduction.estimated_core_seconds(plans) / 60
     cores = max(1, workers or joblib.cpu_count())
     local = "" if scheduler else f", or {minutes / cores:,.1f} minutes on {cores} worker(s)"
     click.echo(f"Estimated time: {minutes:,.1f} core-minutes{local}.")
-    reproduction.record_request(name, out)
-    for folder, plan in plans.items():
-        carry_out(plan, folder, workers, scheduler, progress=True)
+    with locked(out):
+        reproduction.record_request(name, out)
+        for folder, plan in plans.items():
+            carry_out(plan, folder, workers, scheduler, progress=True)
+        reproduction.write_summary(out)
     for experiment in reproduction.EXPERIMENTS[name]:
         for line in reproduction.report(
             experiment, out, experiment.seeds if seeds is None else seeds
@@ -231,7 +234,9 @@ def report(folder: Path) -> None:
     for experiment in experiments:
         for line in reproduction.report(experiment, folder):
             click.echo(line)
-    if not experiments:
+    if experiments:
+        reproduction.write_summary(folder)
+    else:
         result = load_sweep(folder)
         click.echo(result)
         result.write_report(folder)

@@ -1,7 +1,6 @@
 """Running an experiment into a folder, and drawing and judging it from that folder."""
 
 import dataclasses
-import json
 import time
 from collections.abc import Iterator
 from pathlib import Path
@@ -10,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from gym_resetting import _checks
-from gym_resetting._files import write_atomically, write_csv
+from gym_resetting._files import write_csv
 from gym_resetting.experiments import claims
 from gym_resetting.experiments.base import Experiment, Results
 from gym_resetting.experiments.gridworld import GRIDWORLD
@@ -51,15 +50,35 @@ def plan_experiments(
     return plans
 
 
-def record_request(name: str, folder: Path) -> None:
-    """Leave a mark for each experiment, by which `report` knows what the folder is for."""
-    for experiment in EXPERIMENTS[name]:
-        content = json.dumps({"format_version": manifest.FORMAT_VERSION, "name": experiment.name})
-        write_atomically(folder / f"{experiment.name}.json", content.encode())
-
-
 def requested_in(folder: Path) -> list[Experiment]:
-    return [experiment for experiment in _ALL if (folder / f"{experiment.name}.json").is_file()]
+    """The experiments that have been started in a folder. A plain sweep's folder has none."""
+    if not (folder / manifest.FILE_NAME).is_file():
+        return []
+    with manifest.reading(folder) as content:
+        return [
+            experiment for experiment in _ALL if experiment.name in content.get("experiments", ())
+        ]
+
+
+def record_request(name: str, folder: Path) -> None:
+    """Write the manifest by which `report` knows what the folder is for. Hold the lock for this."""
+    earlier = requested_in(folder)
+    foreign_summary = (folder / "summary.csv").exists() and not (folder / _SWEEPS).exists()
+    if not earlier and (foreign_summary or (folder / manifest.FILE_NAME).exists()):
+        raise ValueError(f"{folder} holds other results, which would be lost; use another folder")
+    names = [experiment.name for experiment in _ALL if experiment in (*earlier, *EXPERIMENTS[name])]
+    manifest.write(folder, {"experiments": names, "sweeps": _SWEEPS})
+
+
+def write_summary(folder: Path) -> None:
+    """One `summary.csv` for all the sweeps in the folder."""
+    rows = [
+        {**row, "sweep": path.parent.name}
+        for path in sorted(folder.glob(f"{_SWEEPS}/*/{manifest.FILE_NAME}"))
+        for row in load_sweep(path.parent).summary()
+    ]
+    if rows:
+        write_csv(folder / "summary.csv", rows)
 
 
 def estimated_core_seconds(plans: dict[Path, Plan]) -> float:
@@ -133,12 +152,6 @@ def _publish(experiment: Experiment, results: Results, folder: Path, seeds: int)
         for c in checked
     ]
     write_csv(folder / f"{experiment.name}-claims.csv", rows)
-    sweeps = [
-        {"sweep": name, **row}
-        for name, data in results.items()
-        for row in summary.summary_rows(data)
-    ]
-    write_csv(folder / f"{experiment.name}-summary.csv", sweeps)
     if experiment.table is not None:
         table = experiment.table(results)
         write_csv(folder / f"{experiment.name}-table.csv", table)

@@ -51,30 +51,19 @@ class Manifest:
 
     def write(self, folder: Path) -> None:
         seeds = max(entry.seeds for entry in self.protocols.values())
-        content = {"format_version": FORMAT_VERSION, "seeds": seeds, **dataclasses.asdict(self)}
-        write_atomically(folder / FILE_NAME, json.dumps(content, indent=1).encode() + b"\n")
+        write(folder, {"seeds": seeds, **dataclasses.asdict(self)})
 
     @classmethod
     def read(cls, folder: Path) -> Self:
-        path = folder / FILE_NAME
-        if not path.is_file():
+        if not (folder / FILE_NAME).is_file():
             raise ValueError(f"{folder} holds no sweep: it has no {FILE_NAME}")
-        try:
-            content = json.loads(path.read_bytes())
-            if content["format_version"] <= FORMAT_VERSION:
+        with reading(folder) as content:
+            if "experiments" not in content:
                 protocols = {label: Entry(**entry) for label, entry in content["protocols"].items()}
                 manifest = cls(content["settings"], protocols, content["versions"])
                 manifest._check()
                 return manifest
-        except (ValueError, KeyError, TypeError, AttributeError) as error:
-            raise ValueError(
-                f"{path} is damaged ({error!r}). Delete that one file and run the sweep again: "
-                "its finished batches will be kept"
-            ) from error
-        raise ValueError(
-            f"{folder} has format version {content['format_version']}, and this release reads up "
-            f"to {FORMAT_VERSION}; upgrade gym-resetting"
-        )
+        raise ValueError(f"{folder} holds a reproduction; its sweeps are the folders in runs/")
 
     def _check(self) -> None:
         _checks.choice("metric", self.target.metric, ("test_steps", "test_return"))
@@ -94,6 +83,30 @@ class Manifest:
                 f"{folder} holds a sweep with other settings: {'; '.join(causes or differences)}. "
                 "Use the same settings, or another folder"
             )
+
+
+def write(folder: Path, content: Mapping[str, Any]) -> None:
+    text = json.dumps({"format_version": FORMAT_VERSION, **content}, indent=1)
+    write_atomically(folder / FILE_NAME, f"{text}\n".encode())
+
+
+@contextlib.contextmanager
+def reading(folder: Path) -> Iterator[dict[str, Any]]:
+    """The manifest's content. Whatever goes wrong in the block is reported as damage to it."""
+    try:
+        content = json.loads((folder / FILE_NAME).read_bytes())
+        if content["format_version"] <= FORMAT_VERSION:
+            yield content
+            return
+    except (ValueError, KeyError, TypeError, AttributeError) as error:
+        raise ValueError(
+            f"{folder / FILE_NAME} is damaged ({error!r}). Delete that one file and repeat the "
+            "command that made it: finished batches will be kept"
+        ) from error
+    raise ValueError(
+        f"{folder} has format version {content['format_version']}, and this release reads up to "
+        f"{FORMAT_VERSION}; upgrade gym-resetting"
+    )
 
 
 def _differences(stored: Any, asked: Any, path: str) -> Iterator[str]:

@@ -21,7 +21,8 @@ from gym_resetting.sweeps.plan import Plan
 from gym_resetting.sweeps.store import BATCHES, Store, locked
 
 _STEPS_PER_BATCH = 32_000_000  # Under a second: little to lose, and little overhead.
-_MAX_SEARCH_WORK = 5e10  # States times steps: about two minutes of propagation.
+# Past these, the search speedup would take minutes, and is left unknown.
+_MAX_SEARCH_STATES, _MAX_SEARCH_WORK = 500_000, 5e10  # Work is states times steps.
 
 
 def run_plan(
@@ -39,6 +40,10 @@ def run_plan(
     workers = _checks.integer(
         "workers", joblib.cpu_count() if workers is None else workers, 1, 4096
     )
+    if scheduler is None and plan.model is not None:
+        pairs = plan.model.n_states * plan.model.n_actions
+        size = 32.0 * pairs * min(workers, plan.seeds * len(plan.protocols))
+        _checks.fits_in_memory(f"the tables of {workers} workers", size, "lower workers")
     folder = None if out is None else Path(out).expanduser().absolute()
     if folder is not None:
         _check_folder(folder)
@@ -89,11 +94,13 @@ def _extended_manifest(plan: Plan, folder: Path | None) -> Manifest:
 
 def _new_entry(plan: Plan, protocol: Protocol) -> Entry:
     entry = Entry(plan.seeds, protocol.nominal_rate)
+    if plan.model is None or plan.model.n_states > _MAX_SEARCH_STATES:
+        return entry
     try:
         search = exact_passage(plan.env, plan.model, protocol)
     except ValueError:  # Past the limits of the exact method. The sweep itself can still run.
         return entry
-    if search is None or plan.model is None:
+    if search is None:
         return entry
     propagated = min(search.mean, 45 / (protocol.nominal_rate or 1e-300))
     if math.isfinite(propagated) and propagated * plan.model.n_states > _MAX_SEARCH_WORK:
