@@ -87,7 +87,9 @@ def main() -> None:
 )
 @click.option("--agent", default="q", metavar="q|dqn|qrdqn|ppo", help="The learner.  [default: q]")
 @click.option(
-    "--seeds", type=_COUNT, help="Runs of each protocol.  [default: 256 compiled q, else 16]"
+    "--seeds",
+    type=_COUNT,
+    help="Runs of each protocol.  [default: 256 for q on a tabular model, else 16]",
 )
 @click.option("--first-seed", type=_COUNT, default=0, help="The first run's seed.  [default: 0]")
 @click.option(
@@ -138,9 +140,15 @@ def sweep(
 @click.argument("name")
 @click.option("--seeds", type=_COUNT, help="Runs of each protocol. The paper has 2048.")
 @click.option(
-    "--out", type=_FOLDER, metavar="DIR", default="runs/paper", help="[default: runs/paper]"
+    "--out",
+    type=_FOLDER,
+    metavar="DIR",
+    default="runs/paper",
+    help="The results.  [default: runs/paper]",
 )
-@click.option("--steps", type=_COUNT, help="Shorten each run, for a trial in a folder of its own.")
+@click.option(
+    "--steps", type=_COUNT, help="Shorten each run, for a quick trial. Use another --out."
+)
 @_execution_options
 def reproduce(
     name: str,

@@ -35,7 +35,7 @@ def plot_value_front(
     row, column = base.grid.start
     across, down = distance * np.array([[1, 0, -1, 0, 1], [0, 1, 0, -1, 0]])
     colour = style.COLOURS[1]
-    ax.plot(column + across, row + down, "--", color=colour, lw=1, scalex=False, scaley=False)
+    ax.plot(column + across, row + down, "--", color=colour, lw=1)
     draw_landmarks(ax, base.grid)
     ax.set_title(f"front at distance {distance:g}")
     return ax
@@ -46,7 +46,8 @@ def draw_landmarks(ax: Axes, grid: Grid) -> None:
     ax.imshow(np.where(blocked, 0.7, np.nan), cmap="Greys", vmin=0, vmax=1, interpolation="nearest")
     for (row, column), marker, size in ((grid.start, "o", 7), (grid.goal, "*", 12)):
         ax.plot(column, row, marker, ms=size, mfc="white", mec="black", clip_on=False, zorder=5)
-    ax.set(xlabel="column", ylabel="row")
+    ax.set(xlabel="column", xlim=(-0.5, grid.width - 0.5))
+    ax.set(ylabel="row", ylim=(grid.height - 0.5, -0.5))
 
 
 def animate_value_front(

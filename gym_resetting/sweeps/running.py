@@ -51,11 +51,6 @@ def run_plan(
         manifest = _extended_manifest(plan, folder)
         store = Store(folder, manifest.fingerprint)
         batches = _missing_batches(plan, store)
-        if store.foreign:
-            raise ValueError(
-                f"{min(store.foreign)} comes from a sweep with other settings; move it away, or "
-                "use another folder"
-            )
         if store.damaged:
             warnings.warn(f"redoing {len(store.damaged)} damaged batch(es) in {out}", stacklevel=3)
         store.clear_debris()

@@ -39,7 +39,6 @@ class Store:
     def __init__(self, folder: Path | None, fingerprint: str) -> None:
         self.folder, self.fingerprint = folder, fingerprint
         self.damaged: set[Path] = set()
-        self.foreign: set[Path] = set()  # Whole, but from a sweep with other settings.
         self._in_memory: dict[Path, bytes] = {}
 
     def add(self, label: str, seeds: range, content: bytes) -> None:
@@ -50,7 +49,7 @@ class Store:
             write_atomically(path, content)
 
     def batches(self, label: str) -> Iterator[tuple[np.ndarray, Curves]]:
-        """The seeds and curves of each sound batch. The others are noted and passed over."""
+        """The seeds and curves of each sound batch. Damaged ones are noted and passed over."""
         folder = self._folder_of(label)
         if self.folder is None:
             paths = [path for path in self._in_memory if path.parent == folder]
@@ -68,10 +67,12 @@ class Store:
             except _DAMAGE:
                 self.damaged.add(path)
                 continue
-            if header == {"settings": self.fingerprint, "protocol": label}:
-                yield seeds, curves
-            else:
-                self.foreign.add(path)
+            if header != {"settings": self.fingerprint, "protocol": label}:
+                raise ValueError(
+                    f"{path} comes from a sweep with other settings. Use those settings, undo "
+                    "any edit of the manifest, or move the file away"
+                )
+            yield seeds, curves
 
     def clear_debris(self) -> None:
         """Remove damaged batches, and the halves that a killed run left. Hold the lock for this."""
