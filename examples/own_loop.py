@@ -7,7 +7,9 @@ from gym_resetting import StochasticResetWrapper
 
 
 def main(steps=50_000):
-    env = StochasticResetWrapper(gym.make("CliffWalking-v1"), rate=0.02)
+    cliff = {"width": 12, "height": 4, "start_column": 0, "goal_column": 11}
+    rules = {"wind_probability": 0, "step_reward": -1, "goal_reward": -1}  # As in CliffWalking.
+    env = StochasticResetWrapper(gym.make("WindyCliff-v0", **cliff, **rules), rate=0.02)
     q, rng, resets = np.zeros((48, 4)), np.random.default_rng(0), 0
     state, _ = env.reset(seed=0)
     for _ in range(steps):

@@ -10,6 +10,11 @@ import pytest
 
 import gym_resetting
 
+# Their versions differ between releases of Gymnasium.
+TAXI, CLIFF_WALKING = (
+    max(env_id for env_id in gym.registry if env_id.startswith(f"{name}-v"))
+    for name in ("Taxi", "CliffWalking")
+)
 SMALL_GRID = {"size": 7, "start": (1, 1), "goal": (5, 5)}
 SMALL_CLIFF = {
     "width": 8,

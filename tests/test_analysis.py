@@ -18,7 +18,7 @@ from gym_resetting import (
 )
 from gym_resetting.analysis.intervals import censored_ratio, interval, resampled
 from gym_resetting.plots import animate_value_front, plot_value_front
-from tests.helpers import small_grid
+from tests.helpers import CLIFF_WALKING, small_grid
 from tests.reference import PATH_LENGTH, START_VALUE
 
 
@@ -34,7 +34,7 @@ def test_windycliff_optimum(gamma):
 
 
 def test_textbook_optima():
-    assert solve("CliffWalking-v1", 1).q_table[36].max() == -13
+    assert solve(CLIFF_WALKING, 1).q_table[36].max() == -13
     assert solve("FrozenLake-v1", 1).q_table[0].max() == pytest.approx(14 / 17)
     assert solve("GridWorld-v0", 0.1).q_table[6050].max() == pytest.approx(1e-39, rel=1e-9, abs=0)
     with pytest.raises(ValueError, match="no usable tabular model"):

@@ -178,10 +178,15 @@ def test_a_folder_of_someone_elses_is_left_alone(tmp_path):
 
 
 class Fragile(gym.Wrapper):
-    """Breaks at its first teleport."""
+    """Breaks at its first teleport, once there is finished work in `folder` to be kept."""
+
+    def __init__(self, folder):
+        super().__init__(small_grid())
+        self.folder = folder
 
     def reset(self, *, seed=None, options=None):
         if seed is None:
+            wait_until(lambda: batches(self.folder))
             raise KeyError("broken joint")
         return super().reset(seed=seed)
 
@@ -190,7 +195,7 @@ class Fragile(gym.Wrapper):
 def test_an_env_that_raises_is_reported_and_work_is_kept(tmp_path, workers):
     options = {"steps": 7, "horizon": 20, "target_steps": 9, "first_seed": 7, "progress": False}
     with pytest.raises(SweepError, match=r"seed 7 under protocol 'sharp:3' .*broken joint"):
-        sweep(lambda: Fragile(small_grid()), ["sharp:3"], 1, tmp_path, workers=workers, **options)
+        sweep(lambda: Fragile(tmp_path), ["sharp:3"], 1, tmp_path, workers=workers, **options)
     assert load_sweep(tmp_path).seeds("none").tolist() == [7]
 
 

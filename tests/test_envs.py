@@ -10,7 +10,7 @@ import pytest
 from gymnasium.utils.env_checker import check_env
 
 from gym_resetting.envs.models import model_of
-from tests.helpers import small_cliff, small_grid
+from tests.helpers import CLIFF_WALKING, TAXI, small_cliff, small_grid
 
 IDS = ["GridWorld-v0", "WindyCliff-v0", "MountainCarExtended-v0"]
 
@@ -47,7 +47,7 @@ def test_import_is_light_and_leaves_a_taken_id_alone():
 
 
 def test_windless_cliff_has_the_transitions_of_cliffwalking():
-    theirs = gym.make("CliffWalking-v1").unwrapped
+    theirs = gym.make(CLIFF_WALKING).unwrapped
     geometry = {"width": 12, "height": 4, "start_column": 0, "goal_column": 11}
     ours = small_cliff(**geometry, wind_probability=0, goal_reward=-1, step_reward=-1).unwrapped
     assert ours.P == theirs.P
@@ -159,8 +159,8 @@ def test_toy_text_models():
     assert lake.time_limit == 100
     assert lake.probability[0, 0].tolist() == pytest.approx([2 / 3, 1 / 3, 0])
     assert set(lake.successor[lake.goal]) == {15}
-    assert np.count_nonzero(model_of(gym.make("Taxi-v4")).start) == 300
-    assert model_of(gym.make("CliffWalking-v1")).goal_distance == 13
+    assert np.count_nonzero(model_of(gym.make(TAXI)).start) == 300
+    assert model_of(gym.make(CLIFF_WALKING)).goal_distance == 13
 
 
 def test_no_model_where_it_would_be_wrong():
@@ -169,6 +169,7 @@ def test_no_model_where_it_would_be_wrong():
             return super().step(0)
 
     assert model_of(Sticky()) is None
-    assert model_of(gym.make("Taxi-v4", fickle_passenger=True)) is None
+    if hasattr(gym.make(TAXI).unwrapped, "fickle_passenger"):  # Gymnasium 1.2 and later.
+        assert model_of(gym.make(TAXI, fickle_passenger=True)) is None
     assert model_of(gym.wrappers.TransformReward(small_grid(), abs)) is None
     assert model_of(gym.wrappers.RecordEpisodeStatistics(small_grid())) is not None

@@ -10,7 +10,7 @@ import pytest
 from gym_resetting import ResetWrapper, StateDependentRate, first_passage, load_sweep, sweep
 from gym_resetting._files import write_csv
 from gym_resetting.sweeps.plan import plan_sweep
-from tests.helpers import SMALL_GRID, quick_sweep, same_numbers, small_grid
+from tests.helpers import CLIFF_WALKING, SMALL_GRID, TAXI, quick_sweep, same_numbers, small_grid
 
 
 def test_the_headline_result():
@@ -67,7 +67,7 @@ def test_results_ignore_workers_and_batches(engine):
         ("GridWorld-v0", "compiled", "test_steps", 44),
         ("WindyCliff-v0", "compiled", "test_steps", 42),
         ("FrozenLake8x8-v1", "compiled", "test_return", pytest.approx(0.777, abs=0.001)),
-        (lambda: gym.make("Taxi-v4", fickle_passenger=True), "plain", "test_return", 8),
+        (lambda: gym.Wrapper(gym.make(TAXI)), "plain", "test_return", 8),
     ],
 )
 def test_default_targets_engines_and_rates(env, engine, metric, threshold):
@@ -78,7 +78,7 @@ def test_default_targets_engines_and_rates(env, engine, metric, threshold):
     assert (rates[0], len(rates), rates[-1] / rates[1]) == (0, 6, pytest.approx(100))
 
 
-@pytest.mark.parametrize("env", ["FrozenLake8x8-v1", "Taxi-v4", "CliffWalking-v1"])
+@pytest.mark.parametrize("env", ["FrozenLake8x8-v1", TAXI, CLIFF_WALKING])
 def test_toy_text_envs_converge(env):
     result = sweep(env, ["frontier"], 4, steps=200_000, eval_every=5000, progress=False)
     assert [row["converged"] for row in result.summary()] == [4, 4]
@@ -156,3 +156,8 @@ def test_users_text_stays_text(tmp_path):
     assert [path.name for path in (tmp_path / "deep").iterdir()] == ["out"]
     assert len(list((tmp_path / "deep" / "out" / "batches").iterdir())) == 2
     assert load_sweep(tmp_path / "deep" / "out").protocols == result.protocols
+
+
+def test_a_goal_too_far_for_float64_gets_a_warning():
+    with pytest.warns(UserWarning, match="raise learning_rate"):
+        plan_sweep("GridWorld-v0", env_kwargs={"start": (0, 0), "goal": (50, 50)})

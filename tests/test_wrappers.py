@@ -15,7 +15,14 @@ from gym_resetting import (
     SharpResetWrapper,
     StochasticResetWrapper,
 )
-from tests.helpers import Counter, monitor, reset_steps, small_cliff, small_grid
+from tests.helpers import (
+    TAXI,
+    Counter,
+    monitor,
+    reset_steps,
+    small_cliff,
+    small_grid,
+)
 
 MODES = ["teleport", "truncate"]
 
@@ -103,7 +110,7 @@ def test_options_are_replayed_and_the_seed_is_not(mode):
 
 @pytest.mark.parametrize("protocol", ["sharp:1", "sharp:1@21=1,499=1"])
 def test_the_action_mask_matches_the_observation(protocol):
-    env = ResetWrapper(gym.make("Taxi-v4"), protocol)
+    env = ResetWrapper(gym.make(TAXI), protocol)
     env.reset(seed=0)
     for _ in range(20):
         observation, *_, info = env.step(0)

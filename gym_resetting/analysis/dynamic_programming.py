@@ -37,8 +37,8 @@ class Solution:
 def solve(env: gym.Env | str, gamma: float = 0.99) -> Solution:
     """Value iteration on the env's tabular model. Resets and time limits play no part.
 
-    >>> solve("CliffWalking-v1").path_length
-    13
+    >>> solve("WindyCliff-v0").path_length
+    28
     """
     return solve_model(require_model(as_env(env)), _checks.probability("gamma", gamma))
 

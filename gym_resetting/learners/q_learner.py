@@ -43,9 +43,9 @@ class QLearner:
         eval_env: The env for test episodes; by default a copy of `env` without its resets.
         tensorboard_log: A folder for TensorBoard scalars.
 
-    >>> agent = QLearner(gym.make("CliffWalking-v1"), seed=0).learn(20_000)
+    >>> agent = QLearner(gym.make("FrozenLake-v1", is_slippery=False), seed=0).learn(20_000)
     >>> agent.evaluate().test_steps
-    13.0
+    6.0
     """
 
     def __init__(

@@ -30,6 +30,11 @@ class Entry:
     search_median: float | None = None  # None if unknown or infinite.
     search_is_infinite: bool = False
 
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "seeds", _checks.integer("seeds", self.seeds))
+        for name in ("rate", "search_median"):
+            _checks.real(name, getattr(self, name) or 0, 0)
+
 
 @dataclass(frozen=True)
 class Manifest:
@@ -59,7 +64,8 @@ class Manifest:
             raise ValueError(f"{folder} holds no sweep: it has no {FILE_NAME}")
         with reading(folder) as content:
             if "experiments" not in content:
-                protocols = {label: Entry(**entry) for label, entry in content["protocols"].items()}
+                entries = {"none": content["protocols"]["none"], **content["protocols"]}
+                protocols = {label: Entry(**entry) for label, entry in entries.items()}
                 manifest = cls(content["settings"], protocols, content["versions"])
                 manifest._check()
                 return manifest
@@ -69,9 +75,8 @@ class Manifest:
         _checks.choice("metric", self.target.metric, ("test_steps", "test_return"))
         _checks.real("threshold", self.target.threshold)
         _checks.integer("first_seed", self.settings["first_seed"], 0)
-        _checks.choice("baseline", "none", self.protocols)
         for entry in self.protocols.values():
-            size = 16.0 * _checks.integer("seeds", entry.seeds) * self.schedule.n_checkpoints
+            size = 16.0 * entry.seeds * self.schedule.n_checkpoints
             _checks.fits_in_memory(self.settings["env"]["name"], size, "use a larger machine")
 
     def check_settings(self, settings: Mapping[str, Any], folder: Path) -> None:

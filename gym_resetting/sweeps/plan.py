@@ -1,6 +1,8 @@
 """From a user's arguments to a checked plan. Every mistake is caught here, before any work."""
 
 import dataclasses
+import math
+import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -85,6 +87,8 @@ def plan_sweep(
 
     gamma = _checks.probability("gamma", hyperparameters.get("gamma", 0.99))
     target = choose_target(sample, model, gamma, schedule.horizon, goal)
+    if agent == "q" and model is not None:
+        _warn_of_underflow(hyperparameters["learning_rate"], model.goal_distance)
     records_return = target.metric == "test_return" or not isinstance(sample.unwrapped, GoalEnv)
     settings = {
         "env": source.description,
@@ -99,6 +103,15 @@ def plan_sweep(
     }
     job = Job(source.make, agent, engine, hyperparameters, schedule, records_return, set_state)
     return Plan(job, chosen, seeds, describe(settings), sample, model)
+
+
+def _warn_of_underflow(learning_rate: float, distance: float) -> None:
+    if math.isfinite(distance) and learning_rate**distance == 0:
+        warnings.warn(
+            f"with learning_rate={learning_rate:g} a value shrinks below float64 on its way over "
+            f"{distance:g} steps, and may never reach the start; raise learning_rate",
+            stacklevel=4,
+        )
 
 
 def _parse_all(protocols: Iterable[Protocol | str] | Protocol | str) -> list[Protocol]:

@@ -36,12 +36,12 @@ class ResetWrapper(gym.Wrapper, RecordConstructorArgs):
 
     `info["was_reset"]` is a bool on every step and every reset.
 
-    >>> env = ResetWrapper(gym.make("CliffWalking-v1"), "sharp:1")
+    >>> env = ResetWrapper(gym.make("GridWorld-v0"), "sharp:1")
     >>> env.reset(seed=0)[0]
-    36
-    >>> observation, _, _, _, info = env.step(0)
+    6050
+    >>> observation, _, _, _, info = env.step(1)
     >>> observation, info["was_reset"], info["pre_reset_obs"]
-    (36, True, 24)
+    (6050, True, 6051)
     """
 
     def __init__(
