@@ -71,7 +71,7 @@ def test_advise(run, tmp_path):
         ("sweep GridWorld-v0 --seeds 1.5", "not a whole number"),
         ("sweep GridWorld-v0 --agent dqm", "Did you mean 'dqn'"),
         ("sweep GridWorld-v0 --gamma 0.5 --hyperparams gamma=0.6", "option of its own"),
-        (f"sweep {GRID} --scheduler nonsense://here", "scheduler"),
+        (f"sweep {GRID} --scheduler somewhere --workers 2", "not both"),
         ("sweep MountainCarExtended-v0 --agent dqn --net-arch a,b", "net_arch"),
         ("reproduce gridwold", "Did you mean 'gridworld'"),
         ("report nowhere", "holds no sweep"),

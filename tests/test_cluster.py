@@ -74,3 +74,8 @@ def test_a_cluster_gives_the_local_numbers_even_if_a_worker_is_killed(cluster, t
 
     with pytest.raises(SweepError, match=r"seed 0 under protocol 'none'.*no licence"):
         sweep(only_at_home, [], 1, target_return=0, scheduler=client, progress=False)
+
+
+def test_a_malformed_address_is_refused():
+    with pytest.raises(ValueError, match="no Dask scheduler answers"):
+        quick_sweep(workers=None, scheduler="nonsense://127.0.0.1")

@@ -8,7 +8,7 @@ from typing import Any
 
 import click
 
-from gym_resetting import __version__
+from gym_resetting import __version__, _checks
 from gym_resetting.cli.parsing import Count, FriendlyGroup, assignments, literal
 
 _COUNT = Count()
@@ -124,7 +124,7 @@ def sweep(
     from gym_resetting.sweeps.manifest import Manifest
     from gym_resetting.sweeps.plan import plan_sweep
 
-    options["net_arch"] = net_arch and literal(f"[{net_arch.strip('[]()')}]")
+    options["net_arch"] = net_arch and _checks.widths(literal(f"[{net_arch.strip('[]()')}]"))
     given = {name: value for name, value in options.items() if value is not None}
     for name in hyperparams.keys() & {*given, "env", "protocols", "set_state"}:
         raise click.UsageError(f"{name} has an option of its own; remove it from --hyperparams")
