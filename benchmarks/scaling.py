@@ -15,7 +15,7 @@ def run(seeds, workers):
 def main():
     run(1, 1)
     cases = [(64, 1), (640, 1), (640, 2)]
-    times = fastest({case: functools.partial(run, *case) for case in cases}, rounds=2)
+    times = fastest({case: functools.partial(run, *case) for case in cases}, rounds=5)
     for (seeds, workers), taken in times.items():
         print(f"{seeds:4} seeds, {workers} worker(s): {taken:5.1f} s")
     print(f"Two workers over one: {times[640, 1] / times[640, 2]:.2f} times as fast")
