@@ -78,11 +78,12 @@ def main(steps=150_000):
     )
     for name, (whole, training) in {
         "stock SB3": sb3,
-        "batched torch": (np.nan, batched),
+        "batched torch": (None, batched),
         "engine": engine,
     }.items():
         share = gradient_steps * DENSE_FLOPS / training / peak
-        print(f"{name:16}{whole:10.1f} s{training:10.1f} s{share:44.0%}")
+        total = "not run" if whole is None else f"{whole:.1f} s"
+        print(f"{name:16}{total:>12}{training:10.1f} s{share:44.0%}")
     print(
         f"Engine over SB3: {sb3[0] / engine[0]:.1f} times; training alone {sb3[1] / engine[1]:.1f}"
     )

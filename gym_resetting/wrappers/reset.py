@@ -142,7 +142,7 @@ class ResetWrapper(gym.Wrapper, RecordConstructorArgs):
             clock.start_segment(observation, new_episode=False)
         elif not self._paused and clock.wants_reset():
             # The env may reuse its buffers, and the restart would overwrite them.
-            successor, step_info = copy.deepcopy((observation, info))
+            successor, step_info = copy.deepcopy(observation), copy.deepcopy(info)
             info = {**step_info, "was_reset": True}
             if self.mode == "truncate":
                 observation, truncated, self._owes_restart = successor, True, True
