@@ -88,6 +88,5 @@ def is_goal(
         return bool(info["is_success"])
     if env is not None and isinstance(env.unwrapped, GoalEnv):
         return True
-    return float(reward) > 0 or float(previous_reward) <= float(reward) <= 0 > float(
-        previous_reward
-    )
+    last, before = float(reward), float(previous_reward)
+    return last > 0 or (before < 0 and last >= before)

@@ -2,6 +2,8 @@
 
 from typing import Any, NamedTuple
 
+import gymnasium as gym
+
 
 class Task(NamedTuple):
     name: str
@@ -14,6 +16,7 @@ class Task(NamedTuple):
 
 _LOW = (0.0001, 0.0003, 0.0006, 0.001, 0.002, 0.003, 0.005)
 _HIGH = (0.0003, 0.001, 0.002, 0.003, 0.005, 0.01, 0.02, 0.04)
+_TAXI = "Taxi-v4" if "Taxi-v4" in gym.registry else "Taxi-v3"  # Older Gymnasium has only v3.
 
 # Two walls across the direct route, with their gaps at opposite ends.
 _MAZE = [(row, 36) for row in range(24, 50)] + [(row, 44) for row in range(30, 56)]
@@ -69,5 +72,5 @@ TASKS = (
         {"steps": 150_000, "eval_every": 500, "horizon": 1000},
         _HIGH,
     ),
-    Task("taxi", True, "Taxi-v4", {}, {"steps": 150_000, "eval_every": 1000}, _HIGH),
+    Task("taxi", True, _TAXI, {}, {"steps": 150_000, "eval_every": 1000}, _HIGH),
 )

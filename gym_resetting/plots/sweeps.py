@@ -12,7 +12,7 @@ from gym_resetting.plots import style
 from gym_resetting.sweeps.data import BASELINE, SweepData
 
 
-def plot_speedup(result: SweepData, ax: Axes | None = None, search: bool = True) -> Axes:
+def plot_speedup(result: SweepData, ax: Axes | None = None) -> Axes:
     """Learning speedup with its interval, beside search speedup.
 
     Against the rate if every protocol has one, and otherwise a row for each protocol.
@@ -20,15 +20,15 @@ def plot_speedup(result: SweepData, ax: Axes | None = None, search: bool = True)
     ax = style.axes(ax)
     labels = [label for label in result.protocols if label != BASELINE]
     if labels and all(result.rate(label) for label in labels):
-        _against_rate(result, labels, ax, search)
+        _against_rate(result, labels, ax)
     else:
-        _by_protocol(result, labels, ax, search)
+        _by_protocol(result, labels, ax)
     if ax.get_legend_handles_labels()[0]:
         ax.legend(frameon=False, fontsize="small")
     return ax
 
 
-def _against_rate(result: SweepData, labels: list[str], ax: Axes, search: bool) -> None:
+def _against_rate(result: SweepData, labels: list[str], ax: Axes) -> None:
     families: dict[str, list[str]] = {}
     for label in sorted(labels, key=lambda label: result.rate(label) or 0):
         families.setdefault(label.partition(":")[0], []).append(label)
@@ -39,7 +39,7 @@ def _against_rate(result: SweepData, labels: list[str], ax: Axes, search: bool) 
         style.draw_intervals(ax, rates, speedups, f"learning{name}", index)
         colour = style.COLOURS[index % len(style.COLOURS)]
         searches = [result.search_speedup(label) for label in members]
-        if search and not np.isnan(searches).all():
+        if not np.isnan(searches).all():
             colour = colour if len(families) > 1 else "dimgrey"
             ax.plot(rates, searches, "x--", color=colour, label=f"random search{name}")
     ax.axhline(1, color="grey", lw=0.8, ls=":")
@@ -47,7 +47,7 @@ def _against_rate(result: SweepData, labels: list[str], ax: Axes, search: bool) 
     ax.set(ylabel="speedup over no resetting", ylim=(0, None))
 
 
-def _by_protocol(result: SweepData, labels: list[str], ax: Axes, search: bool) -> None:
+def _by_protocol(result: SweepData, labels: list[str], ax: Axes) -> None:
     for row, label in enumerate(labels):
         value, low, high = result.speedup(label)
         ax.plot([low, high], [row, row], color=style.COLOURS[0])
@@ -56,7 +56,7 @@ def _by_protocol(result: SweepData, labels: list[str], ax: Axes, search: bool) -
             bound, marker = (low, r"$\rightarrow$") if low > 0 else (high, r"$\leftarrow$")
             ax.plot(bound, row, marker=marker, ms=9, color=style.COLOURS[0])
     searches = [result.search_speedup(label) for label in labels]
-    if search and not np.isnan(searches).all():
+    if not np.isnan(searches).all():
         ax.plot(searches, range(len(labels)), "x", color="dimgrey", label="random search")
     ax.axvline(1, color="grey", lw=0.8, ls=":")
     ax.set_yticks(range(len(labels)), [style.literal(label) for label in labels])
