@@ -16,7 +16,7 @@ from gym_resetting import (
     solve,
     value_front_distance,
 )
-from gym_resetting.analysis.intervals import censored_ratio, interval, resampled
+from gym_resetting.analysis.intervals import censored_interval, censored_ratio, interval, resampled
 from gym_resetting.plots import animate_value_front, plot_value_front
 from tests.helpers import CLIFF_WALKING, small_grid
 from tests.reference import PATH_LENGTH, START_VALUE
@@ -136,3 +136,11 @@ def test_too_few_successes_and_bad_times():
             advise(times=times)
     with pytest.raises(ValueError, match="censored"):
         advise(times=[1, 2], censored=[True])
+
+
+def test_a_median_beyond_the_budget_is_given_as_a_bound():
+    known, beyond = resampled(np.full(9, 5.0)), resampled(np.full(9, np.inf))
+    assert str(censored_interval(known, 20)) == "5.00 [5.00, 5.00]"
+    assert str(censored_interval(beyond, 20)) == "at least 20.0"
+    assert str(censored_ratio(known, beyond, 20)) == "at most 0.250"
+    assert str(censored_ratio(beyond, beyond, 20)) == "unknown"

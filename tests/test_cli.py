@@ -5,11 +5,11 @@ import sys
 import pytest
 from click.testing import CliRunner
 
-from gym_resetting import load_sweep
+from gym_resetting import load_sweep, sweep
 from gym_resetting._checks import optional_module
 from gym_resetting.analysis.intervals import Interval
 from gym_resetting.cli import main
-from gym_resetting.experiments import claims, protocols, reproduction, suite
+from gym_resetting.experiments import claims, gridworld, protocols, reproduction, sharp, suite
 
 GRID = "GridWorld-v0 --env-kwargs size=7 start=(1,1) goal=(5,5)"
 
@@ -152,3 +152,12 @@ def test_a_claim_is_as_good_as_its_worst_case():
         for keys in ("a", "ab", "abc", "")
     ]
     assert judged == ["holds", "inconclusive", "does not hold", "inconclusive"]
+
+
+def test_the_front_arrives_where_its_alignment_by_episodes_first_reads_zero():
+    result = sweep("GridWorld-v0", ["sharp:500"], 16, env_kwargs={"size": 60}, progress=False)
+    for label, arrivals in zip(result.protocols, sharp._episodes_to_arrive(result), strict=True):
+        arrived = gridworld.fronts(result, label) == 0
+        shown = arrived.any(axis=1)
+        assert shown.sum() > 8
+        assert arrivals[shown].tolist() == arrived.argmax(axis=1)[shown].tolist()

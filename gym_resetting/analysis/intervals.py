@@ -15,12 +15,14 @@ class Interval(NamedTuple):
     high: float
 
     def __str__(self) -> str:
-        return f"{_number(self.value)} [{_number(self.low)}, {_number(self.high)}]"
+        if not np.isnan(self.value):
+            return f"{_number(self.value)} [{_number(self.low)}, {_number(self.high)}]"
+        if self.low > 0:
+            return f"at least {_number(self.low)}"
+        return f"at most {_number(self.high)}" if self.high < np.inf else "unknown"
 
 
 def _number(value: float) -> str:
-    if np.isnan(value):
-        return "?"
     return f"{value:,.0f}" if abs(value) >= 100 else f"{value:#.3g}"
 
 
@@ -45,6 +47,12 @@ def interval(draws: np.ndarray, level: float = 0.95) -> Interval:
     low = np.quantile(np.where(unknown, -np.inf, draws[1:]), tail, method="lower")
     high = np.quantile(np.where(unknown, np.inf, draws[1:]), 1 - tail, method="higher")
     return Interval(float(draws[0]), float(low), float(high))
+
+
+def censored_interval(draws: np.ndarray, budget: float) -> Interval:
+    """The interval of a `resampled` median, whose value is NaN if it lies beyond `budget`."""
+    value, low, high = interval(draws)
+    return Interval(value if np.isfinite(value) else np.nan, min(low, budget), high)
 
 
 def censored_ratio(

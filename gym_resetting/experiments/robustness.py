@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from gym_resetting.analysis.intervals import interval, resampled
+from gym_resetting.analysis.intervals import censored_interval, resampled
 from gym_resetting.experiments import claims
 from gym_resetting.experiments.base import Experiment, Results, Run, stochastic
 from gym_resetting.experiments.gridworld import FEW_RATES, grid_run
@@ -38,7 +38,8 @@ def _by_epsilon(results: Results, size: int) -> dict[str, SweepData]:
 
 def _draw_steps(ax: Axes, variants: Mapping[str, SweepData], size: int) -> None:
     for index, (name, result) in enumerate(variants.items()):
-        steps = [interval(resampled(result.convergence_steps(p))) for p in result.protocols]
+        medians = (resampled(result.convergence_steps(p)) for p in result.protocols)
+        steps = [censored_interval(draws, result.budget) for draws in medians]
         style.draw_intervals(ax, _RATES, steps, name, index)
     style.count_ticks(ax.yaxis)
     _finish(ax, "median convergence step", size)

@@ -4,8 +4,15 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import SymLogNorm
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 
-from gym_resetting.analysis.intervals import Interval, censored_ratio, interval, resampled
+from gym_resetting.analysis.intervals import (
+    Interval,
+    censored_interval,
+    censored_ratio,
+    interval,
+    resampled,
+)
 from gym_resetting.experiments import claims
 from gym_resetting.experiments.base import Experiment, Results, Run, sharp, stochastic
 from gym_resetting.experiments.gridworld import MAX_EPISODES, RATES, grid_run, median_front
@@ -27,12 +34,15 @@ def _third_episode(result: SweepData) -> list[np.ndarray]:
 
 
 def _episodes_to_arrive(result: SweepData) -> list[np.ndarray]:
-    """For each protocol, each replicate's episodes when its front reaches the start."""
+    """For each protocol, each replicate's least episode count at which its aligned front is 0.
+
+    That is the episode under way when the front arrived: one more than were complete before.
+    """
     arrivals = []
     for curves in map(result.curves, result.protocols):
         arrived = curves.front == 0
-        episodes = np.take_along_axis(curves.episodes, arrived.argmax(axis=1)[:, None], axis=1)
-        arrivals.append(np.where(arrived.any(axis=1), episodes[:, 0], np.inf))
+        before = np.where(np.logical_or.accumulate(arrived, axis=1), -1, curves.episodes)
+        arrivals.append(np.where(arrived.any(axis=1), before.max(axis=1) + 1, np.inf))
     return arrivals
 
 
@@ -53,13 +63,15 @@ def _figure(results: Results) -> Figure:
         speedups = [data.speedup(label) for label in data.protocols]
         for ax, points in (
             (b, speedups),
-            (d, map(interval, third[name])),
+            (d, (censored_interval(draws, data.budget) for draws in third[name])),
             (f, map(interval, arrive[name])),
         ):
             style.draw_intervals(ax, [0, *RATES], list(points), name, index)
     b.axhline(1, color="grey", lw=0.8, ls=":")
     b.set(ylabel="learning speedup", ylim=(0, None))
     d.set(ylabel="steps to the third episode", yscale="log")
+    style.count_ticks(d.yaxis)
+    d.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
     f.set(ylabel="episodes until the front reaches the start", ylim=(0, None))
     for ax in (b, d, f):
         style.rate_axis(ax, [0, *RATES])
