@@ -27,7 +27,8 @@ _TABULAR = (GRIDWORLD, SHARP, THRESHOLDS, EXPLORATION, WINDYCLIFF)
 _ALL = (*_TABULAR, MOUNTAINCAR, CONTROLS, PROTOCOLS, PROTOCOLS_DQN)
 EXPERIMENTS = {experiment.name: (experiment,) for experiment in _ALL} | {"tabular": _TABULAR}
 _SWEEPS = "runs"
-_TIMED_DEEP_STEPS = 5000
+# A few seconds of each. The compiled DQN slows as it learns, so a short sample would flatter it.
+_TIMED_STEPS = {"compiled": 25_000, "sb3": 5000, "plain": 5000}
 
 
 def plan_experiments(
@@ -102,7 +103,7 @@ def _seconds_per_run(plan: Plan) -> float:
     schedule, protocol = plan.job.schedule, plan.protocols[len(plan.protocols) // 2]
     timed = schedule.steps
     if (plan.job.agent, plan.job.engine) != ("q", "compiled"):
-        timed = max(schedule.eval_every, min(timed, _TIMED_DEEP_STEPS))
+        timed = max(schedule.eval_every, min(timed, _TIMED_STEPS[plan.job.engine]))
     shortened(schedule.eval_every).run(protocol, [0])  # Compiles.
     job, start = shortened(timed), time.perf_counter()
     job.run(protocol, [0])
