@@ -18,6 +18,7 @@ from gym_resetting.wrappers.setters import StateSetter, check_can_set_state, res
 MODES = ("teleport", "truncate")
 _STREAM_SALT = 0x5E5E7  # Keeps the wrapper's random stream apart from the env's.
 _LONGEST_LAP = 2**29  # Python is quickest with integers of one machine digit.
+_SCALARS = frozenset({type(None), bool, int, float, str})
 
 StepResult = tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]
 
@@ -102,7 +103,7 @@ class ResetWrapper(gym.Wrapper, RecordConstructorArgs):
             self._clock.advance(self._lap - self._countdown, self._clock.progress.state)
             if seed is None and self._running and self._clock.progress.episode_steps:
                 self._counters.warn_of_unseen_ends()
-            self._options = copy.deepcopy(options)
+            self._options = _copied(options)
             observation, info = self.env.reset(seed=seed, options=options)
             if seed is not None:
                 self._start_run(seed)
@@ -142,7 +143,7 @@ class ResetWrapper(gym.Wrapper, RecordConstructorArgs):
             clock.start_segment(observation, new_episode=False)
         elif not self._paused and clock.wants_reset():
             # The env may reuse its buffers, and the restart would overwrite them.
-            successor, step_info = copy.deepcopy(observation), copy.deepcopy(info)
+            successor, step_info = _copied(observation), {key: _copied(info[key]) for key in info}
             info = {**step_info, "was_reset": True}
             if self.mode == "truncate":
                 observation, truncated, self._owes_restart = successor, True, True
@@ -159,7 +160,7 @@ class ResetWrapper(gym.Wrapper, RecordConstructorArgs):
 
     def _restart(self) -> tuple[Any, dict[str, Any]]:
         # The options are replayed, but never the seed: that would replay the env's noise too.
-        state, options = self._clock.draw_target(), copy.deepcopy(self._options)
+        state, options = self._clock.draw_target(), _copied(self._options)
         self._counters.permit_early_reset()
         if state is None:
             observation, info = self.env.reset(options=options)
@@ -212,6 +213,11 @@ class SharpResetWrapper(ResetWrapper):
         else:
             raise ValueError(f"give one of period and rate, got period={period!r}, rate={rate!r}")
         super().__init__(env, protocol, mode)
+
+
+def _copied(value: Any) -> Any:
+    """A deep copy, skipped for scalars, where it would be a large part of a reset's cost."""
+    return value if type(value) in _SCALARS else copy.deepcopy(value)
 
 
 def _for_spec(protocol: Protocol) -> Protocol | str:
