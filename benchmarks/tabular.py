@@ -11,7 +11,7 @@ import numba  # noqa: E402
 import numpy as np  # noqa: E402
 
 from benchmarks import jax_q_learning  # noqa: E402
-from gym_resetting.engines.streams import STRIDE, scramble  # noqa: E402
+from gym_resetting.engines.shared.streams import STRIDE, scramble  # noqa: E402
 from gym_resetting.sweeps.plan import plan_sweep  # noqa: E402
 
 STEPS, PLAIN_STEPS, SEEDS, RATE = 2_000_000, 100_000, 64, 0.001

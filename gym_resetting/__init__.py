@@ -4,7 +4,9 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from gym_resetting.envs.registration import register_envs
+from gym_resetting.foreign.snapshots.public import restore, snapshot
 from gym_resetting.protocols import (
+    Backtrack,
     Protocol,
     RateSchedule,
     RestartDistribution,
@@ -16,14 +18,16 @@ from gym_resetting.wrappers.vector import VectorResetWrapper
 
 if TYPE_CHECKING:
     from gym_resetting.analysis.dynamic_programming import solve
-    from gym_resetting.analysis.passage import first_passage
+    from gym_resetting.analysis.first_passage.laws import first_passage
     from gym_resetting.analysis.value_front import front_by_episode, value_front_distance
+    from gym_resetting.api.advise import advise
+    from gym_resetting.api.sweep import load_sweep, sweep
     from gym_resetting.learners.q_learner import QLearner
-    from gym_resetting.reports import advise, load_sweep, sweep
     from gym_resetting.sweeps.execution import SweepError
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
+    "Backtrack",
     "Protocol",
     "QLearner",
     "RateSchedule",
@@ -39,6 +43,8 @@ __all__ = [
     "front_by_episode",
     "load_sweep",
     "parse_protocol",
+    "restore",
+    "snapshot",
     "solve",
     "sweep",
     "value_front_distance",
@@ -48,12 +54,12 @@ __all__ = [
 _LAZY = {
     "QLearner": "learners.q_learner",
     "SweepError": "sweeps.execution",
-    "advise": "reports",
-    "first_passage": "analysis.passage",
+    "advise": "api.advise",
+    "first_passage": "analysis.first_passage.laws",
     "front_by_episode": "analysis.value_front",
-    "load_sweep": "reports",
+    "load_sweep": "api.sweep",
     "solve": "analysis.dynamic_programming",
-    "sweep": "reports",
+    "sweep": "api.sweep",
     "value_front_distance": "analysis.value_front",
 }
 

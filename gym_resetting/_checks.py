@@ -4,14 +4,13 @@ import difflib
 import importlib
 import math
 import numbers
-import os
 from collections.abc import Iterable
 from types import ModuleType
 from typing import Any
 
 import numpy as np
 
-_ASSUMED_MEMORY = 16 * 2**30  # Where the system does not say.
+from gym_resetting import _machine
 
 
 def _is_real(value: Any) -> bool:
@@ -76,15 +75,12 @@ def action_index(action: Any, count: int) -> int:
 
 
 def fits_in_memory(what: str, size: float, fix: str) -> None:
-    """Refuse, before allocating, anything above half of the machine's memory."""
-    try:
-        limit = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") / 2
-    except (AttributeError, ValueError, OSError):
-        limit = _ASSUMED_MEMORY / 2
+    """Refuse, before allocating, anything above half of the memory that may be used."""
+    limit = _machine.memory() / 2
     if size > limit:
         raise ValueError(
             f"{what} would need {size / 2**30:,.1f} GiB of memory, and the limit is "
-            f"{limit / 2**30:,.1f} GiB (half of this machine's); {fix}"
+            f"{limit / 2**30:,.1f} GiB (half of this machine's or container's); {fix}"
         )
 
 

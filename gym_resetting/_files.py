@@ -1,5 +1,6 @@
 """Writing files so that a crash leaves the old content or the new, never a part."""
 
+import contextlib
 import csv
 import io
 import math
@@ -13,6 +14,7 @@ TEMPORARY_SUFFIX = ".partial"
 
 
 def write_atomically(path: Path, content: bytes) -> None:
+    new_folders = [folder for folder in path.absolute().parents if not folder.exists()]
     path.parent.mkdir(parents=True, exist_ok=True)
     temporary = path.with_name(f".{path.name}.{uuid.uuid4().hex}{TEMPORARY_SUFFIX}")
     try:
@@ -23,6 +25,18 @@ def write_atomically(path: Path, content: bytes) -> None:
         temporary.replace(path)
     finally:
         temporary.unlink(missing_ok=True)
+    for folder in (path.parent, *(folder.parent for folder in new_folders)):
+        _sync(folder)
+
+
+def _sync(folder: Path) -> None:
+    """A new name survives a power cut only once its folder is on disk too."""
+    with contextlib.suppress(OSError):  # Windows, and some network file systems, cannot do it.
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
 
 
 def write_csv(path: Path, rows: Sequence[Mapping[str, Any]]) -> None:

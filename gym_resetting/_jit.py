@@ -1,9 +1,61 @@
-"""The one way this package compiles a function."""
+"""The one way this package compiles a function, with a disk cache that is never stale or fatal."""
 
+import contextlib
+import hashlib
+import pickle
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numba
+from numba.core import caching, ccallback, sigutils
+
+# Compiled code calls nothing in these, so editing them costs no recompilation.
+_NEVER_COMPILED = {"api", "cli", "experiments", "foreign", "plots", "sb3", "sweeps", "wrappers"}
+
+
+def _source_stamp() -> bytes:
+    """Numba stamps a function with its own file alone, and so misses a change in what it calls."""
+    package, hasher = Path(__file__).parent, hashlib.sha256()
+    for path in sorted(package.rglob("*.py")):
+        if path.relative_to(package).parts[0] not in _NEVER_COMPILED and path.stem.isidentifier():
+            hasher.update(path.read_bytes())
+    return hasher.digest()
+
+
+_STAMP = _source_stamp()
+
+
+class _CheckedFiles(caching.IndexDataCacheFile):
+    """Whatever is damaged, or is from other sources, reads as absent and is compiled again."""
+
+    def _load_index(self) -> Any:
+        try:
+            return dict(super()._load_index())
+        except Exception:  # Unpickling damaged bytes can raise anything.
+            return {}
+
+    def save(self, key: Any, data: Any) -> None:
+        payload = self._dump((key, data))
+        with contextlib.suppress(OSError):  # A full disk costs only the next run's time.
+            super().save(key, (hashlib.sha256(_STAMP + payload).digest(), payload))
+
+    def load(self, key: Any) -> Any:
+        with contextlib.suppress(Exception):
+            checksum, payload = super().load(key)
+            if checksum == hashlib.sha256(_STAMP + payload).digest():
+                saved_key, data = pickle.loads(payload)
+                return data if saved_key == key else None
+        return None
+
+
+def _cache(compiled: Any, function: Callable[..., Any]) -> None:
+    # RuntimeError: no writable folder. The others: a Numba whose cache is built in another way.
+    with contextlib.suppress(RuntimeError, AttributeError, TypeError):
+        cache: Any = caching.FunctionCache(function)
+        stamp = (_STAMP, cache._impl.locator.get_source_stamp())
+        cache._cache_file = _CheckedFiles(cache.cache_path, cache._impl.filename_base, stamp)
+        compiled._cache = cache
 
 
 def jit(**options: Any) -> Callable[[Callable[..., Any]], Any]:
@@ -11,9 +63,18 @@ def jit(**options: Any) -> Callable[[Callable[..., Any]], Any]:
     options = {"nogil": True, "error_model": "numpy", **options}
 
     def compile_lazily(function: Callable[..., Any]) -> Any:
-        try:
-            return numba.njit(cache=True, **options)(function)
-        except RuntimeError:  # Numba found no writable folder, or the function has no file.
-            return numba.njit(**options)(function)
+        compiled = numba.njit(**options)(function)
+        _cache(compiled, function)
+        return compiled
 
     return compile_lazily
+
+
+def c_function(function: Callable[..., Any], signature: Any, cached: bool) -> Any:
+    """`numba.cfunc`: compiled now, and called through a pointer."""
+    types = sigutils.normalize_signature(signature)
+    compiled = ccallback.CFunc(function, types, locals={}, options={"error_model": "numpy"})
+    if cached:
+        _cache(compiled, function)
+    compiled.compile()
+    return compiled

@@ -9,8 +9,8 @@ from stable_baselines3.common.type_aliases import ReplayBufferSamples
 
 from gym_resetting import RestartDistribution, parse_protocol
 from gym_resetting.engines import dqn
-from gym_resetting.engines.dqn_settings import DQNSettings
-from gym_resetting.engines.network import forget, greedy_action
+from gym_resetting.engines.dqn.network import forget, greedy_action
+from gym_resetting.engines.dqn.settings import DQNSettings
 from gym_resetting.envs.mountain_car import START, drive
 from gym_resetting.learners.curves import Schedule
 from gym_resetting.sb3 import ResetAwareDQN

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 from gym_resetting import QLearner, ResetWrapper, StateDependentRate, parse_protocol, solve
-from gym_resetting.engines.tabular import TabularEngine
-from gym_resetting.envs.models import model_of
+from gym_resetting.engines.tabular.engine import TabularEngine
+from gym_resetting.foreign.models import model_of
 from gym_resetting.learners.curves import Schedule
 from gym_resetting.learners.q_learner import QSettings
 from tests.helpers import small_grid

@@ -5,12 +5,13 @@ import gym_resetting
 
 PACKAGE = Path(gym_resetting.__file__).parent
 LAYERS = [
-    {"_checks", "_files", "_identity", "_jit"},
+    {"_checks", "_files", "_identity", "_jit", "_machine", "_progress"},
     {"protocols", "model", "grid"},
-    {"wrappers", "envs"},
+    {"envs", "foreign"},
+    {"wrappers"},
     {"learners", "engines", "sb3", "analysis"},
     {"sweeps"},
-    {"plots", "reports", "experiments"},
+    {"plots", "api", "experiments"},
     {"cli", "__main__"},
 ]
 HEIGHT = {name: height for height, names in enumerate(LAYERS) for name in names}

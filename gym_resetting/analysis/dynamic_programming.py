@@ -1,15 +1,16 @@
 """Optimal values and policy returns on a tabular model."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
-import gymnasium as gym
 import numpy as np
 from scipy import sparse
 
 from gym_resetting import _checks
-from gym_resetting.envs.inspection import as_env
-from gym_resetting.envs.models import require_model
+from gym_resetting.foreign.models import require_model
+from gym_resetting.foreign.naming import EnvLike, as_env
 from gym_resetting.model import TabularModel
 
 _TOLERANCE = 1e-13
@@ -33,14 +34,20 @@ class Solution:
     path: list[int]
     path_length: float
 
+    def __repr__(self) -> str:
+        states, actions = self.q_table.shape
+        return f"Solution({states:,} x {actions} table, path_length={self.path_length})"
 
-def solve(env: gym.Env | str, gamma: float = 0.99) -> Solution:
+
+def solve(
+    env: EnvLike, gamma: float = 0.99, *, env_kwargs: Mapping[str, Any] | None = None
+) -> Solution:
     """Value iteration on the env's tabular model. Resets and time limits play no part.
 
     >>> solve("WindyCliff-v0").path_length
     28
     """
-    return solve_model(require_model(as_env(env)), _checks.probability("gamma", gamma))
+    return solve_model(require_model(as_env(env, env_kwargs)), _checks.probability("gamma", gamma))
 
 
 def solve_model(model: TabularModel, gamma: float) -> Solution:

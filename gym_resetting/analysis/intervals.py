@@ -5,6 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+FEWEST_SEEDS = 6  # With fewer, no distribution-free 95% interval for a median exists.
+USEFUL_GAIN = 1.1  # "No" needs an interval that excludes this speedup.
 _RESAMPLES = 2000
 _CHUNK = 2_000_000  # Resampled values held at once.
 
@@ -67,3 +69,16 @@ def censored_ratio(
     known = np.isfinite(above[0]) and np.isfinite(below[0])
     value = float(above[0] / below[0]) if known else np.nan
     return Interval(value, interval(lowest, level).low, interval(highest, level).high)
+
+
+def chance_of_being_so_early(steps: np.ndarray, others: np.ndarray) -> float:
+    """The one-sided p-value of Mann and Whitney's rank test, in which infinities tie.
+
+    It ignores the pairing of seeds, which errs on the side of caution.
+    """
+    from scipy import stats  # Slow to import.
+
+    if len(np.unique([*steps, *others])) == 1:
+        return 1.0
+    ranks = stats.rankdata([*steps, *others])
+    return float(stats.mannwhitneyu(*np.split(ranks, [len(steps)]), alternative="less").pvalue)

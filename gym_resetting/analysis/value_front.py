@@ -1,15 +1,14 @@
 """How far learned values have spread from the goal towards the start."""
 
-import gymnasium as gym
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gym_resetting.envs.inspection import as_env
-from gym_resetting.envs.models import require_model
+from gym_resetting.foreign.models import require_model
+from gym_resetting.foreign.naming import EnvLike, as_env
 from gym_resetting.model import TabularModel
 
 
-def value_front_distance(q_table: ArrayLike, env: gym.Env | str) -> float:
+def value_front_distance(q_table: ArrayLike, env: EnvLike) -> float:
     """The least distance from the start to a state whose greedy value is not zero.
 
     While there is no such state, it is the distance to the goal. Distance is Manhattan on this

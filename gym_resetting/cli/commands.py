@@ -9,19 +9,19 @@ from typing import Any
 import click
 
 from gym_resetting import __version__, _checks
-from gym_resetting.cli.parsing import Count, FriendlyGroup, assignments, literal
+from gym_resetting.cli.parsing import Count, FriendlyGroup, assignments, literal, split_protocols
 
 _COUNT = Count()
 _FOLDER = click.Path(path_type=Path)
 _SETTINGS: dict[str, tuple[Any, str]] = {
     "steps": (_COUNT, "Training steps in each run."),
     "eval-every": (_COUNT, "Training steps between tests."),
-    "rollouts": (_COUNT, "Greedy episodes averaged in a test."),
+    "rollouts": (_COUNT, "Episodes averaged in a test."),
     "horizon": (_COUNT, "The longest test episode."),
     "envelope": (float, "Converged: within this factor of the optimal path length."),
     "target-steps": (float, "Converged: at most this many test steps."),
     "target-return": (float, "Converged: at least this test return."),
-    "learning-rate": (float, "The learner's step size."),
+    "target-success": (float, "Converged: at least this share of test episodes succeed."),
     "gamma": (float, "The discount."),
     "epsilon": (float, "Q-learning: the chance of a random action."),
     "buffer-size": (_COUNT, "DQN: transitions kept for replay."),
@@ -55,6 +55,18 @@ def _pairs(name: str, text: str) -> Decorator:
 _env_options = _together(
     click.argument("env"),
     _pairs("--env-kwargs", "Arguments for the env, as Python literals or text: size=60."),
+    click.option(
+        "--wrapper",
+        "wrappers",
+        multiple=True,
+        metavar="MODULE:CALLABLE",
+        help="Wrap the env in this. Repeat it for more, from the inside out.",
+    ),
+    click.option(
+        "--success",
+        metavar="RULE",
+        help="What counts as a success: info:KEY, terminated or 'reward>X'.  [default: worked out]",
+    ),
 )
 _execution_options = _together(
     click.option("--workers", type=_COUNT, help="Local workers.  [default: one per core]"),
@@ -82,10 +94,15 @@ def main() -> None:
     "--protocols",
     multiple=True,
     metavar="PROTOCOL...",
-    help="Such as stochastic:0.001 sharp:1000 luby:256 auto frontier. The baseline, none, always "
-    "runs.  [default: five rates that suit the env]",
+    help="Such as stochastic:0.001 sharp:1000 auto backtrack, or a bare rate. The baseline, "
+    "none, always runs.  [default: five rates that suit the env]",
 )
-@click.option("--agent", default="q", metavar="q|dqn|qrdqn|ppo", help="The learner.  [default: q]")
+@click.option(
+    "--agent", default="q", metavar="q|dqn|qrdqn|ppo|sac", help="The learner.  [default: q]"
+)
+@click.option("--n-envs", type=_COUNT, help="Deep learners: copies of the env.  [default: 1]")
+@click.option("--test-policy", metavar="greedy|sampled", help="How tests act.  [default: greedy]")
+@click.option("--quick", is_flag=True, help="End each test and each run as early as possible.")
 @click.option(
     "--seeds",
     type=_COUNT,
@@ -99,6 +116,7 @@ def main() -> None:
 @_together(
     *(click.option(f"--{name}", type=kind, help=text) for name, (kind, text) in _SETTINGS.items())
 )
+@click.option("--learning-rate", "--lr", type=float, help="The learner's step size.")
 @click.option("--net-arch", metavar="WIDTHS", help="Deep learners: hidden layers, as in 256,256.")
 @_pairs("--hyperparams", "Any other arguments of the SB3 algorithm: n_steps=128.")
 def sweep(
@@ -113,14 +131,15 @@ def sweep(
 ) -> None:
     """Train many seeds on ENV under each protocol, and report the speedups.
 
-    ENV is a Gymnasium id; write package:id for an env that another package registers. Settings
+    ENV is ID, package:ID, module:callable or path/to/file.py:callable. Settings
     default to the paper's on the paper's envs. Repeating a command resumes it.
 
     \b
     gym-resetting sweep GridWorld-v0 --env-kwargs size=60 --protocols auto sharp:1000
     gym-resetting sweep MountainCarExtended-v0 --agent dqn --seeds 8
+    gym-resetting sweep my_env.py:MyEnv --agent ppo --protocols backtrack --quick
     """
-    from gym_resetting.reports import carry_out
+    from gym_resetting.api.sweep import carry_out
     from gym_resetting.sweeps.manifest import Manifest
     from gym_resetting.sweeps.plan import plan_sweep
 
@@ -128,7 +147,7 @@ def sweep(
     given = {name: value for name, value in options.items() if value is not None}
     for name in hyperparams.keys() & {*given, "env", "protocols", "set_state"}:
         raise click.UsageError(f"{name} has an option of its own; remove it from --hyperparams")
-    plan = plan_sweep(env, protocols or None, **given, **hyperparams)
+    plan = plan_sweep(env, split_protocols(protocols) or None, **given, **hyperparams)
     if out is None:
         name = re.sub(r"[^\w-]+", "_", plan.settings["env"]["name"])
         out = Path("runs", f"{name}-{Manifest(plan.settings, {}, []).fingerprint[:6]}")
@@ -171,20 +190,23 @@ def reproduce(
     tabular               2048  all five of those
     mountaincar             32  DQN on the extended track
     mountaincar-controls    12  the other tracks and rewards
+    first-success          256  mountaincar's first success alone, at many seeds
+    first-success-controls 128  the same for the controls, and for scaled inputs
+    backtrack                6  stock PPO on six hard tasks, and three easy ones
     protocols              512  auto, frontier and luby on ten tasks
     protocols-dqn           32  auto on MountainCar
 
     Experiments in one folder share their runs. Repeating a command resumes it.
     """
-    import joblib
-
+    from gym_resetting._machine import default_workers
+    from gym_resetting.api.sweep import carry_out
     from gym_resetting.experiments import reproduction
-    from gym_resetting.reports import carry_out
+    from gym_resetting.experiments.estimate import estimated_core_seconds
     from gym_resetting.sweeps.store import locked
 
     plans = reproduction.plan_experiments(name, seeds, out, engine, steps)
-    minutes = reproduction.estimated_core_seconds(plans) / 60
-    cores = max(1, workers or joblib.cpu_count())
+    cores = max(1, workers or default_workers(0))
+    minutes = estimated_core_seconds(plans, 1 if scheduler else cores) / 60
     local = "" if scheduler else f", or {minutes / cores:,.1f} minutes on {cores} worker(s)"
     click.echo(f"Estimated time: {minutes:,.1f} core-minutes{local}.")
     with locked(out):
@@ -202,27 +224,27 @@ def reproduce(
 @main.command(short_help="Predict, before training, whether resetting helps.")
 @_env_options
 @click.option("--json", "as_json", is_flag=True, help="Print JSON instead of text.")
-@click.option("--budget", type=_COUNT, default=5_000_000, help="Steps of rollouts.  [default: 5e6]")
+@click.option(
+    "--budget", type=_COUNT, help="Steps of rollouts.  [default: 5M, or a minute's worth]"
+)
+@click.option("--workers", type=_COUNT, help="Processes for the rollouts.  [default: one per core]")
 @click.option("--seed", type=_COUNT, default=0, help="Seeds the rollouts.  [default: 0]")
 @click.option(
     "--plot", type=_FOLDER, metavar="PNG", help="The plot.  [default: in runs/; none with --json]"
 )
-def advise(
-    env: str, env_kwargs: dict[str, Any], as_json: bool, budget: int, seed: int, plot: Path | None
-) -> None:
+def advise(env: str, as_json: bool, plot: Path | None, **options: Any) -> None:
     """Predict whether resetting speeds up a random search of ENV, and at what rate.
 
     The answer is exact if ENV has a tabular model, and otherwise comes from random rollouts.
     """
-    from gym_resetting import reports
-    from gym_resetting.envs.inspection import as_env
+    from gym_resetting.api.advise import advise as advice_for
     from gym_resetting.plots import style
 
     if plot is not None and plot.suffix.lower() != ".png":
         raise click.UsageError(f"--plot must name a .png file, got {plot}")
-    advice = reports.advise(as_env(env, env_kwargs), budget=budget, seed=seed, progress=True)
+    advice = advice_for(env, progress=True, **options)
     click.echo(json.dumps(advice.to_dict(), allow_nan=False) if as_json else str(advice))
-    if plot is None and not as_json and advice.helps is not None:
+    if plot is None and not as_json and len(advice.rates):
         plot = Path("runs", "advice-" + re.sub(r"[^\w-]+", "_", env) + ".png")
     if plot is not None:
         figure, (ax,) = style.panels(1, columns=1, title=env)
@@ -235,8 +257,8 @@ def advise(
 @click.argument("folder", metavar="DIR", type=_FOLDER)
 def report(folder: Path) -> None:
     """Redraw the sweep or reproduction in DIR from what is there, and say if it is partial."""
+    from gym_resetting.api.sweep import load_sweep
     from gym_resetting.experiments import reproduction
-    from gym_resetting.reports import load_sweep
 
     experiments = reproduction.requested_in(folder)
     for experiment in experiments:

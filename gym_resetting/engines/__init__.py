@@ -1,1 +1,1 @@
-"""Compiled engines that run many replicates. Each has a plain counterpart in the package."""
+"""Compiled learners that run many seeds quickly. Each has a plain counterpart."""

@@ -21,6 +21,18 @@ class GoalEnv(gym.Env):
         """`state` in the env's own terms, or an error if the env cannot start there."""
         raise NotImplementedError
 
+    def observe(self) -> Any:
+        """The observation of the present state."""
+        raise NotImplementedError
+
+    def at_goal(self) -> bool:
+        raise NotImplementedError
+
+    def _show(self) -> Any:
+        if self.render_mode == "human":
+            self.render()
+        return self.observe()
+
     def _frame(self) -> np.ndarray:
         raise NotImplementedError
 

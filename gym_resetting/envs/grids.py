@@ -48,7 +48,7 @@ class GridEnv(GoalEnv):
         state = self.checked_state((options or {}).get("state", self.grid.index(self.grid.start)))
         super().reset(seed=seed)
         self.s = state
-        return self._observe(), {}
+        return self._show(), {}
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
         model, action = self.model, _checks.action_index(action, 4)
@@ -57,7 +57,7 @@ class GridEnv(GoalEnv):
         outcome = (self.s, action, int(gust))
         self.s = model.successor.item(outcome)
         return (
-            self._observe(),
+            self._show(),
             model.reward.item(outcome),
             model.terminated.item(outcome),
             False,
@@ -77,9 +77,10 @@ class GridEnv(GoalEnv):
             raise ValueError(f"state {state!r} is the goal, a cliff or a wall; choose a free cell")
         return index
 
-    def _observe(self) -> Any:
-        if self.render_mode == "human":
-            self.render()
+    def at_goal(self) -> bool:
+        return self.s == self.grid.index(self.grid.goal)
+
+    def observe(self) -> Any:
         if not self._gives_coordinates:
             return self.s
         row, column = divmod(self.s, self.grid.width)

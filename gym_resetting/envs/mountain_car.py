@@ -12,6 +12,7 @@ from gym_resetting.envs.drawing import draw_mountain_car
 
 START = (-0.5, 0.0)
 GOAL_POSITION, MAX_POSITION, MAX_SPEED = 0.5, 0.6, 0.07
+UNSCALED = (0.0, 1.0, 1.0)
 _FORCE, _GRAVITY = 0.001, 0.0025
 _STEP_AND_GOAL_REWARDS = {"sparse": (0.0, 1.0), "step_penalty": (-1.0, 0.0)}
 
@@ -28,6 +29,11 @@ def drive(
     return position, velocity, position >= GOAL_POSITION and velocity >= 0
 
 
+def seen(position: float, velocity: float, view: tuple[float, float, float]) -> tuple[float, float]:
+    """The observation. `view` holds the track's centre and the two scales."""
+    return (position - view[0]) * view[1], velocity * view[2]
+
+
 class MountainCarExtendedEnv(GoalEnv):
     """An underpowered car that can get stuck behind the crest on its left.
 
@@ -36,12 +42,17 @@ class MountainCarExtendedEnv(GoalEnv):
     Reward: "sparse" is 1 at the goal and otherwise 0; "step_penalty" is 0 at the goal and
     otherwise -1. The goal, at position 0.5, ends the episode.
     Arguments: `min_position=-1.2` gives the track of Gymnasium's MountainCar.
+    `observation="scaled"` maps both numbers to [-1, 1].
     """
 
     metadata = {"render_modes": ["human", "rgb_array"], "render_fps": 30}  # noqa: RUF012
 
     def __init__(
-        self, min_position: float = -1.7, reward: str = "sparse", render_mode: str | None = None
+        self,
+        min_position: float = -1.7,
+        reward: str = "sparse",
+        render_mode: str | None = None,
+        observation: str = "raw",
     ) -> None:
         super().__init__(render_mode)
         self.min_position = _checks.real("min_position", min_position, -1000, START[0])
@@ -49,10 +60,15 @@ class MountainCarExtendedEnv(GoalEnv):
         self.step_reward, self.goal_reward = _STEP_AND_GOAL_REWARDS[reward]
         self.state = START
         self.action_space = spaces.Discrete(3)
-        self.observation_space = spaces.Box(
+        self.observation_space = self._states = spaces.Box(
             np.array([self.min_position, -MAX_SPEED], np.float32),
             np.array([MAX_POSITION, MAX_SPEED], np.float32),
         )
+        self.view = UNSCALED
+        if _checks.choice("observation", observation, ("raw", "scaled")) == "scaled":
+            low = self.min_position
+            self.view = ((low + MAX_POSITION) / 2, 2 / (MAX_POSITION - low), 1 / MAX_SPEED)
+            self.observation_space = spaces.Box(-1, 1, (2,), np.float32)
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -60,18 +76,18 @@ class MountainCarExtendedEnv(GoalEnv):
         state = self.checked_state((options or {}).get("state", START))
         super().reset(seed=seed)
         self.state = state
-        return self._observe(), {}
+        return self._show(), {}
 
     def step(self, action: Any) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
         action = _checks.action_index(action, 3)
         position, velocity, arrived = drive(*self.state, action, self.min_position)
         self.state = (position, velocity)
         reward = self.goal_reward if arrived else self.step_reward
-        return self._observe(), reward, arrived, False, {}
+        return self._show(), reward, arrived, False, {}
 
     def checked_state(self, state: Any) -> tuple[float, float]:
         try:
-            valid = np.asarray(state, dtype=np.float32) in self.observation_space
+            valid = np.asarray(state, dtype=np.float32) in self._states
         except (TypeError, ValueError):
             valid = False
         if not valid:
@@ -81,10 +97,11 @@ class MountainCarExtendedEnv(GoalEnv):
             )
         return float(state[0]), float(state[1])
 
-    def _observe(self) -> np.ndarray:
-        if self.render_mode == "human":
-            self.render()
-        return np.array(self.state, dtype=np.float32)
+    def at_goal(self) -> bool:
+        return self.state[0] >= GOAL_POSITION
+
+    def observe(self) -> np.ndarray:
+        return np.array(seen(*self.state, self.view), dtype=np.float32)
 
     def _frame(self) -> np.ndarray:
         return draw_mountain_car(self.state[0], self.min_position, MAX_POSITION, GOAL_POSITION)

@@ -7,6 +7,7 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from gym_resetting.experiments.claims import Claim
+from gym_resetting.foreign.naming import EnvLike
 from gym_resetting.protocols import Sharp, Stochastic
 from gym_resetting.sweeps.data import SweepData
 
@@ -18,10 +19,11 @@ class Run:
     """The arguments of a sweep. Experiments that name the same folder share its replicates."""
 
     folder: str
-    env: str
+    env: EnvLike
     protocols: tuple[str, ...]
     env_kwargs: dict[str, Any] = field(default_factory=dict)
     settings: dict[str, Any] = field(default_factory=dict)
+    baseline_seeds: int | None = None  # The most that `none` is run on.
 
 
 @dataclass(frozen=True)

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from gym_resetting.analysis.advice import advise_from_model
+from gym_resetting.analysis.advising.from_model import advise_from_model
 from gym_resetting.analysis.intervals import Interval, interval, resampled
-from gym_resetting.envs.inspection import as_env
-from gym_resetting.envs.models import require_model
 from gym_resetting.experiments import claims, mountaincar
 from gym_resetting.experiments.base import Experiment, Results, Run, stochastic
 from gym_resetting.experiments.suite import TASKS
+from gym_resetting.foreign.models import require_model
+from gym_resetting.foreign.naming import as_env
 from gym_resetting.plots import style
 from gym_resetting.sweeps.data import SweepData
 

@@ -1,7 +1,6 @@
 """Running an experiment into a folder, and drawing and judging it from that folder."""
 
 import dataclasses
-import time
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -10,8 +9,12 @@ import numpy as np
 
 from gym_resetting import _checks
 from gym_resetting._files import write_csv
+from gym_resetting.analysis.intervals import FEWEST_SEEDS
+from gym_resetting.api.sweep import SweepResult, load_sweep
 from gym_resetting.experiments import claims
+from gym_resetting.experiments.backtrack import BACKTRACK
 from gym_resetting.experiments.base import Experiment, Results
+from gym_resetting.experiments.first_success import FIRST_SUCCESS, FIRST_SUCCESS_CONTROLS
 from gym_resetting.experiments.gridworld import GRIDWORLD
 from gym_resetting.experiments.mountaincar import CONTROLS, MOUNTAINCAR
 from gym_resetting.experiments.protocols import PROTOCOLS, PROTOCOLS_DQN
@@ -19,16 +22,22 @@ from gym_resetting.experiments.robustness import EXPLORATION, THRESHOLDS
 from gym_resetting.experiments.sharp import SHARP
 from gym_resetting.experiments.windycliff import WINDYCLIFF
 from gym_resetting.plots import style
-from gym_resetting.reports import SweepResult, load_sweep
 from gym_resetting.sweeps import manifest, summary
 from gym_resetting.sweeps.plan import Plan, plan_sweep
 
 _TABULAR = (GRIDWORLD, SHARP, THRESHOLDS, EXPLORATION, WINDYCLIFF)
-_ALL = (*_TABULAR, MOUNTAINCAR, CONTROLS, PROTOCOLS, PROTOCOLS_DQN)
+_ALL = (
+    *_TABULAR,
+    MOUNTAINCAR,
+    CONTROLS,
+    FIRST_SUCCESS,
+    FIRST_SUCCESS_CONTROLS,
+    PROTOCOLS,
+    PROTOCOLS_DQN,
+    BACKTRACK,
+)
 EXPERIMENTS = {experiment.name: (experiment,) for experiment in _ALL} | {"tabular": _TABULAR}
 _SWEEPS = "runs"
-# A few seconds of each. The compiled DQN slows as it learns, so a short sample would flatter it.
-_TIMED_STEPS = {"compiled": 25_000, "sb3": 5000, "plain": 5000}
 
 
 def plan_experiments(
@@ -40,13 +49,18 @@ def plan_experiments(
     plans = {}
     for run in {run.folder: run for run in runs}.values():
         settings: dict[str, Any] = run.settings | ({} if steps is None else {"steps": steps})
-        plans[folder / _SWEEPS / run.folder] = plan_sweep(
+        if steps is not None and steps < settings.get("eval_every", 0):
+            settings["eval_every"] = steps
+        plan = plan_sweep(
             run.env,
             [p for other in runs if other.folder == run.folder for p in other.protocols],
             experiments[0].seeds if seeds is None else seeds,
             env_kwargs=run.env_kwargs,
             engine=engine,
             **settings,
+        )
+        plans[folder / _SWEEPS / run.folder] = dataclasses.replace(
+            plan, baseline_seeds=run.baseline_seeds
         )
     return plans
 
@@ -73,41 +87,15 @@ def record_request(name: str, folder: Path) -> None:
 
 def write_summary(folder: Path) -> None:
     """One `summary.csv` for all the sweeps in the folder."""
+    own = {run.folder for experiment in requested_in(folder) for run in experiment.runs().values()}
     rows = [
         {**row, "sweep": path.parent.name}
         for path in sorted(folder.glob(f"{_SWEEPS}/*/{manifest.FILE_NAME}"))
+        if path.parent.name in own  # And not a copy that someone has left beside it.
         for row in load_sweep(path.parent).summary()
     ]
     if rows:
         write_csv(folder / "summary.csv", rows)
-
-
-def estimated_core_seconds(plans: dict[Path, Plan]) -> float:
-    """Time a sample of each plan on this machine, and scale it to the runs still missing."""
-    total = 0.0
-    for folder, plan in plans.items():
-        missing = plan.seeds * len(plan.protocols)
-        if (folder / manifest.FILE_NAME).exists():
-            stored = load_sweep(folder)
-            labels = {protocol.label for protocol in plan.protocols} & {*stored.protocols}
-            missing -= sum(int((stored.seeds(label) < plan.seeds).sum()) for label in labels)
-        if missing:
-            total += missing * _seconds_per_run(plan)
-    return total
-
-
-def _seconds_per_run(plan: Plan) -> float:
-    def shortened(steps: int) -> Any:
-        return dataclasses.replace(plan.job, schedule=dataclasses.replace(schedule, steps=steps))
-
-    schedule, protocol = plan.job.schedule, plan.protocols[len(plan.protocols) // 2]
-    timed = schedule.steps
-    if (plan.job.agent, plan.job.engine) != ("q", "compiled"):
-        timed = max(schedule.eval_every, min(timed, _TIMED_STEPS[plan.job.engine]))
-    shortened(schedule.eval_every).run(protocol, [0])  # Compiles.
-    job, start = shortened(timed), time.perf_counter()
-    job.run(protocol, [0])
-    return (time.perf_counter() - start) * schedule.steps / timed
 
 
 def report(experiment: Experiment, folder: Path, seeds: int | None = None) -> Iterator[str]:
@@ -121,7 +109,8 @@ def report(experiment: Experiment, folder: Path, seeds: int | None = None) -> It
             yield f"Partial: {run.folder} has not started, so there is nothing to draw yet."
             return
         results[name] = stored.select(run.protocols, seeds)
-    complete = min(_leading_seeds(result) for result in results.values())
+    runs = experiment.runs()
+    complete = min(_leading_seeds(results[name], runs[name].baseline_seeds) for name in runs)
     if missing := sum(result.missing for result in results.values()):
         yield f"Partial: {missing:,} runs are missing. Repeat the command to finish it."
     if complete:
@@ -130,17 +119,18 @@ def report(experiment: Experiment, folder: Path, seeds: int | None = None) -> It
         yield from _publish(experiment, results, folder, complete)
 
 
-def _leading_seeds(result: SweepResult) -> int:
-    """How many seeds, counted from 0 without a gap, every protocol has."""
+def _leading_seeds(result: SweepResult, baseline_seeds: int | None) -> int:
+    """How many seeds, counted from 0 without a gap, every protocol has that it should have."""
     rows = map(result.seeds, result.protocols)
-    return min(int((seeds == np.arange(len(seeds))).sum()) for seeds in rows)
+    baseline, *others = (int((seeds == np.arange(len(seeds))).sum()) for seeds in rows)
+    return min(others) if baseline == baseline_seeds else min(baseline, *others)
 
 
 def _publish(experiment: Experiment, results: Results, folder: Path, seeds: int) -> Iterator[str]:
     with np.errstate(divide="ignore", invalid="ignore"):  # Medians may be infinite.
         style.save(experiment.figure(results), folder / f"{experiment.name}.png")
         checked = experiment.claims(results)
-    if seeds < summary.FEWEST_SEEDS:
+    if seeds < FEWEST_SEEDS:
         checked = [claim._replace(verdict=claims.INCONCLUSIVE) for claim in checked]
     rows = [
         {

@@ -20,7 +20,7 @@ class Schedule:
     Attributes:
         steps: Training steps. Any beyond the last checkpoint are not run.
         eval_every: Training steps from one checkpoint to the next.
-        rollouts: Greedy episodes averaged at a checkpoint.
+        rollouts: Episodes averaged at a checkpoint.
         horizon: The longest test episode. One that reaches no goal counts as this long.
     """
 
@@ -52,16 +52,22 @@ class Curves:
     """Arrays indexed by `[replicate, checkpoint]`. NaN stands for "not measured".
 
     Attributes:
-        test_steps: The greedy policy's mean steps to the goal.
+        test_steps: The tested policy's mean steps to the goal.
         test_return: Its mean undiscounted return.
         episodes: Training episodes that have reached a goal so far.
         front: The value-front distance.
+        test_success: The share of test episodes that succeeded.
+        resets: Resets so far.
+        search_steps: The steps so far that `backtrack` took itself. Checkpoints count them.
     """
 
     test_steps: np.ndarray
     test_return: np.ndarray
     episodes: np.ndarray
     front: np.ndarray
+    test_success: np.ndarray
+    resets: np.ndarray
+    search_steps: np.ndarray
 
     @classmethod
     def blank(cls, replicates: int, checkpoints: int) -> Self:

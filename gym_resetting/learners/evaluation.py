@@ -1,56 +1,104 @@
-"""Greedy test episodes: with a horizon, and without resets."""
+"""Test episodes: from the env's own start, with a horizon, and without resets."""
 
 import contextlib
-from collections.abc import Callable, Iterator
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import gymnasium as gym
 import numpy as np
 
 from gym_resetting import _checks
-from gym_resetting.envs.inspection import is_goal
-from gym_resetting.wrappers.stack import reset_wrappers
+from gym_resetting.foreign.success import SuccessWatch
+from gym_resetting.learners.target import Target
+from gym_resetting.wrappers.order import reset_wrappers
 
 
 class Evaluation(NamedTuple):
-    """Means over the test episodes. One that reaches no goal counts as `horizon` steps."""
+    """Means over the test episodes. One with no success counts as `horizon` steps."""
 
     test_steps: float
     test_return: float
     success_rate: float
 
 
+TEST_POLICIES = ("greedy", "sampled")
+UNKNOWN = Evaluation(math.nan, math.nan, math.nan)
+
+
+@dataclass
+class Episode:
+    env: gym.Env
+    watch: SuccessWatch
+    observation: Any = None
+    memory: Any = None  # For a recurrent policy.
+    steps: int = 0
+    total: float = 0.0
+    passage: int | None = None  # The step of its first success.
+
+    def begin(self, seed: int) -> None:
+        self.observation, _ = self.env.reset(seed=seed)
+        self.watch.begin()
+
+    def step(self, action: Any) -> bool:
+        """Returns whether the episode has ended."""
+        self.observation, reward, terminated, truncated, info = self.env.step(action)
+        self.steps, self.total = self.steps + 1, self.total + float(reward)
+        if self.watch.sees(self.observation, reward, terminated, info):
+            self.passage = self.steps
+        return terminated or truncated
+
+
 def evaluate(
-    env: gym.Env,
-    act: Callable[[Any, bool], Any],
+    envs: Sequence[tuple[gym.Env, SuccessWatch]],
+    act: Callable[[list[Episode]], Sequence[Any]],
     rollouts: int,
     horizon: int,
     rng: np.random.Generator,
+    only_for: Target | None = None,
 ) -> Evaluation:
-    """Run `act(observation, is_first_step)` on `env`."""
+    """Run episodes side by side, one in each env, so that the policy acts on a batch.
+
+    With `only_for`, nothing is spent that this target does not need: a test that can no longer
+    meet it stops, and is unknown.
+    """
     rollouts, horizon = _checks.integer("rollouts", rollouts), _checks.integer("horizon", horizon)
-    with resets_paused(env):
-        episodes = [_episode(env, act, horizon, int(rng.integers(2**31))) for _ in range(rollouts)]
-    return Evaluation(*np.mean(episodes, axis=0).tolist())
-
-
-def _episode(env: gym.Env, act: Callable[[Any, bool], Any], horizon: int, seed: int) -> Evaluation:
-    observation, _ = env.reset(seed=seed)
-    total, previous = 0.0, 0.0
-    for step in range(1, horizon + 1):
-        observation, reward, terminated, truncated, info = env.step(act(observation, step == 1))
-        total += float(reward)
-        if terminated and is_goal(env, reward, previous, info):
-            return Evaluation(step, total, 1.0)
-        if terminated or truncated:
-            break
-        previous = float(reward)
-    return Evaluation(horizon, total, 0.0)
+    spare_failures = only_for.most_failures(rollouts) if only_for else rollouts
+    spare_steps = only_for.most_steps(rollouts) if only_for else math.inf
+    needs_return = only_for is None or only_for.metric == "test_return"
+    free, results = list(envs)[::-1], list[Evaluation]()
+    running: list[Episode] = []
+    with resets_paused([env for env, _ in envs]):
+        while len(results) < rollouts:
+            # If these all fail the test is lost, so more at once could only be wasted.
+            while free and len(running) < min(rollouts - len(results), spare_failures + 1):
+                running.append(Episode(*free.pop()))
+                running[-1].begin(int(rng.integers(2**31)))
+            episodes, running = running, []
+            for episode, action in zip(episodes, act(episodes), strict=True):
+                spare_steps -= episode.passage is None
+                ended = episode.step(action)
+                if not (
+                    ended or episode.steps == horizon or (episode.passage and not needs_return)
+                ):
+                    running.append(episode)
+                    continue
+                if episode.passage is None:
+                    spare_failures -= 1
+                    spare_steps -= horizon - episode.steps
+                total = episode.total if ended or episode.steps == horizon else math.nan
+                results.append(Evaluation(episode.passage or horizon, total, bool(episode.passage)))
+                free.append((episode.env, episode.watch))
+            if len(results) < rollouts and (spare_failures < 0 or spare_steps < 0):
+                return UNKNOWN
+    return Evaluation(*np.mean(results, axis=0).tolist())
 
 
 @contextlib.contextmanager
-def resets_paused(env: gym.Env) -> Iterator[None]:
-    running = [wrapper for wrapper in reset_wrappers(env) if not wrapper._paused]
+def resets_paused(envs: Sequence[gym.Env]) -> Iterator[None]:
+    wrappers = [wrapper for env in envs for wrapper in reset_wrappers(env)]
+    running = [wrapper for wrapper in wrappers if not wrapper._director.paused]
     for wrapper in running:
         wrapper.pause_resets()
     try:

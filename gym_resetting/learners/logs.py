@@ -4,16 +4,18 @@ import collections
 import statistics
 import time
 from collections.abc import Mapping
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, SupportsFloat
 
 import gymnasium as gym
 
 from gym_resetting import _checks
-from gym_resetting.envs.inspection import is_goal
+from gym_resetting.foreign.success import SuccessLike, SuccessWatch
 from gym_resetting.learners.evaluation import Evaluation
 
 VALUE_FRONT_TAG = "resetting/value_front"
+Step = tuple[Any, SupportsFloat, bool, bool, Mapping[str, Any]]
 
 
 def evaluation_scalars(evaluation: Evaluation) -> dict[str, float]:
@@ -21,38 +23,64 @@ def evaluation_scalars(evaluation: Evaluation) -> dict[str, float]:
 
 
 class Tally:
-    """Counts resets, goals and episode lengths. A reset does not end an episode."""
+    """Counts steps, resets, goals and episode lengths. A reset does not end an episode.
 
-    def __init__(self, env: gym.Env | None = None) -> None:
-        self.resets = self.goals = 0
-        self.env = env
-        self._lengths: collections.deque[int] = collections.deque(maxlen=100)
-        self._open: dict[int, tuple[int, SupportsFloat]] = {}  # Length and last reward, by copy.
+    Under `backtrack`, only the segments from the env's own start count as goals and episodes.
+    """
 
-    def add(
-        self,
-        reward: SupportsFloat,
-        terminated: bool,
-        ended: bool,
-        info: Mapping[str, Any],
-        copy: int = 0,
+    def __init__(
+        self, env: gym.Env | None = None, success: SuccessLike = None, live: bool = True
     ) -> None:
-        length, previous = self._open.pop(copy, (0, 0.0))
-        self.resets += bool(info.get("was_reset"))
-        self.goals += bool(terminated and is_goal(self.env, reward, previous, info))
-        if ended:
-            self._lengths.append(length + 1)
-        else:
-            self._open[copy] = (length + 1, reward)
+        self.steps = self.search_steps = self.resets = self.goals = 0
+        self.env, self.success, self._live = env, success, live
+        self._lengths: collections.deque[int] = collections.deque(maxlen=100)
+        self._copies: dict[int, _Progress] = {}
+
+    def add(self, step: Step, copy: int = 0, judged: bool | None = None) -> None:
+        """`judged` says whether an episode that has ended was a success, if that is known."""
+        observation, reward, terminated, truncated, info = step
+        if copy not in self._copies:
+            self._copies[copy] = _Progress(SuccessWatch(self.env, self.success, self._live))
+        own, was_reset = self._copies[copy], bool(info.get("was_reset"))
+        from_start = info.get("from_start", True)
+        self.steps += 1
+        self.search_steps += info.get("search_steps", 0)
+        self.resets += was_reset + (own.just_ended and not from_start)
+        own.length += 1
+        counted, successor = own.watch.succeeded, info.get("pre_reset_obs", observation)
+        first = own.watch.sees(successor, reward, terminated, info.get("pre_reset_info", info))
+        self.goals += bool(from_start and (first if judged is None else judged and not counted))
+
+        only_reset = was_reset and "pre_reset_obs" not in info
+        own.just_ended = terminated or (truncated and not only_reset)
+        if own.just_ended and from_start:
+            self._lengths.append(own.length)
+        if own.just_ended or (was_reset and "from_start" in info):
+            own.length = 0
+        if terminated or truncated or not own.length:
+            own.watch.begin()
 
     def abandon_episodes(self) -> None:
-        self._open.clear()
+        self._copies.clear()
 
     def scalars(self) -> dict[str, float]:
         scalars: dict[str, float] = {"resetting/resets": self.resets, "resetting/goals": self.goals}
+        if self.search_steps:
+            scalars["resetting/search_steps"] = self.search_steps
         if self._lengths:
             scalars["resetting/episode_length"] = statistics.fmean(self._lengths)
         return scalars
+
+    def __repr__(self) -> str:
+        counts = ("steps", "search_steps", "resets", "goals")
+        return f"Tally({', '.join(f'{name}={getattr(self, name)}' for name in counts)})"
+
+
+@dataclass
+class _Progress:
+    watch: SuccessWatch
+    length: int = 0
+    just_ended: bool = False
 
 
 class EventWriter:

@@ -2,6 +2,8 @@
 
 import contextlib
 import dataclasses
+import functools
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
@@ -11,12 +13,16 @@ import numpy as np
 
 from gym_resetting import _checks
 from gym_resetting.analysis.value_front import front_distance
-from gym_resetting.envs.inspection import as_env
-from gym_resetting.envs.models import model_of
+from gym_resetting.foreign.copies import copy_for_tests, share_statistics
+from gym_resetting.foreign.models import model_of
+from gym_resetting.foreign.naming import EnvLike, as_env, name_of
+from gym_resetting.foreign.randomness import GlobalStreams
+from gym_resetting.foreign.success import SuccessLike, SuccessWatch, checked_success
 from gym_resetting.learners import logs, saving
-from gym_resetting.learners.evaluation import Evaluation, evaluate
+from gym_resetting.learners.evaluation import Episode, Evaluation, evaluate
 from gym_resetting.learners.indexing import SpaceIndex
-from gym_resetting.wrappers import stack
+from gym_resetting.learners.target import Target
+from gym_resetting.wrappers import order
 
 
 @dataclass(frozen=True)
@@ -42,6 +48,8 @@ class QLearner:
         seed: Seeds the env, the exploration and the evaluation, each with a stream of its own.
         eval_env: The env for test episodes; by default a copy of `env` without its resets.
         tensorboard_log: A folder for TensorBoard scalars.
+        success: What counts as a success; by default the reset wrapper's rule, or the env's.
+        env_kwargs: Arguments for `env`, if it is a name or a function.
 
     >>> agent = QLearner(gym.make("FrozenLake-v1", is_slippery=False), seed=0).learn(20_000)
     >>> agent.evaluate().test_steps
@@ -50,7 +58,7 @@ class QLearner:
 
     def __init__(
         self,
-        env: gym.Env | str,
+        env: EnvLike,
         learning_rate: float = 0.5,
         gamma: float = 0.99,
         epsilon: float = 0.5,
@@ -58,10 +66,12 @@ class QLearner:
         *,
         eval_env: gym.Env | None = None,
         tensorboard_log: str | Path | None = None,
+        success: SuccessLike = None,
+        env_kwargs: Mapping[str, Any] | None = None,
     ) -> None:
         self.settings = QSettings(learning_rate, gamma, epsilon)
-        self.env = as_env(env)
-        stack.check_wrapper_order(self.env)
+        self.env = as_env(env, env_kwargs)
+        order.check_wrapper_order(self.env)
         self._states = SpaceIndex("observation", self.env.observation_space)
         self._actions = SpaceIndex("action", self.env.action_space)
         shape = (self._states.size, self._actions.size)
@@ -70,10 +80,14 @@ class QLearner:
         )
         self.q_table = np.zeros(shape)
         self.num_timesteps = 0
-        self.tally = logs.Tally(self.env)
+        wrappers_rules = (wrapper.success_rule for wrapper in order.reset_wrappers(self.env))
+        self._success = success or next(filter(None, wrappers_rules), None)
+        self._test_env: tuple[gym.Env, SuccessWatch] | None = None
+        self.tally = logs.Tally(self.env, checked_success(self._success))
         self._seed = None if seed is None else _checks.integer("seed", seed, 0, 2**64)
         self._eval_env, self._log_folder = eval_env, tensorboard_log
-        self._resetters = stack.reset_wrappers(self.env)
+        self._resetters = order.reset_wrappers(self.env)
+        self._audit: order.Audit | None = None
         self._state: int | None = None
         self._start_streams()
 
@@ -99,33 +113,38 @@ class QLearner:
                 scalars = self.tally.scalars() | logs.evaluation_scalars(evaluation)
                 if model is not None:
                     scalars[logs.VALUE_FRONT_TAG] = front_distance(self.q_table, model)
-                writer.write(self.num_timesteps, scalars)
+                writer.write(self.num_timesteps + self.tally.search_steps, scalars)
         return self
 
-    def _train(self, steps: int) -> None:
-        q, (alpha, gamma, epsilon) = self.q_table, dataclasses.astuple(self.settings)
-        state = self._begin() if self._state is None else self._state
-        self._state = None  # If the env raises, the next call starts a new episode.
-        for _ in range(steps):
-            action = self._choose(state, epsilon, self._training_rng)
-            observation, reward, terminated, truncated, info = self.env.step(
-                self._actions.element(action)
-            )
-            if "pre_reset_obs" in info and self._resetters:
-                stack.check_unaltered(self._resetters[0]._teleported_to, observation)
+    def _train(self, steps: int, counting_search: bool = False) -> None:
+        with self._training_globals.in_use():
+            state = self._begin() if self._state is None else self._state
+            self._state = None  # If the env raises, the next call starts a new episode.
+            while steps > 0:
+                state, searched = self._step(state)
+                steps -= 1 + searched * counting_search
+            self._state = state
 
-            # The invariant: learn from the true successor, and never take a reset for an ending.
-            successor = self._states.index(info.get("pre_reset_obs", observation))
-            future = 0.0 if terminated else max(q[successor].tolist())
-            q[state, action] += alpha * (float(reward) + gamma * future - q[state, action])
+    def _step(self, state: int) -> tuple[int, int]:
+        """One update. Returns the next state, and the steps that a search took meanwhile."""
+        q, settings = self.q_table, self.settings
+        action = self._choose(state, settings.epsilon, self._training_rng)
+        step = self.env.step(self._actions.element(action))
+        observation, reward, terminated, truncated, info = step
+        if self._audit is not None:
+            self._audit.after_step(lambda: step[0], info, terminated or truncated)
 
-            self.num_timesteps += 1
-            only_reset = info.get("was_reset") and "pre_reset_obs" not in info
-            self.tally.add(reward, terminated, terminated or (truncated and not only_reset), info)
-            if terminated or truncated:
-                observation, _ = self.env.reset()
-            state = self._states.index(observation)
-        self._state = state
+        # The invariant: learn from the true successor, and never take a reset for an ending.
+        successor = self._states.index(info.get("pre_reset_obs", observation))
+        future = 0.0 if terminated else max(q[successor].tolist())
+        error = float(reward) + settings.gamma * future - q[state, action]
+        q[state, action] += settings.learning_rate * error
+
+        self.num_timesteps += 1
+        self.tally.add(step)
+        if terminated or truncated:
+            observation, _ = self.env.reset()
+        return self._states.index(observation), info.get("search_steps", 0)
 
     def _choose(self, state: int, epsilon: float, rng: np.random.Generator) -> int:
         values = self.q_table[state].tolist()
@@ -142,6 +161,12 @@ class QLearner:
             wrapper.offer_values(self._value_of)
         self.tally.abandon_episodes()
         observation, _ = self.env.reset(seed=int(self._training_rng.integers(2**63)))
+        for wrapper in self._resetters:
+            wrapper.resume_from(self.num_timesteps)
+        if self._resetters:
+            self._audit = order.Audit(
+                functools.partial(getattr, self._resetters[0], "_reset_trace")
+            )
         return self._states.index(observation)
 
     def _value_of(self, observation: Any) -> float:
@@ -153,6 +178,8 @@ class QLearner:
         self._training_rng, self._evaluation_rng, self._prediction_rng = map(
             np.random.default_rng, streams
         )
+        entropy = int(streams[0].generate_state(1)[0])
+        self._training_globals, self._test_globals = (GlobalStreams(entropy, n) for n in (0, 1))
 
     def predict(
         self,
@@ -175,14 +202,23 @@ class QLearner:
 
     def evaluate(self, rollouts: int = 1, horizon: int = 5000) -> Evaluation:
         """Test the greedy policy, without resets and without disturbing the training run."""
-        if self._eval_env is None:
-            self._eval_env = stack.copy_without_resets(self.env)
-        rng = self._evaluation_rng
+        return self._test(rollouts, horizon)
 
-        def act(observation: Any, _: bool) -> Any:
-            return self._actions.element(self._choose(self._states.index(observation), 0, rng))
+    def _test(
+        self, rollouts: int, horizon: int, sampled: bool = False, only_for: Target | None = None
+    ) -> Evaluation:
+        rng, epsilon = self._evaluation_rng, self.settings.epsilon * sampled
 
-        return evaluate(self._eval_env, act, rollouts, horizon, rng)
+        def act(episodes: list[Episode]) -> list[Any]:
+            states = (self._states.index(episode.observation) for episode in episodes)
+            return [self._actions.element(self._choose(state, epsilon, rng)) for state in states]
+
+        with self._test_globals.in_use():
+            if self._test_env is None:
+                env = copy_for_tests(self.env) if self._eval_env is None else as_env(self._eval_env)
+                share_statistics(self.env, env)
+                self._test_env = env, SuccessWatch(env, self._success)
+            return evaluate([self._test_env], act, rollouts, horizon, rng, only_for)
 
     def save(self, path: str | Path) -> None:
         """Write the table and settings to `path`, as a NumPy archive that needs no pickle."""
@@ -192,12 +228,16 @@ class QLearner:
             "num_timesteps": self.num_timesteps,
             "resets": self.tally.resets,
             "goals": self.tally.goals,
+            "search_steps": self.tally.search_steps,
         }
         saving.write_agent(Path(path), self.q_table, details, self.env)
 
     @classmethod
-    def load(cls, path: str | Path, env: gym.Env | str | None = None, **arguments: Any) -> Self:
-        """Open a saved agent. With no `env`, its registered env is made anew, without wrappers."""
+    def load(cls, path: str | Path, env: EnvLike | None = None, **arguments: Any) -> Self:
+        """Open a saved agent. With no `env`, its registered env is made anew, without wrappers.
+
+        A table of over half of the memory is refused before it is read.
+        """
         q_table, details = saving.read_agent(Path(path))
         env = saving.saved_env(details) if env is None else env
         agent = cls(env, **{**details["settings"], "seed": details["seed"], **arguments})
@@ -208,5 +248,14 @@ class QLearner:
             )
         agent.q_table, agent.num_timesteps = q_table, details["num_timesteps"]
         agent.tally.resets, agent.tally.goals = details["resets"], details["goals"]
+        agent.tally.steps = agent.num_timesteps
+        agent.tally.search_steps = details.get("search_steps", 0)
         agent._start_streams()
         return agent
+
+    def __repr__(self) -> str:
+        name, (states, actions) = name_of(self.env), self.q_table.shape
+        counts = f"{self.num_timesteps:,} steps, {self.tally.resets:,} resets"
+        return (
+            f"QLearner({name}, {states:,} x {actions} table, {counts}, {self.tally.goals:,} goals)"
+        )

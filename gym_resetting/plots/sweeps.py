@@ -11,6 +11,12 @@ from matplotlib.colors import LogNorm
 from gym_resetting.plots import style
 from gym_resetting.sweeps.data import BASELINE, SweepData
 
+_METRICS = {
+    "test_steps": "median test steps (a failure counts as {:,})",
+    "test_return": "median test return",
+    "test_success": "median share of test episodes that succeed",
+}
+
 
 def plot_speedup(result: SweepData, ax: Axes | None = None) -> Axes:
     """Learning speedup with its interval, beside search speedup.
@@ -19,13 +25,32 @@ def plot_speedup(result: SweepData, ax: Axes | None = None) -> Axes:
     """
     ax = style.axes(ax)
     labels = [label for label in result.protocols if label != BASELINE]
-    if labels and all(result.rate(label) for label in labels):
+    if all(_unknown(result, label) for label in labels):
+        why = "too few runs converged" if labels else "only the baseline was run"
+        ax.text(0.5, 0.5, f"No speedup is known:\n{why}.", ha="center", transform=ax.transAxes)
+        ax.set(xticks=[], yticks=[])
+        return ax
+    if len(labels) > 1 and all(result.rate(p) and not result.is_idle(p) for p in labels):
         _against_rate(result, labels, ax)
     else:
         _by_protocol(result, labels, ax)
     if ax.get_legend_handles_labels()[0]:
         ax.legend(frameon=False, fontsize="small")
     return ax
+
+
+def _unknown(result: SweepData, label: str) -> bool:
+    value, low, high = result.speedup(label)
+    return (
+        math.isnan(value)
+        and low == 0
+        and high == math.inf
+        and math.isnan(result.search_speedup(label))
+    )
+
+
+def _name(result: SweepData, label: str) -> str:
+    return f"{label} (never reset)" if label != BASELINE and result.is_idle(label) else label
 
 
 def _against_rate(result: SweepData, labels: list[str], ax: Axes) -> None:
@@ -50,7 +75,10 @@ def _against_rate(result: SweepData, labels: list[str], ax: Axes) -> None:
 def _by_protocol(result: SweepData, labels: list[str], ax: Axes) -> None:
     for row, label in enumerate(labels):
         value, low, high = result.speedup(label)
-        ax.plot([low, high], [row, row], color=style.COLOURS[0])
+        if low > 0 and high < math.inf:
+            ax.plot([low, high], [row, row], color=style.COLOURS[0])
+        elif not math.isnan(value):  # The interval is open, or there are too few seeds for one.
+            ax.plot([low, min(high, 2 * value)], [row, row], color=style.COLOURS[0], ls=":")
         ax.plot(value, row, "o", color=style.COLOURS[0], label=None if row else "learning")
         if math.isnan(value) and (low > 0 or high < math.inf):
             bound, marker = (low, r"$\rightarrow$") if low > 0 else (high, r"$\leftarrow$")
@@ -59,20 +87,46 @@ def _by_protocol(result: SweepData, labels: list[str], ax: Axes) -> None:
     if not np.isnan(searches).all():
         ax.plot(searches, range(len(labels)), "x", color="dimgrey", label="random search")
     ax.axvline(1, color="grey", lw=0.8, ls=":")
-    ax.set_yticks(range(len(labels)), [style.literal(label) for label in labels])
-    ax.set(
-        xlabel="speedup over no resetting", xlim=(0, None), ylim=(max(len(labels), 1) - 0.5, -0.5)
-    )
+    ax.set_yticks(range(len(labels)), [style.literal(_name(result, label)) for label in labels])
+    right = max(1.5, 1.1 * ax.get_xlim()[1])
+    ax.set(xlabel="speedup over no resetting", xlim=(0, right), ylim=(len(labels) - 0.5, -0.5))
 
 
 def plot_curves(result: SweepData, ax: Axes | None = None) -> Axes:
-    """The median learning curve of each protocol, and the target."""
-    ax = style.axes(ax)
-    curves = {label: result.median_curve(label) for label in result.protocols}
-    draw_lines(ax, result.checkpoints, curves, f"median {result.target.metric.replace('_', ' ')}")
-    ax.axhline(result.target.threshold, color="grey", lw=0.8, ls=":")
-    if result.target.metric == "test_steps":
+    """The median learning curve of each protocol, and the target.
+
+    A quick sweep has no such curves, and gets the share of its runs that have converged.
+    """
+    ax, target, steps = style.axes(ax), result.target, result.checkpoints
+    labels = [label for label in result.protocols if len(result.seeds(label))]
+    arrivals = {label: result.convergence_steps(label) for label in labels}
+    if result.quick:
+        curves = [(arrivals[label][:, None] <= steps).mean(axis=0) for label in labels]
+        ylabel = "share of runs that have converged"
+    else:
+        curves = [result.median_curve(label) for label in labels]
+        ylabel = _METRICS[target.metric].format(result.settings["schedule"]["horizon"])
+    names = [_name(result, label) for label in labels]
+    draw_lines(ax, steps, dict(zip(names, curves, strict=True)), ylabel, "simulator step", False)
+    for index, line in enumerate(ax.lines):  # Equal curves must not hide each other.
+        covered = any(np.array_equal(curves[index], other) for other in curves[:index])
+        line.set(ls=(3 * index, (3, 3)) if covered else "-", marker="o" if len(steps) < 8 else "")
+    handles = list(ax.lines)
+    if not result.quick:
+        handles.append(ax.axhline(target.threshold, color="grey", lw=0.8, ls=":"))
+    texts = [*map(style.literal, names), "target"][: len(handles)]
+    ax.legend(handles, texts, frameon=False, fontsize="small", ncols=1 + len(handles) // 9)
+    ax.set_xlim(left=0)
+    if result.quick or target.metric == "test_success":
+        ax.set_ylim(-0.03, 1.03)
+    elif target.metric == "test_steps":
         ax.set_yscale("log")
+    every = np.concatenate([[], *arrivals.values()])
+    if np.isinf(every).all() or (every == steps[0]).all():
+        said = (
+            "No run met the target" if np.isinf(every).all() else "Every run passed its first test"
+        )
+        ax.set_title(said, fontsize="medium", loc="right")
     return ax
 
 
@@ -97,6 +151,8 @@ def draw_lines(
 
 def plot_heatmap(result: SweepData, ax: Axes | None = None) -> Axes:
     """Median test steps, by training step and protocol. Pale is near the optimum."""
+    if result.quick:
+        raise ValueError("result is of a quick sweep, which has no curves; use plot_curves")
     ax = style.axes(ax)
     medians = [np.median(result.curves(label).test_steps, axis=0) for label in result.protocols]
     draw_rows(

@@ -1,14 +1,16 @@
 """Protocols: small immutable values that say when to reset, and where to."""
 
 from gym_resetting.protocols.adaptive import Auto, Frontier
-from gym_resetting.protocols.base import Progress, Protocol
+from gym_resetting.protocols.backtrack import Backtrack
+from gym_resetting.protocols.base import Progress, Protocol, Uses
+from gym_resetting.protocols.parsing import parse_protocol
 from gym_resetting.protocols.periods import Luby, Sharp
 from gym_resetting.protocols.rates import NoReset, RateSchedule, StateDependentRate, Stochastic
 from gym_resetting.protocols.restart import RestartDistribution
-from gym_resetting.protocols.text import parse_protocol
 
 __all__ = [
     "Auto",
+    "Backtrack",
     "Frontier",
     "Luby",
     "NoReset",
@@ -19,5 +21,6 @@ __all__ = [
     "Sharp",
     "StateDependentRate",
     "Stochastic",
+    "Uses",
     "parse_protocol",
 ]

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gym_resetting.protocols.base import Progress, Protocol
+from gym_resetting.protocols.base import Progress, Protocol, Uses
 from gym_resetting.protocols.periods import PeriodProtocol
 
 
@@ -46,7 +46,8 @@ class Auto(PeriodProtocol):
     """
 
     name = "auto"
-    uses_values = remembers_episodes = True
+    uses = Uses.GOALS | Uses.VALUES
+    remembers_episodes = True
 
     @staticmethod
     def wait(parameters: np.ndarray, progress: Progress, uniform: float) -> float:
@@ -65,7 +66,7 @@ class Frontier(Protocol):
     """
 
     name = "frontier"
-    uses_values = needs_values = sets_state = True
+    uses = Uses.GOALS | Uses.VALUES | Uses.REQUIRED_VALUES | Uses.STATES
 
     @staticmethod
     def wait(parameters: np.ndarray, progress: Progress, uniform: float) -> float:

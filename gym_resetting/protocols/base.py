@@ -1,17 +1,37 @@
-"""What every protocol is: a text form, and three pure functions of the run's progress."""
+"""What every protocol is: three pure functions of the run's progress."""
 
 import dataclasses
+import enum
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from gym_resetting._identity import digest
+from gym_resetting.protocols.law import ResetLaw
+from gym_resetting.protocols.text_form import TextForm
 
 REGISTRY: dict[str, type["Protocol"]] = {}
-_MAX_LABEL = 60
+
+
+class Uses(enum.Flag):
+    """What a protocol needs besides counts of steps."""
+
+    NOTHING = 0
+    GOALS = enum.auto()  # To hear of each success, so the wrapper looks at every step.
+    VALUES = enum.auto()  # A learner's values, if they are on offer.
+    REQUIRED_VALUES = enum.auto()  # It cannot run without them.
+    STATES = enum.auto()  # To restart in states of its choice.
+    SEARCH = enum.auto()  # To step the simulator itself.
+
+
+# A subclass may set, or read, these booleans in place of `uses`.
+_FLAGS = {
+    "uses_values": Uses.VALUES,
+    "needs_values": Uses.REQUIRED_VALUES,
+    "sets_state": Uses.STATES,
+}
 
 
 @dataclass(slots=True)
@@ -44,7 +64,7 @@ class Rule(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Protocol:
+class Protocol(TextForm, ResetLaw):
     """The base of all protocols. A subclass is a frozen dataclass with a `name` and a `wait`.
 
     When a segment starts, `wait` sets an alarm. When the alarm rings, the run resets with
@@ -52,15 +72,17 @@ class Protocol:
     these three static methods with Numba, so they should use only `math`, NumPy and numbers.
     """
 
-    name: ClassVar[str]
-    uses_values: ClassVar[bool] = False
-    needs_values: ClassVar[bool] = False
-    sets_state: ClassVar[bool] = False
-    remembers_episodes: ClassVar[bool] = False  # If so, `periods` holds for a first episode only.
+    uses: ClassVar[Uses] = Uses.GOALS
 
     def __init_subclass__(cls) -> None:
         if "name" in vars(cls):
             REGISTRY[cls.name] = cls
+        for name, use in _FLAGS.items():
+            if name in vars(cls):
+                cls.uses = cls.uses | use if vars(cls)[name] else cls.uses & ~use
+            setattr(cls, name, use in cls.uses)
+        if {"wait", "chance", "target"} & vars(cls).keys() and "uses" not in vars(cls):
+            cls.uses |= Uses.GOALS  # A new rule may read them, whatever its parent does.
 
     @staticmethod
     def wait(parameters: np.ndarray, progress: Progress, uniform: float) -> float:
@@ -90,11 +112,6 @@ class Protocol:
         """The states that `target` indexes; empty if it returns states themselves."""
         return ()
 
-    @property
-    def nominal_rate(self) -> float | None:
-        """Resets per step, where one number says it. Plots use it as the x value."""
-        return None
-
     def check_states(self, n_states: int | None) -> None:
         """Raise unless this fits observations that are the integers below `n_states` (or None)."""
 
@@ -103,68 +120,6 @@ class Protocol:
         self.check_states(n_states)
         return self
 
-    # Exact first passage needs `rates` or `periods`. A protocol with neither is sampled.
-
-    def rates(self, step: int) -> float | np.ndarray | None:
-        """The chance of a reset after this step of the run: one number, or one per state."""
-        return None
-
-    def periods(self) -> Iterator[int] | None:
-        """The segment lengths of a first episode, if they are fixed in advance."""
-        return None
-
-    @property
-    def steady_from(self) -> float:
-        """The step from which the rates, or the periods, no longer change."""
-        return math.inf
-
-    def restart_distribution(self, n_states: int) -> np.ndarray | None:
-        """Where resets lead, if not to the env's start."""
-        return None
-
-    @classmethod
-    def from_text(cls, argument: str) -> Self:
-        """Build from what follows the colon: by default, a number for each field."""
-        fields = dataclasses.fields(cls)
-        numbers = argument.split(",") if argument else []
-        required = sum(field.default is dataclasses.MISSING for field in fields)
-        if not required <= len(numbers) <= len(fields):
-            form = cls.name + (":" if fields else "") + ",".join(f.name.upper() for f in fields)
-            given = f"{cls.name}:{argument}".rstrip(":")
-            raise ValueError(f"protocol {given!r} must be written as {form}")
-        return cls(*(parse_number(f.name, text) for f, text in zip(fields, numbers, strict=False)))
-
-    def __str__(self) -> str:
-        argument = ",".join(map(format_number, dataclasses.astuple(self)))
-        return f"{self.name}:{argument}" if argument else self.name
-
-    @property
-    def label(self) -> str:
-        """The text form, cut short (but still unique) if it is too long for a table."""
-        text = str(self)
-        return text if len(text) <= _MAX_LABEL else f"{text[:24]}...#{digest(text)}"
-
     def _store(self, **checked: Any) -> None:
         for field, value in checked.items():
             object.__setattr__(self, field, value)
-
-
-def parse_number(name: str, text: str) -> float:
-    try:
-        number = float(text)
-    except ValueError:
-        raise ValueError(f"{name} must be a number, as in 0.001 or 1e3; got {text!r}") from None
-    return int(number) if number.is_integer() else number
-
-
-def format_number(number: float) -> str:
-    if 0 < abs(number) < 1e-9:
-        return repr(float(number))
-    return np.format_float_positional(float(number), trim="-")
-
-
-def split_pair(text: str, form: str) -> tuple[str, str]:
-    key, equals, value = text.partition("=")
-    if not equals:
-        raise ValueError(f"protocol entry {text!r} must be written as {form}")
-    return key, value

@@ -1,5 +1,6 @@
-"""One run of a protocol, in plain Python. `engines/clock.py` is its compiled counterpart."""
+"""One run of a protocol, in plain Python. `engines/shared/clock.py` is its compiled counterpart."""
 
+import copy
 import math
 from collections.abc import Callable, Hashable
 from typing import Any
@@ -11,26 +12,43 @@ from gym_resetting.protocols.base import Progress, Protocol
 NEVER = 2**62
 
 
+def _key(observation: Any) -> Hashable:
+    if isinstance(observation, (dict, tuple)):
+        parts = observation.values() if isinstance(observation, dict) else observation
+        return tuple(map(_key, parts))
+    return np.asarray(observation).tobytes()
+
+
 class FrontTracker:
     """Finds the edge of the valued region from experience alone."""
 
-    def __init__(self, value_of: Callable[[Any], float]) -> None:
+    def __init__(
+        self, value_of: Callable[[Any], float], capture: Callable[[Any], Any] | None = None
+    ) -> None:
         self.value_of = value_of
+        self._capture = capture  # Saves a state that its observation cannot bring back.
+        self._captured: dict[int, Any] = {}
         self.states: list[Any] = []
         self._indices: dict[Hashable, int] = {}
         self._depths: list[float] = []
         self._current = self._previous = -1
 
     def arrive(self, observation: Any, depth: float, progress: Progress) -> None:
-        key = np.asarray(observation).tobytes()
+        key = _key(observation)
         if key not in self._indices:
             self._indices[key] = len(self.states)
-            self.states.append(
-                observation.copy() if isinstance(observation, np.ndarray) else observation
-            )
+            self.states.append(copy.deepcopy(observation))
             self._depths.append(math.inf)
         self._current = self._indices[key]
         progress.depth = self._depths[self._current] = min(self._depths[self._current], depth)
+        if self._capture is not None and progress.depth <= progress.front_depth:
+            # Only the front, and the two states that may become it, need keeping.
+            kept = {progress.front_state, self._previous} & self._captured.keys()
+            self._captured = {index: self._captured[index] for index in kept}
+            self._captured[self._current] = self._capture(observation)
+
+    def state(self, index: int) -> Any:
+        return self.states[index] if self._capture is None else self._captured.get(index)
 
     def leave(self, progress: Progress) -> None:
         """Judge the state left a step ago: the learner has updated its value by now."""
@@ -82,6 +100,13 @@ class Clock:
         progress.goals, progress.goal_step = progress.goals + 1, progress.step
         progress.goal_age += (progress.age - progress.goal_age) / progress.goals
 
+    def skip_to(self, step: int) -> None:
+        """Take up a run that had come this far."""
+        if step > self.progress.step:
+            self.progress.goal_step += step - self.progress.step
+            self.progress.step = step
+            self._set_alarm()
+
     def wants_reset(self) -> bool:
         if self.progress.step < self.alarm:
             return False
@@ -97,7 +122,7 @@ class Clock:
             return None
         if self._targets:
             return self._targets[index]
-        return index if self.tracker is None else self.tracker.states[index]
+        return index if self.tracker is None else self.tracker.state(index)
 
     def _set_alarm(self) -> None:
         wait = self._rule.wait(self._rule.parameters, self.progress, self._rng.random())

@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 
 from gym_resetting import _checks
-from gym_resetting.protocols.base import Progress, Protocol
+from gym_resetting.protocols.base import Progress, Protocol, Uses
 
 
 @dataclass(frozen=True)
@@ -30,6 +30,7 @@ class Sharp(PeriodProtocol):
     """`sharp:1000`: allow exactly this many steps after each reset or episode start."""
 
     name = "sharp"
+    uses = Uses.NOTHING
     period: int
 
     def __post_init__(self) -> None:
@@ -60,6 +61,7 @@ class Luby(PeriodProtocol):
     """
 
     name = "luby"
+    uses = Uses.NOTHING
     unit: int
 
     def __post_init__(self) -> None:

@@ -14,15 +14,16 @@ from gym_resetting.protocols.base import (
     Progress,
     Protocol,
     Rule,
-    format_number,
-    parse_number,
-    split_pair,
+    Uses,
 )
+from gym_resetting.protocols.text_form import format_number, parse_number, split_pair
 
 
 @dataclass(frozen=True)
 class RateProtocol(Protocol):
     """Alarms ring at the highest rate, `parameters[0]`, and `chance` thins them to the true one."""
+
+    uses = Uses.NOTHING
 
     @staticmethod
     def wait(parameters: np.ndarray, progress: Progress, uniform: float) -> float:
@@ -44,6 +45,7 @@ class NoReset(Protocol):
     """`none`: never reset."""
 
     name = "none"
+    uses = Uses.NOTHING
 
     def rates(self, step: int) -> float:
         return 0.0
@@ -84,6 +86,7 @@ class RateSchedule(RateProtocol):
     """
 
     name = "schedule"
+    uses = Uses.NOTHING
     points: tuple[tuple[int, float], ...]
 
     def __init__(self, points: Mapping[int, float] | Iterable[tuple[int, float]]) -> None:
@@ -142,6 +145,7 @@ class StateDependentRate(RateProtocol):
     """
 
     name = "state"
+    uses = Uses.NOTHING
     rate: tuple[float, ...] | Callable[[Any], float]
 
     def __init__(self, rate: Iterable[float] | Callable[[Any], float]) -> None:

@@ -12,10 +12,15 @@ from gym_resetting.protocols.base import (
     Progress,
     Protocol,
     Rule,
-    format_number,
-    parse_number,
-    split_pair,
+    Uses,
 )
+from gym_resetting.protocols.text_form import format_number, parse_number, split_pair
+
+
+class SavedState:
+    """The mark of a snapshot, which may stand for a state in a restart distribution."""
+
+    __slots__ = ()
 
 
 def parse_timing(text: str) -> Protocol:
@@ -32,22 +37,26 @@ class RestartDistribution(Protocol):
     """Reset when `timing` says, to a state drawn with the given weights.
 
     `weights` maps states to weights, or is an array with one weight per state. A state is an
-    integer, or a tuple of numbers. Episodes still begin at the env's own start.
+    integer, a tuple of numbers or a snapshot. Episodes still begin at the env's own start.
 
     >>> str(RestartDistribution("sharp:100", {3: 1, 7: 2}))
     'sharp:100@3=1,7=2'
     """
 
-    sets_state = True
+    uses = Uses.GOALS | Uses.STATES
     timing: Protocol
     weights: tuple[tuple[Any, float], ...]
 
     def __init__(
-        self, timing: Protocol | str, weights: Mapping[Any, float] | Iterable[float]
+        self, timing: Protocol | str, weights: Mapping[Any, float] | Iterable[Any]
     ) -> None:
         timing = timing if isinstance(timing, Protocol) else parse_timing(timing)
-        if timing.sets_state or timing.uses_values:
+        if timing.uses & ~Uses.GOALS:
             raise ValueError(f"timing must be a rate or a period, as in sharp:100; got '{timing}'")
+        if not isinstance(weights, Mapping):
+            weights = list(weights)
+            if weights and all(isinstance(state, SavedState) for state in weights):
+                weights = dict.fromkeys(weights, 1.0)
         if not isinstance(weights, Mapping):
             weights = dict(enumerate(np.ravel(list(weights)).tolist()))
         checked = [(_state(s), _checks.real("weight", w, 0)) for s, w in weights.items()]
@@ -71,10 +80,13 @@ class RestartDistribution(Protocol):
     def check_states(self, n_states: int | None) -> None:
         self.timing.check_states(n_states)
         for state in self.targets if n_states else ():
-            _checks.integer("a restart state", state, 0, (n_states or 0) - 1)
+            if not isinstance(state, SavedState):
+                _checks.integer("a restart state", state, 0, (n_states or 0) - 1)
 
     def on_states(self, n_states: int | None) -> Protocol | None:
         self.check_states(n_states)
+        if any(isinstance(state, SavedState) for state in self.targets):
+            return None
         timing = self.timing.on_states(n_states)
         return timing and RestartDistribution(timing, dict(self.weights))
 
@@ -103,14 +115,19 @@ class RestartDistribution(Protocol):
         return cls(timing, table)
 
     def __str__(self) -> str:
-        entries = (
-            "/".join(map(format_number, np.ravel(state))) + f"={format_number(weight)}"
-            for state, weight in self.weights
-        )
+        entries = (f"{_text(state)}={format_number(weight)}" for state, weight in self.weights)
         return f"{self.timing}@{','.join(entries)}"
 
 
-def _state(state: Any) -> int | tuple[float, ...]:
+def _text(state: Any) -> str:
+    if isinstance(state, SavedState):
+        return "snapshot"  # A name, not a recipe: it cannot be parsed back.
+    return "/".join(map(format_number, np.ravel(state)))
+
+
+def _state(state: Any) -> int | tuple[float, ...] | SavedState:
+    if isinstance(state, SavedState):
+        return state
     if isinstance(state, tuple):
         return tuple(_checks.real("a restart state's entry", entry) for entry in state)
     return _checks.integer("a restart state", state, -(2**53))

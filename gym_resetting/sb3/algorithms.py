@@ -1,12 +1,14 @@
 """DQN and QR-DQN that keep the invariant with no further set-up."""
 
+from typing import Any
+
 from sb3_contrib import QRDQN
 from stable_baselines3 import DQN
 from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
 from stable_baselines3.common.type_aliases import GymEnv
 from stable_baselines3.common.vec_env import VecEnv
 
-from gym_resetting.sb3.vec_env import with_resets_as_truncations
+from gym_resetting.sb3.vec_env import resume_schedules, with_resets_as_truncations
 
 
 class _ResetAware(OffPolicyAlgorithm):
@@ -28,6 +30,12 @@ class _ResetAware(OffPolicyAlgorithm):
                 "remove it from replay_buffer_kwargs"
             )
         super()._setup_model()
+
+    def _setup_learn(self, *arguments: Any, **keywords: Any) -> Any:
+        result = super()._setup_learn(*arguments, **keywords)
+        assert self.env is not None
+        resume_schedules(self.env, self.num_timesteps)
+        return result
 
 
 class ResetAwareDQN(_ResetAware, DQN):

@@ -1,33 +1,46 @@
 """Callbacks for greedy evaluation and for logging resets."""
 
-import contextlib
-import copy
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import gymnasium as gym
-import numpy as np
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import TensorBoardOutputFormat
-from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv, unwrap_vec_normalize
+from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv
 
 from gym_resetting import _checks
-from gym_resetting.envs.inspection import as_env
+from gym_resetting.foreign.naming import EnvLike, as_env
+from gym_resetting.foreign.recipe import recipe_for
+from gym_resetting.foreign.success import SuccessLike, checked_success
 from gym_resetting.learners import logs
-from gym_resetting.learners.evaluation import Evaluation, evaluate
-from gym_resetting.sb3.vec_env import ends_episode
-
-_EVALUATION_SALT = 0xE7A1
+from gym_resetting.learners.evaluation import TEST_POLICIES, Evaluation
+from gym_resetting.sb3.testing import MOST_TEST_ENVS, OneCopy, Tester
+from gym_resetting.sb3.vec_env import observation_of, resume_schedules, trace_of
 
 
 class _PeriodicCallback(BaseCallback):
-    def __init__(self, name: str, every: int) -> None:
+    """Its clock counts every step of the simulator, those of `backtrack`'s search included."""
+
+    def __init__(self, name: str, every: int, success: SuccessLike) -> None:
         super().__init__()
-        self._every = _checks.integer(name, every)
+        self._every, self._success = _checks.integer(name, every), checked_success(success)
+        self._search_steps = 0
+
+    def _on_training_start(self) -> None:
+        resume_schedules(self.training_env, self.model.num_timesteps)
+        if self.model.num_timesteps == 0:
+            self._search_steps = 0
+        if self._success is None and self.training_env.has_attr("success_rule"):
+            self._success = self.training_env.get_attr("success_rule", 0)[0]
+
+    @property
+    def _steps(self) -> int:
+        return self.num_timesteps + self._search_steps
 
     def _is_due(self) -> bool:
-        before = self.num_timesteps - self.training_env.num_envs
-        return self.num_timesteps // self._every > before // self._every
+        before = self._steps - self.training_env.num_envs
+        self._search_steps += sum(info.get("search_steps", 0) for info in self.locals["infos"])
+        return self._steps // self._every > before // self._every
 
     def _log(self, scalars: Mapping[str, float]) -> None:
         # Straight to TensorBoard: SB3 dumps only at episode ends, which a sparse task may not have.
@@ -35,27 +48,45 @@ class _PeriodicCallback(BaseCallback):
             self.logger.record(tag, value, exclude="tensorboard")
         for output in self.logger.output_formats:
             if isinstance(output, TensorBoardOutputFormat):
-                output.write(dict(scalars), dict.fromkeys(scalars, ()), self.num_timesteps)
+                output.write(dict(scalars), dict.fromkeys(scalars, ()), self._steps)
 
 
 class ResetLogCallback(_PeriodicCallback):
-    """Logs the resets and goals so far, and the mean length of recent episodes."""
+    """Logs the resets, goals and search steps so far, and the mean length of recent episodes.
 
-    def __init__(self, log_every: int = 1000) -> None:
-        super().__init__("log_every", log_every)
-        self.tally = logs.Tally()
+    Args:
+        log_every: Steps between entries, summed over the copies.
+        success: What counts as a goal; by default the reset wrapper's rule, or the env's.
+    """
+
+    def __init__(self, log_every: int = 1000, success: SuccessLike = None) -> None:
+        super().__init__("log_every", log_every, success)
+        self.tally = logs.Tally(live=False)
+        self._asks_wrapper = success is None
 
     def _on_training_start(self) -> None:
+        super()._on_training_start()
         base = self.training_env.unwrapped
         self.tally.env = base.envs[0] if isinstance(base, DummyVecEnv) else None
+        self.tally.success = self._success
+        self._asks_wrapper &= self.training_env.has_attr("_reset_trace")
 
     def _on_step(self) -> bool:
         normaliser = self.model.get_vec_normalize_env()
         rewards = normaliser.get_original_reward() if normaliser else self.locals["rewards"]
+        observations = normaliser.get_original_obs() if normaliser else self.locals["new_obs"]
         steps = zip(rewards, self.locals["dones"], self.locals["infos"], strict=True)
-        for index, (reward, done, info) in enumerate(steps):
+        for copy, (reward, done, info) in enumerate(steps):
             terminated = done and not info.get("TimeLimit.truncated")
-            self.tally.add(reward, terminated, ends_episode(done, info), info, index)
+            truncated = done and not terminated and not getattr(info, "only_reset", False)
+            observation = observation_of(observations, copy)
+            if done and "terminal_observation" in info:
+                observation = info["terminal_observation"]
+                observation = normaliser.unnormalize_obs(observation) if normaliser else observation
+            # SB3 has reset the env by now. The wrapper judged the ending while it could be seen.
+            asks = terminated and self._asks_wrapper
+            judged = trace_of(self.training_env, copy).ended_in_success if asks else None
+            self.tally.add((observation, reward, terminated, truncated, info), copy, judged)
         if self._is_due():
             self._log(self.tally.scalars())
         return True
@@ -65,34 +96,53 @@ class GreedyEvalCallback(_PeriodicCallback):
     """Tests the greedy policy every `eval_every` steps, with a horizon and with no resets.
 
     Args:
-        eval_env: An env or id, apart from the training env. If the model trains on stacked frames,
-            a `VecEnv` of one copy with the same wrappers. Any reset wrapper in it is paused.
-        eval_every: Training steps between tests, summed over the copies.
+        eval_env: An env, its name or a function that makes it, apart from the training env.
+            If the model trains on `VecFrameStack`, a `VecEnv` of one copy with the same wrappers.
+            Any reset wrapper in it is paused.
+        eval_every: Steps between tests, summed over the copies, search steps included.
         rollouts: Episodes averaged in a test.
         horizon: The longest episode. One that reaches no goal counts as this long.
         seed: Seeds the test episodes.
+        test_policy: "greedy", or "sampled" to draw actions as in training.
+        success: What counts as a goal; by default the reset wrapper's rule, or the env's.
+        env_kwargs: Arguments for `eval_env`, if it is a name or a function.
 
     `history` holds `(training step, Evaluation)` for each test.
     """
 
     def __init__(
         self,
-        eval_env: gym.Env | VecEnv | str,
+        eval_env: EnvLike | VecEnv,
         eval_every: int = 1000,
         rollouts: int = 1,
         horizon: int = 10_000,
         seed: int = 0,
+        *,
+        test_policy: str = "greedy",
+        success: SuccessLike = None,
+        env_kwargs: Mapping[str, Any] | None = None,
     ) -> None:
-        super().__init__("eval_every", eval_every)
-        self.eval_env = _OneCopy(eval_env) if isinstance(eval_env, VecEnv) else as_env(eval_env)
+        super().__init__("eval_every", eval_every, success)
         self.rollouts = _checks.integer("rollouts", rollouts)
         self.horizon = _checks.integer("horizon", horizon)
         self.history: list[tuple[int, Evaluation]] = []
-        self._rng = np.random.default_rng([seed, _EVALUATION_SALT])
-        self._memory: Any = None
+        self._seed = seed
+        self._tester: Tester | None = None
+        self._sampled = _checks.choice("test_policy", test_policy, TEST_POLICIES) == "sampled"
+        if isinstance(eval_env, (gym.Env, VecEnv)):
+            one = (
+                OneCopy(eval_env) if isinstance(eval_env, VecEnv) else as_env(eval_env, env_kwargs)
+            )
+            self._envs = [one]
+        else:  # Several, so that the episodes of a test can run side by side.
+            make = recipe_for(eval_env, env_kwargs)
+            self._envs = [make() for _ in range(min(self.rollouts, MOST_TEST_ENVS))]
+        self.eval_env = self._envs[0]
 
     def _on_training_start(self) -> None:
-        tested = self.eval_env.venv if isinstance(self.eval_env, _OneCopy) else self.eval_env
+        super()._on_training_start()
+        self._tester = self._tester or Tester(self._envs, self._success, self._sampled, self._seed)
+        tested = self.eval_env.venv if isinstance(self.eval_env, OneCopy) else self.eval_env
         base = self.training_env.unwrapped
         trained = [base, *(env.unwrapped for env in getattr(base, "envs", ()))]
         if any(tested.unwrapped is env for env in trained):
@@ -108,56 +158,8 @@ class GreedyEvalCallback(_PeriodicCallback):
 
     def _on_step(self) -> bool:
         if self._is_due():
-            with self._prepared():
-                result = evaluate(self.eval_env, self._act, self.rollouts, self.horizon, self._rng)
-            self.history.append((self.num_timesteps, result))
+            assert self._tester is not None
+            result = self._tester.test(self.model, self.rollouts, self.horizon)
+            self.history.append((self._steps, result))
             self._log(logs.evaluation_scalars(result))
         return True
-
-    @contextlib.contextmanager
-    def _prepared(self) -> Iterator[None]:
-        if not isinstance(self.eval_env, _OneCopy):
-            yield
-            return
-        venv = self.eval_env.venv
-        trained, tested = self.model.get_vec_normalize_env(), unwrap_vec_normalize(venv)
-        if tested is not None:
-            tested.training = tested.norm_reward = False
-            if trained is not None and trained.norm_obs:
-                tested.obs_rms = copy.deepcopy(trained.obs_rms)
-        pauses = venv.has_attr("pause_resets")
-        if pauses:
-            venv.env_method("pause_resets", True)
-        try:
-            yield
-        finally:
-            if pauses:
-                venv.env_method("pause_resets", False)
-
-    def _act(self, observation: Any, is_first_step: bool) -> Any:
-        normaliser, env = self.model.get_vec_normalize_env(), self.eval_env
-        if normaliser and not (isinstance(env, _OneCopy) and unwrap_vec_normalize(env.venv)):
-            observation = normaliser.normalize_obs(observation)
-        memory = None if is_first_step else self._memory
-        action, self._memory = self.model.predict(
-            observation, memory, np.array([is_first_step]), deterministic=True
-        )
-        return action.item() if action.ndim == 0 else action
-
-
-class _OneCopy(gym.Env):
-    """A `VecEnv` of one copy, behind the Gymnasium API."""
-
-    def __init__(self, venv: VecEnv) -> None:
-        if venv.num_envs != 1:
-            raise ValueError(f"eval_env must have one copy, got {venv.num_envs}")
-        self.venv = venv
-
-    def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[Any, dict[str, Any]]:
-        self.venv.seed(seed)
-        return self.venv.reset(), {}
-
-    def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
-        observation, (reward,), (done,), (info,) = self.venv.step(action)
-        truncated = bool(info.get("TimeLimit.truncated"))
-        return observation, float(reward), bool(done) and not truncated, truncated, info

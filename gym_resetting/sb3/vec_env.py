@@ -1,9 +1,10 @@
 """Showing a teleport to SB3 as a time-limit truncation, which it already learns from correctly."""
 
+import functools
 import warnings
+from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 from stable_baselines3.common.vec_env import (
     DummyVecEnv,
     VecCheckNan,
@@ -14,10 +15,10 @@ from stable_baselines3.common.vec_env import (
 )
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvObs, VecEnvStepReturn
 
-from gym_resetting.wrappers.stack import check_unaltered, check_wrapper_order
+from gym_resetting.wrappers.order import Audit, check_wrapper_order
+from gym_resetting.wrappers.trace import Trace
 
 _LEAVE_OBSERVATIONS_ALONE = (VecMonitor, VecCheckNan, VecVideoRecorder)
-_TELEPORTS_CHECKED = 32  # Each check is a message to a worker, so only the first few are made.
 
 
 class VecResetAsTruncation(VecEnvWrapper):
@@ -40,44 +41,63 @@ class VecResetAsTruncation(VecEnvWrapper):
                     f"VecResetAsTruncation must be innermost, but it was given a {name}; "
                     f"write {name}(VecResetAsTruncation(venv))"
                 )
+        super().__init__(venv)
+        self._converter = _Converter(venv)
+
+    def reset(self) -> VecEnvObs:
+        return self._converter.reset(self.venv.reset)
+
+    def step_wait(self) -> VecEnvStepReturn:
+        return self._converter.step_wait(self.venv.step_wait)
+
+
+class _Converter:
+    def __init__(self, venv: VecEnv) -> None:
         if isinstance(venv.unwrapped, DummyVecEnv):
             for env in venv.unwrapped.envs:
                 check_wrapper_order(env)
-        super().__init__(venv)
-        self._checks_left = _TELEPORTS_CHECKED
+        self._audits = [
+            Audit(functools.partial(trace_of, venv, copy))
+            for copy in range(venv.num_envs if venv.has_attr("_reset_trace") else 0)
+        ]
         self._episodes = _EpisodeJoiner()
 
-    def reset(self) -> VecEnvObs:
+    def reset(self, inner: Callable[[], VecEnvObs]) -> VecEnvObs:
         self._episodes.unfinished.clear()
-        return self.venv.reset()
+        for audit in self._audits:
+            audit.after_reset()
+        return inner()
 
-    def step_wait(self) -> VecEnvStepReturn:
-        observations, rewards, dones, infos = self.venv.step_wait()
+    def step_wait(self, inner: Callable[[], VecEnvStepReturn]) -> VecEnvStepReturn:
+        observations, rewards, dones, infos = inner()
         dones, infos = dones.copy(), list(infos)
+        for copy, audit in enumerate(self._audits):
+            received = functools.partial(observation_of, observations, copy)
+            audit.after_step(received, infos[copy], dones[copy])
         for copy, info in enumerate(infos):
             teleported = "pre_reset_obs" in info
             only_reset = teleported and not dones[copy]
-            if only_reset:
-                self._check_observation(observations, copy)
-                dones[copy] = info["TimeLimit.truncated"] = True
-                info.pop("is_success", None)  # SB3 would count the reset as a failed episode.
             if teleported:  # Even if an outer time limit has ended the episode on this step.
+                # To SB3 the info of a last step describes that step. HER takes rewards from it.
+                info.update(info.get("pre_reset_info", {}))
                 info["terminal_observation"] = info["pre_reset_obs"]
+            if only_reset:
+                dones[copy] = info["TimeLimit.truncated"] = True
             if dones[copy]:
                 infos[copy] = SegmentInfo(info).tracked(self._episodes, copy, only_reset)
         return observations, rewards, dones, infos
 
-    def _check_observation(self, observations: Any, copy: int) -> None:
-        if self._checks_left:
-            self._checks_left -= 1
-            if isinstance(observations, dict):
-                received: Any = {key: batch[copy] for key, batch in observations.items()}
-            elif isinstance(observations, tuple):
-                received = tuple(batch[copy] for batch in observations)
-            else:
-                received = observations[copy]
-            if self.venv.has_attr("_teleported_to"):
-                check_unaltered(self.venv.get_attr("_teleported_to", copy)[0], received)
+
+def trace_of(venv: VecEnv, copy: int) -> Trace:
+    return venv.get_attr("_reset_trace", copy)[0]
+
+
+def observation_of(observations: Any, copy: int) -> Any:
+    if isinstance(observations, dict):
+        return {key: batch[copy] for key, batch in observations.items()}
+    if isinstance(observations, tuple):
+        return tuple(batch[copy] for batch in observations)
+    return observations[copy]
 
 
 class _EpisodeJoiner:
@@ -125,9 +145,15 @@ class SegmentInfo(dict[str, Any]):
     def __setitem__(self, key: str, value: Any) -> None:
         if key == "episode" and self._joiner is not None:
             value = self._joiner.join(self._copy, value, self.only_reset)
-            if value is None:
+            if value is None or not self.get("from_start", True):
                 return
         super().__setitem__(key, value)
+
+    def get(self, key: str, default: Any = None) -> Any:
+        # SB3's log asks in this way, and would count a reset as an episode. Others index the key.
+        if key == "is_success" and (self.only_reset or not super().get("from_start", True)):
+            return default
+        return super().get(key, default)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return dict, (dict(self),)  # Deep copies and pickles are plain.
@@ -142,9 +168,9 @@ def vec_layers(venv: VecEnv) -> list[VecEnv]:
 
 
 def with_resets_as_truncations(venv: VecEnv) -> VecEnv:
-    """Put a `VecResetAsTruncation` into the stack, inside all that changes observations."""
+    """Do the work of `VecResetAsTruncation` in this stack, inside all that changes observations."""
     layers = vec_layers(venv)
-    if any(isinstance(layer, VecResetAsTruncation) for layer in layers):
+    if any("_converter" in vars(layer) for layer in layers):
         return venv
     altering = [
         layer
@@ -153,11 +179,18 @@ def with_resets_as_truncations(venv: VecEnv) -> VecEnv:
     ]
     if not altering:
         return VecResetAsTruncation(venv)
-    altering[-1].venv = VecResetAsTruncation(altering[-1].venv)
+    # Not as a layer: SB3 walks the training and test stacks in step, and they would differ.
+    inner = altering[-1].venv
+    converter = _Converter(inner)
+    vars(inner).update(
+        _converter=converter,
+        reset=functools.partial(converter.reset, inner.reset),
+        step_wait=functools.partial(converter.step_wait, inner.step_wait),
+    )
     return venv
 
 
-def ends_episode(done: bool | np.bool_, info: dict[str, Any]) -> bool:
-    """Whether `done` is a real ending, and not a reset in either mode."""
-    truncated_by_reset = info.get("was_reset") and "pre_reset_obs" not in info
-    return bool(done) and not (getattr(info, "only_reset", False) or truncated_by_reset)
+def resume_schedules(venv: VecEnv, steps: int) -> None:
+    """Tell the reset wrappers how far a resumed run has come."""
+    if steps and venv.has_attr("resume_from"):
+        venv.env_method("resume_from", steps // venv.num_envs)

@@ -8,12 +8,12 @@ from typing import Any, Self
 import numpy as np
 
 from gym_resetting import _checks
-from gym_resetting.analysis.intervals import Interval, censored_ratio, resampled
+from gym_resetting.analysis.intervals import FEWEST_SEEDS, Interval, censored_ratio, resampled
 from gym_resetting.learners.curves import Curves
+from gym_resetting.learners.target import Target
 from gym_resetting.protocols import Protocol, parse_protocol
 from gym_resetting.sweeps.manifest import Manifest
 from gym_resetting.sweeps.store import Store
-from gym_resetting.sweeps.targets import Target
 
 BASELINE = "none"
 
@@ -25,6 +25,11 @@ class _Reduced:
     seeds: np.ndarray
     convergence: np.ndarray
     median_curve: np.ndarray
+    met_at_end: int
+    resets: float  # The mean of a replicate.
+    search_steps: float
+    reset_before_converging: float  # The share of replicates.
+    late_goals: float  # The median, in the last quarter of the runs that did not converge.
 
 
 class SweepData:
@@ -42,6 +47,16 @@ class SweepData:
     @property
     def settings(self) -> dict[str, Any]:
         return self._manifest.settings
+
+    @property
+    def notes(self) -> list[str]:
+        """What was assumed about the env: the success rule, and any encoding."""
+        return list(self._manifest.notes)
+
+    @property
+    def quick(self) -> bool:
+        """If true, curves are unknown (NaN) wherever convergence did not need them."""
+        return bool(self.settings.get("quick"))
 
     @property
     def checkpoints(self) -> np.ndarray:
@@ -63,6 +78,9 @@ class SweepData:
         protocols: Iterable[Protocol | str] | None = None,
         seeds: int | None = None,
         target_steps: float | None = None,
+        *,
+        target_return: float | None = None,
+        target_success: float | None = None,
     ) -> Self:
         """A view of some protocols (and the baseline), of the first seeds, or at another target."""
         labels = self.protocols if protocols is None else map(self._label, [BASELINE, *protocols])
@@ -73,13 +91,31 @@ class SweepData:
                 label: dataclasses.replace(entry, seeds=min(seeds, entry.seeds))
                 for label, entry in entries.items()
             }
-        target = self.target
-        if target_steps is not None:
-            longest = self._manifest.schedule.horizon - 1
-            target = Target("test_steps", _checks.real("target_steps", target_steps, 1, longest))
+        asked = {"steps": target_steps, "return": target_return, "success": target_success}
+        asked = {name: value for name, value in asked.items() if value is not None}
+        target = self._other_target(asked) if asked else self.target
         return type(self)(
             dataclasses.replace(self._manifest, protocols=entries), self._store, target
         )
+
+    def _other_target(self, asked: dict[str, Any]) -> Target:
+        if len(asked) > 1:
+            raise ValueError(f"give only one of target_{' and target_'.join(asked)}")
+        ((name, value),) = asked.items()
+        bounds = {"steps": (1, self._manifest.schedule.horizon - 1), "success": (1e-9, 1)}
+        threshold = _checks.real(f"target_{name}", value, *bounds.get(name, ()))
+        guarded = name == "return" and self._manifest.target.needs_success
+        target = Target(f"test_{name}", threshold, guarded)
+        if self.quick and target != self._manifest.target:
+            raise ValueError(
+                f"target_{name}={value} cannot be read off a quick sweep, which measured only "
+                "what its own target needed; run it without quick"
+            )
+        if not self.quick and np.isnan(target.values(self.curves(BASELINE))).any():
+            raise ValueError(
+                f"this sweep did not record test_{name}; run it again with target_{name}={value}"
+            )
+        return target
 
     def rate(self, protocol: Protocol | str) -> float | None:
         """The protocol's resets per step, where one number says it."""
@@ -100,6 +136,35 @@ class SweepData:
         """Each replicate's first checkpoint that meets the target; infinity if none does."""
         return self._reduce(protocol).convergence
 
+    def converged_at_end(self, protocol: Protocol | str) -> int | None:
+        """How many replicates met the target at the last checkpoint; unknown in a quick sweep."""
+        return None if self.quick else self._reduce(protocol).met_at_end
+
+    def resets(self, protocol: Protocol | str) -> float:
+        """The mean number in a replicate, for as long as it ran; NaN if unknown."""
+        return self._reduce(protocol).resets
+
+    def search_steps(self, protocol: Protocol | str) -> float:
+        """The mean number that `backtrack` took itself in a replicate; NaN if unknown."""
+        return self._reduce(protocol).search_steps
+
+    def is_idle(self, protocol: Protocol | str) -> bool:
+        """Whether it never reset. Where that was not recorded, its curves are the baseline's."""
+        if not math.isnan(resets := self.resets(protocol)):
+            return resets == 0
+        base, own = self.curves(BASELINE), self.curves(protocol)
+        return all(
+            np.array_equal(getattr(base, name), getattr(own, name), equal_nan=True)
+            for name in ("test_steps", "episodes", "front")
+        )
+
+    def seldom_reset(self, protocol: Protocol | str) -> bool:
+        return self._reduce(protocol).reset_before_converging < 0.5
+
+    def late_goals(self, protocol: Protocol | str) -> float:
+        """Goals in the last quarter of training: the median of the runs that did not converge."""
+        return self._reduce(protocol).late_goals
+
     def speedup(self, protocol: Protocol | str, level: float = 0.95) -> Interval:
         """The baseline's median convergence step over this protocol's, on their common seeds."""
         base, other = self._reduce(BASELINE), self._reduce(protocol)
@@ -107,7 +172,10 @@ class SweepData:
         if not common.size:
             return Interval(math.nan, 0.0, math.inf)
         medians = resampled(base.convergence[left]), resampled(other.convergence[right])
-        return censored_ratio(*medians, self.budget, level)
+        ratio = censored_ratio(*medians, self.budget, level)
+        if common.size < FEWEST_SEEDS and other is not base:
+            return Interval(ratio.value, 0.0, math.inf)
+        return ratio
 
     def search_speedup(self, protocol: Protocol | str) -> float:
         """The same ratio for the random walker's exact median passage time; NaN if unknown."""
@@ -142,9 +210,28 @@ class SweepData:
     def _reduce(self, protocol: Protocol | str) -> _Reduced:
         label = self._label(protocol)
         if label not in self._reduced:
-            seeds, curves = self._read(label)
-            values = self.target.values(curves)
-            median = np.median(values, axis=0) if seeds.size else np.full(values.shape[1], np.nan)
-            convergence = self.first_step(self.target.is_met(values))
-            self._reduced[label] = _Reduced(seeds, convergence, median)
+            self._reduced[label] = self._reduced_from(*self._read(label))
         return self._reduced[label]
+
+    def _reduced_from(self, seeds: np.ndarray, curves: Curves) -> _Reduced:
+        values, met = self.target.values(curves), self.target.is_met_by(curves)
+        convergence = self.first_step(met)
+        if not seeds.size:
+            unknown = np.full(values.shape[1], np.nan)
+            return _Reduced(seeds, convergence, unknown, 0, *[math.nan] * 4)
+        rows, converged = np.arange(len(seeds)), np.isfinite(convergence)
+        at_convergence = np.where(converged, met.argmax(axis=1), -1)
+        at_end = at_convergence if self.quick else -1
+        early_resets = curves.resets[rows, at_convergence]
+        goals = curves.episodes[~converged]
+        late = goals[:, -1] - goals[:, max(0, 3 * goals.shape[1] // 4 - 1)]
+        return _Reduced(
+            seeds,
+            convergence,
+            np.median(values, axis=0),
+            int(met[:, -1].sum()),
+            float(curves.resets[rows, at_end].mean(dtype=float)),
+            float(curves.search_steps[rows, at_end].mean(dtype=float)),
+            float(np.sign(early_resets).mean()),
+            float(np.median(late)) if late.size else math.nan,
+        )

@@ -7,10 +7,10 @@ from typing import Any
 import gymnasium as gym
 
 from gym_resetting import _checks
-from gym_resetting.engines.dqn_settings import DQNSettings
+from gym_resetting.engines.dqn.settings import DQNSettings
 from gym_resetting.envs.grids import GridWorldEnv, WindyCliffEnv
-from gym_resetting.envs.inspection import time_limit
 from gym_resetting.envs.mountain_car import MountainCarExtendedEnv
+from gym_resetting.foreign.stack import layers_named, time_limit
 from gym_resetting.learners.curves import Schedule
 from gym_resetting.model import TabularModel
 from gym_resetting.protocols import Protocol, Stochastic
@@ -20,10 +20,13 @@ _STEP_PENALTY = {
     "exploration_final_eps": 0.07,
     "target_update_interval": 600,
 }
+MINIGRID_PPO = {"batch_size": 256, "n_epochs": 4, "learning_rate": 1e-3, "ent_coef": 0.01}
+_MINIGRID_ROLLOUT = 1024
 _FEWEST_CHECKPOINTS = 20
+_TRAINING_PER_TEST_STEP = 15  # In units of the horizon. A failed quick test takes about three.
 
 
-def default_hyperparameters(env: gym.Env, agent: Any) -> dict[str, Any]:
+def default_hyperparameters(env: gym.Env, agent: Any, n_envs: int = 1) -> dict[str, Any]:
     base = env.unwrapped
     if agent == "q":
         if isinstance(base, GridWorldEnv):
@@ -32,10 +35,14 @@ def default_hyperparameters(env: gym.Env, agent: Any) -> dict[str, Any]:
         return {"learning_rate": learning_rate, "gamma": 0.99, "epsilon": 0.5}
     if agent in ("dqn", "qrdqn") and isinstance(base, MountainCarExtendedEnv):
         return DQNSettings()._asdict() | (_STEP_PENALTY if base.reward_scheme != "sparse" else {})
+    if agent == "ppo" and layers_named(env, "OneHotView"):
+        return {**MINIGRID_PPO, "n_steps": max(1, _MINIGRID_ROLLOUT // n_envs)}
     return {}
 
 
-def choose_schedule(env: gym.Env, engine: str, given: Mapping[str, int]) -> Schedule:
+def choose_schedule(
+    env: gym.Env, engine: str, given: Mapping[str, int], n_envs: int = 1
+) -> Schedule:
     base, horizon = env.unwrapped, time_limit(env) or 5000
     if isinstance(base, MountainCarExtendedEnv):
         default = Schedule(150_000, 500, 1, 10_000)
@@ -45,10 +52,17 @@ def choose_schedule(env: gym.Env, engine: str, given: Mapping[str, int]) -> Sche
         default = Schedule(600_000, 2000, 16, 5000)
     elif engine == "compiled":
         default = Schedule(300_000, 500, 32, horizon)
+    elif n_envs > 1 or layers_named(env, "OneHotView"):
+        default = Schedule(200_000, 1000, 10, horizon)
     else:
         default = Schedule(50_000, 1000, 10, horizon)
     steps = _checks.integer("steps", given.get("steps", default.steps))
     eval_every = min(default.eval_every, max(1, steps // _FEWEST_CHECKPOINTS))
+    if n_envs > 1 or layers_named(env, "OneHotView"):
+        # Batched training is quick, and tests at the usual spacing would take most of the time.
+        longest = _checks.integer("horizon", given.get("horizon", default.horizon))
+        spaced = max(1000 * n_envs, _TRAINING_PER_TEST_STEP * longest)
+        eval_every = max(1, min(spaced, steps // 2))
     return Schedule(**{**vars(default), "eval_every": eval_every, **given})
 
 

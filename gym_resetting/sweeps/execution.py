@@ -1,17 +1,18 @@
 """Running batches on threads, on processes or on a Dask cluster."""
 
 import contextlib
-import functools
+import threading
 import traceback
 import warnings
 from collections.abc import Generator, Sequence
 from concurrent.futures import BrokenExecutor, CancelledError
 from typing import Any, NamedTuple
 
-import cloudpickle
 import joblib
 
 from gym_resetting import _checks
+from gym_resetting._progress import Bar, Slot, reporting_to
+from gym_resetting.foreign.shipping import packed, unpacked
 from gym_resetting.protocols import Protocol
 from gym_resetting.sweeps.job import Job
 from gym_resetting.sweeps.store import pack
@@ -39,13 +40,24 @@ class Outcome(NamedTuple):
     content: bytes = b""
     error: str = ""
     trace: str = ""
+    warnings: tuple[str, ...] = ()  # From a worker process, to be given once by the caller's.
 
 
-def run_batch(work: Work | bytes, batch: Batch) -> Outcome:
-    job, protocols, fingerprint = _unpickled(work) if isinstance(work, bytes) else work
+def run_batch(work: Work | bytes, batch: Batch, slot: Slot | None = None) -> Outcome:
+    try:
+        job, protocols, fingerprint = unpacked(work) if isinstance(work, bytes) else work
+    except Exception as error:
+        message = (
+            f"a worker could not load the env or agent ({type(error).__name__}: {error}). Install "
+            "there what they import, at the same versions, or use local workers"
+        )
+        return Outcome(batch, error=message, trace=traceback.format_exc())
     protocol, seeds = protocols[batch.protocol], batch.seeds
     try:
-        return Outcome(batch, pack(fingerprint, protocol.label, seeds, job.run(protocol, seeds)))
+        with reporting_to(slot), _warnings_kept(isinstance(work, bytes)) as caught:
+            curves = job.run(protocol, seeds)
+        told = tuple({str(warning.message): None for warning in caught})
+        return Outcome(batch, pack(fingerprint, protocol.label, seeds, curves), warnings=told)
     except Exception as error:
         which = f"seed {seeds[0]}" if len(seeds) == 1 else f"seeds {seeds[0]} to {seeds[-1]}"
         message = (
@@ -54,32 +66,27 @@ def run_batch(work: Work | bytes, batch: Batch) -> Outcome:
         return Outcome(batch, error=message, trace=traceback.format_exc())
 
 
-@functools.lru_cache(maxsize=1)
-def _unpickled(work: bytes) -> Work:
-    return cloudpickle.loads(work)  # Sent by the sweep's own process, and never stored.
-
-
-def _pickled(work: Work) -> bytes:
-    try:
-        return cloudpickle.dumps(work)
-    except Exception as error:
-        raise ValueError(
-            f"the env or agent cannot be sent to workers ({error}); pass a function that makes "
-            "the env, or use workers=1"
-        ) from error
+def _warnings_kept(in_worker: bool) -> contextlib.AbstractContextManager[Any]:
+    """Catching warnings is not safe among threads, which a Dask worker has."""
+    if in_worker and threading.current_thread() is threading.main_thread():
+        return warnings.catch_warnings(record=True)
+    return contextlib.nullcontext([])
 
 
 def run_locally(
-    work: Work, batches: Sequence[Batch], workers: int, compiled: bool
+    work: Work, batches: Sequence[Batch], workers: int, compiled: bool, bar: Bar
 ) -> Generator[Outcome, None, None]:
     """Compiled code releases the GIL, so threads serve it; Python code needs processes."""
     workers = min(workers, len(batches))
     in_this_process = compiled or workers == 1
-    payload = work if in_this_process else _pickled(work)
+    payload = work if in_this_process else packed(work)
     backend = "threading" if in_this_process else "loky"
     with joblib.parallel_config(backend, inner_max_num_threads=None if in_this_process else 1):
         parallel = joblib.Parallel(workers, return_as="generator_unordered", batch_size=1)
-        outcomes = parallel(joblib.delayed(run_batch)(payload, batch) for batch in batches)
+        outcomes = parallel(
+            joblib.delayed(run_batch)(payload, batch, bar.slot(index))
+            for index, batch in enumerate(batches)
+        )
     try:
         for outcome in outcomes:  # noqa: UP028 (`yield from` would close it without the filter)
             yield outcome
@@ -104,7 +111,7 @@ def run_on_cluster(
             except (OSError, ValueError) as error:
                 raise ValueError(f"no Dask scheduler answers at {scheduler!r}: {error}") from error
         # A task, not scattered data: it is sent once, and made again if its worker dies.
-        payload = client.submit(bytes, _pickled(work), pure=False)
+        payload = client.submit(bytes, packed(work), pure=False)
         futures = {client.submit(run_batch, payload, batch, pure=False) for batch in batches}
         try:
             for future in distributed.as_completed(futures, loop=client.loop):

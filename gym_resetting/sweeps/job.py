@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import functools
+import math
 import threading
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -11,18 +12,22 @@ from typing import Any
 import gymnasium as gym
 
 from gym_resetting.analysis.value_front import front_distance
-from gym_resetting.engines.clock import can_compile
 from gym_resetting.engines.dqn import run_dqn
-from gym_resetting.engines.dqn_settings import checked_settings
-from gym_resetting.engines.tabular import TabularEngine
-from gym_resetting.envs.inspection import state_count
-from gym_resetting.envs.models import model_of, require_model
+from gym_resetting.engines.dqn.settings import checked_settings
+from gym_resetting.engines.shared.clock import Compiled, try_to_compile
+from gym_resetting.engines.tabular.engine import TabularEngine
 from gym_resetting.envs.mountain_car import MountainCarExtendedEnv
+from gym_resetting.foreign.models import model_of
+from gym_resetting.foreign.randomness import GlobalStreams
+from gym_resetting.foreign.setters import StateSetter
+from gym_resetting.foreign.stack import state_count
+from gym_resetting.foreign.success import SuccessLike
 from gym_resetting.learners.curves import Curves, Schedule
 from gym_resetting.learners.q_learner import QLearner, QSettings
-from gym_resetting.protocols import Protocol
+from gym_resetting.learners.recording import Recorder
+from gym_resetting.learners.target import Target
+from gym_resetting.protocols import Protocol, Uses
 from gym_resetting.wrappers.reset import ResetWrapper
-from gym_resetting.wrappers.setters import StateSetter
 
 AgentLike = str | Callable[..., Any]
 
@@ -41,55 +46,93 @@ class Job:
     schedule: Schedule
     records_return: bool
     set_state: StateSetter | None = None
+    success: SuccessLike = None
+    n_envs: int = 1
+    sampled_tests: bool = False
+    stop_at: Target | None = None  # The target, in a quick sweep.
+    whole_tests: bool = False
 
     def __getstate__(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
 
     @functools.cached_property
     def _env(self) -> gym.Env:
-        return self.make_env()
+        with _GLOBAL_GENERATORS, GlobalStreams(0).in_use():
+            return self.make_env()
 
     @functools.cached_property
     def _tabular(self) -> TabularEngine:
-        settings = QSettings(**self.hyperparameters)
-        return TabularEngine(require_model(self._env), settings, self.schedule, self.records_return)
+        model, settings = model_of(self._env, self.success), QSettings(**self.hyperparameters)
+        assert model is not None
+        return TabularEngine(model, settings, self.schedule, self.records_return, self.stop_at)
+
+    @functools.cached_property
+    def _rules(self) -> dict[str, Compiled | None]:
+        return {}
+
+    def _compiled(self, protocol: Protocol) -> Compiled | None:
+        if self.engine != "compiled" or (self.set_state and Uses.STATES in protocol.uses):
+            return None
+        if protocol.label not in self._rules:
+            bound = protocol.on_states(state_count(self._env))
+            self._rules[protocol.label] = try_to_compile(bound)
+        return self._rules[protocol.label]
 
     def is_compiled(self, protocol: Protocol) -> bool:
         """A protocol that Numba cannot compile runs on the plain counterpart."""
-        if self.engine != "compiled" or (self.set_state and protocol.sets_state):
-            return False
-        return can_compile(protocol.on_states(state_count(self._env)))
+        return self._compiled(protocol) is not None
 
     def run(self, protocol: Protocol, seeds: Sequence[int]) -> Curves:
-        if not self.is_compiled(protocol):
+        if (rule := self._compiled(protocol)) is None:
+            run = self._run_q_learner if self.agent == "q" else self._run_sb3
             with _GLOBAL_GENERATORS:
-                return Curves.join([self._run_in_python(protocol, seed) for seed in seeds])
+                return Curves.join([run(protocol, seed) for seed in seeds])
         if self.agent == "q":
-            return self._tabular.run(protocol, seeds)
-        car = self._env.unwrapped
+            return self._tabular.run(rule, seeds)
+        car, settings = self._env.unwrapped, checked_settings(self.hyperparameters)
         assert isinstance(car, MountainCarExtendedEnv)
-        return run_dqn(car, checked_settings(self.hyperparameters), self.schedule, protocol, seeds)
+        return run_dqn(car, settings, self.schedule, rule, seeds, self.stop_at)
 
-    def _run_in_python(self, protocol: Protocol, seed: int) -> Curves:
-        with (
-            contextlib.closing(self.make_env()) as bare,
-            contextlib.closing(self.make_env()) as test,
-        ):
-            env = ResetWrapper(bare, protocol, set_state=self.set_state)
-            if self.agent == "q":
-                learner = QLearner(env, **self.hyperparameters, seed=seed, eval_env=test)
-                return _q_learning_curves(learner, self.schedule)
-            from gym_resetting.sb3.replicate import learning_curves  # Needs torch.
+    def with_resets(self, env: gym.Env, protocol: Protocol) -> ResetWrapper:
+        # `backtrack` gives each segment a time limit of its own, which truncation allows.
+        mode = "truncate" if Uses.SEARCH in protocol.uses else "teleport"
+        return ResetWrapper(env, protocol, mode, self.set_state, self.success)
 
-            return learning_curves(self.agent, self.hyperparameters, env, test, self.schedule, seed)
+    @property
+    def _tested_for(self) -> Target | None:
+        return None if self.whole_tests else self.stop_at
 
+    def _make(self, count: int, stack: contextlib.ExitStack) -> list[gym.Env]:
+        return [stack.enter_context(contextlib.closing(self.make_env())) for _ in range(count)]
 
-def _q_learning_curves(learner: QLearner, schedule: Schedule) -> Curves:
-    curves, model = Curves.blank(1, schedule.n_checkpoints), model_of(learner.env)
-    for at in range(schedule.n_checkpoints):
-        test = learner.learn(schedule.eval_every).evaluate(schedule.rollouts, schedule.horizon)
-        curves.test_steps[0, at], curves.test_return[0, at] = test.test_steps, test.test_return
-        curves.episodes[0, at] = learner.tally.goals
-        if model is not None:
-            curves.front[0, at] = front_distance(learner.q_table, model)
-    return curves
+    def _run_q_learner(self, protocol: Protocol, seed: int) -> Curves:
+        with GlobalStreams(seed).in_use(), contextlib.ExitStack() as stack:
+            bare, test_env = self._make(2, stack)
+            env, model = self.with_resets(bare, protocol), model_of(bare, self.success)
+            learner = QLearner(env, **self.hyperparameters, seed=seed, eval_env=test_env)
+            how = (
+                self.schedule.rollouts,
+                self.schedule.horizon,
+                self.sampled_tests,
+                self._tested_for,
+            )
+            recorder = Recorder(self.schedule, [learner.tally], self.stop_at)
+            while not recorder.finished:
+                learner._train(recorder.steps_to_checkpoint, counting_search=True)
+                front = math.nan if model is None else front_distance(learner.q_table, model)
+                recorder.record_if_due(functools.partial(learner._test, *how), front)
+            return recorder.curves
+
+    def _run_sb3(self, protocol: Protocol, seed: int) -> Curves:
+        from gym_resetting.sb3 import models, replicate, testing  # They need torch.
+
+        schedule = self.schedule
+        with GlobalStreams(seed).in_use(), replicate.one_thread(), contextlib.ExitStack() as stack:
+            bare = self._make(self.n_envs, stack)
+            envs = [replicate.Tallied(self.with_resets(env, protocol)) for env in bare]
+            test_envs = self._make(min(schedule.rollouts, testing.MOST_TEST_ENVS), stack)
+            tester = testing.Tester(test_envs, self.success, self.sampled_tests, seed)
+            model = models.build_model(self.agent, self.hyperparameters, envs, seed, schedule.steps)
+            return replicate.learning_curves(
+                model, envs, tester, schedule, self.stop_at, self._tested_for
+            )

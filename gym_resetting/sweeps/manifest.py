@@ -5,7 +5,7 @@ import dataclasses
 import json
 import platform
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from importlib import metadata
 from pathlib import Path
 from typing import Any, Self
@@ -13,10 +13,11 @@ from typing import Any, Self
 from gym_resetting import _checks
 from gym_resetting._files import write_atomically
 from gym_resetting._identity import digest
+from gym_resetting.foreign.witness import differences
 from gym_resetting.learners.curves import Schedule
-from gym_resetting.sweeps.targets import Target
+from gym_resetting.learners.target import METRICS, Target
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 FILE_NAME = "manifest.json"
 _PACKAGES = ("gym-resetting", "gymnasium", "numpy", "scipy", "numba", "stable-baselines3", "torch")
 
@@ -29,6 +30,7 @@ class Entry:
     rate: float | None
     search_median: float | None = None  # None if unknown or infinite.
     search_is_infinite: bool = False
+    witness: dict[str, str] = field(default_factory=dict)  # Of a user's own protocol.
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "seeds", _checks.integer("seeds", self.seeds))
@@ -41,6 +43,8 @@ class Manifest:
     settings: dict[str, Any]
     protocols: dict[str, Entry]
     versions: list[dict[str, str]]  # One for each set of versions that has added to the folder.
+    notes: list[str] = field(default_factory=list)  # What was assumed about the env.
+    witness: dict[str, str] = field(default_factory=dict)  # Digests of the user's code and values.
 
     @property
     def schedule(self) -> Schedule:
@@ -66,17 +70,20 @@ class Manifest:
             if "experiments" not in content:
                 entries = {"none": content["protocols"]["none"], **content["protocols"]}
                 protocols = {label: Entry(**entry) for label, entry in entries.items()}
-                manifest = cls(content["settings"], protocols, content["versions"])
+                # Format 1 has neither.
+                later: dict[str, Any] = {"notes": [*map(str, content.get("notes", []))]}
+                later |= {"witness": dict(content.get("witness", {}))}
+                manifest = cls(content["settings"], protocols, content["versions"], **later)
                 manifest._check()
                 return manifest
         raise ValueError(f"{folder} holds a reproduction; its sweeps are the folders in runs/")
 
     def _check(self) -> None:
-        _checks.choice("metric", self.target.metric, ("test_steps", "test_return"))
+        _checks.choice("metric", self.target.metric, METRICS)
         _checks.real("threshold", self.target.threshold)
         _checks.integer("first_seed", self.settings["first_seed"], 0)
         for entry in self.protocols.values():
-            size = 16.0 * entry.seeds * self.schedule.n_checkpoints
+            size = 28.0 * entry.seeds * self.schedule.n_checkpoints
             _checks.fits_in_memory(self.settings["env"]["name"], size, "use a larger machine")
 
     def check_settings(self, settings: Mapping[str, Any], folder: Path) -> None:
@@ -88,6 +95,15 @@ class Manifest:
                 f"{folder} holds a sweep with other settings: {'; '.join(causes or differences)}. "
                 "Use the same settings, or another folder"
             )
+
+
+def check_witness(stored: Mapping[str, str], now: Mapping[str, str], folder: Path | None) -> None:
+    if changed := differences(stored, now):
+        more = f", and {len(changed) - 3} more" if len(changed) > 3 else ""
+        raise ValueError(
+            f"{folder} holds a sweep with other settings: since it ran, there is a change in "
+            f"{'; '.join(changed[:3])}{more}. Undo the change, or use another folder"
+        )
 
 
 def write(folder: Path, content: Mapping[str, Any]) -> None:

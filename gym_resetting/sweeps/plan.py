@@ -1,5 +1,6 @@
 """From a user's arguments to a checked plan. Every mistake is caught here, before any work."""
 
+import contextlib
 import dataclasses
 import math
 import warnings
@@ -11,27 +12,36 @@ import gymnasium as gym
 
 from gym_resetting import _checks
 from gym_resetting._identity import describe
-from gym_resetting.engines import dqn_settings
-from gym_resetting.engines.tabular import MAX_ACTIONS
+from gym_resetting.engines.dqn import settings as dqn_settings
+from gym_resetting.engines.tabular.engine import MAX_ACTIONS
 from gym_resetting.envs.base import GoalEnv
-from gym_resetting.envs.inspection import altering_wrappers, time_limit
-from gym_resetting.envs.models import model_of
 from gym_resetting.envs.mountain_car import MountainCarExtendedEnv
+from gym_resetting.foreign.catalogue import Does, listed_name
+from gym_resetting.foreign.encodings import default_encoding
+from gym_resetting.foreign.models import model_of
+from gym_resetting.foreign.naming import EnvLike, WrapperLike
+from gym_resetting.foreign.probe import probe
+from gym_resetting.foreign.randomness import GlobalStreams
+from gym_resetting.foreign.recipe import Recipe, recipe_for
+from gym_resetting.foreign.setters import StateSetter
+from gym_resetting.foreign.stack import altering_wrappers, layers_that, time_limit
+from gym_resetting.foreign.success import SuccessLike, checked_success
+from gym_resetting.learners.curves import Schedule
+from gym_resetting.learners.evaluation import TEST_POLICIES
 from gym_resetting.learners.q_learner import QLearner, QSettings
 from gym_resetting.model import TabularModel
-from gym_resetting.protocols import NoReset, Protocol, parse_protocol
+from gym_resetting.protocols import NoReset, Protocol, Uses, parse_protocol
 from gym_resetting.sweeps import defaults
-from gym_resetting.sweeps.env_source import EnvLike, env_source
 from gym_resetting.sweeps.job import AgentLike, Job
 from gym_resetting.sweeps.targets import choose_target
-from gym_resetting.wrappers.reset import ResetWrapper
-from gym_resetting.wrappers.setters import StateSetter
+from gym_resetting.wrappers.order import reset_wrappers
 
-AGENTS = ("q", "dqn", "qrdqn", "ppo")
+AGENTS = ("q", "dqn", "qrdqn", "ppo", "sac")
 ENGINES = ("compiled", "plain", "sb3")
 _SCHEDULE_OPTIONS = ("steps", "eval_every", "rollouts", "horizon")
-_TARGET_OPTIONS = ("envelope", "target_steps", "target_return")
-_MAX_SEEDS = 1_000_000
+_TARGET_OPTIONS = ("envelope", "target_steps", "target_return", "target_success")
+_MAX_SEEDS, _MAX_COPIES = 1_000_000, 1024
+_PASSES_REWARDS = gym.ObservationWrapper.step
 
 
 @dataclass(frozen=True)
@@ -42,6 +52,16 @@ class Plan:
     settings: dict[str, Any]  # All that the numbers depend on, as JSON.
     env: gym.Env
     model: TabularModel | None
+    notes: list[str]  # What was assumed about the env. Reports repeat them.
+    baseline_seeds: int | None = None  # An experiment may run `none` on fewer.
+
+    def seeds_of(self, protocol: Protocol) -> int:
+        fewer = isinstance(protocol, NoReset) and self.baseline_seeds
+        return min(self.seeds, fewer or self.seeds)
+
+    @property
+    def runs(self) -> int:
+        return sum(map(self.seeds_of, self.protocols))
 
 
 def plan_sweep(
@@ -49,60 +69,149 @@ def plan_sweep(
     protocols: Iterable[Protocol | str] | Protocol | str | None = None,
     seeds: int | None = None,
     *,
-    env_kwargs: Mapping[str, Any] | None = None,
     agent: AgentLike = "q",
-    engine: str | None = None,
-    first_seed: int = 0,
-    set_state: StateSetter | None = None,
     **options: Any,
 ) -> Plan:
-    """`options` holds the schedule, the target and the hyperparameters. See `sweep`."""
+    """See `sweep` for the options."""
     if not callable(agent):
         _checks.choice("agent", agent, AGENTS)
-    chosen = None if protocols is None else _parse_all(protocols)
+    with GlobalStreams(0).in_use():  # Making envs and models draws from them, or seeds them.
+        return _plan(
+            env, None if protocols is None else _parse_all(protocols), seeds, agent, options
+        )
+
+
+def _plan(
+    env: EnvLike,
+    protocols: list[Protocol] | None,
+    seeds: int | None,
+    agent: AgentLike,
+    options: dict[str, Any],
+) -> Plan:
     timing, goal = _take(options, _SCHEDULE_OPTIONS), _take(options, _TARGET_OPTIONS)
-    source, sample = env_source(env, env_kwargs or {})
-    model = model_of(sample)
-    hyperparameters = defaults.default_hyperparameters(sample, agent) | options
-    if "policy_kwargs" in options and "net_arch" in options["policy_kwargs"]:
+    way = _Way(**_take(options, _Way.__dataclass_fields__)).checked(agent)
+    recipe, notes = _encoded(recipe_for(env, way.env_kwargs, way.wrappers), agent)
+    sample = recipe()
+    if reset_wrappers(sample):
+        raise ValueError("env has a reset wrapper, which would spoil the baseline; pass it without")
+    model, seen = model_of(sample, way.success), probe(sample, way.success)
+    hyperparameters = defaults.default_hyperparameters(sample, agent, way.n_envs) | options
+    if "net_arch" in (options.get("policy_kwargs") or ()):
         hyperparameters.pop("net_arch", None)
-    engine = _choose_engine(engine, agent, sample, model, hyperparameters)
-    hyperparameters = _checked_hyperparameters(agent, engine, sample, hyperparameters)
-    schedule = defaults.choose_schedule(sample, engine, timing)
+    engine = _choose_engine(way, agent, sample, model, hyperparameters)
+    schedule = defaults.choose_schedule(sample, engine, timing, way.n_envs)
+    hyperparameters = _checked_hyperparameters(agent, engine, sample, hyperparameters, schedule)
+    gamma = _checks.probability("gamma", hyperparameters.get("gamma", 0.99))
+    target = choose_target(sample, model, gamma, schedule.horizon, goal, seen.step_penalty)
+    if agent == "q" and model is not None:
+        _warn_of_underflow(hyperparameters["learning_rate"], model.goal_distance)
+    job = Job(
+        recipe,
+        agent,
+        engine,
+        hyperparameters,
+        schedule,
+        records_return=target.metric == "test_return" or not isinstance(sample.unwrapped, GoalEnv),
+        set_state=way.set_state,
+        success=way.success,
+        n_envs=way.n_envs,
+        sampled_tests=way.test_policy == "sampled",
+        stop_at=target if way.quick else None,
+        whole_tests=way.whole_tests,
+    )
 
     if seeds is None:
         seeds = 256 if (agent, engine) == ("q", "compiled") else 16
     seeds = _checks.integer("seeds", seeds, 1, _MAX_SEEDS)
-    chosen = defaults.default_protocols(sample, model, schedule.steps) if chosen is None else chosen
-    chosen = list({str(protocol): protocol for protocol in [NoReset(), *chosen]}.values())
+    if protocols is None:
+        protocols = defaults.default_protocols(sample, model, schedule.steps)
+    protocols = list({str(protocol): protocol for protocol in [NoReset(), *protocols]}.values())
     _checks.fits_in_memory(
         f"{seeds:,} seeds of {schedule.n_checkpoints:,} checkpoints",
-        seeds * schedule.n_checkpoints * (48.0 + 4 * len(chosen)),
+        seeds * schedule.n_checkpoints * (84.0 + 4 * len(protocols)),
         "lower seeds or steps, or raise eval_every",
     )
-    for protocol in chosen:
-        if protocol.needs_values and agent != "q":
-            raise ValueError(f"protocol '{protocol}' needs a Q-table; use agent 'q', or 'auto'")
-        ResetWrapper(sample, protocol, set_state=set_state)  # Raises if it does not fit the env.
+    for protocol in protocols:
+        _check_fit(protocol, job, sample)
 
-    gamma = _checks.probability("gamma", hyperparameters.get("gamma", 0.99))
-    target = choose_target(sample, model, gamma, schedule.horizon, goal)
-    if agent == "q" and model is not None:
-        _warn_of_underflow(hyperparameters["learning_rate"], model.goal_distance)
-    records_return = target.metric == "test_return" or not isinstance(sample.unwrapped, GoalEnv)
+    notes.insert(0, f"Success: {seen.success}.")
+    if model is None and not goal and target.metric == "test_return":
+        notes += _doubts_about_threshold(sample)
     settings = {
-        "env": source.description,
+        "env": recipe.description,
         "model": model and model.fingerprint,
         "agent": agent,
         "engine": engine,
         "hyperparameters": hyperparameters,
         "schedule": dataclasses.asdict(schedule),
-        "target": dataclasses.asdict(target),
-        "first_seed": _checks.integer("first_seed", first_seed, 0, 2**31),
-        "set_state": set_state,
+        "target": target.as_json(),
+        "first_seed": way.first_seed,
+        "set_state": way.set_state,
     }
-    job = Job(source.make, agent, engine, hyperparameters, schedule, records_return, set_state)
-    return Plan(job, chosen, seeds, describe(settings), sample, model)
+    # Left out at their defaults, so that the folders of format 1 keep their fingerprint.
+    for name in ("success", "n_envs", "test_policy", "quick", "whole_tests"):
+        if getattr(way, name) != getattr(_Way(), name):
+            settings[name] = getattr(way, name)
+    return Plan(job, protocols, seeds, describe(settings), sample, model, notes)
+
+
+@dataclass(frozen=True)
+class _Way:
+    """The options that are neither schedule, target nor hyperparameters."""
+
+    env_kwargs: Mapping[str, Any] | None = None
+    wrappers: Iterable[WrapperLike] = ()
+    success: SuccessLike = None
+    set_state: StateSetter | None = None
+    engine: str | None = None
+    first_seed: int = 0
+    n_envs: int = 1
+    test_policy: str = "greedy"
+    quick: bool = False
+    whole_tests: bool = False  # For experiments: a quick run whose tests are not cut short.
+
+    def checked(self, agent: AgentLike) -> "_Way":
+        if self.quick not in (True, False):
+            raise ValueError(f"quick must be True or False, got {self.quick!r}")
+        way = dataclasses.replace(
+            self,
+            success=checked_success(self.success),
+            first_seed=_checks.integer("first_seed", self.first_seed, 0, 2**31),
+            n_envs=_checks.integer("n_envs", self.n_envs, 1, _MAX_COPIES),
+            test_policy=_checks.choice("test_policy", self.test_policy, TEST_POLICIES),
+            quick=bool(self.quick),
+        )
+        if way.n_envs > 1 and agent == "q":
+            raise ValueError(f"n_envs={way.n_envs} needs a deep agent; agent 'q' takes one env")
+        return way
+
+
+def _encoded(recipe: Recipe, agent: AgentLike) -> tuple[Recipe, list[str]]:
+    with contextlib.closing(recipe()) as env:
+        encoding = default_encoding(env, tabular=agent == "q")
+    if encoding is None:
+        return recipe, []
+    return recipe.wrapped_in(encoding), [f"Observations are encoded as {encoding.__doc__}."]
+
+
+def _check_fit(protocol: Protocol, job: Job, env: gym.Env) -> None:
+    if Uses.REQUIRED_VALUES in protocol.uses and job.agent != "q":
+        raise ValueError(
+            f"protocol '{protocol}' needs a Q-table; use agent 'q', or 'backtrack' or 'auto'"
+        )
+    wrapper = job.with_resets(env, protocol)  # Raises if it does not fit the env.
+    if protocol.uses & (Uses.SEARCH | Uses.STATES):
+        wrapper.reset(seed=0)  # And this, if the env's snapshots do not replay.
+
+
+def _doubts_about_threshold(env: gym.Env) -> list[str]:
+    changing = [x for x in layers_that(env, Does.REWARDS) if listed_name(x) != "NormalizeReward"]
+    changing += [x for x in layers_that(env, Does.UNKNOWN) if type(x).step is not _PASSES_REWARDS]
+    return [
+        f"The target is the spec's reward_threshold, though {type(layer).__name__} may change "
+        "rewards. If it does, set a target."
+        for layer in changing[:1]
+    ]
 
 
 def _warn_of_underflow(learning_rate: float, distance: float) -> None:
@@ -110,7 +219,7 @@ def _warn_of_underflow(learning_rate: float, distance: float) -> None:
         warnings.warn(
             f"with learning_rate={learning_rate:g} a value shrinks below float64 on its way over "
             f"{distance:g} steps, and may never reach the start; raise learning_rate",
-            stacklevel=4,
+            stacklevel=5,
         )
 
 
@@ -126,7 +235,7 @@ def _take(options: dict[str, Any], names: Iterable[str]) -> dict[str, Any]:
 
 
 def _choose_engine(
-    asked: str | None,
+    way: _Way,
     agent: AgentLike,
     env: gym.Env,
     model: TabularModel | None,
@@ -138,9 +247,10 @@ def _choose_engine(
         compiles = (
             agent == "dqn"
             and type(env.unwrapped) is MountainCarExtendedEnv
-            and not (altering_wrappers(env) or time_limit(env))
+            and not (altering_wrappers(env) or time_limit(env) or way.success or way.n_envs > 1)
             and dqn_settings.supports(hyperparameters)
         )
+    asked, compiles = way.engine, compiles and way.test_policy == "greedy" and not way.whole_tests
     possible = ["compiled"] * compiles + ["plain" if agent == "q" else "sb3"]
     if asked is not None and _checks.choice("engine", asked, ENGINES) not in possible:
         raise ValueError(
@@ -151,7 +261,7 @@ def _choose_engine(
 
 
 def _checked_hyperparameters(
-    agent: AgentLike, engine: str, env: gym.Env, hyperparameters: dict[str, Any]
+    agent: AgentLike, engine: str, env: gym.Env, hyperparameters: dict[str, Any], schedule: Schedule
 ) -> dict[str, Any]:
     if agent == "q":
         for name in hyperparameters:
@@ -159,7 +269,9 @@ def _checked_hyperparameters(
         return dataclasses.asdict(QLearner(env, **hyperparameters).settings)
     if engine == "compiled":
         return dqn_settings.checked_settings(hyperparameters)._asdict()
-    from gym_resetting.sb3.replicate import build_model  # Needs torch.
+    from gym_resetting.sb3.models import build_model  # Needs torch.
 
-    build_model(agent, hyperparameters, env, seed=0)
+    with GlobalStreams(0).in_use(), warnings.catch_warnings():  # Now with torch's stream too.
+        warnings.simplefilter("ignore")  # Each replicate warns for itself, of its own copies.
+        build_model(agent, hyperparameters, [env], 0, schedule.steps)
     return hyperparameters

@@ -9,18 +9,25 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-import joblib
-from tqdm.auto import tqdm
-
 from gym_resetting import _checks
-from gym_resetting.analysis.passage import exact_passage
+from gym_resetting._machine import default_workers
+from gym_resetting._progress import Bar
+from gym_resetting.analysis.first_passage.laws import exact_passage
 from gym_resetting.protocols import Protocol
+from gym_resetting.sweeps.evidence import protocol_witness, witness_of
 from gym_resetting.sweeps.execution import Batch, SweepError, Work, run_locally, run_on_cluster
-from gym_resetting.sweeps.manifest import FILE_NAME, Entry, Manifest, installed_versions
+from gym_resetting.sweeps.manifest import (
+    FILE_NAME,
+    Entry,
+    Manifest,
+    check_witness,
+    installed_versions,
+)
 from gym_resetting.sweeps.plan import Plan
 from gym_resetting.sweeps.store import BATCHES, Store, locked
 
 _STEPS_PER_BATCH = 32_000_000  # Under a second: little to lose, and little overhead.
+_PROCESS_BYTES = {"compiled": 0, "plain": 2**28, "sb3": 2**29}  # What a worker starts with.
 # Past these, the search speedup would take minutes, and is left unknown.
 _MAX_SEARCH_STATES, _MAX_SEARCH_WORK = 500_000, 5e10  # Work is states times steps.
 
@@ -37,12 +44,12 @@ def run_plan(
         raise ValueError("give workers or scheduler, not both: a cluster has its own workers")
     if not (scheduler is None or isinstance(scheduler, str) or hasattr(scheduler, "submit")):
         raise ValueError(f"scheduler must be an address or a Dask Client, got {scheduler!r}")
-    workers = _checks.integer(
-        "workers", joblib.cpu_count() if workers is None else workers, 1, 4096
-    )
-    if scheduler is None and plan.model is not None:
-        pairs = plan.model.n_states * plan.model.n_actions
-        size = 32.0 * pairs * min(workers, plan.seeds * len(plan.protocols))
+    tables = 32.0 * plan.model.n_states * plan.model.n_actions if plan.model else 0.0
+    if workers is None:
+        workers = default_workers(tables + _PROCESS_BYTES[plan.job.engine])
+    workers = _checks.integer("workers", workers, 1, 4096)
+    if scheduler is None:
+        size = tables * min(workers, plan.runs)
         _checks.fits_in_memory(f"the tables of {workers} workers", size, "lower workers")
     folder = None if out is None else Path(out).expanduser().absolute()
     if folder is not None:
@@ -74,21 +81,33 @@ def _check_folder(folder: Path) -> None:
 
 
 def _extended_manifest(plan: Plan, folder: Path | None) -> Manifest:
-    manifest = Manifest(plan.settings, {}, [])
+    witness = {} if folder is None else witness_of(plan.job)
+    manifest = Manifest(plan.settings, {}, [], plan.notes, witness)
     if folder is not None and (folder / FILE_NAME).exists():
-        manifest = Manifest.read(folder)
-        manifest.check_settings(plan.settings, folder)
+        stored = Manifest.read(folder)
+        stored.check_settings(plan.settings, folder)
+        check_witness(stored.witness, witness, folder)
+        if not stored.witness and plan.model is None and plan.job.engine != "compiled":
+            warnings.warn(
+                f"{folder} is in format 1, which does not record the env's code, so a change to "
+                "it cannot be seen. If there was one, use another folder.",
+                stacklevel=5,
+            )
+        manifest = dataclasses.replace(stored, notes=plan.notes, witness=witness | stored.witness)
     for protocol in plan.protocols:
         entry = manifest.protocols.get(protocol.label) or _new_entry(plan, protocol)
-        seeds = max(entry.seeds, plan.seeds)
-        manifest.protocols[protocol.label] = dataclasses.replace(entry, seeds=seeds)
+        code = protocol_witness(protocol)
+        check_witness(entry.witness, code, folder)
+        manifest.protocols[protocol.label] = dataclasses.replace(
+            entry, seeds=max(entry.seeds, plan.seeds_of(protocol)), witness=code | entry.witness
+        )
     if installed_versions() not in manifest.versions:
         manifest.versions.append(installed_versions())
     return manifest
 
 
 def _new_entry(plan: Plan, protocol: Protocol) -> Entry:
-    entry = Entry(plan.seeds, protocol.nominal_rate)
+    entry = Entry(plan.seeds_of(protocol), protocol.nominal_rate)
     if plan.model is None or plan.model.n_states > _MAX_SEARCH_STATES:
         return entry
     try:
@@ -109,7 +128,9 @@ def _missing_batches(plan: Plan, store: Store) -> list[Batch]:
     first, job, batches = plan.settings["first_seed"], plan.job, []
     for index, protocol in enumerate(plan.protocols):
         done = {seed for seeds, _ in store.batches(protocol.label) for seed in seeds.tolist()}
-        missing = [seed for seed in range(first, first + plan.seeds) if seed not in done]
+        missing = [
+            seed for seed in range(first, first + plan.seeds_of(protocol)) if seed not in done
+        ]
         size = 1
         if missing and job.agent == "q" and job.is_compiled(protocol):
             size = max(1, min(_STEPS_PER_BATCH // job.schedule.steps, 64, plan.seeds // 4))
@@ -130,27 +151,25 @@ def _compute(
     plan: Plan, batches: list[Batch], store: Store, workers: int, scheduler: Any, progress: bool
 ) -> None:
     work = Work(plan.job, plan.protocols, store.fingerprint)
-    if scheduler is None:
-        compiled = all(map(plan.job.is_compiled, plan.protocols))
-        outcomes = run_locally(work, batches, workers, compiled)
-    else:
-        outcomes = run_on_cluster(work, batches, scheduler)
-    total = plan.seeds * len(plan.protocols)
-    bar = tqdm(
-        desc=plan.settings["env"]["name"],
-        total=total,
-        initial=total - sum(len(batch.seeds) for batch in batches),
-        unit=" runs",
-        mininterval=0.5,
-        smoothing=0.05,
-        disable=not progress,
-    )
-    with bar, contextlib.closing(outcomes):
-        for batch, content, message, trace in outcomes:
-            if message:
-                kept = f". Finished work is kept in {store.folder}" if store.folder else ""
-                error = SweepError(message + kept)
-                error.add_note(trace)
-                raise error
-            store.add(plan.protocols[batch.protocol].label, batch.seeds, content)
-            bar.update(len(batch.seeds))
+    sizes = [float(len(batch.seeds)) for batch in batches]
+    done = plan.runs - sum(sizes)
+    order, told = {batch: index for index, batch in enumerate(batches)}, set[str]()
+    with Bar(sizes, done, progress, desc=plan.settings["env"]["name"], unit=" runs") as bar:
+        if scheduler is None:
+            compiled = all(map(plan.job.is_compiled, plan.protocols))
+            outcomes = run_locally(work, batches, workers, compiled, bar)
+        else:
+            outcomes = run_on_cluster(work, batches, scheduler)
+        with contextlib.closing(outcomes):
+            for outcome in outcomes:
+                batch = outcome.batch
+                if outcome.error:
+                    kept = f". Finished work is kept in {store.folder}" if store.folder else ""
+                    error = SweepError(outcome.error + kept)
+                    error.add_note(outcome.trace)
+                    raise error
+                store.add(plan.protocols[batch.protocol].label, batch.seeds, outcome.content)
+                bar.finish(order[batch])
+                for message in set(outcome.warnings) - told:
+                    told.add(message)
+                    warnings.warn(message, stacklevel=5)

@@ -1,15 +1,16 @@
 """Finished batches of replicates, in a folder or in memory."""
 
 import contextlib
+import dataclasses
 import io
 import json
 import re
-import sys
 import zipfile
-import zlib
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
+import filelock
 import numpy as np
 
 from gym_resetting._files import TEMPORARY_SUFFIX, write_atomically
@@ -18,19 +19,36 @@ from gym_resetting.learners.curves import Curves
 
 BATCHES = "batches"
 LOCK = ".lock"
-_DAMAGE = (ValueError, KeyError, EOFError, RuntimeError, OSError, zipfile.BadZipFile, zlib.error)
+_BATCH_NAME = re.compile(r"\d+-\d+\.npz")  # Anything else was left by a person or a system.
+_FORMAT_1_ARRAYS = ("test_steps", "test_return", "episodes", "front")
 
 
 def pack(fingerprint: str, label: str, seeds: range, curves: Curves) -> bytes:
     """An `.npz` archive. Its header says whose it is, and the zip checksums reveal damage."""
-    header = np.array(json.dumps({"settings": fingerprint, "protocol": label}))
-    arrays = {"header": header, "seeds": np.array(seeds), **curves.arrays()}
+    header = {"settings": fingerprint, "protocol": label, "arrays": list(curves.arrays())}
+    arrays = {"header": np.array(json.dumps(header)), "seeds": np.array(seeds), **curves.arrays()}
     content = io.BytesIO()
     with zipfile.ZipFile(content, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
         for name, array in arrays.items():
             with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
                 np.lib.format.write_array(member, array, allow_pickle=False)
     return content.getvalue()
+
+
+def _unpack(content: bytes, name: str) -> tuple[dict[str, Any], np.ndarray, Curves]:
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+
+        def array(name: str) -> np.ndarray:
+            # `read` tests the checksum before NumPy parses anything.
+            return np.lib.format.read_array(io.BytesIO(archive.read(f"{name}.npy")))
+
+        header, seeds = json.loads(array("header").item()), array("seeds")
+        stored = {name: array(name) for name in header.pop("arrays", _FORMAT_1_ARRAYS)}
+    curves = Curves.blank(len(seeds), stored["test_steps"].shape[1])
+    whole = all(array.shape == curves.front.shape for array in stored.values())
+    if not whole or name != f"{seeds[0]}-{seeds[-1]}.npz":
+        raise ValueError("the batch is not what its name says")
+    return header, seeds, dataclasses.replace(curves, **stored)
 
 
 class Store:
@@ -54,17 +72,17 @@ class Store:
         if self.folder is None:
             paths = [path for path in self._in_memory if path.parent == folder]
         else:
-            paths = sorted(folder.glob("*.npz"))
+            paths = sorted(
+                p for p in folder.glob("*") if _BATCH_NAME.fullmatch(p.name) and p.is_file()
+            )
         for path in paths:
             try:
                 content = self._in_memory.get(path) or path.read_bytes()
             except FileNotFoundError:  # A running sweep has just cleared it away.
                 continue
             try:
-                with np.lib.npyio.NpzFile(io.BytesIO(content), allow_pickle=False) as archive:
-                    header, seeds = json.loads(archive["header"].item()), archive["seeds"]
-                    curves = Curves(*(archive[name] for name in Curves.__dataclass_fields__))
-            except _DAMAGE:
+                header, seeds, curves = _unpack(content, path.name)
+            except Exception:  # Damaged bytes can make zipfile raise almost anything.
                 self.damaged.add(path)
                 continue
             if header != {"settings": self.fingerprint, "protocol": label}:
@@ -90,20 +108,13 @@ class Store:
 def locked(folder: Path) -> Iterator[None]:
     """Keep other runs out. The system drops the lock when its holder dies, however it dies."""
     folder.mkdir(parents=True, exist_ok=True)
-    with (folder / LOCK).open("a") as file:
+    with contextlib.ExitStack() as stack:
         try:
-            if sys.platform == "win32":
-                import msvcrt
-
-                msvcrt.locking(file.fileno(), msvcrt.LK_NBLCK, 1)
-            else:
-                import fcntl
-
-                fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except (BlockingIOError, PermissionError):
+            stack.enter_context(filelock.FileLock(folder / LOCK, timeout=0))
+        except filelock.Timeout:
             raise ValueError(
                 f"another run is writing to {folder}; wait for it, or use another folder"
             ) from None
-        except OSError:
+        except (NotImplementedError, OSError):
             pass  # Some cluster file systems have no locks. Writes are atomic without one.
         yield

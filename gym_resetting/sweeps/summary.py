@@ -1,15 +1,16 @@
 """A sweep in words: its rows, its table and its verdict."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
-from gym_resetting.analysis.intervals import Interval, interval, resampled
-from gym_resetting.sweeps.data import BASELINE, SweepData
+from gym_resetting.analysis.intervals import FEWEST_SEEDS, Interval, interval, resampled
+from gym_resetting.sweeps.data import SweepData
+from gym_resetting.sweeps.verdict import caveats_of, verdict
 
-FEWEST_SEEDS = 6  # With fewer, no distribution-free 95% interval for a median exists.
+__all__ = ["aligned", "summary_rows", "table", "verdict"]
 _COARSE = 5  # A median within this many checkpoints is mostly rounding.
 
 
@@ -20,22 +21,29 @@ def summary_rows(data: SweepData) -> list[dict[str, Any]]:
 def _row(data: SweepData, label: str) -> dict[str, Any]:
     steps, speedup = data.convergence_steps(label), data.speedup(label)
     median = interval(resampled(steps)) if steps.size else Interval(math.nan, math.nan, math.nan)
+    if len(steps) < FEWEST_SEEDS:
+        median = Interval(median.value, math.nan, math.nan)
     known = not math.isnan(speedup.value)
+    bounded = known and (speedup.low > 0 or speedup.high < math.inf)
     crossing = float(data.first_step(data.target.is_met(data.median_curve(label))))
+    crossing_is_known = not (data.quick or data.target.needs_success)
     row: dict[str, Any] = {
         "protocol": label,
         "seeds": len(steps),
         "converged": int(np.isfinite(steps).sum()),
+        "converged_at_end": data.converged_at_end(label),
+        "resets": data.resets(label),
         "median_steps": median.value,
         "speedup": speedup.value,
-        "speedup_low": speedup.low if known else None,
-        "speedup_high": speedup.high if known else None,
+        "speedup_low": speedup.low if bounded else None,
+        "speedup_high": speedup.high if bounded else None,
         "fpt_speedup": data.search_speedup(label),
         "median_steps_low": median.low,
         "median_steps_high": median.high,
-        "crossing_step": crossing if steps.size else None,
+        "crossing_step": crossing if steps.size and crossing_is_known else None,
         "speedup_at_least": speedup.low if not known and speedup.low > 0 else None,
         "speedup_at_most": speedup.high if not known and speedup.high < math.inf else None,
+        "search_steps": data.search_steps(label),
     }
     return {k: None if isinstance(v, float) and math.isnan(v) else v for k, v in row.items()}
 
@@ -58,6 +66,8 @@ def table(data: SweepData) -> str:
         (
             "protocol",
             "converged",
+            "at end",
+            "resets",
             "median steps",
             "curve crosses",
             "learning speedup",
@@ -70,21 +80,22 @@ def table(data: SweepData) -> str:
             (
                 row["protocol"],
                 f"{row['converged']}/{row['seeds']}",
+                steps(row["converged_at_end"]),
+                "-"
+                if row["resets"] is None
+                else f"{row['resets']:,.{int(0 < row['resets'] < 10)}f}",
                 steps(row["median_steps"]),
                 steps(row["crossing_step"]),
                 _speedup_text(row),
                 "-" if row["fpt_speedup"] is None else f"{row['fpt_speedup']:.2f}",
             )
         )
-    notes = [f"Converged: {data.target}. Intervals: 95%, paired bootstrap over seeds."]
-    if (rows[0]["median_steps"] or math.inf) <= _COARSE * data.checkpoints[0]:
-        notes.append("The baseline converges within a few checkpoints; lower --eval-every.")
-    if data.missing:
-        notes.append(f"Partial: {data.missing:,} runs are missing. Repeat the sweep to finish it.")
-    return "\n".join([aligned(lines), "", *notes])
+    return "\n".join([aligned(lines), "", *_notes(data, rows)])
 
 
 def _speedup_text(row: dict[str, Any]) -> str:
+    if row["speedup"] is not None and row["speedup_low"] is None:
+        return f"{row['speedup']:.2f}"
     if row["speedup"] is not None:
         return f"{row['speedup']:.2f} [{row['speedup_low']:.2f}, {row['speedup_high']:.2f}]"
     if row["speedup_at_least"] is not None:
@@ -92,26 +103,37 @@ def _speedup_text(row: dict[str, Any]) -> str:
     return "-" if row["speedup_at_most"] is None else f"at most {row['speedup_at_most']:.2f}"
 
 
-def verdict(data: SweepData) -> str:
-    labels = [label for label in data.protocols if label != BASELINE and len(data.seeds(label))]
-    if not labels:
-        return "No verdict: there is nothing to compare with the baseline."
-    if min(len(data.seeds(label)) for label in [BASELINE, *labels]) < FEWEST_SEEDS:
-        return f"No verdict: that takes at least {FEWEST_SEEDS} seeds of each protocol."
-    speedups = {label: data.speedup(label) for label in labels}
-    if all(np.isinf(np.median(data.convergence_steps(label))) for label in [BASELINE, *labels]):
-        return f"No verdict: most runs did not converge in {data.budget:,} steps; raise --steps."
-    # The best of several protocols looks good by chance, so this test allows for their number.
-    winners = [label for label in labels if data.speedup(label, 1 - 0.05 / len(labels)).low > 1]
-    if winners:
-        best = min(winners, key=lambda label: float(np.median(data.convergence_steps(label))))
-        value, low, high = speedups[best]
-        size = f"at least {low:.2f}" if math.isnan(value) else f"{value:.2f}"
-        spread = "" if math.isnan(value) else f" ({low:.2f} to {high:.2f})"
-        return f"Resetting helps: {best} learns {size} times as fast as no resetting{spread}."
-    if all(speedup.high < 1 for speedup in speedups.values()):
-        return "Resetting hurts here: every protocol tried learns more slowly than no resetting."
-    most = max(speedup.high for speedup in speedups.values())
-    if most <= 1.1:
-        return f"Resetting does not help here: no protocol tried is over {most:.2f} times as fast."
-    return "Inconclusive: no protocol clearly beats no resetting; more seeds would tell more."
+def _notes(data: SweepData, rows: list[dict[str, Any]]) -> Iterator[str]:
+    sampled = data.settings.get("test_policy") == "sampled"
+    policy = "sampled" if sampled else "greedy"
+    yield f"Converged: {data.target} ({policy} policy). Intervals: 95%, paired bootstrap over seeds."
+    yield from data.notes
+    caveats = caveats_of(data)
+    if caveats.idle:
+        yield f"Idle: {', '.join(caveats.idle)} never reset, so that says nothing of resetting."
+    for row in rows:
+        if row["search_steps"]:
+            yield f"The steps of {row['protocol']} include its search: {row['search_steps']:,.0f} a run."
+    if data.quick:
+        yield "Quick: each run ended when it converged, so whether that lasts is unknown."
+    elif lapsed := [
+        row["protocol"] for row in rows if 2 * row["converged_at_end"] < row["converged"]
+    ]:
+        yield f"Under {', '.join(lapsed)}, most runs that converged miss the target at the end."
+    if (rows[0]["median_steps"] or math.inf) <= _COARSE * data.checkpoints[0]:
+        yield "The baseline converges within a few checkpoints; lower --eval-every."
+    if not sampled and any(_only_training_succeeds(data, row) for row in rows):
+        yield (
+            "Training reaches the goal often, but greedy tests miss the target. A greedy policy "
+            "can loop where the sampled one wins: try --test-policy sampled."
+        )
+    if data.missing:
+        yield f"Partial: {data.missing:,} runs are missing. Repeat the sweep to finish it."
+
+
+def _only_training_succeeds(data: SweepData, row: dict[str, Any]) -> bool:
+    if data.settings["agent"] in ("q", "dqn", "qrdqn") or 2 * row["converged"] > row["seeds"]:
+        return False
+    # Were every episode to fail, about this many would fit into a quarter of the run.
+    episodes = data.budget / 4 / data.settings["schedule"]["horizon"]
+    return data.late_goals(row["protocol"]) >= max(3, episodes / 2)

@@ -1,7 +1,7 @@
-"""When a replicate counts as converged."""
+"""Choosing the target that a replicate must meet to count as converged."""
 
+import dataclasses
 import math
-from dataclasses import dataclass
 
 import gymnasium as gym
 import numpy as np
@@ -10,30 +10,13 @@ from gym_resetting import _checks
 from gym_resetting.analysis.dynamic_programming import expected_return, solve_model
 from gym_resetting.envs.grids import GridEnv, WindyCliffEnv
 from gym_resetting.envs.mountain_car import MountainCarExtendedEnv
-from gym_resetting.learners.curves import Curves
+from gym_resetting.foreign.stack import time_limit
+from gym_resetting.learners.target import Target
 from gym_resetting.model import TabularModel
 
 _SHARE_OF_OPTIMUM = 0.9
 _MOUNTAIN_CAR_STEPS = 200.0
-
-
-@dataclass(frozen=True)
-class Target:
-    """At most `threshold` test steps, or a test return of at least `threshold`."""
-
-    metric: str
-    threshold: float
-
-    def values(self, curves: Curves) -> np.ndarray:
-        return curves.arrays()[self.metric]
-
-    def is_met(self, values: np.ndarray) -> np.ndarray:
-        threshold = np.float32(self.threshold)  # Curves are float32, so an equal value is equal.
-        return values <= threshold if self.metric == "test_steps" else values >= threshold
-
-    def __str__(self) -> str:
-        bound = "at most" if self.metric == "test_steps" else "at least"
-        return f"{self.metric.replace('_', ' ')} {bound} {self.threshold:.4g}"
+_SHARE_OF_SUCCESSES = 0.8
 
 
 def choose_target(
@@ -42,10 +25,30 @@ def choose_target(
     gamma: float,
     horizon: int,
     given: dict[str, float],
+    step_penalty: float,
 ) -> Target:
-    """`given` holds whichever of envelope, target_steps and target_return the user set."""
+    """`given` holds whichever of `envelope` and the three `target_` options the user set."""
+    target = _asked_or_default(env, model, gamma, horizon, given)
+    cut_short = horizon < (time_limit(env) or math.inf)
+    # Under step penalties, an episode that gets nowhere looks the better the sooner it is stopped.
+    if (
+        target.metric == "test_return"
+        and cut_short
+        and 0 > step_penalty * horizon >= target.threshold
+    ):
+        return dataclasses.replace(target, needs_success=True)
+    return target
+
+
+def _asked_or_default(
+    env: gym.Env, model: TabularModel | None, gamma: float, horizon: int, given: dict[str, float]
+) -> Target:
     if len(given) > 1:
         raise ValueError(f"give only one of {' and '.join(given)}")
+    if "target_success" in given:
+        return Target(
+            "test_success", _checks.positive("target_success", given["target_success"], 1)
+        )
     if "target_return" in given:
         return Target("test_return", _checks.real("target_return", given["target_return"]))
     if "target_steps" in given:
@@ -57,7 +60,7 @@ def choose_target(
     elif isinstance(env.unwrapped, MountainCarExtendedEnv):
         steps = _MOUNTAIN_CAR_STEPS
     else:
-        return Target("test_return", _default_return(env, model, gamma, horizon))
+        return _default_target(env, model, gamma, horizon)
     if steps >= horizon:
         raise ValueError(
             f"the target of {steps:g} steps is not below horizon={horizon}, so a failed test "
@@ -78,16 +81,13 @@ def _optimal_path_length(model: TabularModel | None, gamma: float) -> float:
     return length
 
 
-def _default_return(env: gym.Env, model: TabularModel | None, gamma: float, horizon: int) -> float:
+def _default_target(env: gym.Env, model: TabularModel | None, gamma: float, horizon: int) -> Target:
     if model is not None:
         best = np.eye(model.n_actions)[solve_model(model, gamma).policy]
         uniform = np.full_like(best, 1 / model.n_actions)
         low, high = (expected_return(model, policy, horizon) for policy in (uniform, best))
-        return float(f"{low + _SHARE_OF_OPTIMUM * (high - low):.8g}")
+        return Target("test_return", float(f"{low + _SHARE_OF_OPTIMUM * (high - low):.8g}"))
     spec = env.unwrapped.spec
     if spec is not None and spec.reward_threshold is not None:
-        return float(spec.reward_threshold)
-    raise ValueError(
-        "this env has no model and no reward_threshold, so say what counts as success: "
-        "pass --target-steps or --target-return (target_steps or target_return in Python)"
-    )
+        return Target("test_return", float(spec.reward_threshold))
+    return Target("test_success", _SHARE_OF_SUCCESSES)

@@ -1,6 +1,5 @@
-"""Resetting for one env."""
+"""Resetting for one env. `step`, `_reset_if_due` and `_teleport` are the heart of the package."""
 
-import copy
 from collections.abc import Callable
 from typing import Any, SupportsFloat
 
@@ -9,16 +8,18 @@ import numpy as np
 from gymnasium.utils import RecordConstructorArgs
 
 from gym_resetting import _checks
-from gym_resetting.envs.inspection import is_goal, layers, state_count
-from gym_resetting.protocols import NoReset, Protocol, Sharp, Stochastic, parse_protocol
-from gym_resetting.protocols.clock import Clock, FrontTracker
-from gym_resetting.wrappers.counters import InnerCounters
-from gym_resetting.wrappers.setters import StateSetter, check_can_set_state, reset_to
+from gym_resetting.foreign.catalogue import Does
+from gym_resetting.foreign.outer import warn_of_callers
+from gym_resetting.foreign.setters import StateSetter
+from gym_resetting.foreign.stack import layers_that
+from gym_resetting.foreign.success import SuccessLike, SuccessWatch
+from gym_resetting.protocols import NoReset, Protocol, Sharp, Stochastic, Uses, parse_protocol
+from gym_resetting.wrappers.backtrack.director import BacktrackDirector
+from gym_resetting.wrappers.director import Director, copied
+from gym_resetting.wrappers.trace import Trace
 
 MODES = ("teleport", "truncate")
 _STREAM_SALT = 0x5E5E7  # Keeps the wrapper's random stream apart from the env's.
-_LONGEST_LAP = 2**29  # Python is quickest with integers of one machine digit.
-_SCALARS = frozenset({type(None), bool, int, float, str})
 
 StepResult = tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]
 
@@ -26,16 +27,21 @@ StepResult = tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]
 class ResetWrapper(gym.Wrapper, RecordConstructorArgs):
     """Sends the agent back to its start whenever `protocol` says so. A reset costs no step.
 
+    `info["was_reset"]` is a bool on every step and every reset. Under `backtrack`, so is
+    `info["from_start"]`, and `info["search_steps"]` counts the steps that the wrapper took itself.
+
     Args:
         env: Any Gymnasium env.
-        protocol: A `Protocol`, or its text form such as "stochastic:0.001" or "auto".
+        protocol: A `Protocol`, or its text form such as "stochastic:0.001" or "backtrack".
         mode: On a reset, "teleport" returns the start observation, and puts the true successor in
             `info["pre_reset_obs"]` and its info in `info["pre_reset_info"]`. "truncate" returns
-            the true successor with `truncated=True`, and the caller resets.
-        set_state: `(env, state) -> observation`, called just after `env.reset()`, for protocols
-            that restart in chosen states. Our envs and Gymnasium's toy-text envs need none.
-
-    `info["was_reset"]` is a bool on every step and every reset.
+            the true successor with `truncated=True`, and the caller resets. That is right only
+            for a learner that bootstraps at a truncation: its target must use `terminated`, and
+            not `terminated or truncated`.
+        set_state: `(env, state) -> observation`, called just after `env.reset()`, for a restart
+            distribution over the states of an env of your own.
+        success: What counts as a success: "info:KEY", "terminated", "reward>X" or a function
+            `(observation, reward, terminated, info) -> bool`. By default it is worked out.
 
     >>> env = ResetWrapper(gym.make("GridWorld-v0"), "sharp:1")
     >>> env.reset(seed=0)[0]
@@ -51,6 +57,7 @@ class ResetWrapper(gym.Wrapper, RecordConstructorArgs):
         protocol: Protocol | str,
         mode: str = "teleport",
         set_state: StateSetter | None = None,
+        success: SuccessLike = None,
     ) -> None:
         if not isinstance(env, gym.Env):
             raise ValueError(
@@ -59,128 +66,153 @@ class ResetWrapper(gym.Wrapper, RecordConstructorArgs):
             )
         self.protocol = parse_protocol(protocol)
         self.mode = _checks.choice("mode", mode, MODES)
-        RecordConstructorArgs.__init__(
-            self, protocol=_for_spec(self.protocol), mode=mode, set_state=set_state
-        )
+        self._watch = SuccessWatch(env, success)
+        recorded = {"protocol": _for_spec(self.protocol), "mode": mode, "set_state": set_state}
+        recorded |= {} if success is None else {"success": success}
+        RecordConstructorArgs.__init__(self, _disable_deepcopy=True, **recorded)
         gym.Wrapper.__init__(self, env)
-        if set_state is None:
-            self.protocol.check_states(state_count(env))
-            if self.protocol.sets_state:
-                check_can_set_state(env, self.protocol)
-        self._set_state = set_state
-        self._counters = InnerCounters(env)
-        if mode == "truncate":
-            self._counters.warn_of_unseen_ends()
-        self._nesting = sum(isinstance(layer, ResetWrapper) for layer in layers(env))
-        self._value_of: Callable[[Any], float] | None = None
-        self._paused = False
-        self._options: dict[str, Any] | None = None
-        self._previous_reward: SupportsFloat = 0.0
-        self._teleported_to: Any = None
-        self._running = self._owes_restart = False
-        self._lap = self._countdown = 1
+        self._director = (
+            BacktrackDirector(env, self.protocol, success)
+            if Uses.SEARCH in self.protocol.uses
+            else Director(env, self.protocol, set_state)
+        )
+        self._nesting = len(layers_that(env, Does.RESETS))
+        # Most protocols need to hear only of the steps on which their alarm rings.
+        self._reviews_every_step = bool(self._nesting or self.protocol.uses or success)
+        self._interval = self._countdown = 1
+        self._phase = "new"  # Then "running", "ended", or "cut" by a reset in truncate mode.
+        self._trace = Trace()
         self._start_run(None)
-
-    def offer_values(self, value_of: Callable[[Any], float]) -> None:
-        """Let the protocol ask a learner for an observation's greedy value. Call before `reset`."""
-        self._value_of = value_of
-        self._clock.tracker = FrontTracker(value_of) if self.protocol.uses_values else None
-
-    def pause_resets(self, paused: bool = True) -> None:
-        """Switch resetting off, as for evaluation, or on again."""
-        self._paused = paused
-        for layer in layers(self.env):
-            if isinstance(layer, ResetWrapper):
-                layer._paused = paused
-
-    def reset(
-        self, *, seed: int | None = None, options: dict[str, Any] | None = None
-    ) -> tuple[Any, dict[str, Any]]:
-        """Begin an episode. A seed also restarts the protocol's stream and its memory."""
-        if self._owes_restart and seed is None and not options:
-            observation, info = self._restart()
-        else:
-            self._clock.advance(self._lap - self._countdown, self._clock.progress.state)
-            if seed is None and self._running and self._clock.progress.episode_steps:
-                self._counters.warn_of_unseen_ends()
-            self._options = _copied(options)
-            observation, info = self.env.reset(seed=seed, options=options)
-            if seed is not None:
-                self._start_run(seed)
-            self._clock.start_segment(observation, new_episode=True)
-        self._running, self._owes_restart, self._previous_reward = True, False, 0.0
-        self._start_lap()
-        return observation, {**info, "was_reset": False}
 
     def step(self, action: Any) -> StepResult:
         observation, reward, terminated, truncated, info = self.env.step(action)
         self._countdown -= 1
         if self._countdown <= 0 or terminated or truncated:
-            return self._end_lap(observation, reward, terminated, truncated, info)
-        self._previous_reward = reward
+            return self._reset_if_due(observation, reward, terminated, truncated, info)
+        self._watch.previous_reward = reward
         info["was_reset"] = False
         return observation, reward, terminated, truncated, info
 
-    def _end_lap(
+    def _reset_if_due(
         self, observation: Any, reward: SupportsFloat, terminated: bool, truncated: bool, info: Any
     ) -> StepResult:
-        """Bring the clock up to date, and reset if the protocol says so."""
-        clock = self._clock
-        if self.protocol.needs_values and self._value_of is None and not self._paused:
-            raise ValueError(
-                f"protocol '{self.protocol}' needs a learner's values. Train with QLearner, call "
-                "offer_values(value_of) on this wrapper, or use 'auto'"
-            )
-        clock.advance(self._lap - self._countdown, observation)
+        director, ended = self._director, terminated or truncated
+        if self._phase != "running":  # A step after the end: something inside has reset itself.
+            if director.inner.autoresets:
+                observation, info = self._after_autoreset(observation, info)
+                return observation, reward, terminated, truncated, info
+            self._carry_on(observation)
+        if director.searches:  # It may step the env, which may reuse its buffers.
+            observation, info = copied(observation), copied(info)
         info = {**info, "was_reset": bool(self._nesting and info.get("was_reset"))}
+        succeeded = self._watch.sees(*_own_step(observation, reward, terminated, info))
+        due = director.review(self._take_steps(), observation, info, succeeded, ended)
+        if due:
+            self._trace.resets += 1
+        if due and self.mode == "teleport":
+            observation, info = self._teleport(observation, info)
+        elif due:
+            observation, info = copied(observation), {**copied(info), "was_reset": True}
+            truncated = True
+            director.inner.announce_truncation(info)
+        if "pre_reset_obs" in info:
+            self._trace.teleported_to = observation
         if terminated or truncated:
-            self._running = False
-            self._owes_restart = info["was_reset"] and "pre_reset_obs" not in info
-            if terminated and is_goal(self.env, reward, self._previous_reward, info):
-                clock.count_goal()
-        elif info["was_reset"]:  # A reset wrapper further in has just teleported.
-            self._teleported_to = observation
-            clock.start_segment(observation, new_episode=False)
-        elif not self._paused and clock.wants_reset():
-            # The env may reuse its buffers, and the restart would overwrite them.
-            successor, step_info = _copied(observation), {key: _copied(info[key]) for key in info}
-            info = {**step_info, "was_reset": True}
-            if self.mode == "truncate":
-                observation, truncated, self._owes_restart = successor, True, True
-            else:
-                with self._counters.kept():
-                    observation, start_info = self._restart()
-                del step_info["was_reset"]
-                info |= start_info
-                info |= {"was_reset": True, "pre_reset_obs": successor, "pre_reset_info": step_info}
-                self._teleported_to = observation
-        self._previous_reward = reward
-        self._start_lap()
+            self._phase = "cut" if info["was_reset"] and "pre_reset_obs" not in info else "ended"
+            self._trace.ended_in_success = self._watch.succeeded
+            info = director.logged(info)
+        self._set_countdown()
         return observation, reward, terminated, truncated, info
 
-    def _restart(self) -> tuple[Any, dict[str, Any]]:
-        # The options are replayed, but never the seed: that would replay the env's noise too.
-        state, options = self._clock.draw_target(), _copied(self._options)
-        self._counters.permit_early_reset()
-        if state is None:
-            observation, info = self.env.reset(options=options)
+    def _teleport(self, observation: Any, info: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
+        # The env may reuse its buffers, and the restart would overwrite them.
+        successor, step_info = copied(observation), {key: copied(info[key]) for key in info}
+        del step_info["was_reset"]
+        start, start_info = self._director.inner.keeping_counters(self._director.restart)
+        self._watch.begin()
+        own = {"was_reset": True, "pre_reset_obs": successor, "pre_reset_info": step_info}
+        return start, {**step_info, **start_info, **own}
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Any, dict[str, Any]]:
+        """Begin an episode. A seed also restarts the protocol's stream and its memory."""
+        director, steps = self._director, self._take_steps()
+        if self._phase == "new" and self.protocol.nominal_rate != 0:
+            warn_of_callers(self, self.mode)
+            if self.mode == "teleport":
+                director.inner.warn_of_hidden_limit()
+        if self._phase == "cut" and seed is None and not options:
+            observation, info = director.restart()
         else:
-            observation, info = reset_to(self.env, state, options, self._set_state)
-        self._clock.start_segment(observation, new_episode=False, at_start=state is None)
-        return observation, info
+            director.clock.advance(steps, director.clock.progress.state)
+            if seed is not None:
+                self._start_run(seed)
+            elif self._phase == "running" and director.clock.progress.episode_steps:
+                director.inner.warn_of_unseen_ends()
+            observation, info = director.begin(seed, options)
+        return observation, self._opened(info)
+
+    @property
+    def success_rule(self) -> SuccessLike:
+        """The `success` that was given, which our learners and callbacks then follow too."""
+        return self._watch.rule
+
+    def offer_values(self, value_of: Callable[[Any], float]) -> None:
+        """Let the protocol ask a learner for an observation's greedy value. Call before `reset`."""
+        self._director.offer_values(value_of)
+
+    def pause_resets(self, paused: bool = True) -> None:
+        """Switch resetting off, as for evaluation, or on again."""
+        for layer in layers_that(self, Does.RESETS):
+            layer._director.paused = paused
+
+    def resume_from(self, step: int) -> None:
+        """Tell a schedule that this env's run has already taken `step` steps. Call after `reset`."""
+        clock = self._director.clock
+        clock.advance(self._take_steps(), clock.progress.state)
+        clock.skip_to(_checks.integer("step", step, 0))
+        self._set_countdown()
+
+    def _after_autoreset(self, observation: Any, info: Any) -> tuple[Any, dict[str, Any]]:
+        """That was the dummy step of `Autoreset`, which is a reset and no step."""
+        self._countdown = self._interval
+        if self._phase == "cut" or self._director.searches:
+            return self.reset()
+        self._carry_on(observation)
+        return observation, self._opened(info)
+
+    def _carry_on(self, observation: Any) -> None:
+        self._director.clock.start_segment(observation, new_episode=True)
+        self._watch.begin()
+        self._phase = "running"
+
+    def _opened(self, info: dict[str, Any]) -> dict[str, Any]:
+        self._phase = "running"
+        self._watch.begin()
+        self._set_countdown()
+        return {**info, **self._director.opening_info(), "was_reset": False}
 
     def _start_run(self, seed: int | None) -> None:
         stream = np.random.SeedSequence(seed, spawn_key=(_STREAM_SALT, self._nesting))
-        self._clock = Clock(self.protocol, np.random.default_rng(stream))
-        if self._value_of is not None:
-            self.offer_values(self._value_of)
+        self._director.start_run(np.random.default_rng(stream))
 
-    def _start_lap(self) -> None:
-        """Count down to the next step that needs a look; the steps before it take the fast path."""
-        clock = self._clock
-        every_step = self._nesting or clock.tracker is not None or self.protocol.needs_values
-        steps = 1 if every_step else min(clock.alarm - clock.progress.step, _LONGEST_LAP)
-        self._lap = self._countdown = max(1, steps)
+    def _take_steps(self) -> int:
+        """The steps that the director has not yet heard of."""
+        steps, self._interval = self._interval - self._countdown, self._countdown
+        self._trace.steps += steps
+        return steps
+
+    def _set_countdown(self) -> None:
+        if self._reviews_every_step or self._phase != "running":
+            self._interval = self._countdown = 1
+        else:
+            self._interval = self._countdown = max(1, self._director.steps_until_review())
+
+    @property
+    def _reset_trace(self) -> "Trace":
+        self._trace.pending = self._interval - self._countdown
+        return self._trace
 
 
 class StochasticResetWrapper(ResetWrapper):
@@ -215,9 +247,16 @@ class SharpResetWrapper(ResetWrapper):
         super().__init__(env, protocol, mode)
 
 
-def _copied(value: Any) -> Any:
-    """A deep copy, skipped for scalars, where it would be a large part of a reset's cost."""
-    return value if type(value) in _SCALARS else copy.deepcopy(value)
+def _own_step(
+    observation: Any, reward: SupportsFloat, terminated: bool, info: dict[str, Any]
+) -> tuple[Any, SupportsFloat, bool, dict[str, Any]]:
+    """The step as the env took it, if a reset wrapper further in has teleported."""
+    return (
+        info.get("pre_reset_obs", observation),
+        reward,
+        terminated,
+        info.get("pre_reset_info", info),
+    )
 
 
 def _for_spec(protocol: Protocol) -> Protocol | str:

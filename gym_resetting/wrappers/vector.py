@@ -9,9 +9,10 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv, VectorEnv, VectorWrapper
 
+from gym_resetting.foreign.setters import StateSetter
+from gym_resetting.foreign.success import SuccessLike
 from gym_resetting.protocols import Protocol
 from gym_resetting.wrappers.reset import ResetWrapper
-from gym_resetting.wrappers.setters import StateSetter
 
 
 class VectorResetWrapper(VectorWrapper):
@@ -37,6 +38,7 @@ class VectorResetWrapper(VectorWrapper):
         protocol: Protocol | str,
         mode: str = "teleport",
         set_state: StateSetter | None = None,
+        success: SuccessLike = None,
     ) -> None:
         if not isinstance(env, (SyncVectorEnv, AsyncVectorEnv)):
             raise ValueError(
@@ -44,7 +46,9 @@ class VectorResetWrapper(VectorWrapper):
                 "Apply VectorResetWrapper before other vector wrappers. A natively vectorised env "
                 "cannot reset one copy alone: pass vectorization_mode='sync' to gym.make_vec"
             )
-        wrap = functools.partial(ResetWrapper, protocol=protocol, mode=mode, set_state=set_state)
+        wrap = functools.partial(
+            ResetWrapper, protocol=protocol, mode=mode, set_state=set_state, success=success
+        )
         if isinstance(env, SyncVectorEnv):
             env.envs = [wrap(single) for single in env.envs]
         else:
@@ -57,8 +61,11 @@ class VectorResetWrapper(VectorWrapper):
 
     def step(self, actions: Any) -> Any:
         observations, rewards, terminated, truncated, info = self.env.step(actions)
-        if "final_info" in info:  # Same-step autoreset has moved the step's own flag there.
-            info["was_reset"] = np.logical_or(info["was_reset"], info["final_info"]["was_reset"])
+        if "final_info" in info:  # Same-step autoreset has moved the step's own keys there.
+            final = info["final_info"]
+            info["was_reset"] = np.logical_or(info["was_reset"], final["was_reset"])
+            for key in {"from_start", "search_steps"} & final.keys() & info.keys():
+                info[key] = np.where(final[f"_{key}"], final[key], info[key])
         return observations, rewards, terminated, truncated, info
 
 

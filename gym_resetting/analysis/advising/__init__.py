@@ -1,0 +1,1 @@
+"""Will resetting shorten that search, and at what rate?"""

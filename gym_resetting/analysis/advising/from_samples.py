@@ -1,0 +1,168 @@
+"""Advice from reset-free runs, each of which reached a goal, failed, or was stopped."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from gym_resetting.analysis.advising.answer import SearchAdvice, conclusion, rounded
+from gym_resetting.analysis.first_passage.sampled import FAILED, GOAL, STOPPED
+from gym_resetting.analysis.intervals import USEFUL_GAIN, Interval, interval
+
+FEWEST_SUCCESSES = 20
+_FEWEST_EFFECTIVE = 8  # Successes that a rate's or a period's estimate must rest on.
+_RESAMPLES = 600
+_CANDIDATES = 100
+_MOST_TIMES = 2000  # Distinct ones. More are rounded, by well under 1%.
+# The rate is chosen by looking at these intervals, so they are wider than the 95% that is promised.
+_LEVEL = 0.99
+_HEAVY_TAIL = 0.5  # From this tail index up, a power law has no variance.
+
+
+class Runs(NamedTuple):
+    times: np.ndarray
+    endings: np.ndarray  # GOAL, FAILED or STOPPED.
+
+
+def checked_runs(times: ArrayLike, censored: ArrayLike | None) -> Runs:
+    try:
+        steps = np.asarray(times, dtype=float)
+    except (TypeError, ValueError):
+        raise ValueError(f"times must be an array of step counts, got {times!r:.60}") from None
+    bad = ~(np.isfinite(steps) & (steps >= 1))
+    if steps.ndim != 1 or bad.any():
+        found = f"the value {steps[bad].flat[0]}" if bad.any() else f"the shape {steps.shape}"
+        raise ValueError(
+            f"times must be a flat array of finite step counts of at least 1, but has {found}. "
+            "For an unfinished run, give the steps it took and mark it in censored"
+        )
+    flags = np.zeros(len(steps), bool) if censored is None else np.asarray(censored)
+    if flags.shape != steps.shape or not np.isin(flags, (0, 1)).all():
+        raise ValueError(f"censored must hold True or False for each of the {len(steps)} times")
+    return Runs(steps, np.where(flags, STOPPED, GOAL))
+
+
+def kaplan_meier(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """From counts by ending and time: the chance to outlast each time, and to reach a goal then.
+
+    SciPy's `ecdf` agrees, but takes neither counts nor two kinds of ending.
+    """
+    at_risk = np.maximum(counts.sum(axis=0)[::-1].cumsum()[::-1], 1)
+    survival = np.cumprod(1 - (counts[GOAL] + counts[FAILED]) / at_risk)
+    return survival, np.append(1.0, survival[:-1]) * counts[GOAL] / at_risk
+
+
+class _Law:
+    """The law of a run. A search is a series of runs, each cut short by a reset or not.
+
+    So its mean is the mean length of a run over the chance that a run reaches a goal. Past the
+    longest run, the hazard of the later half of the span goes on, unless `tail` says otherwise.
+    """
+
+    def __init__(self, steps: np.ndarray, counts: np.ndarray, tail: float | None = None) -> None:
+        self.steps = steps
+        self.survival, self.goal = kaplan_meier(counts)
+        self.ending = -np.diff(self.survival, prepend=1.0)
+        self.end, self.beyond = steps[np.flatnonzero(counts.any(axis=0))[-1]], self.survival[-1]
+        late = counts[:, steps > self.end / 2].sum(axis=1)
+        exposure = counts.sum(axis=0) @ (steps - self.end / 2).clip(0)
+        self.hazard = min((late[GOAL] + late[FAILED]) / exposure, 1.0) if tail is None else tail
+        self.late_share = (late[GOAL] + 1e-9) / (late[GOAL] + late[FAILED] + 1e-9)
+        rest = self.end + 1 / self.hazard if self.hazard else math.inf
+        length = self.ending @ steps + (self.beyond and self.beyond * rest)
+        self.mean = length / (self.goal.sum() + self.beyond * self.late_share)
+
+    def mean_at_rates(self, rates: np.ndarray, powers: np.ndarray) -> np.ndarray:
+        """q (1 - E[q^N]) / (r E[q^N; goal]), with q = 1 - r. `powers` holds q^steps."""
+        q = 1 - rates
+        tail = self.beyond * q**self.end * self.hazard * q / (1 - q * (1 - self.hazard))
+        unreset = powers @ self.ending + tail
+        return q * (1 - unreset) / (rates * (powers @ self.goal + tail * self.late_share))
+
+    def mean_at_periods(self, periods: np.ndarray) -> np.ndarray:
+        """E[min(N, T)] / P(a goal by T)."""
+        at = np.searchsorted(self.steps, periods, side="right")
+        unfinished = np.append(1.0, self.survival)[at]
+        spent = np.append(0.0, np.cumsum(self.ending * self.steps))[at] + periods * unfinished
+        return spent / np.append(0.0, np.cumsum(self.goal))[at]
+
+
+def advise_from_runs(runs: Runs, seed: int) -> SearchAdvice:
+    sample = {"runs": len(runs.times), "successes": int((runs.endings == GOAL).sum())}
+    if sample["successes"] < FEWEST_SUCCESSES:
+        return SearchAdvice(None, **sample)  # type: ignore[arg-type]
+    steps, counts = _tabulated(runs)
+    rates, periods = _candidates(np.sort(runs.times[runs.endings == GOAL]), steps[-1])
+    powers = np.exp(np.outer(np.log1p(-rates), steps))
+
+    def means(law: _Law) -> np.ndarray:
+        return np.r_[law.mean, law.mean_at_rates(rates, powers), law.mean_at_periods(periods)]
+
+    rng, shares = np.random.default_rng(seed), counts.ravel() / counts.sum()
+    draws = [counts, *rng.multinomial(counts.sum(), shares, _RESAMPLES).reshape(-1, *counts.shape)]
+    with np.errstate(divide="ignore", invalid="ignore"):
+        likely = np.array([means(_Law(steps, draw)) for draw in draws])
+        # The least that resetting can gain: every stopped run was about to end.
+        least = np.array([means(_Law(steps, draw, tail=1.0)) for draw in draws])
+        speedups = _speedups(likely, least, _tail_is_open(steps, counts))
+    by_rate, by_period = slice(len(rates)), slice(len(rates), None)
+    rate = _choose(likely[:, 1:][:, by_rate], speedups[by_rate])
+    period = _choose(likely[:, 1:][:, by_period], speedups[by_period])
+    fields = conclusion(
+        rounded(rates[rate]), speedups[rate], int(periods[period]), speedups[by_period][period]
+    )
+    if not fields["helps"]:
+        fields["speedup_high"] = max(1.0, *(speedup.high for speedup in speedups[by_rate]))
+        if fields["speedup_high"] > USEFUL_GAIN:
+            fields |= {"helps": None, "rate": None, "speedup": None}
+    mean_curve = np.array([interval(column) for column in likely[:, 1:][:, by_rate].T])
+    curves = {"rates": rates, "speedups": np.array(speedups[by_rate]), "means": mean_curve}
+    return SearchAdvice(**fields | sample | curves)
+
+
+def _tabulated(runs: Runs) -> tuple[np.ndarray, np.ndarray]:
+    times = runs.times
+    if len(np.unique(times)) > _MOST_TIMES:
+        width = math.log(times.max() / times.min()) / _MOST_TIMES
+        times = np.exp(np.round(np.log(times) / width) * width)
+    steps, position = np.unique(times, return_inverse=True)
+    counts = np.bincount(runs.endings * len(steps) + position, minlength=3 * len(steps))
+    return steps, counts.reshape(3, -1)
+
+
+def _candidates(successes: np.ndarray, longest: float) -> tuple[np.ndarray, np.ndarray]:
+    periods = np.geomspace(successes[_FEWEST_EFFECTIVE - 1], longest, _CANDIDATES).round()
+    rates = np.geomspace(0.02 / longest, min(0.99, 10 / successes[0]), _CANDIDATES)
+    # At high rates the estimate rests on the few shortest runs, and would look better than it is.
+    weights = np.exp(np.outer(np.log1p(-rates), successes - successes[0]))
+    return rates[weights.sum(axis=1) ** 2 >= _FEWEST_EFFECTIVE * (weights**2).sum(axis=1)], periods
+
+
+def _tail_is_open(steps: np.ndarray, counts: np.ndarray) -> bool:
+    """Whether searches longer than any seen could hold much of the mean.
+
+    They could if the longest run was stopped, or if the longest runs are so far apart that the
+    tail looks heavier than an exponential one. No resample of the data can show that part.
+    """
+    if counts[STOPPED, -1]:
+        return True
+    ended = np.repeat(steps, counts[GOAL] + counts[FAILED])
+    longest = ended[-max(10, int(2 * math.sqrt(len(ended)))) :]
+    return bool(np.log(longest[1:] / longest[0]).mean() > _HEAVY_TAIL)  # Hill's estimator.
+
+
+def _speedups(likely: np.ndarray, least: np.ndarray, open_tail: bool) -> list[Interval]:
+    found = []
+    for column in range(1, likely.shape[1]):
+        value, _, high = interval(likely[:, 0] / likely[:, column], _LEVEL)
+        low = interval(least[:, 0] / least[:, column], _LEVEL).low
+        found.append(Interval(value, min(low, value), math.inf if open_tail else high))
+    return found
+
+
+def _choose(means: np.ndarray, speedups: list[Interval]) -> int:
+    """The candidate whose mean is least when its noise is counted against it."""
+    pessimistic = np.quantile(np.nan_to_num(means[1:], nan=np.inf), 0.84, axis=0, method="higher")
+    clear = np.array([speedup.low > 1 for speedup in speedups])
+    return int(np.where(clear | ~clear.any(), pessimistic, np.inf).argmin())

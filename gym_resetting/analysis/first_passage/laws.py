@@ -1,0 +1,188 @@
+"""First-passage times of the uniform random walker."""
+
+import functools
+import math
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from numpy.typing import ArrayLike
+
+from gym_resetting import _checks
+from gym_resetting.analysis.first_passage.chain import walker_on
+from gym_resetting.analysis.first_passage.exact import MAX_STEPS, Search, search_under
+from gym_resetting.analysis.first_passage.sampled import walk_to_goal
+from gym_resetting.foreign.copies import copy_for_tests
+from gym_resetting.foreign.models import model_of
+from gym_resetting.foreign.naming import EnvLike, WrapperLike, as_env
+from gym_resetting.foreign.randomness import GlobalStreams, random_actions
+from gym_resetting.foreign.stack import state_count
+from gym_resetting.foreign.success import SuccessLike, SuccessWatch
+from gym_resetting.model import TabularModel
+from gym_resetting.protocols import Protocol, Uses, parse_protocol
+from gym_resetting.wrappers.order import reset_wrappers
+from gym_resetting.wrappers.reset import ResetWrapper
+
+_HALF = 0.5 + 1e-12  # Rounding must not push a survival of exactly one half over it.
+_DEFAULT_SAMPLES = 200
+
+
+class FirstPassage:
+    """The law of the number of steps to the first goal.
+
+    Attributes:
+        mean: Infinite if the goal may never be reached.
+        median: The least t with `survival(t) <= 0.5`, or infinity.
+        exact: False if the law was sampled.
+    """
+
+    exact: bool
+    mean: float
+
+    @property
+    def median(self) -> float:
+        raise NotImplementedError
+
+    def survival(self, t: ArrayLike) -> Any:
+        """The chance that no goal has been reached after `t` steps: a number, or an array."""
+        steps = np.floor(np.asarray(t, dtype=float))
+        if np.isnan(steps).any():
+            raise ValueError(f"t must be a number of steps, got {t!r}")
+        result = self._survival(steps.clip(0))
+        return result if steps.ndim else float(result)
+
+    def _survival(self, steps: np.ndarray) -> np.ndarray:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        return f"FirstPassage(mean={self.mean:.8g}, median={self.median:.8g}, exact={self.exact})"
+
+
+class ExactPassage(FirstPassage):
+    """Tabulates the survival on demand, until it is geometric. The exact mean fixes the rest."""
+
+    exact = True
+
+    def __init__(self, search: Search) -> None:
+        self._search = search
+        self.mean = search.mean()
+        self._table = np.ones(1)
+        self._complete = not search.can_succeed()
+
+    @functools.cached_property
+    def median(self) -> float:
+        while self._table[-1] > _HALF and not self._complete:
+            self._extend()
+        if self._table[-1] <= _HALF:
+            return int(np.argmax(self._table <= _HALF))
+        decay = self._decay(self._table)
+        beyond = math.log(2 * self._table[-1]) / decay if decay else math.inf
+        return len(self._table) - 1 + math.ceil(beyond) if math.isfinite(beyond) else math.inf
+
+    def _survival(self, steps: np.ndarray) -> np.ndarray:
+        while len(self._table) <= steps.max(initial=0) and not self._complete:
+            self._extend()
+        tabulated = np.minimum(steps, len(self._table) - 1)
+        beyond = np.minimum(steps - tabulated, 1e300)
+        return self._table[tabulated.astype(int)] * np.exp(-self._decay(self._table) * beyond)
+
+    def _decay(self, table: np.ndarray) -> float:
+        """The rate of the geometric tail which, after `table`, gives the exact mean."""
+        remaining = self.mean - table[:-1].sum()
+        return -math.log1p(-table[-1] / remaining) if remaining > table[-1] else 700.0
+
+    def _extend(self) -> None:
+        before = self._table
+        steps = min(max(1024, len(before) * 5 // 4), MAX_STEPS)
+        # Rounding in the Fourier transforms must not make the survival rise.
+        self._table = table = np.minimum.accumulate(self._search.survival(steps).clip(0, 1))
+        predicted = before[-1] * np.exp(-self._decay(before) * np.arange(steps + 2 - len(before)))
+        geometric = np.allclose(table[len(before) - 1 :], predicted, rtol=0, atol=1e-11)
+        # With an infinite mean the prediction is flat, as is a search that has yet to get anywhere.
+        informative = math.isfinite(self.mean) or table[-1] < 1 - 1e-9
+        self._complete = steps == MAX_STEPS or (geometric and informative)
+
+
+class SampledPassage(FirstPassage):
+    """The empirical law of `times`, which is infinite where a walker was stopped at the horizon.
+
+    One such walker makes the mean unknown (NaN), as is the survival beyond the horizon.
+    """
+
+    exact = False
+
+    def __init__(self, times: np.ndarray, horizon: int) -> None:
+        self.times = np.sort(times)
+        self.unfinished = int(np.isinf(times).sum())
+        self.mean = math.nan if self.unfinished else float(times.mean())
+        self._known_until = horizon if self.unfinished else math.inf
+
+    @property
+    def median(self) -> float:
+        return float(self.times[(len(self.times) - 1) // 2])
+
+    def _survival(self, steps: np.ndarray) -> np.ndarray:
+        finished = np.searchsorted(self.times, steps, side="right") / len(self.times)
+        return np.where(steps <= self._known_until, 1 - finished, np.nan)
+
+
+def first_passage(
+    env: EnvLike,
+    protocol: Protocol | str | None = None,
+    *,
+    samples: int | None = None,
+    horizon: int = 1_000_000,
+    seed: int = 0,
+    env_kwargs: Mapping[str, Any] | None = None,
+    wrappers: Iterable[WrapperLike] = (),
+    success: SuccessLike = None,
+) -> FirstPassage:
+    """How long a uniform random walker takes to reach a goal under a protocol.
+
+    Exact on a tabular model. Otherwise, or if `samples` is given, it steps that many walkers (by
+    default 200) through the env, each for at most `horizon` steps. `protocol` replaces any reset
+    wrapper on `env`, and defaults to that wrapper's protocol, or else to "none". `env_kwargs`,
+    `wrappers` and `success` are as for `sweep`.
+
+    >>> first_passage("GridWorld-v0", "stochastic:0.001").median
+    20263
+    >>> first_passage("GridWorld-v0", "sharp:30").mean
+    inf
+    """
+    with GlobalStreams(_checks.integer("seed", seed, 0)).in_use():
+        env = as_env(env, env_kwargs, wrappers)
+        resetters = reset_wrappers(env)
+        if protocol is None and len(resetters) > 1:
+            raise ValueError("env has several reset wrappers; pass the protocol to analyse")
+        if protocol is None:
+            protocol = resetters[0].protocol if resetters else "none"
+        protocol = parse_protocol(protocol)
+        if protocol.uses & (Uses.REQUIRED_VALUES | Uses.SEARCH):
+            raise ValueError(f"protocol '{protocol}' depends on learning; compare it with a sweep")
+        setter = resetters[0]._director.set_state if resetters else None
+        success = success or (resetters[0].success_rule if resetters else None)
+        model = model_of(env, success) if samples is None and setter is None else None
+        if exact := exact_passage(env, model, protocol):
+            return exact
+        samples = _checks.integer("samples", _DEFAULT_SAMPLES if samples is None else samples)
+        horizon = _checks.integer("horizon", horizon)
+        rng = np.random.default_rng(seed)
+        walker = ResetWrapper(copy_for_tests(env), protocol, set_state=setter, success=success)
+        watch, actions = SuccessWatch(walker, success), random_actions(walker.action_space, rng)
+        seeds = (int(rng.integers(2**63)) for _ in range(samples))
+        times = [walk_to_goal(walker, watch, actions, horizon, each) for each in seeds]
+    return SampledPassage(np.array(times, float), horizon)
+
+
+def exact_passage(
+    env: gym.Env, model: TabularModel | None, protocol: Protocol
+) -> ExactPassage | None:
+    learns = protocol.uses & (Uses.REQUIRED_VALUES | Uses.SEARCH)
+    if model is None or learns or protocol.on_states(state_count(env)) is None:
+        return None
+    if Uses.STATES in protocol.uses:
+        ResetWrapper(env, protocol)  # Raises if the env cannot start in those states.
+    bound = protocol.on_states(model.n_states)
+    search = bound and search_under(walker_on(model), bound)
+    return ExactPassage(search) if search else None

@@ -1,0 +1,157 @@
+"""`advise`: whether resetting shortens the search, before any training."""
+
+import dataclasses
+import math
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import gymnasium as gym
+from matplotlib.axes import Axes
+from numpy.typing import ArrayLike
+
+from gym_resetting import _checks, plots
+from gym_resetting.analysis.advising import from_samples, rollouts
+from gym_resetting.analysis.advising.answer import SearchAdvice
+from gym_resetting.analysis.advising.from_model import advise_from_model
+from gym_resetting.foreign.copies import copy_for_tests
+from gym_resetting.foreign.models import model_of
+from gym_resetting.foreign.naming import EnvLike, WrapperLike
+from gym_resetting.foreign.probe import probe
+from gym_resetting.foreign.randomness import GlobalStreams
+from gym_resetting.foreign.recipe import recipe_for
+from gym_resetting.foreign.stack import time_limit
+from gym_resetting.foreign.success import SuccessLike, checked_success
+from gym_resetting.protocols.text_form import format_number
+from gym_resetting.wrappers.order import reset_wrappers
+
+
+class Advice(SearchAdvice):
+    """What `advise` found. Printing it gives the answer in words."""
+
+    @property
+    def code(self) -> str | None:
+        """The line to paste, if resetting helps."""
+        if not self.rate:
+            return None
+        mode = ', mode="truncate"' if self.time_limit else ""
+        rate = format_number(self.rate)
+        return f"env = gym_resetting.StochasticResetWrapper(env, rate={rate}{mode})"
+
+    def plot(self, ax: Axes | None = None) -> Axes:
+        return plots.plot_advice(self, ax)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain JSON values. JSON has no infinity, so an unbounded speedup is None."""
+        values = {f.name: getattr(self, f.name) for f in dataclasses.fields(self) if f.repr}
+        values = {name: None if value == math.inf else value for name, value in values.items()}
+        unbounded = self.speedup == math.inf
+        return values | {"unbounded": unbounded, "predicts": "search", "code": self.code}
+
+    def __str__(self) -> str:
+        basis = "Exact, from the env's model"
+        if not self.exact:
+            steps = "" if self.steps is None else f" ({self.steps:,} steps)"
+            basis = f"From {self.successes:,} successes in {self.runs:,} runs{steps}"
+        caveat = "This predicts random search, not learning: a sweep measures that."
+        rule = [] if self.success is None else [f"Success: {self.success}."]
+        return "\n".join([*self._answer(), *rule, f"{basis}. {caveat}"])
+
+    def __repr__(self) -> str:
+        speedup = None if self.speedup is None else float(f"{self.speedup:.3g}")
+        return (
+            f"Advice(helps={self.helps}, rate={self.rate}, period={self.period}, speedup={speedup})"
+        )
+
+    def _answer(self) -> list[str]:
+        if self.helps:
+            lines = [f"Yes: at rate {self.rate:g}, {self._gain()}."]
+            if self.period:
+                finite = self.period_speedup != math.inf
+                size = f" ({self.period_speedup:.2f} times)" if finite else ""
+                lines.append(f"The best sharp period is {self.period}{size}.")
+            if self.time_limit:
+                lines.append("That holds for resets that start the time limit again.")
+            return [*lines, f"\n    {self.code}\n"]
+        if self.exact:
+            return ["No: resetting does not speed up the search."]
+        if self.helps is False:
+            return [f"No: no rate gains more than {self.speedup_high:.2f} times (95%)."]
+        if self.speedup_high is None:
+            return [
+                f"Cannot tell: that takes {from_samples.FEWEST_SUCCESSES} successes. Check the "
+                "success rule, or raise the budget. Where random actions seldom succeed, try the "
+                "protocol 'backtrack'."
+            ]
+        room = f"a gain of up to {self.speedup_high:.2f} times"
+        if self.speedup_high == math.inf:
+            room = "any gain, since the longest searches were not seen to end"
+        return [f"Cannot tell: no rate shows a clear gain, but the data allow {room}."]
+
+    def _gain(self) -> str:
+        low, high = self.speedup_low, self.speedup_high
+        if self.speedup == math.inf:
+            bound = "" if low == math.inf else f" (speedup over {low:.2f})"
+            return f"the search ends; without resets it may never end{bound}"
+        spread = f"at least {low:.2f}" if high == math.inf else f"{low:.2f} to {high:.2f}"
+        return f"the search is {self.speedup:.2f} times as fast" + f" (95%: {spread})" * (
+            not self.exact
+        )
+
+
+def advise(
+    env: EnvLike | ArrayLike | None = None,
+    *,
+    times: ArrayLike | None = None,
+    censored: ArrayLike | None = None,
+    budget: int | None = None,
+    seed: int = 0,
+    progress: bool = False,
+    env_kwargs: Mapping[str, Any] | None = None,
+    wrappers: Iterable[WrapperLike] = (),
+    success: SuccessLike = None,
+    workers: int | None = None,
+) -> Advice:
+    """Predict whether resetting shortens a random walker's mean search, and the best rate for it.
+
+    Args:
+        env: An env, its name or a function that makes it. The answer is exact with a tabular
+            model, and otherwise comes from random rollouts.
+        times: In place of `env`, reset-free passage times in steps. They may also come first.
+        censored: For each time, True if that run was stopped before it reached a goal.
+        budget: The most env steps that the rollouts may take. By default five million, or as many
+            as fit into a minute. Give a number for an answer that repeats exactly.
+        seed: Seeds the rollouts and the bootstrap.
+        progress: Whether to show a progress bar for the rollouts.
+        env_kwargs: Arguments for the name or the function.
+        wrappers: Functions or names such as "module:callable", applied from the inside out.
+        success: What counts as a success, as for `ResetWrapper`.
+        workers: Processes for the rollouts. By default, one for each core.
+
+    >>> advise("GridWorld-v0").rate
+    0.000844
+    """
+    budget = None if budget is None else _checks.integer("budget", budget)
+    workers = None if workers is None else _checks.integer("workers", workers, 1, 4096)
+    seed, success = _checks.integer("seed", seed, 0), checked_success(success)
+    if (env is None) == (times is None):
+        raise ValueError("give either env or times")
+    if not (isinstance(env, (gym.Env, str)) or callable(env)):
+        given: Any = times if env is None else env
+        runs = from_samples.checked_runs(given, censored)
+        return Advice(**vars(from_samples.advise_from_runs(runs, seed)))
+    if censored is not None:
+        raise ValueError("censored goes with times, not with env")
+    with GlobalStreams(seed).in_use():
+        make = recipe_for(env, env_kwargs, wrappers)
+        sample = make()
+        if resetters := reset_wrappers(sample):
+            success = success or resetters[0].success_rule
+            make = recipe_for(sample := copy_for_tests(sample))
+        model, seen = model_of(sample, success), probe(sample, success)
+    if model is not None:
+        return Advice(**vars(advise_from_model(model)) | {"success": seen.success})
+    limit = time_limit(sample)
+    plan = rollouts.Rollouts(make, success, limit, seen.seconds_per_step)
+    runs = rollouts.collect(plan, budget, seed, workers, progress)
+    context = {"success": seen.success, "steps": int(runs.times.sum()), "time_limit": limit}
+    return Advice(**vars(from_samples.advise_from_runs(runs, seed)) | context)

@@ -1,0 +1,1 @@
+"""What both engines use: random streams, and a protocol in compiled form."""

@@ -1,0 +1,172 @@
+"""Running any protocol inside compiled code. `protocols/clock.py` is the plain counterpart."""
+
+import dataclasses
+import functools
+import inspect
+import math
+import threading
+import types
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numba
+import numpy as np
+from llvmlite import ir
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from gym_resetting import _progress
+from gym_resetting._jit import c_function, jit
+from gym_resetting.engines.shared.streams import PROTOCOL, streams_for, uniform
+from gym_resetting.protocols import Progress, Protocol, Uses
+from gym_resetting.protocols.clock import NEVER
+
+_PROGRESS = np.dtype(
+    [(f.name, np.float64 if f.type is float else np.int64) for f in dataclasses.fields(Progress)],
+    align=True,
+)
+_ARGUMENTS = (numba.float64[::1], numba.from_dtype(_PROGRESS))
+_COMPILING = threading.Lock()
+
+
+class CompiledRule(NamedTuple):
+    """A `Rule` as addresses of C functions, so that one compiled engine serves every protocol."""
+
+    wait: int
+    chance: int
+    target: int
+    parameters: np.ndarray
+    target_parameters: np.ndarray
+
+
+class Run(NamedTuple):
+    """What one replicate carries besides its learner."""
+
+    progress: np.ndarray  # One record, which compiled code uses as Python uses a `Progress`.
+    streams: np.ndarray
+    meter: np.ndarray
+
+
+def new_run(seed: int) -> Run:
+    progress = np.array([dataclasses.astuple(Progress())], _PROGRESS)
+    return Run(progress, streams_for(seed), _progress.meter())
+
+
+class Compiled:
+    """A protocol's rule, and the machine code that its addresses point into.
+
+    Numba freezes the globals that a function reads. So a user's rule is compiled afresh for each
+    of these, and only our own are kept.
+    """
+
+    def __init__(self, protocol: Protocol) -> None:
+        rule = protocol.rule()
+        self.targets, self.tracks_front = protocol.targets, Uses.VALUES in protocol.uses
+        with _COMPILING:
+            self._functions = [
+                _pointer(rule.wait, numba.float64(*_ARGUMENTS, numba.float64)),
+                _pointer(rule.chance, numba.float64(*_ARGUMENTS)),
+                _pointer(rule.target, numba.int64(*_ARGUMENTS, numba.float64)),
+            ]
+        self.rule = CompiledRule(
+            *(function.address for function in self._functions),
+            np.array(rule.parameters, dtype=float),
+            np.array(rule.target_parameters, dtype=float),
+        )
+
+
+def try_to_compile(protocol: Protocol | None) -> Compiled | None:
+    try:
+        return None if protocol is None else Compiled(protocol)
+    except (numba.core.errors.NumbaError, TypeError, AttributeError):
+        return None
+
+
+def can_compile(protocol: Protocol | None) -> bool:
+    return try_to_compile(protocol) is not None
+
+
+def _pointer(function: Callable[..., Any], signature: Any) -> Any:
+    if function.__module__.startswith("gym_resetting."):
+        return _own_pointer(function, signature)
+    return c_function(_with_compiled_helpers(function, {}), signature, cached=False)
+
+
+@functools.cache
+def _own_pointer(function: Callable[..., Any], signature: Any) -> Any:
+    return c_function(_with_compiled_helpers(function, {}), signature, cached=True)
+
+
+def _with_compiled_helpers(function: Any, done: dict[Any, Any]) -> Any:
+    """A copy that calls compiled copies of the plain functions that the original calls."""
+    if not inspect.isfunction(function):
+        raise TypeError("only a plain function can be compiled")
+    namespace = dict(function.__globals__)
+    parts = (function.__name__, function.__defaults__, function.__closure__)
+    duplicate = types.FunctionType(function.__code__, namespace, *parts)
+    duplicate.__module__, duplicate.__qualname__ = function.__module__, function.__qualname__
+    done[function] = numba.njit(error_model="numpy")(duplicate)
+    for name in function.__code__.co_names:
+        helper = namespace.get(name)
+        if inspect.isfunction(helper) and not helper.__module__.startswith(("numpy", "numba")):
+            if helper not in done:
+                _with_compiled_helpers(helper, done)
+            namespace[name] = done[helper]
+    return duplicate
+
+
+def _caller(result: Any) -> Any:
+    """`call(address, *arguments)` in compiled code, for a C function that returns `result`."""
+
+    def call(context: Any, address: Any, arguments: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            kinds = [context.get_value_type(kind) for kind in arguments]
+            function = ir.FunctionType(context.get_value_type(result), kinds)
+            pointer = builder.inttoptr(values[0], function.as_pointer())
+            return builder.call(pointer, cgutils.unpack_tuple(builder, values[1]))
+
+        return result(address, arguments), generate
+
+    return intrinsic(call)
+
+
+_call_for_float, _call_for_int = _caller(numba.float64), _caller(numba.int64)
+
+
+@jit()
+def next_alarm(rule: CompiledRule, run: Run) -> int:
+    progress, draw = run.progress[0], uniform(run.streams, PROTOCOL)
+    steps = _call_for_float(rule.wait, (rule.parameters, progress, draw))
+    return progress.step + max(1, math.ceil(steps)) if steps < NEVER else NEVER
+
+
+@jit()
+def wants_reset(rule: CompiledRule, run: Run) -> bool:
+    draw = uniform(run.streams, PROTOCOL)
+    return draw < _call_for_float(rule.chance, (rule.parameters, run.progress[0]))
+
+
+@jit()
+def draw_target(rule: CompiledRule, run: Run) -> int:
+    draw = uniform(run.streams, PROTOCOL)
+    return _call_for_int(rule.target, (rule.target_parameters, run.progress[0], draw))
+
+
+@jit()
+def start_segment(progress: Any, new_episode: bool) -> None:
+    progress.age = 0
+    progress.episode_resets = 0 if new_episode else progress.episode_resets + 1
+    if new_episode:
+        progress.episode_steps = 0
+    else:
+        progress.stalled_resets += 1
+
+
+@jit()
+def advance(progress: Any, steps: int, reached_goal: bool) -> None:
+    progress.step += steps
+    progress.episode_steps += steps
+    progress.age += steps
+    if reached_goal:
+        progress.goals, progress.goal_step = progress.goals + 1, progress.step
+        progress.goal_age += (progress.age - progress.goal_age) / progress.goals

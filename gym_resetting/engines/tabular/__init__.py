@@ -1,0 +1,1 @@
+"""Q-learning on any tabular model."""

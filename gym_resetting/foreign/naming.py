@@ -1,0 +1,181 @@
+"""Making an env from a name: `ID`, `package:ID`, `module:callable` or `file.py:callable`."""
+
+import contextlib
+import functools
+import importlib
+import sys
+import traceback
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+import gymnasium as gym
+
+from gym_resetting import _checks
+from gym_resetting._identity import digest
+
+EnvLike = str | gym.Env | Callable[..., gym.Env]
+WrapperLike = str | Callable[[gym.Env], gym.Env]
+_PACKAGES_BY_PREFIX = {
+    ("MiniGrid-", "BabyAI-"): "minigrid",
+    ("ALE/",): "ale_py",
+    (
+        "Fetch",
+        "PointMaze",
+        "AntMaze",
+        "HandReach",
+        "HandManipulate",
+        "Adroit",
+    ): "gymnasium_robotics",
+}
+
+
+def as_env(
+    env: EnvLike, kwargs: Mapping[str, Any] | None = None, wrappers: Iterable[WrapperLike] = ()
+) -> gym.Env:
+    return wrapped(made(resolved(env), kwargs or {}), resolved_wrappers(wrappers))
+
+
+def name_of(env: gym.Env) -> str:
+    base = env.unwrapped
+    return base.spec.id.removeprefix("gym_resetting/") if base.spec else type(base).__name__
+
+
+def resolved(env: EnvLike) -> EnvLike:
+    """An id that is now registered, a callable, or an env."""
+    if not isinstance(env, str):
+        if isinstance(env, gym.Env) or callable(env):
+            return env
+        raise ValueError(
+            f"env must be a single Gymnasium env, its name or a function that makes one, "
+            f"got {env!r:.80}"
+        )
+    source, _, name = env.strip().rpartition(":")
+    if name.endswith(".py"):
+        raise ValueError(f"env {env!r} names only a file; add what to call, as in {name}:MyEnv")
+    if not source:
+        for prefixes, package in _PACKAGES_BY_PREFIX.items():
+            if name.startswith(prefixes) and name not in gym.registry:
+                _imported(package)
+        return name
+    module = _imported(source)
+    if name in gym.registry or not all(part.isidentifier() for part in name.split(".")):
+        return name
+    if not hasattr(module, name.partition(".")[0]):
+        if any(spec.name == name for spec in gym.registry.values()):
+            return name  # An id without its version.
+    return _member(module, source, name)
+
+
+def resolved_wrappers(wrappers: Iterable[WrapperLike]) -> list[Callable[[gym.Env], gym.Env]]:
+    found = []
+    for wrapper in [wrappers] if isinstance(wrappers, str) or callable(wrappers) else wrappers:
+        if not (callable(wrapper) or (isinstance(wrapper, str) and {":", "."} & set(wrapper))):
+            raise ValueError(
+                "a wrapper must be module:callable, as in gymnasium.wrappers:FlattenObservation, "
+                f"or in Python a function of the env; got {wrapper!r}"
+            )
+        if isinstance(wrapper, str):
+            source, _, name = wrapper.strip().rpartition(":" if ":" in wrapper else ".")
+            wrapper = _member(_imported(source), source, name)
+        found.append(wrapper)
+    return found
+
+
+def made(env: EnvLike, kwargs: Mapping[str, Any]) -> gym.Env:
+    if isinstance(env, gym.Env):
+        if kwargs:
+            raise ValueError("env_kwargs apply to an id or a factory, but env is already made")
+        return env
+    name = getattr(env, "__name__", env)
+    try:
+        result = gym.make(env, **kwargs) if isinstance(env, str) else env(**kwargs)
+    except (gym.error.UnregisteredEnv, gym.error.DeprecatedEnv) as error:
+        if not isinstance(env, str):
+            raise
+        hint = _checks.suggestion(env, gym.registry) or " For an env of package P, write P:ID."
+        raise ValueError(f"unknown env id {env!r}.{hint}") from error
+    except (TypeError, LookupError, AssertionError, AttributeError) as error:
+        if not kwargs and "required" not in str(error):
+            raise
+        raise ValueError(f"env_kwargs {dict(kwargs)} do not fit {name}: {error!r}") from error
+    if not isinstance(result, gym.Env):
+        raise ValueError(f"the env factory must return a Gymnasium env, got {result!r:.80}")
+    return result
+
+
+def wrapped(env: gym.Env, wrappers: Iterable[Callable[[gym.Env], gym.Env]]) -> gym.Env:
+    for wrap in wrappers:
+        name = getattr(wrap, "__name__", wrap)
+        try:
+            env = wrap(env)
+        except (TypeError, LookupError, AssertionError, AttributeError) as error:
+            raise ValueError(
+                f"the wrapper {name} does not fit this env: {error!r}. If it takes more "
+                "arguments than the env, name a function that passes them"
+            ) from error
+        if not isinstance(env, gym.Env):
+            raise ValueError(f"the wrapper {name} must return an env, got {env!r:.80}")
+    return env
+
+
+def _member(module: ModuleType, source: str, name: str) -> Any:
+    try:
+        member = functools.reduce(getattr, name.split("."), module)
+    except AttributeError:
+        hint = _checks.suggestion(name, [key for key in dir(module) if key[0] != "_"])
+        raise ValueError(f"{source} has nothing called {name!r}.{hint}") from None
+    if not (callable(member) or isinstance(member, gym.Env)):
+        raise ValueError(f"{source}:{name} must be a class or a function, got {member!r:.60}")
+    return member
+
+
+def _imported(source: str) -> ModuleType:
+    path = Path(source).expanduser().absolute()
+    if source.endswith(".py") and not path.is_file():
+        raise ValueError(f"there is no file {source}; give its path from the current folder")
+    try:
+        with _importable(Path.cwd()):
+            if not source.endswith(".py"):
+                return importlib.import_module(source)
+            with _importable(path.parent):
+                return _run_file(path)
+    except ModuleNotFoundError as error:
+        raise ValueError(
+            f"cannot import {source}: {error}. Install it, or run from the folder that holds it"
+        ) from error
+    except Exception as error:
+        last = traceback.extract_tb(error.__traceback__)[-1]
+        where = "" if isinstance(error, SyntaxError) else f" ({last.filename}, line {last.lineno})"
+        raise ValueError(
+            f"importing {source} raised {type(error).__name__}: {error}{where}"
+        ) from error
+
+
+@contextlib.contextmanager
+def _importable(folder: Path) -> Iterator[None]:
+    """First on the path for now, and last afterwards, where it can hide no library."""
+    importlib.invalidate_caches()
+    sys.path.insert(0, str(folder))
+    try:
+        yield
+    finally:
+        sys.path.remove(str(folder))
+        if str(folder) not in sys.path:
+            sys.path.append(str(folder))
+
+
+def _run_file(path: Path) -> ModuleType:
+    """A file that has been edited is run again, as a module of another name."""
+    source = path.read_bytes()
+    name = f"_env_file_{digest(str(path), source)}"
+    if name not in sys.modules:
+        module = sys.modules[name] = ModuleType(name)
+        module.__file__ = str(path)
+        try:
+            exec(compile(source, path, "exec"), vars(module))
+        except BaseException:
+            del sys.modules[name]
+            raise
+    return sys.modules[name]

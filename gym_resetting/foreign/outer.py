@@ -1,0 +1,53 @@
+"""Wrappers outside a reset wrapper: which of them would break what a learner is told."""
+
+import inspect
+import warnings
+from collections.abc import Iterable
+from typing import Any
+
+import gymnasium as gym
+
+from gym_resetting.foreign.catalogue import Does, does, listed_name
+from gym_resetting.foreign.stack import layers
+
+PUT_IT_OUTSIDE = "Put the reset wrapper outside every observation wrapper, or use mode='truncate'"
+_DEEPEST_CALL = 64
+
+
+def objection(outer: Iterable[gym.Env], mode: str) -> str | None:
+    """What is wrong with having these wrappers around a reset wrapper, if anything."""
+    for layer in outer:
+        name, kind = type(layer).__name__, does(layer)
+        if Does.REPEATS in kind and 1 not in _repeats(layer):
+            return (
+                f"{name} is outside the reset wrapper, so a reset would fall in the middle of a "
+                "repeated action. Put the reset wrapper outside it"
+            )
+        if mode == "teleport" and listed_name(layer) == "EpisodicLifeEnv":
+            return (
+                f"{name} is outside the reset wrapper, so a teleport would hide the loss of a "
+                "life from it. Put the reset wrapper outside it, or use mode='truncate'"
+            )
+        if mode == "teleport" and Does.OBSERVATIONS in kind:
+            return (
+                f"{name} is outside the reset wrapper, so info['pre_reset_obs'] would not pass "
+                f"through it. {PUT_IT_OUTSIDE}"
+            )
+    return None
+
+
+def _repeats(layer: Any) -> list[Any]:
+    return [vars(layer).get(name) for name in ("num_repeats", "_skip", "frame_skip")]
+
+
+def warn_of_callers(wrapper: gym.Env, mode: str) -> None:
+    """A wrapper cannot see what is around it, except by who is calling its `reset`."""
+    outer, frame = [], inspect.currentframe()
+    for _ in range(_DEEPEST_CALL):
+        frame = frame and frame.f_back
+        if frame and frame.f_code.co_name == "reset":
+            caller = frame.f_locals.get("self")
+            if isinstance(caller, gym.Wrapper) and any(wrapper is x for x in layers(caller.env)):
+                outer.append(caller)
+    if message := objection(outer, mode):
+        warnings.warn(f"{message}.", stacklevel=3)

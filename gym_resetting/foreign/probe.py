@@ -1,0 +1,56 @@
+"""A short random walk, for what only running an env can show."""
+
+import collections
+import contextlib
+import itertools
+import time
+import warnings
+from dataclasses import dataclass
+
+import gymnasium as gym
+import numpy as np
+
+from gym_resetting._identity import digest
+from gym_resetting.foreign.randomness import GlobalStreams, random_actions
+from gym_resetting.foreign.snapshots.places import numbers_in
+from gym_resetting.foreign.success import SuccessLike, SuccessWatch
+
+_STEPS, _STEPS_DIGESTED = 200, 32
+
+
+@dataclass(frozen=True)
+class Probe:
+    success: str  # The rule in force, in words.
+    step_penalty: float  # What most steps pay, if that is one negative number; else 0.
+    behaviour: str  # A digest of the first observations and rewards.
+    seconds_per_step: float
+
+
+def probe(env: gym.Env, success: SuccessLike = None, warn: bool = True) -> Probe:
+    """This steps `env`, so give it a copy. If the env raises, the run itself will report it."""
+    watch, keys, seen = SuccessWatch(env, success), set[str](), []
+    rewards: collections.Counter[float] = collections.Counter()
+    actions = random_actions(env.action_space, np.random.default_rng(0))
+    began = time.perf_counter()
+    with GlobalStreams(0).in_use(), contextlib.suppress(Exception):
+        env.reset(seed=0)
+        began = time.perf_counter()
+        for step, action in enumerate(itertools.islice(actions, _STEPS)):
+            observation, reward, terminated, truncated, info = env.step(action)
+            watch.sees(observation, reward, terminated, info)
+            keys |= set(map(str, info))
+            rewards[float(reward)] += 1
+            if step < _STEPS_DIGESTED:  # Few, and rounded, since processors differ in last digits.
+                seen.append(f"{abs(numbers_in(observation)).sum():.4g} {float(reward):.4g}")
+            if terminated or truncated:
+                env.reset(seed=step + 1)
+                watch.begin()
+    if warn and str(watch).startswith("info:") and watch.key is None:
+        warnings.warn(
+            f"success is {watch}, but that key was in no info in {_STEPS} random steps (seen: "
+            f"{', '.join(sorted(keys)) or 'none'}). A step without it counts as no success.",
+            stacklevel=2,
+        )
+    usual, count = max(rewards.items(), key=lambda item: item[1], default=(0.0, 0))
+    penalty = min(usual, 0.0) if count > _STEPS / 3 else 0.0
+    return Probe(str(watch), penalty, digest(*seen), (time.perf_counter() - began) / _STEPS)

@@ -1,0 +1,146 @@
+"""Starting an env in a chosen state, and showing that state through the wrappers."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from gym_resetting.envs.base import GoalEnv
+from gym_resetting.envs.mountain_car import UNSCALED
+from gym_resetting.foreign.catalogue import Does
+from gym_resetting.foreign.counters import Start
+from gym_resetting.foreign.snapshots.observing import current_observation
+from gym_resetting.foreign.stack import (
+    comes_from,
+    has_shape_of,
+    is_library_env,
+    layers_that,
+    overridden,
+    same_values,
+)
+
+StateSetter = Callable[[gym.Env, Any], Any]
+Reset = Callable[[dict[str, Any] | None], Start]
+
+
+def takes_states(env: gym.Env) -> bool:
+    """Whether the env can be put into a state that is given by its numbers."""
+    base = env.unwrapped
+    return isinstance(base, GoalEnv) or _is_toy_text(base) or _state_size(base) > 0
+
+
+def observations_are_states(env: gym.Env) -> bool:
+    base = env.unwrapped
+    if layers_that(env, Does.OBSERVATIONS):
+        return False
+    if isinstance(base, GoalEnv):
+        numbered = isinstance(base.observation_space, gym.spaces.Discrete)
+        return numbered or getattr(base, "view", None) == UNSCALED
+    return _is_toy_text(base)
+
+
+def check_states(env: gym.Env, states: tuple[Any, ...]) -> None:
+    base = env.unwrapped
+    for state in states:
+        if isinstance(base, GoalEnv):
+            base.checked_state(state)
+        elif _is_toy_text(base):
+            if state not in base.get_wrapper_attr("P"):
+                raise ValueError(f"the restart state {state!r} is not a state of {base}")
+        elif np.shape(state) != (size := _state_size(base),):
+            raise ValueError(f"a restart state of {base} is {size} numbers, got {state!r}")
+
+
+def reset_to(
+    env: gym.Env,
+    reset: Reset,
+    state: Any,
+    options: dict[str, Any] | None,
+    set_state: StateSetter | None,
+) -> Start:
+    base: Any = env.unwrapped
+    if set_state is None and isinstance(base, GoalEnv):
+        return reset({**(options or {}), "state": state})
+    _, info = reset(options)
+    if set_state is not None:
+        # The reset's info describes the start, not this state.
+        return _users_observation(env, reset, set_state(env, state)), {}
+    if _is_toy_text(base):
+        observation = base.s = int(state)
+        if "action_mask" in info:
+            info = {**info, "action_mask": base.action_mask(base.s)}
+    else:
+        if hasattr(base, "set_state"):
+            base.set_state(*np.split(np.array(state, float), [base.model.nq]))
+        else:
+            base.state = np.array(state, float)
+        observation, info = current_observation(base), {}
+    if layers_that(env, Does.OBSERVATIONS | Does.UNKNOWN):
+        observation = _through_wrappers(env, reset, observation)
+    return observation, info
+
+
+def _through_wrappers(env: gym.Env, reset: Reset, observation: Any) -> Any:
+    """Reset the wrappers alone, as if the env had just started with this observation."""
+    with overridden(env.unwrapped, reset=lambda **_: (observation, {})):
+        return reset(None)[0]
+
+
+def _users_observation(env: gym.Env, reset: Reset, given: Any) -> Any:
+    """`set_state` may return the observation of the bare env, or that of the wrapped one."""
+    if given is None:
+        raise ValueError("set_state returned None; it must return the state's observation")
+    base, fits = env.unwrapped, has_shape_of(env.observation_space, given)
+    if altering := layers_that(env, Does.OBSERVATIONS):
+        bare, has_history = _bare_observation(base), layers_that(env, Does.HISTORY)
+        may_be_bare = has_shape_of(base.observation_space, given)
+        if bare is None and may_be_bare and (has_history or not fits):
+            bare = given
+        if bare is not None and (has_history or not fits or _nearly(given, bare)):
+            return _through_wrappers(env, reset, bare)
+        name = type(altering[0]).__name__
+        if has_history:
+            raise ValueError(
+                f"set_state must return the bare env's observation, so that {name} can start "
+                f"afresh from it; got {given!r:.80}"
+            )
+        if bare is None and may_be_bare:
+            warnings.warn(
+                f"what set_state returns is taken as it is, so it must have been through {name}.",
+                stacklevel=2,
+            )
+    if not fits:
+        raise ValueError(
+            f"set_state returned {given!r:.80}, which does not fit {env.observation_space}; "
+            "return the observation of the state"
+        )
+    return given
+
+
+def _bare_observation(base: gym.Env) -> Any:
+    try:
+        return current_observation(base)
+    except ValueError:  # No snapshots, and so no safe way to look.
+        return None
+
+
+def _nearly(first: Any, second: Any) -> bool:
+    try:
+        return np.shape(first) == np.shape(second) and np.allclose(first, second, atol=1e-6)
+    except (TypeError, ValueError):
+        return same_values(first, second)
+
+
+def _is_toy_text(base: gym.Env) -> bool:
+    return comes_from(base, "gymnasium.envs.toy_text") and hasattr(base, "P")
+
+
+def _state_size(base: Any) -> int:
+    """How many numbers set the state: classic control's `state`, or MuJoCo's `qpos` and `qvel`."""
+    if comes_from(base, "gymnasium.envs.mujoco") and is_library_env(base):
+        return int(base.model.nq + base.model.nv)
+    sizes = {"cartpole": 4, "acrobot": 4, "pendulum": 2, "mountain_car": 2}
+    module = type(base).__module__.removeprefix("gymnasium.envs.classic_control.")
+    return sizes.get(module.removeprefix("continuous_"), 0) if is_library_env(base) else 0

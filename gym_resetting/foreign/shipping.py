@@ -1,0 +1,119 @@
+"""Sending a user's env to another process, with the modules and ids that it relies on."""
+
+import contextlib
+import functools
+import io
+import pickle
+import site
+import sys
+import sysconfig
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import cloudpickle
+import gymnasium as gym
+from gymnasium.utils import EzPickle
+
+from gym_resetting.foreign.copies import adopt_attributes, constructed_again, copyable_attributes
+from gym_resetting.foreign.recipe import with_class
+
+# These may be installed from a clone, and are still libraries.
+_LIBRARIES = {
+    *("gym_resetting", "gymnasium", "stable_baselines3", "sb3_contrib", "minigrid"),
+    *("gymnasium_robotics", "ale_py", "mujoco", "torch", "numpy", "scipy", "numba"),
+}
+
+
+@functools.cache
+def _library_folders() -> tuple[str, ...]:
+    paths = [sysconfig.get_path(name) for name in ("stdlib", "platstdlib", "purelib", "platlib")]
+    return (*paths, *site.getsitepackages(), site.getusersitepackages())
+
+
+def is_users_module(name: str | None) -> bool:
+    """Whether a module is the user's own code, which a worker may lack or have in another state."""
+    if name is None or name == "__main__" or name not in sys.modules:
+        return True
+    file = getattr(sys.modules[name], "__dict__", {}).get("__file__")
+    return (
+        isinstance(file, str)
+        and file.endswith(".py")
+        and name.partition(".")[0] not in _LIBRARIES
+        and not file.startswith(_library_folders())
+        and not {"site-packages", "dist-packages"} & set(Path(file).parts)
+    )
+
+
+class _Pickler(cloudpickle.CloudPickler):
+    def reducer_override(self, value: Any) -> Any:
+        if isinstance(value, EzPickle) and "_ezpickle_args" in vars(value):
+            arguments = (type(value), value._ezpickle_args, value._ezpickle_kwargs)
+            state = copyable_attributes(value)
+            return constructed_again, arguments, state, None, None, adopt_attributes
+        return super().reducer_override(value)
+
+
+def packed(value: Any) -> bytes:
+    """Raises ValueError if it cannot be sent."""
+    try:
+        with _users_modules_by_value():
+            return _with_context(value)
+    except Exception:  # Some module holds what cannot be pickled. Workers must then import it.
+        try:
+            return _with_context(value)
+        except Exception as error:
+            raise ValueError(
+                f"the env or agent cannot be sent to workers ({error}); pass a function that "
+                "makes the env, or use workers=1"
+            ) from error
+
+
+@functools.lru_cache(maxsize=1)
+def unpacked(content: bytes) -> Any:
+    """These bytes come from the run's own process, and are never stored."""
+    path, payload = pickle.loads(content)
+    sys.path.extend(folder for folder in path if folder not in sys.path)
+    # A package that is imported later registers its ids again.
+    warnings.filterwarnings("ignore", ".*Overriding environment")
+    specs, value = pickle.loads(payload)
+    for env_id, spec in specs.items():
+        with contextlib.suppress(Exception):  # Of a package that this worker lacks.
+            gym.registry[env_id] = pickle.loads(spec)
+    return value
+
+
+def _with_context(value: Any) -> bytes:
+    specs = {}
+    for env_id, spec in gym.registry.items():
+        named = spec.entry_point if isinstance(spec.entry_point, str) else None
+        with contextlib.suppress(Exception):  # If the env needs this id, its worker will say.
+            module = named and named.partition(":")[0]
+            loaded = module in sys.modules and is_users_module(module)
+            specs[env_id] = _dumps(with_class(spec) if loaded else spec)
+    path = [str(Path(folder).absolute()) for folder in sys.path]
+    return pickle.dumps((path, _dumps((specs, value))))
+
+
+def _dumps(value: Any) -> bytes:
+    content = io.BytesIO()
+    _Pickler(content).dump(value)
+    return content.getvalue()
+
+
+@contextlib.contextmanager
+def _users_modules_by_value() -> Iterator[None]:
+    already = cloudpickle.list_registry_pickle_by_value()
+    modules = [
+        module
+        for name, module in list(sys.modules.items())
+        if name not in already and is_users_module(name) and getattr(module, "__name__", 0) == name
+    ]
+    for module in modules:
+        cloudpickle.register_pickle_by_value(module)
+    try:
+        yield
+    finally:
+        for module in modules:
+            cloudpickle.unregister_pickle_by_value(module)

@@ -1,0 +1,1 @@
+"""Saving the state of an env and its wrappers, and going back to it."""

@@ -1,0 +1,151 @@
+"""Digests of the user's code and values, by which a stored result notices that they changed."""
+
+import dataclasses
+import enum
+import functools
+import inspect
+import sys
+import tempfile
+import types
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from gym_resetting._identity import digest
+from gym_resetting.foreign.catalogue import Does, does, package_of
+from gym_resetting.foreign.shipping import is_users_module
+from gym_resetting.foreign.stack import layers
+
+_MAX_DEPTH = 6
+_PYTHON = "Python {}.{}".format(*sys.version_info)  # Bytecode differs between versions.
+_PHYSICS = ("body_mass", "body_pos", "geom_size", "geom_friction", "dof_damping", "actuator_gear")
+
+
+class Witness:
+    """`parts` maps a name that a user would recognise to a digest of what it held."""
+
+    def __init__(self) -> None:
+        self.parts: dict[str, str] = {}
+        self._seen: set[Any] = set()
+
+    def note(self, name: str, value: Any) -> None:
+        self.parts[name] = digest(repr(self._plain(value, 0)))
+
+    def note_env(self, env: gym.Env) -> None:
+        for layer in layers(env):
+            if not does(layer) & (Does.RECORDS | Does.ADAPTS):
+                self._class(type(layer))
+                for name, value in vars(layer).items():
+                    if name not in ("env", "spec", "_cached_spec", "render_mode", "P"):
+                        self.note(f"{type(layer).__name__}.{name}", value)
+
+    def _plain(self, value: Any, depth: int) -> Any:
+        inner = functools.partial(self._plain, depth=depth + 1)
+        if isinstance(value, str):
+            return "" if value.startswith((tempfile.gettempdir(), sys.prefix)) else value
+        if isinstance(value, (float, np.floating)):
+            return f"{value:.9g}"
+        if value is None or isinstance(value, (bool, int, bytes, enum.Enum, np.generic, range)):
+            return str(value)
+        if isinstance(value, np.ndarray) and value.dtype != object:
+            return digest((value.astype(np.float32) if value.dtype == float else value).tobytes())
+        if depth > _MAX_DEPTH or isinstance(value, (gym.Env, types.ModuleType)):
+            return None
+        if isinstance(value, Mapping):
+            return sorted(repr([inner(key), inner(item)]) for key, item in value.items())
+        if isinstance(value, (set, frozenset)):
+            return sorted(repr(inner(item)) for item in value)
+        if isinstance(value, (list, tuple, np.ndarray)):
+            return [inner(item) for item in value]
+        if isinstance(value, functools.partial):
+            return inner([value.func, value.args, value.keywords])
+        if isinstance(value, (types.MethodType, staticmethod, classmethod)):
+            return inner(value.__func__)
+        if isinstance(value, property):
+            return inner(value.fget)
+        if isinstance(value, types.FunctionType):
+            return self._function(value, depth)
+        if isinstance(value, type):
+            return self._class(value)
+        return self._object(value, depth)
+
+    def _object(self, value: Any, depth: int) -> Any:
+        kind = type(value)
+        if package_of(kind) == "mujoco" and kind.__name__ == "MjModel":
+            physics = [getattr(value, name) for name in _PHYSICS]
+            return self._plain([value.opt.gravity, value.opt.timestep, *physics], depth)
+        if isinstance(value, gym.Space):
+            return kind.__name__, value.shape, getattr(value, "n", 0) + 0
+        holds_settings = dataclasses.is_dataclass(value) or kind.__name__.endswith("Namespace")
+        if is_users_module(kind.__module__) or holds_settings:
+            return self._class(kind), self._plain(getattr(value, "__dict__", None), depth + 1)
+        return self._plain(getattr(value, "__wrapped__", kind.__name__), depth + 1)
+
+    def _class(self, kind: type) -> str:
+        for parent in kind.__mro__:
+            if is_users_module(parent.__module__) and parent not in self._seen:
+                self._seen.add(parent)
+                members = {
+                    name: member
+                    for name, member in vars(parent).items()
+                    if name in ("__init__", "__call__") or not name.startswith(("__", "_abc"))
+                }
+                self.note(f"the members of {parent.__name__}", sorted(members))
+                for name, member in members.items():
+                    self.note(f"{parent.__name__}.{name} in its class", member)
+        return kind.__name__
+
+    def _function(self, function: types.FunctionType, depth: int) -> Any:
+        name = function.__qualname__
+        if function in self._seen:
+            return name
+        self._seen.add(function)
+        if not is_users_module(function.__module__):
+            return name, self._plain(getattr(function, "__wrapped__", None), depth + 1)
+        codes = list(_nested(function.__code__))
+        constants = [c for code in codes for c in code.co_consts if not inspect.iscode(c)]
+        constants = [c for c in constants if c is not None and c != function.__doc__]
+        words = {word for code in codes for word in (*code.co_names, *constants)}
+        written = [[code.co_code for code in codes], [code.co_names for code in codes], constants]
+        key = f"the code of {name} ({_PYTHON})"
+        self.parts[key] = digest(self.parts.get(key, ""), repr(self._plain(written, 0)))
+
+        outside = {w: function.__globals__[w] for w in words if w in function.__globals__}
+        for variable, cell in zip(
+            function.__code__.co_freevars, function.__closure__ or (), strict=True
+        ):
+            outside[variable] = _contents(cell)
+        for variable in sorted(outside):
+            self.note(f"{variable}, which {name} reads", _used_part(outside[variable], words))
+        return name, self._plain([function.__defaults__, function.__kwdefaults__], depth + 1)
+
+
+def _nested(code: types.CodeType) -> Iterator[types.CodeType]:
+    yield code
+    for constant in filter(inspect.iscode, code.co_consts):
+        yield from _nested(constant)
+
+
+def _contents(cell: types.CellType) -> Any:
+    try:
+        return cell.cell_contents
+    except ValueError:  # Empty.
+        return None
+
+
+def _used_part(value: Any, words: set[Any]) -> Any:
+    """Of a module or of parsed arguments, only what the code names: `args.seeds` may change."""
+    if isinstance(value, types.ModuleType):
+        own = vars(value) if is_users_module(value.__name__) else {}
+        return {name: own[name] for name in words & own.keys()}
+    own = vars(value) if type(value).__name__.endswith("Namespace") else value
+    if isinstance(own, dict) and (named := words & own.keys()):
+        return {name: own[name] for name in named}
+    return value
+
+
+def differences(stored: Mapping[str, str], now: Mapping[str, str]) -> list[str]:
+    """A part that only one side has proves nothing: libraries add attributes."""
+    return [name for name in stored if name in now and stored[name] != now[name]]

@@ -1,0 +1,55 @@
+"""What the search learns, over its levels, about which actions are worth trying first."""
+
+import numpy as np
+
+from gym_resetting.wrappers.backtrack.knobs import K
+
+_FEATURES = 8191
+
+
+def features_of(numbers: np.ndarray) -> np.ndarray:
+    """A hashed feature for each entry of an observation that is not zero, and one for the bias."""
+    where = np.flatnonzero(numbers)
+    values = np.nan_to_num(4 * numbers[where]).clip(-1e9, 1e9).astype(np.int64)
+    return np.append(1 + (where + 1021 * values) % (_FEATURES - 1), 0).astype(np.int16)
+
+
+class Logistic:
+    """For each action, a chance that is learned online from the features."""
+
+    def __init__(self, n_actions: int, rate: float) -> None:
+        self._weights = np.zeros((n_actions, _FEATURES), np.float32)
+        self._squares = np.full((n_actions, _FEATURES), 0.1, np.float32)
+        self._rate = rate
+
+    def chance(self, features: np.ndarray, action: int | slice) -> np.ndarray:
+        return 1 / (1 + np.exp(-self._weights[action, features].sum(axis=-1).clip(-20, 20)))
+
+    def learn(self, features: np.ndarray, action: int, outcome: bool) -> None:
+        """A step of AdaGrad, which lets a rare feature learn quickly."""
+        error = outcome - self.chance(features, action)
+        squares = self._squares[action, features] + error**2
+        self._squares[action, features] = squares
+        self._weights[action, features] += self._rate * error / np.sqrt(squares)
+
+
+class Hunches:
+    """Whether an action will change anything, and whether it will lead nearer to success."""
+
+    def __init__(self, n_actions: int) -> None:
+        self._changes, self._helps = Logistic(n_actions, K.lr), Logistic(n_actions, K.plr)
+        self._tries = np.zeros((n_actions, _FEATURES), np.int32)
+
+    def cost(self, features: np.ndarray, action: int | slice) -> np.ndarray:
+        """Low for a promising action. One that has seldom met some feature counts as promising."""
+        untried = 1 / (1 + self._tries[action, features].min(axis=-1)) ** K.opt
+        changes = np.maximum(self._changes.chance(features, action), untried)
+        helps = np.maximum(self._helps.chance(features, action), 0.02)
+        return -K.effect * np.log(changes) - K.progress * np.log(helps)
+
+    def note_effect(self, features: np.ndarray, action: int, changed: bool) -> None:
+        self._tries[action, features] += 1
+        self._changes.learn(features, action, changed)
+
+    def note_progress(self, features: np.ndarray, action: int, nearer: bool) -> None:
+        self._helps.learn(features, action, nearer)

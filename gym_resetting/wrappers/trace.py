@@ -1,0 +1,13 @@
+"""What a reset wrapper did, so that a learner can check what reached it."""
+
+from dataclasses import dataclass
+from typing import Any
+
+
+@dataclass
+class Trace:
+    steps: int = 0  # Those that the wrapper has reviewed...
+    pending: int = 0  # ...and those since.
+    resets: int = 0
+    teleported_to: Any = None
+    ended_in_success: bool = False  # Of the latest episode to end.
