@@ -9,5 +9,13 @@ os.environ.setdefault("OMP_NUM_THREADS", "1")
 # `make test-core` installs no extras.
 collect_ignore = []
 if importlib.util.find_spec("torch") is None:
-    NEED_EXTRAS = ("sb3", "deep_sweeps", "dqn_engine", "cluster", "examples")
+    NEED_EXTRAS = (
+        "sb3",
+        "sb3_parts",
+        "every_wrapper",
+        "deep_sweeps",
+        "dqn_engine",
+        "cluster",
+        "examples",
+    )
     collect_ignore = [f"test_{name}.py" for name in NEED_EXTRAS]

@@ -117,3 +117,63 @@ def wait_until(condition, *processes):
         assert time.monotonic() < deadline
         assert all(process.poll() is None for process in processes)
         time.sleep(0.02)
+
+
+def real(env_id, **kwargs):
+    """An env of another package, or a skip where that package is not installed."""
+    from gym_resetting.foreign.naming import as_env
+
+    if ":" in env_id:
+        pytest.importorskip(env_id.partition(":")[0])
+    elif "mujoco" in str(gym.spec(env_id).entry_point):
+        pytest.importorskip("mujoco")
+    return as_env(env_id, kwargs)
+
+
+def run(env, actions):
+    """What these actions lead to, up to the end of the episode."""
+    steps = []
+    for action in actions:
+        steps.append(copy.deepcopy(env.step(action)[:4]))
+        if any(steps[-1][2:]):
+            break
+    return steps
+
+
+def some_actions(env, count, seed=0):
+    space = copy.deepcopy(env.action_space)
+    space.seed(seed)
+    return [space.sample() for _ in range(count)]
+
+
+class Corridor(gym.Env):
+    """Action 1 leads towards the goal, and action 0 back."""
+
+    action_space = gym.spaces.Discrete(2)
+
+    def __init__(self, goal=4):
+        self.goal, self.observation_space = goal, gym.spaces.Discrete(30)
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.x = 0
+        return 0, {}
+
+    def step(self, action):
+        self.x = int(np.clip(self.x + 2 * action - 1, 0, 29))
+        return self.x, float(self.x == self.goal), self.x == self.goal, False, {}
+
+
+class Lock(Corridor):
+    """Only one action in each state leads on. Any other leads back to the start."""
+
+    action_space = gym.spaces.Discrete(3)
+
+    def step(self, action):
+        self.x = min(self.x + 1, 29) if action == self.x % 3 else 0
+        return self.x, float(self.x == self.goal), self.x == self.goal, False, {}
+
+
+def tiny_sweep(env, protocols=(), seeds=1, **options):
+    defaults = {"steps": 40, "eval_every": 20, "rollouts": 1, "horizon": 20, "workers": 1}
+    return gym_resetting.sweep(env, protocols, seeds, progress=False, **defaults | options)

@@ -114,7 +114,7 @@ def test_advice_from_a_thousand_samples_is_within_ten_percent(horizon):
 
 def test_memoryless_times_rarely_get_a_yes():
     rng = np.random.default_rng(0)
-    assert sum(advise(rng.geometric(0.001, 200)).helps for _ in range(20)) <= 2
+    assert sum(advise(rng.geometric(0.001, 200)).helps is True for _ in range(20)) <= 2
 
 
 @pytest.mark.parametrize(("min_position", "helps"), [(-1.7, True), (-1.2, False)])

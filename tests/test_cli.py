@@ -107,7 +107,7 @@ def test_reproduce_gridworld_and_share_its_runs(run, tmp_path):
     assert "Seeds: 12" in output
     assert "gridworld-60-epsilon-1" in (tmp_path / "a/summary.csv").read_text()
     assert "holds a reproduction" in run(f"sweep {GRID} --out a", succeeds=False)
-    (tmp_path / "a/manifest.json").write_text('{"format_version": 2}')
+    (tmp_path / "a/manifest.json").write_text('{"format_version": 99}')
     assert "upgrade" in run("report a", succeeds=False)
 
 

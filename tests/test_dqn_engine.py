@@ -7,8 +7,9 @@ import torch
 from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.type_aliases import ReplayBufferSamples
 
-from gym_resetting import RestartDistribution, parse_protocol
+from gym_resetting import RestartDistribution, SharpResetWrapper, parse_protocol
 from gym_resetting.engines import dqn
+from gym_resetting.engines.dqn.learner import set_target
 from gym_resetting.engines.dqn.network import forget, greedy_action
 from gym_resetting.engines.dqn.settings import DQNSettings
 from gym_resetting.envs.mountain_car import START, drive
@@ -24,10 +25,16 @@ def torch_layout(weights):
     return [first[:2].T, first[2], middle.T, weights.middle_bias, weights.last, weights.last_bias]
 
 
-def twin_of(learner, settings):
+def twin_of(learner, settings, **env_kwargs):
     arguments = settings._asdict()
     policy = {"net_arch": list(arguments.pop("net_arch"))}
-    model = ResetAwareDQN("MlpPolicy", gym.make(CAR), policy_kwargs=policy, seed=0, **arguments)
+    model = ResetAwareDQN(
+        "MlpPolicy",
+        SharpResetWrapper(gym.make(CAR, **env_kwargs), 150),
+        policy_kwargs=policy,
+        seed=0,
+        **arguments,
+    )
     model.set_logger(Logger(None, []))
     for network in (model.q_net, model.q_net_target):
         for parameter, ours in zip(network.parameters(), torch_layout(learner.online), strict=True):
@@ -77,6 +84,42 @@ def test_takes_the_same_gradient_steps_as_reset_aware_dqn(settings):
     np.testing.assert_allclose(ours, np.sort(torch.cat([m.ravel() for m in means])), atol=1e-6)
 
 
+@pytest.mark.parametrize("observation", ["raw", "scaled"])
+def test_stays_in_lockstep_with_sb3_through_a_training_run(observation):
+    """SB3 trains on its own data. The engine starts from its weights and is fed its batches."""
+    settings = DQNSettings(net_arch=(64, 64), buffer_size=2000, target_update_interval=200)
+    learner = dqn.new_learner(settings, seed=1)
+    model = twin_of(learner, settings, observation=observation, reward="step_penalty")
+    buffer, replay, before = model.replay_buffer, learner.replay, learner.online.flat.copy()
+    take_samples, gaps = buffer._get_samples, []
+    dqn.update_target_network(learner, 0, settings.gamma)
+
+    def shared(rows, env=None):
+        theirs = torch.cat([parameter.detach().ravel() for parameter in model.q_net.parameters()])
+        ours = np.concatenate([array.ravel() for array in torch_layout(learner.online)])
+        gaps.append(abs(ours - theirs.numpy()).max())
+        replay.observation[:], replay.successor[:] = (
+            buffer.observations[:, 0],
+            buffer.next_observations[:, 0],
+        )
+        replay.action[:], replay.reward[:] = buffer.actions.ravel(), buffer.rewards.ravel()
+        replay.terminated[:] = (buffer.dones * (1 - buffer.timeouts)).ravel()
+        for row in rows:
+            set_target(learner, row, settings.gamma)
+        dqn.gradient_step(learner, settings, rows)
+        return take_samples(rows, env)
+
+    def update_target(sb3s=model._on_step):
+        sb3s()
+        if model.num_timesteps % settings.target_update_interval == 0:
+            dqn.update_target_network(learner, 0, settings.gamma)
+
+    buffer._get_samples, model._on_step = shared, update_target
+    model.learn(1600)
+    assert len(gaps) >= 300
+    assert max(gaps) < 1e-5 < 1e-2 < abs(learner.online.flat - before).max()
+
+
 def test_values_do_not_drift_over_a_long_run_of_inputs():
     learner = dqn.new_learner(DQNSettings(), seed=2)
     inputs = np.random.default_rng(0).uniform([-1.7, -0.07], [0.6, 0.07], (3000, 2)).astype("f4")
@@ -96,7 +139,7 @@ def test_values_do_not_drift_over_a_long_run_of_inputs():
 )
 def test_stores_the_true_successor_at_a_reset(monkeypatch, protocol, restart):
     learner = dqn.new_learner(SMALL, 0)
-    monkeypatch.setattr(dqn, "new_learner", lambda *_: learner)
+    monkeypatch.setattr(dqn.engine, "new_learner", lambda *_: learner)
     car = gym.make(CAR).unwrapped
     dqn.run_dqn(car, SMALL, Schedule(700, 100, 1, 10), parse_protocol(protocol), [0])
     replay = learner.replay

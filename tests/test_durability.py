@@ -1,11 +1,13 @@
 """Sweeps survive faults, and give the numbers of an uninterrupted run."""
 
+import csv
 import errno
 import json
 import os
 import shlex
 import shutil
 import signal
+import stat
 import subprocess
 import sys
 from pathlib import Path
@@ -76,7 +78,7 @@ def test_resumes_after_a_full_disk(tmp_path, monkeypatch, writes):
     left = iter(range(writes))
 
     def fsync(descriptor):
-        if next(left, None) is None:
+        if stat.S_ISREG(os.fstat(descriptor).st_mode) and next(left, None) is None:
             os.ftruncate(descriptor, 10)
             raise OSError(errno.ENOSPC, "No space left on device")
 
@@ -200,9 +202,9 @@ def test_an_env_that_raises_is_reported_and_work_is_kept(tmp_path, workers):
 
 
 def test_a_newer_format_is_refused(tmp_path):
-    (tmp_path / "manifest.json").write_text(json.dumps({"format_version": 2}))
+    (tmp_path / "manifest.json").write_text(json.dumps({"format_version": 3}))
     for call in (load_sweep, lambda out: quick_sweep(out=out)):
-        with pytest.raises(ValueError, match=r"format version 2.*upgrade"):
+        with pytest.raises(ValueError, match=r"format version 3.*upgrade"):
             call(tmp_path)
 
 
@@ -212,8 +214,19 @@ def test_a_format_1_sweep_opens_whole_and_can_grow(tmp_path):
     stored = load_sweep(folder)
     assert (stored.protocols, stored.missing) == (["none", "sharp:60", "auto"], 0)
     stored.write_report(tmp_path)
-    assert (tmp_path / "summary.csv").read_text() == (folder / "summary.csv").read_text()
-    assert same_numbers(stored, quick_sweep(["sharp:60", "auto"]))
+    old, new = (
+        csv.DictReader((path / "summary.csv").read_text().splitlines())
+        for path in (folder, tmp_path)
+    )
+    for before, now in zip(old, new, strict=True):
+        assert before.items() <= now.items()
+        assert (now["resets"], int(now["converged_at_end"]) > 0) == ("", True)
+    fresh = quick_sweep(["sharp:60", "auto"])
+    for label in stored.protocols:
+        for name in ("test_steps", "test_return", "episodes", "front"):
+            np.testing.assert_array_equal(
+                *(getattr(r.curves(label), name) for r in (stored, fresh))
+            )
     assert quick_sweep(seeds=9, out=folder).seeds("none").tolist() == list(range(9))
 
 

@@ -67,6 +67,7 @@ class Shortcut(gym.Wrapper):
         )
 
 
+@pytest.mark.filterwarnings("ignore:.*drops its info")
 @pytest.mark.parametrize(
     "terminal", [False, True], ids=["bootstrap-from-start", "reset-as-terminal"]
 )

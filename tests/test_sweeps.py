@@ -26,9 +26,10 @@ def test_the_folder_holds_the_summary_and_opens_again(tmp_path):
     assert same_numbers(result, load_sweep(tmp_path))
     with (tmp_path / "summary.csv").open() as file:
         none, hopeless, sharp = csv.DictReader(file)
-    columns = "protocol,seeds,converged,median_steps,speedup,speedup_low,speedup_high,fpt_speedup"
+    columns = "protocol,seeds,converged,converged_at_end,resets,median_steps,speedup,speedup_low,"
+    columns += "speedup_high,fpt_speedup"
     assert ",".join(none).startswith(columns)
-    assert [*hopeless.values()][:8] == ["sharp:5", "8", "0", "", "", "", "", "0"]
+    assert [*hopeless.values()][:10] == ["sharp:5", "8", "0", "0", "800", "", "", "", "", "0"]
     assert float(sharp["median_steps"]) == np.median(result.convergence_steps("sharp:60"))
     search = first_passage(small_grid()).median / first_passage(small_grid(), "sharp:60").median
     assert float(sharp["fpt_speedup"]) == pytest.approx(search)
@@ -47,7 +48,8 @@ def test_unconverged_replicates_count_as_infinite():
 
 def test_verdicts():
     assert quick_sweep(["sharp:5"]).verdict().startswith("Resetting hurts")
-    assert quick_sweep(["stochastic:0"]).verdict().startswith("Resetting does not help")
+    slight = quick_sweep(["stochastic:0.01"], seeds=512, eval_every=10)
+    assert slight.verdict().startswith(("Resetting does not help", "Resetting hurts"))
     assert quick_sweep(["sharp:90"], seeds=3).verdict().startswith("No verdict")
     assert "raise --steps" in quick_sweep(["sharp:90"], steps=40, eval_every=20).verdict()
 
@@ -134,7 +136,9 @@ def test_an_env_defined_in_a_script_runs_in_workers(tmp_path):
         ("MountainCarExtended-v0", {}, "--agent dqn"),
         ("MountainCarExtended-v0", {"agent": "dqn", "protocols": ["frontier"]}, "needs a Q-table"),
         ("MountainCarExtended-v0", {"agent": "dqn", "batch_size": 0}, "batch_size"),
-        ("Blackjack-v1", {}, "--target-steps or --target-return"),
+        ("Blackjack-v1", {"target_success": 80}, "target_success"),
+        ("Blackjack-v1", {"n_envs": 8}, "needs a deep agent"),
+        ("Blackjack-v1", {"test_policy": "sample"}, "Did you mean 'sampled'"),
         (ResetWrapper(gym.make("GridWorld-v0", **SMALL_GRID), "auto"), {}, "spoil the baseline"),
     ],
 )

@@ -152,10 +152,10 @@ def test_inner_statistics_cover_the_whole_episode(record):
     env.reset()
 
 
-@pytest.mark.parametrize("mode", MODES)
-def test_one_warning_if_inner_statistics_miss_a_truncation(mode):
+@pytest.mark.parametrize(("mode", "period"), [("teleport", 3), ("truncate", 7)])
+def test_one_warning_if_inner_statistics_miss_a_truncation(mode, period):
     with pytest.warns(UserWarning, match="Put RecordEpisodeStatistics outside") as caught:
-        inner = SharpResetWrapper(RecordEpisodeStatistics(Counter()), 3, mode=mode)
+        inner = SharpResetWrapper(RecordEpisodeStatistics(Counter()), period, mode=mode)
         reset_steps(TimeLimit(inner, 5), 30)
     assert len(caught) == 1
 
@@ -186,9 +186,7 @@ def test_a_setter_lets_any_env_restart_anywhere():
     assert [env.step(0)[0][0] for _ in range(3)] == [1, 50, 51]
 
 
-def test_frontier_refuses_without_values_or_a_setter():
-    with pytest.raises(ValueError, match="cannot be set"):
-        ResetWrapper(gym.make("Blackjack-v1"), "frontier")
+def test_frontier_refuses_without_values():
     with pytest.raises(ValueError, match="needs a learner's values"):
         reset_steps(ResetWrapper(small_grid(), "frontier"), 1)
 

@@ -52,7 +52,11 @@ def _info_agrees(env: gym.Env, model: TabularModel) -> bool:
                 goals = model.goal[state, action] & (model.successor[state, action] == successor)
                 if told[0] != goals.any():
                     return False
-            state = walker.reset(seed=int(rng.integers(2**31)))[0] if terminated or truncated else successor
+            state = (
+                walker.reset(seed=int(rng.integers(2**31)))[0]
+                if terminated or truncated
+                else successor
+            )
     return True
 
 

@@ -44,8 +44,8 @@ class Tally:
         own, was_reset = self._copies[copy], bool(info.get("was_reset"))
         from_start = info.get("from_start", True)
         self.steps += 1
-        self.search_steps += info.get("search_steps", 0)
-        self.resets += was_reset + (own.just_ended and not from_start)
+        self.search_steps += int(info.get("search_steps", 0))
+        self.resets += was_reset + bool(own.just_ended and not from_start)
         own.length += 1
         counted, successor = own.watch.succeeded, info.get("pre_reset_obs", observation)
         first = own.watch.sees(successor, reward, terminated, info.get("pre_reset_info", info))

@@ -7,13 +7,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from gym_resetting.foreign.randomness import random_actions
-from gym_resetting.wrappers.backtrack.knobs import K
-from gym_resetting.wrappers.backtrack.route import Route
+from gym_resetting.wrappers.backtrack.schedule import Route
 from gym_resetting.wrappers.backtrack.simulator import Simulator, Waypoint
 
 _NODE_BYTES = 2000
-_JOINT_AXES, _MOST_PAIRS = 3, 32
-_STALLED, _LONGEST_RUN, _MOST_BINS = 100, 200, 1e6
+_SHORTEST_LOOP = 3  # States. Fewer in one cell are just a slow passage through it.
+_JOINT_AXES, _MOST_PAIRS = 3, 64
+_RUN = 20  # Steps after the last new cell. It is also the longest that an action is held.
+_FIRST_BINS, _MOST_BINS = 12, 1e6  # Along each axis.
+_STALLED = 100  # Runs without a new cell, after which cells are made smaller.
+_SWAP = 0.02  # The chance that a visit replaces a cell's state, which may be a poor one to leave.
 
 
 @dataclass(slots=True, eq=False)
@@ -25,6 +28,10 @@ class _Node:
 
 
 class CellSearch:
+    """Keeps a state for each cell, and sets out again from the cells that were least visited."""
+
+    LONGEST_ADVANCE = 200
+
     def __init__(self, simulator: Simulator, start: Waypoint, rng: np.random.Generator) -> None:
         self.size = 0
         self._simulator, self._rng = simulator, rng
@@ -34,20 +41,20 @@ class CellSearch:
         point = simulator.places.coordinates(observation)
         self._nodes = [_Node(start, None, point, simulator.users_cell(observation))]
         self._low, self._high = point.copy(), point.copy()
-        self._bins, self._fruitless = float(K.bins), 0
+        self._bins, self._fruitless = float(_FIRST_BINS), 0
         self._archive: dict[Hashable, _Node] = {}
         self._visits: collections.Counter[Hashable] = collections.Counter()
         self._redraw_cells()
 
     def advance(self) -> Route | None:
         """One short run, which goes on while it finds new cells. Returns the route on a success."""
-        simulator, (node, visits) = self._simulator, self._choose()
+        simulator, node = self._simulator, self._choose()
         simulator.go_to(node.waypoint)
         depth, held, crossed, known = node.waypoint.depth, 0, set[Hashable](), len(self._archive)
-        until, limit = depth + K.roll * min(visits**K.gr, 4), depth + _LONGEST_RUN
+        until, limit = depth + _RUN, depth + self.LONGEST_ADVANCE
         while depth < until:
             if not held:
-                action, held = next(self._actions), int(self._rng.integers(1, 2 * K.hold))
+                action, held = next(self._actions), int(self._rng.integers(1, _RUN))
             observation, info, succeeded, ended = simulator.step(action)
             depth, held = depth + 1, held - 1
             if succeeded:
@@ -59,9 +66,8 @@ class CellSearch:
             cells = self._cells_of(point, named := simulator.users_cell(observation))
             crossed.update(cells)
             if any(cell not in self._archive for cell in cells):
-                until = min(depth + K.roll, limit)
-                held = max(held, K.keep)
-            if won := [cell for cell in cells if self._is_best_way_to(cell, depth) or self._rng.random() < K.swap]:
+                until, held = min(depth + _RUN, limit), _RUN  # This action is going somewhere.
+            if won := [cell for cell in cells if self._should_replace(cell, depth)]:
                 node = _Node(simulator.here(observation, info, depth), node, point, named)
                 self._archive.update(dict.fromkeys(won, node))
                 self._nodes.append(node)
@@ -75,15 +81,16 @@ class CellSearch:
             self._redraw_cells()
         return None
 
-    def _is_best_way_to(self, cell: Hashable, depth: int) -> bool:
-        return cell not in self._archive or depth < 0.95 * self._archive[cell].waypoint.depth
+    def _should_replace(self, cell: Hashable, depth: int) -> bool:
+        shorter = cell not in self._archive or depth < 0.95 * self._archive[cell].waypoint.depth
+        return shorter or self._rng.random() < _SWAP
 
-    def _choose(self) -> tuple[_Node, int]:
+    def _choose(self) -> _Node:
         cells = list(self._archive)
-        weights = np.cumsum([(1.0 + self._visits[cell]) ** -K.power for cell in cells])
+        weights = np.cumsum([(1.0 + self._visits[cell]) ** -4 for cell in cells])
         cell = cells[int(np.searchsorted(weights, self._rng.random() * weights[-1]))]
         self._visits[cell] += 1
-        return self._archive[cell], self._visits[cell]
+        return self._archive[cell]
 
     def _cells_of(self, point: np.ndarray, users_cell: Hashable | None) -> list[Hashable]:
         """With many axes every state would have a cell of its own, so they are taken in pairs."""
@@ -118,7 +125,7 @@ class CellSearch:
         stops, remaining, index = [], length - last.waypoint.depth, 0
         while index < len(chain) - 1:
             stops.append((remaining, chain[index].waypoint))
-            if earliest[names[index]] > index + 3:
+            if earliest[names[index]] > index + _SHORTEST_LOOP:
                 index = earliest[names[index]]
             else:
                 remaining += chain[index].waypoint.depth - chain[index + 1].waypoint.depth

@@ -1,6 +1,10 @@
-"""When `backtrack` steps in, when it searches, and when it stands aside."""
+"""When `backtrack` steps in, and when it stands aside.
 
-import warnings
+The learner runs ordinary episodes until they have brought no success for a while. Then the level
+is searched, and the learner practises along the route. Once it has mastered that, it gets a short
+trial on a new level: a success ends the help, and a failure leads to the next search.
+"""
+
 from typing import Any
 
 import gymnasium as gym
@@ -10,20 +14,16 @@ from gym_resetting.foreign.catalogue import Does
 from gym_resetting.foreign.counters import Start
 from gym_resetting.foreign.logs import UnloggedInfo
 from gym_resetting.foreign.snapshots.replay import check_replay
-from gym_resetting.foreign.stack import layers_that
+from gym_resetting.foreign.stack import layers_that, same_values
 from gym_resetting.foreign.success import SuccessLike
 from gym_resetting.protocols import Protocol
-from gym_resetting.wrappers.backtrack.cell_search import CellSearch
-from gym_resetting.wrappers.backtrack.graph_search import GraphSearch
-from gym_resetting.wrappers.backtrack.hunches import Hunches
-from gym_resetting.wrappers.backtrack.knobs import K
-from gym_resetting.wrappers.backtrack.route import Route
+from gym_resetting.wrappers.backtrack.finder import Finder
+from gym_resetting.wrappers.backtrack.schedule import Route
 from gym_resetting.wrappers.backtrack.simulator import Simulator
 from gym_resetting.wrappers.director import Director, copied
 
-_FIRST_CREDIT, _CREDIT_PER_STEP, _SMALLEST_SPELL = 10_000, 1 / 3, 1000
-_SEARCH_BYTES, _ROUTE_BYTES = 192 * 2**20, 64 * 2**20
-_MOST_ACTIONS = 64
+_FIRST_PATIENCE, _PATIENCE = 500, 2000  # Steps without an unaided success.
+_TRIAL_SLACK, _TRIAL_EXTRA = 2, 10  # A trial may take about twice the longest route.
 
 
 class BacktrackDirector(Director):
@@ -32,10 +32,8 @@ class BacktrackDirector(Director):
     def __init__(self, env: gym.Env, protocol: Protocol, success: SuccessLike) -> None:
         super().__init__(env, protocol, None)
         assert self._stack is not None
-        self._simulator = Simulator(
-            self._stack, self.inner, success, getattr(protocol, "cell", None)
-        )
-        self._warned = False
+        cell = getattr(protocol, "cell", None)
+        self._simulator = Simulator(self._stack, self.inner, success, cell)
 
     def _relies_on_snapshots(self) -> bool:
         if layers_that(self.env, Does.RESETS):
@@ -44,139 +42,73 @@ class BacktrackDirector(Director):
 
     def start_run(self, rng: np.random.Generator) -> None:
         super().start_run(rng)
-        self._rng = rng
-        self._hunches: Hunches | None = None
-        self._search: GraphSearch | CellSearch | None = None
-        self._routes: list[Route] = []
+        self._rng, self._finder = rng, Finder(self._simulator, rng)
         self._route: Route | None = None
-        self._credit: float = _FIRST_CREDIT
-        self._drought = K.patience - K.first
-        self._helping = False
-        self._owed = 0.0
-        self._from_start, self._age, self._allowance, self._won = True, 0, 0, False
-        self.log = []
+        self._patience = _FIRST_PATIENCE  # Counts down. While it is spent, episodes are trials.
+        self._longest_route = 0
+        self._open_segment(from_start=True, allowance=0)
 
     def begin(self, seed: int | None, options: dict[str, Any] | None) -> Start:
-        if (options or None) is not None and not _same_options(options, self._options):
-            self._route, self._routes, self._search = None, [], None
-        if self._route is not None and not self.paused:
-            return self._practise(self._route)
-        return self._ordinary(super().begin(seed, options))
+        if not same_values(options or {}, self._options or {}):  # They may choose another task.
+            self._route = None
+            self._finder.drop_search()
+        return self._practice() or self._ordinary(super().begin(seed, options))
 
     def restart(self) -> Start:
-        if self._route is not None and not self.paused:
-            return self._practise(self._route)
-        return self._ordinary(self.inner.reset(copied(self._options)))
+        return self._practice() or self._ordinary(self.inner.reset(copied(self._options)))
+
+    def _practice(self) -> Start | None:
+        if self._route is None or self.paused:
+            return None
+        waypoint, allowance = self._route.next_start(self._rng)
+        self._open_segment(from_start=False, allowance=allowance)
+        return self._restore(waypoint.saved, waypoint.depth), copied(waypoint.info)
 
     def _ordinary(self, start: Start) -> Start:
-        self._level = self._simulator.here(*start, depth=0)
-        self._from_start, self._age, self._won = True, 0, False
-        self._allowance = 0
-        if self._helping and self._routes:
-            self._allowance = int(K.trial * max(r.length for r in self._routes[-5:]) + K.extra)
+        self._level = self._simulator.start_here(*start)
+        trial = _TRIAL_SLACK * self._longest_route + _TRIAL_EXTRA
+        self._open_segment(from_start=True, allowance=trial if self._patience <= 0 else 0)
         return start
 
-    def _practise(self, route: Route) -> Start:
-        waypoint, self._allowance = route.next_start(self._rng)
-        self._from_start, self._age, self._won = False, 0, False
-        return self._restore(waypoint.saved, waypoint.depth), copied(waypoint.info)
+    def _open_segment(self, from_start: bool, allowance: int) -> None:
+        self._from_start, self._allowance = from_start, allowance
+        self._age, self._won = 0, False
 
     def review(
         self, steps: int, observation: Any, info: dict[str, Any], succeeded: bool, ended: bool
     ) -> bool:
         self.clock.advance(steps, observation)
-        self._age += steps
-        self._won |= succeeded
-        due = False
+        self._age, self._won, due = self._age + steps, self._won or succeeded, False
         if not self.paused:
-            self._credit = min(self._credit + _CREDIT_PER_STEP * steps, 10 * _FIRST_CREDIT)
-            self._owed -= steps
-            due = (
-                self._review_unaided(succeeded, ended)
-                if self._from_start
-                else self._review_practice(ended)
-            )
+            self._finder.earn(steps)
+            over = ended or self._age >= self._allowance
+            due = self._review_unaided(over) if self._from_start else self._review_practice(over)
         info["from_start"] = self._from_start
         info["search_steps"], self._search_steps = self._search_steps, 0
         return due and not ended
 
-    def _review_practice(self, ended: bool) -> bool:
-        route = self._route
-        if route is None:
-            return True
-        if not ended and self._age < self._allowance:
-            return False
-        route.record(self._won)
-        route.steps += self._age
-        if route.mastered or route.steps > K.cap * route.length:
-            self.log.append(("level", route.length, route.steps, round(route.distance)))
-            self._route = None
-            self._reach = route.distance
-        return True
+    def _review_practice(self, over: bool) -> bool:
+        if over and self._route is not None:
+            self._route.record(self._won, self._age)
+            self._route = None if self._route.finished else self._route
+        return over
 
-    def _review_unaided(self, succeeded: bool, ended: bool) -> bool:
-        self._drought += 1
-        if succeeded:
-            self._drought, self._helping, self._allowance, self._search = 0, False, 0, None
+    def _review_unaided(self, over: bool) -> bool:
         if self._won:
+            self._patience = _PATIENCE
+            self._finder.drop_search()
             return False
-        failed_trial = self._helping and (ended or self._age == self._allowance)
-        if not failed_trial and (self._helping or self._drought < K.patience):
+        self._patience -= 1
+        if self._patience > 0 or not over:
             return False
-        if self._owed > 0 and self._routes:
-            self._route = self._routes[int(self._rng.integers(len(self._routes)))]
-            self._route.rewind(K.d0 * getattr(self, "_reach", 0))
-        elif self._credit >= _SMALLEST_SPELL:
-            self._route = self._find_route()
-        self._helping = self._route is not None
-        return self._helping
-
-    def _find_route(self) -> Route | None:
-        simulator, route = self._simulator, None
-        present, before = simulator.stack.save(with_streams=False), simulator.steps
-        lifted = () if self.inner.time_is_observed else ("TimeLimit",)
-        try:
-            with simulator.stack.off_the_record(without=lifted):
-                search = self._search = self._search or self._new_search()
-                while route is None and simulator.steps - before < self._credit:
-                    route = search.advance()
-                    if search.size > _SEARCH_BYTES:
-                        self._search = None
-                        break
-        finally:
-            simulator.stack.load(present)
-        spent = simulator.steps - before
-        self.log.append(("search", spent, route and route.length))
-        self._search_steps += spent
-        if route is None:
-            self._credit -= spent
-            self._warn_once()
-            return None
-        self._search, self._credit = None, max(self._credit, _FIRST_CREDIT)
-        self._owed = K.ratio * spent
-        if route.mastered:
-            self._drought = 0
-            return None
-        route.rewind(K.d0 * getattr(self, "_reach", 0))
-        self._routes.append(route)
-        while len(self._routes) > 1 and (
-            len(self._routes) > 16 or sum(r.size for r in self._routes) > _ROUTE_BYTES
-        ):
-            del self._routes[0]
-        return route
-
-    def _new_search(self) -> GraphSearch | CellSearch:
-        simulator, space = self._simulator, self._simulator.action_space
-        few_actions = isinstance(space, gym.spaces.Discrete) and space.n <= _MOST_ACTIONS
-        if not (few_actions and simulator.places.are_discrete):
-            return CellSearch(simulator, self._level, self._rng)
-        self._hunches = self._hunches or Hunches(int(space.n))
-        return GraphSearch(simulator, self._level, self._hunches, self._rng)
-
-    def _warn_once(self) -> None:
-        if not self._warned:
-            self._warned = True
-            warnings.warn("backtrack has found no way to success so far.", stacklevel=2)
+        before = self._simulator.steps
+        route = self._finder.find(self._level)
+        self._search_steps += self._simulator.steps - before
+        if route is None or route.finished:
+            self._patience = _FIRST_PATIENCE
+            return False
+        self._route, self._longest_route = route, max(self._longest_route, route.length)
+        return True
 
     def _check_replay(self) -> None:
         places = self._simulator.places
@@ -188,7 +120,3 @@ class BacktrackDirector(Director):
 
     def logged(self, info: dict[str, Any]) -> dict[str, Any]:
         return info if self._from_start else UnloggedInfo(info)
-
-
-def _same_options(first: Any, second: Any) -> bool:
-    return repr(first) == repr(second)

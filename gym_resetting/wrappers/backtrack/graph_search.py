@@ -6,17 +6,17 @@ import itertools
 import math
 from collections.abc import Hashable
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
 from gym_resetting.foreign.snapshots.places import numbers_in
 from gym_resetting.wrappers.backtrack.hunches import Hunches, features_of
-from gym_resetting.wrappers.backtrack.knobs import K
-from gym_resetting.wrappers.backtrack.route import Route
+from gym_resetting.wrappers.backtrack.schedule import Route
 from gym_resetting.wrappers.backtrack.simulator import Simulator, Waypoint
 
-_NODE_BYTES = 2000
+_NODE_BYTES = 3000
+_PASSES, _MOST_LESSONS = 3, 1500
+_STALE = 0.3  # A cost that has risen by this much since it was queued is queued again.
 
 
 @dataclass(slots=True, eq=False)
@@ -28,6 +28,10 @@ class _Node:
 
 
 class GraphSearch:
+    """The next try is the one from the least familiar state that the hunches like best."""
+
+    LONGEST_ADVANCE = 1
+
     def __init__(
         self, simulator: Simulator, start: Waypoint, hunches: Hunches, rng: np.random.Generator
     ) -> None:
@@ -44,8 +48,9 @@ class GraphSearch:
         """Try one action. Returns the route if that was a success."""
         simulator, (node, action) = self._simulator, self._most_promising()
         simulator.go_to(node.waypoint)
-        space: Any = simulator.action_space
-        observation, info, succeeded, ended = simulator.step(int(space.start) + action)
+        observation, info, succeeded, ended = simulator.step(
+            int(simulator.action_space.start) + action
+        )
         if succeeded:
             return self._route(node, action)
         successor, depth = None, node.waypoint.depth + 1
@@ -65,11 +70,9 @@ class GraphSearch:
         observation = waypoint.saved.observation
         numbers = numbers_in(observation)
         view = self._simulator.users_cell(observation) or hash(numbers.tobytes())
-        familiarity = K.view * math.log1p(self._sightings[view]) + K.depth * waypoint.depth
-        self._sightings[view] += 1
-        for facet in self._simulator.places.facets(observation):
-            familiarity += K.facet * math.log1p(self._sightings[facet])
-            self._sightings[facet] += 1
+        facets = [view, *self._simulator.places.facets(observation)]
+        familiarity = sum(math.log1p(self._sightings[facet]) for facet in facets)
+        self._sightings.update(facets)
         node = self._nodes[identity] = _Node(waypoint, features_of(numbers), familiarity)
         self.size += waypoint.saved.size + _NODE_BYTES
         self._enqueue(node)
@@ -87,7 +90,7 @@ class GraphSearch:
         while True:
             old, order, node, action = heapq.heappop(self._untried)
             cost = node.familiarity + float(self._hunches.cost(node.features, action))
-            if cost < old + 0.3:  # Or else the hunches have turned against it since.
+            if cost < old + _STALE:
                 return node, action
             heapq.heappush(self._untried, (cost, order, node, action))
 
@@ -103,27 +106,26 @@ class GraphSearch:
     def _route(self, last: _Node, winning_action: int) -> Route:
         remaining = self._distances_to(last)
         lessons = [(last.features, winning_action, True)] + [
-            (node.features, action, remaining.get(successor, math.inf) < distance)
+            (
+                node.features,
+                action,
+                successor is not None and remaining.get(successor, math.inf) < distance,
+            )
             for node, distance in remaining.items()
             for action, successor in node.edges.items()
         ]
-        for _ in range(K.epochs):
-            for index in self._rng.permutation(len(lessons))[:1500]:
+        for _ in range(_PASSES):
+            for index in self._rng.permutation(len(lessons))[:_MOST_LESSONS]:
                 self._hunches.note_progress(*lessons[index])
-        if self._start not in remaining:
-            return Route([(d, node.waypoint) for node, d in remaining.items()])
-        length = remaining[self._start]
-        return Route(
-            [
-                (distance, node.waypoint)
-                for node, distance in remaining.items()
-                if node is not self._start
-                and distance < length
-                and node.waypoint.depth + distance <= length * (1 + K.off)
-            ]
-        )
+        length = remaining.get(self._start, math.inf)
+        shortest = [
+            (distance, node.waypoint)
+            for node, distance in remaining.items()
+            if node is not self._start and node.waypoint.depth + distance <= length
+        ]
+        return Route(shortest)
 
-    def _distances_to(self, last: _Node) -> dict[_Node | None, int]:
+    def _distances_to(self, last: _Node) -> dict[_Node, int]:
         """The fewest known steps to success from each state that has a way there."""
         sources = collections.defaultdict(list)
         for node in self._nodes.values():

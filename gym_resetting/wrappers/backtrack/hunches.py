@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from gym_resetting.wrappers.backtrack.knobs import K
-
 _FEATURES = 8191
+# Hunches only put an action off, and not by much: the rare one that works is what matters.
+_WEIGHT_OF_CHANGE, _LEAST_HELP = 0.6, 0.02
 
 
 def features_of(numbers: np.ndarray) -> np.ndarray:
@@ -37,15 +37,15 @@ class Hunches:
     """Whether an action will change anything, and whether it will lead nearer to success."""
 
     def __init__(self, n_actions: int) -> None:
-        self._changes, self._helps = Logistic(n_actions, K.lr), Logistic(n_actions, K.plr)
+        self._changes, self._helps = Logistic(n_actions, 0.2), Logistic(n_actions, 0.1)
         self._tries = np.zeros((n_actions, _FEATURES), np.int32)
 
     def cost(self, features: np.ndarray, action: int | slice) -> np.ndarray:
         """Low for a promising action. One that has seldom met some feature counts as promising."""
-        untried = 1 / (1 + self._tries[action, features].min(axis=-1)) ** K.opt
+        untried = 1 / (1 + self._tries[action, features].min(axis=-1))
         changes = np.maximum(self._changes.chance(features, action), untried)
-        helps = np.maximum(self._helps.chance(features, action), 0.02)
-        return -K.effect * np.log(changes) - K.progress * np.log(helps)
+        helps = np.maximum(self._helps.chance(features, action), _LEAST_HELP)
+        return -_WEIGHT_OF_CHANGE * np.log(changes) - np.log(helps)
 
     def note_effect(self, features: np.ndarray, action: int, changed: bool) -> None:
         self._tries[action, features] += 1

@@ -1,6 +1,7 @@
 """The env as a search sees it: states to go back to, and steps that are counted."""
 
-from collections.abc import Callable, Hashable
+import contextlib
+from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -39,10 +40,28 @@ class Simulator:
         cell: Callable[[Any], Hashable] | None,
     ) -> None:
         self.stack, self.places = stack, places_of(stack.env)
-        self.action_space = stack.env.action_space
+        self.action_space: Any = stack.env.action_space
         self.steps = 0
         self._inner, self._cell = inner, cell
         self._watch = SuccessWatch(stack.env, success)
+
+    @property
+    def success(self) -> str:
+        return str(self._watch)
+
+    @contextlib.contextmanager
+    def detour(self) -> Iterator[None]:
+        """Steps in here leave no trace. A time limit is lifted, unless the agent can see it."""
+        present = self.stack.save(with_streams=False)
+        try:
+            with self.stack.off_the_record(() if self._inner.time_is_observed else ("TimeLimit",)):
+                yield
+        finally:
+            self.stack.load(present)
+
+    def start_here(self, observation: Any, info: dict[str, Any]) -> Waypoint:
+        self._watch.begin()
+        return self.here(observation, info, depth=0)
 
     def go_to(self, waypoint: Waypoint) -> None:
         self.stack.load(waypoint.saved)

@@ -1,0 +1,115 @@
+"""One success rule, as every part of the package applies it."""
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from gymnasium.wrappers import TimeLimit, TransformReward
+
+from gym_resetting import QLearner, ResetWrapper, advise, first_passage, sweep
+from gym_resetting.foreign.models import model_of
+from tests.helpers import CLIFF_WALKING, Corridor, real, small_grid, tiny_sweep
+
+
+class Reach(Corridor):
+    """Any policy arrives in three steps and stays. Nothing terminates."""
+
+    def __init__(self, key="is_success"):
+        super().__init__()
+        self.key = key
+
+    def step(self, action):
+        self.x = min(3, self.x + 1)
+        return self.x, float(self.x == 3), False, False, {self.key: np.float32(self.x == 3)}
+
+
+@pytest.mark.parametrize("limit", [10, 3], ids=["before-the-limit", "at-the-limit"])
+@pytest.mark.parametrize(
+    ("key", "success"),
+    [
+        ("is_success", None),
+        ("success", None),
+        ("there", "info:there"),
+        ("there", " Reward > 0.5"),
+        ("there", lambda observation, reward, terminated, info: observation == 3),
+    ],
+)
+def test_a_success_needs_no_termination(key, success, limit):
+    def make():
+        return TimeLimit(Reach(key), limit)
+
+    agent = QLearner(ResetWrapper(make(), "auto", success=success)).learn(10 * limit)
+    assert agent.evaluate(2, 50) == (3, limit - 2, 1)
+    assert agent.tally.goals == agent.env._director.clock.progress.goals == 10
+    assert first_passage(make(), samples=5, success=success).mean == 3
+    assert advise(make, budget=300, success=success, workers=1).successes == 100
+    result = tiny_sweep(make, success=success)
+    assert result.curves("none").test_steps.tolist() == [[3, 3]]
+    assert (result.target.metric, result.target.threshold) == ("test_success", 0.8)
+    assert "Success: " in str(result)
+
+
+def test_info_outranks_a_paying_ending():
+    class Trap(Corridor):
+        def step(self, action):
+            return 1, 5.0, True, False, {"success": False}
+
+    assert QLearner(Trap()).evaluate().success_rate == 0
+    assert QLearner(Trap(), success="terminated").evaluate().success_rate == 1
+
+
+@pytest.mark.parametrize(
+    "wrap", [lambda env: env, lambda env: TransformReward(env, lambda reward: reward + 3)]
+)
+@pytest.mark.parametrize(
+    ("route", "success"), [({0: 2, 1: 1}, 0), ({0: 1, 4: 1, 8: 2, 9: 1, 13: 2, 14: 2}, 1)]
+)
+def test_frozenlake_has_one_goal_whatever_it_pays(wrap, route, success):
+    penalised = TransformReward(gym.make("FrozenLake-v1", is_slippery=False), lambda r: 11 * r - 1)
+    agent = QLearner(wrap(penalised))
+    agent.q_table[list(route), list(route.values())] = 1
+    assert agent.evaluate().success_rate == success
+
+
+def test_an_ending_that_a_wrapper_adds_is_not_our_envs_goal():
+    class Fatal(gym.Wrapper):
+        def step(self, action):
+            observation, _, _, _, info = self.env.step(action)
+            return observation, 1.0, True, False, info
+
+    assert QLearner(Fatal(small_grid())).learn(20).tally.goals == 0
+
+
+def test_lava_is_no_goal_even_with_a_bonus():
+    wrappers = pytest.importorskip("minigrid.wrappers")
+    lava = wrappers.PositionBonus(real("minigrid:MiniGrid-LavaGapS7-v0"))
+    plain = advise(real("minigrid:MiniGrid-LavaGapS7-v0"), budget=3000, workers=1)
+    assert plain.successes == advise(lava, budget=3000, workers=1).successes < plain.runs / 2
+
+
+def test_pointmaze_goals_are_counted():
+    advice = advise(real("gymnasium_robotics:PointMaze_UMaze-v3"), budget=9000, workers=1)
+    assert advice.successes > 0
+    assert "Success: info:success" in str(advice)
+
+
+def test_a_rule_changes_the_goals_of_a_model():
+    lake = gym.make("FrozenLake-v1")
+    assert first_passage(lake, success="terminated").mean < 10 < first_passage(lake).mean
+    assert first_passage(lake, success="reward>0").mean == first_passage(lake).mean
+    assert model_of(lake, "info:prob") is model_of(gym.make(CLIFF_WALKING), "reward>-5") is None
+
+
+def test_a_key_that_never_appears_gets_a_warning_and_a_bad_rule_an_error():
+    with pytest.warns(UserWarning, match="info:sucess.*seen: is_success"):
+        tiny_sweep(Reach, success="info:sucess")
+    for rule in ("is_success", "reward>high", "info:", 3):
+        with pytest.raises(ValueError, match="success must be info:KEY"):
+            ResetWrapper(Reach(), "none", success=rule)
+
+
+@pytest.mark.parametrize("engine", ["compiled", "plain"])
+def test_a_short_horizon_does_not_make_a_lost_agent_converge(engine):
+    options = {"steps": 2, "eval_every": 1, "horizon": 10, "target_return": -1000, "rollouts": 1}
+    result = sweep(CLIFF_WALKING, [], 6, engine=engine, progress=False, workers=1, **options)
+    assert result.target.is_met(result.curves("none").test_return).all()
+    assert result.summary()[0]["converged"] == 0
