@@ -1,7 +1,7 @@
 PYTHON ?= python3
 DEV := .venv/bin
 
-.PHONY: demo test lint check-wheel test-core test-lowest benchmarks
+.PHONY: demo test lint docs check-wheel test-core test-lowest benchmarks
 
 demo: .venv-demo/ready
 	.venv-demo/bin/gym-resetting sweep GridWorld-v0 --seeds 256 --out runs/demo
@@ -13,6 +13,9 @@ lint: .venv/ready
 	$(DEV)/ruff check .
 	$(DEV)/ruff format --check .
 	$(DEV)/mypy
+
+docs: .venv/ready
+	$(DEV)/mkdocs build --strict
 
 # Builds the sdist, and from it the wheel, and runs a sweep with that outside the checkout.
 check-wheel: .venv/ready
@@ -33,7 +36,7 @@ test-lowest:
 
 benchmarks: .venv/ready
 	$(DEV)/pip install -q jax
-	for name in wrapper tabular scaling dqn advice; do $(DEV)/python -m benchmarks.$$name || exit; done
+	for name in wrapper tabular quick scaling dqn minigrid_ppo advice; do $(DEV)/python -m benchmarks.$$name || exit; done
 
 .venv-demo/ready: pyproject.toml
 	$(PYTHON) -m venv .venv-demo

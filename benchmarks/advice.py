@@ -26,7 +26,8 @@ def main():
         survival = first_passage(env).survival(np.arange(int(30 * mean(0))))
         draws = np.random.default_rng(0).random((TRIALS, 1000))
         lost = (
-            np.array([mean(advise(np.searchsorted(-survival, -u)).rate) for u in draws]) / best - 1
+            np.array([mean(advise(np.searchsorted(-survival, -u)).rate or 0) for u in draws]) / best
+            - 1
         )
         print(
             f"{name:24}model: {exact / best - 1:.2%} lost; samples: median {np.median(lost):.1%}, "

@@ -6,28 +6,16 @@ from benchmarks.timing import fastest, use_one_core
 
 use_one_core()
 
-import gymnasium as gym  # noqa: E402
 import numba  # noqa: E402
 import numpy as np  # noqa: E402
 
 from benchmarks import jax_q_learning  # noqa: E402
+from benchmarks.plain_loop import PLAIN_STEPS, plain_loop  # noqa: E402
 from gym_resetting.engines.shared.streams import STRIDE, scramble  # noqa: E402
 from gym_resetting.sweeps.plan import plan_sweep  # noqa: E402
 
-STEPS, PLAIN_STEPS, SEEDS, RATE = 2_000_000, 100_000, 64, 0.001
+STEPS, SEEDS, RATE = 2_000_000, 64, 0.001
 JAX_BATCHES = (1, 16, 64)
-
-
-def plain_loop():
-    """What a user would write. It runs no test episodes."""
-    env, q, rng = gym.make("CliffWalking-v1"), np.zeros((48, 4)), np.random.default_rng(0)
-    state, _ = env.reset(seed=0)
-    for _ in range(PLAIN_STEPS):
-        action = int(rng.integers(4) if rng.random() < 0.5 else q[state].argmax())
-        successor, reward, terminated, _, _ = env.step(action)
-        future = 0.0 if terminated else q[successor].max()
-        q[state, action] += 0.5 * (reward + 0.99 * future - q[state, action])
-        state = env.reset()[0] if terminated else successor
 
 
 @numba.njit

@@ -117,7 +117,7 @@ def test_memoryless_times_rarely_get_a_yes():
     assert sum(advise(rng.geometric(0.001, 200)).helps is True for _ in range(20)) <= 2
 
 
-@pytest.mark.parametrize(("min_position", "helps"), [(-1.7, True), (-1.2, False)])
+@pytest.mark.parametrize(("min_position", "helps"), [(-1.7, True), (-1.2, None)])
 def test_mountaincar_advice(min_position, helps):
     env = gym.make("MountainCarExtended-v0", min_position=min_position).unwrapped
     advice = advise(env)

@@ -1,4 +1,5 @@
 import copy
+import itertools
 import warnings
 
 import gymnasium as gym
@@ -69,9 +70,7 @@ def test_the_learner_gets_true_steps_and_every_search_step_is_reported(mode):
     assert len(steps) == 4000 + searched(seen) > 4048
     assert inner.total_steps == 4000
     begins = [
-        now
-        for before, now in zip(seen, seen[1:], strict=False)
-        if before[4] or before[5]["was_reset"]
+        now for before, now in itertools.pairwise(seen) if before[4] or before[5]["was_reset"]
     ]
     assert {(state == 0, info["from_start"]) for state, *_, info in begins} == {
         (True, True),

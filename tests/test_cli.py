@@ -9,7 +9,16 @@ from gym_resetting import load_sweep, sweep
 from gym_resetting._checks import optional_module
 from gym_resetting.analysis.intervals import Interval
 from gym_resetting.cli import main
-from gym_resetting.experiments import claims, gridworld, protocols, reproduction, sharp, suite
+from gym_resetting.cli.parsing import split_protocols
+from gym_resetting.experiments import (
+    backtrack,
+    claims,
+    gridworld,
+    protocols,
+    reproduction,
+    sharp,
+    suite,
+)
 
 GRID = "GridWorld-v0 --env-kwargs size=7 start=(1,1) goal=(5,5)"
 
@@ -115,6 +124,7 @@ def test_reproduce_gridworld_and_share_its_runs(run, tmp_path):
     ("name", "steps"),
     [
         ("sharp", 4000),
+        ("first-success-controls", 1100),
         ("exploration", 4000),
         ("windycliff", 4000),
         ("mountaincar", 1100),
@@ -161,3 +171,64 @@ def test_the_front_arrives_where_its_alignment_by_episodes_first_reads_zero():
         shown = arrived.any(axis=1)
         assert shown.sum() > 8
         assert arrivals[shown].tolist() == arrived.argmax(axis=1)[shown].tolist()
+
+
+@pytest.mark.parametrize(
+    ("arguments", "expected"),
+    [
+        ("X --protocols auto,sharp:5, 0.001", ["auto", "sharp:5", "0.001"]),
+        ("--protocols 0.01,1e-3 backtrack X --seeds 2", ["0.01", "1e-3", "backtrack"]),
+        ("--protocols=luby:4 --quick X", ["luby:4"]),
+        ("--env-kwargs a=1 X --protocols schedule:0=1,9=0,auto", ["schedule:0=1,9=0", "auto"]),
+        ("X --protocols sharp:5@3=1,7=2,state:0,0.5*3", ["sharp:5@3=1,7=2", "state:0,0.5*3"]),
+    ],
+)
+def test_protocols_as_people_type_them(arguments, expected):
+    given = main.commands["sweep"].make_context("sweep", arguments.split()).params
+    assert (given["env"], split_protocols(given["protocols"])) == ("X", expected)
+
+
+def test_numbers_and_env_kwargs_as_people_type_them():
+    line = "--env-kwargs a=False,b=8x8 c=(1,2),d='x,e=1' --lr 3e-4 file.py:Env --steps 1.5M --seeds 1,024"
+    given = main.commands["sweep"].make_context("sweep", [*line.split(), "--horizon", "2k"]).params
+    assert given["env_kwargs"] == {"a": False, "b": "8x8", "c": (1, 2), "d": "x,e=1"}
+    names = ("env", "learning_rate", "steps", "seeds", "horizon")
+    assert [given[name] for name in names] == ["file.py:Env", 3e-4, 1_500_000, 1024, 2000]
+
+
+@pytest.mark.parametrize("protocols", ["sharp:1,000", "0,001", "stochastic:0,5"])
+def test_a_comma_that_may_be_part_of_a_number_is_refused(run, protocols):
+    assert "ambiguous" in run(f"sweep {GRID} --protocols {protocols}", succeeds=False)
+
+
+@pytest.mark.parametrize("command", ["sweep --workers 1 --seeds 1", "advise --workers 1"])
+@pytest.mark.parametrize(
+    ("body", "message"),
+    [
+        ("def make(:", "SyntaxError"),
+        ("import absent_package", "No module named 'absent_package'"),
+        ("def make():\n    return 1 / 0", "mine.py, line 2"),
+        (
+            "from tests.helpers import Corridor\nclass make(Corridor):\n    step = lambda *_: {}[1]",
+            "KeyError",
+        ),
+    ],
+)
+def test_a_mistake_in_the_users_file_gets_one_line(
+    run, tmp_path, monkeypatch, command, body, message
+):
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    (tmp_path / "mine.py").write_text(body)
+    assert message in run(f"{command} mine.py:make", succeeds=False)
+
+
+def test_reproduce_backtrack_draws_every_task(run, tmp_path, monkeypatch):
+    for package in ("stable_baselines3", "minigrid", "gymnasium_robotics"):
+        pytest.importorskip(package)
+    monkeypatch.setattr(backtrack, "TASKS", (backtrack.TASKS[0], backtrack.TASKS[-3]))
+    output = run("reproduce backtrack --seeds 1 --steps 800 --workers 1 --out a")
+    assert "over 800" in output
+    assert "inconclusive" in output
+    assert (tmp_path / "a/backtrack.png").exists()
+    maze = backtrack.point_maze(corners=True)
+    assert maze.reset(seed=0)[0][[0, 1, 2, 3]] == pytest.approx([2.5, -2.5, -2.5, 2.5], abs=0.3)

@@ -11,7 +11,7 @@ import pytest
 from distributed import Client
 
 from gym_resetting import SweepError, sweep
-from tests.helpers import quick_sweep, same_numbers, wait_until
+from tests.helpers import quick_sweep, same_numbers, tiny_sweep, wait_until
 
 
 @pytest.fixture
@@ -79,3 +79,20 @@ def test_a_cluster_gives_the_local_numbers_even_if_a_worker_is_killed(cluster, t
 def test_a_malformed_address_is_refused():
     with pytest.raises(ValueError, match="no Dask scheduler answers"):
         quick_sweep(workers=None, scheduler="nonsense://127.0.0.1")
+
+
+def test_the_users_modules_reach_workers_that_lack_them(cluster, tmp_path, monkeypatch):
+    (tmp_path / "only_here.py").write_text(
+        "import gymnasium as gym\n"
+        "def make(): return gym.make('Blackjack-v1')\n"
+        "def late():\n    import only_here\n    return make()\n"
+    )
+    monkeypatch.syspath_prepend(tmp_path)
+    __import__("only_here")
+    (tmp_path / "only_here.py").unlink()  # As on another machine.
+    options = {"seeds": 2, "workers": None, "scheduler": cluster[1]}
+    assert same_numbers(
+        tiny_sweep("only_here:make", **options), tiny_sweep("only_here:make", seeds=2)
+    )
+    with pytest.raises(SweepError, match="No module named 'only_here'"):
+        tiny_sweep("only_here:late", **options)

@@ -13,6 +13,7 @@ from stable_baselines3.common.monitor import Monitor
 from gym_resetting import QLearner, ResetWrapper, SharpResetWrapper, restore, snapshot
 from gym_resetting.foreign.catalogue import Does, _look_up
 from gym_resetting.foreign.copies import copy_for_tests
+from gym_resetting.foreign.counters import reset_afresh
 from gym_resetting.foreign.stack import same_values
 from gym_resetting.wrappers.order import check_wrapper_order
 from tests.helpers import Corridor, real, reset_steps, run, small_grid, some_actions
@@ -127,7 +128,7 @@ def test_no_wrapper_is_left_out():
 
 def transitions(env, restart=None):
     """(true successor, reward, next observation) for 12 steps. `restart` resets by hand."""
-    env.reset(seed=0)
+    reset_afresh(env, 0)
     found = []
     for step, action in enumerate(some_actions(env, 12), 1):
         observation, reward, _, truncated, info = env.step(action)

@@ -41,6 +41,19 @@ def test_ppo_minigrid():
     assert isinstance(example("ppo_minigrid", 512).env, VecResetAsTruncation)
 
 
+def test_ppo_backtrack(capsys):
+    assert not all(info["from_start"] for info in example("ppo_backtrack", 5000).env.reset_infos)
+    assert "of 20 test episodes" in capsys.readouterr().out
+    assert len((ROOT / "examples" / "ppo_backtrack.py").read_text().splitlines()) < 30
+
+
+def test_animate_backtrack():
+    story = runpy.run_path(str(ROOT / "examples" / "animate_backtrack.py"))["main"](700, frames=2)
+    assert len(story.search) > 100
+    assert any(won for _, won in story.segments)
+    assert Path("backtrack.gif").exists()
+
+
 def test_own_loop():
     assert example("own_loop", 20_000)[36].max() == pytest.approx(-13)
 

@@ -207,7 +207,7 @@ def test_box2d_is_refused_at_once():
 
 def test_misuse():
     env, other = small_cliff(), small_cliff()
-    with pytest.raises(ValueError, match="call env.reset"):
+    with pytest.raises(ValueError, match=r"call env\.reset"):
         snapshot(env)
     env.reset()
     with pytest.raises(ValueError, match="another env"):

@@ -1,4 +1,4 @@
-"""Reports say only what their numbers show. Each interval and verdict is checked for calibration."""
+"""Reports say only what their numbers show, and intervals and verdicts are calibrated."""
 
 import math
 

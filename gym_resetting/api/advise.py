@@ -149,9 +149,13 @@ def advise(
             make = recipe_for(sample := copy_for_tests(sample))
         model, seen = model_of(sample, success), probe(sample, success)
     if model is not None:
-        return Advice(**vars(advise_from_model(model)) | {"success": seen.success})
+        return dataclasses.replace(Advice(**vars(advise_from_model(model))), success=seen.success)
     limit = time_limit(sample)
     plan = rollouts.Rollouts(make, success, limit, seen.seconds_per_step)
     runs = rollouts.collect(plan, budget, seed, workers, progress)
-    context = {"success": seen.success, "steps": int(runs.times.sum()), "time_limit": limit}
+    context: dict[str, Any] = {
+        "success": seen.success,
+        "steps": int(runs.times.sum()),
+        "time_limit": limit,
+    }
     return Advice(**vars(from_samples.advise_from_runs(runs, seed)) | context)

@@ -193,6 +193,7 @@ def reproduce(
     first-success          256  mountaincar's first success alone, at many seeds
     first-success-controls 128  the same for the controls, and for scaled inputs
     backtrack                6  stock PPO on six hard tasks, and three easy ones
+    backtrack-more           3  DQN and SAC, and PPO on a much harder maze
     protocols              512  auto, frontier and luby on ten tasks
     protocols-dqn           32  auto on MountainCar
 

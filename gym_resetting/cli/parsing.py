@@ -60,12 +60,12 @@ def split_protocols(texts: tuple[str, ...]) -> list[str]:
     found: list[str] = []
     for text in texts:
         pieces = [piece.strip() for piece in text.split(",") if piece.strip()]
-        if len(pieces) > 1 and re.fullmatch(r"(\w+:)?\d+(,\d{3})+|(\w+:)?0,\d+", text.strip()):
-            if text.partition(":")[0] not in REGISTRY or not _takes_commas(text):
-                raise click.UsageError(
-                    f"the comma in {text!r} is ambiguous: write numbers as 1000 or 0.001, and put "
-                    "spaces between protocols"
-                )
+        number = re.fullmatch(r"(\w+:)?(\d+(,\d{3})+|0,\d+)", text.strip())
+        if number and not _takes_commas(text):
+            raise click.UsageError(
+                f"the comma in {text!r} is ambiguous: write numbers as 1000 or 0.001, and put "
+                "spaces between protocols"
+            )
         for index, piece in enumerate(pieces):
             named = re.split("[:@]", piece)[0].strip().lower() in REGISTRY
             if index and not named and _takes_commas(found[-1]):
@@ -166,7 +166,7 @@ def assignments(
     ctx: click.Context, param: click.Parameter, texts: tuple[str, ...]
 ) -> dict[str, Any]:
     values = {}
-    for text in (piece for text in texts for piece in _separate(text)):
+    for text in (piece for given in texts for piece in _separate(given)):
         name, equals, value = text.partition("=")
         if not (equals and name.strip().isidentifier()):
             raise click.BadParameter(f"{text!r} must be NAME=VALUE, as in size=60 or 'start=(3,4)'")

@@ -31,8 +31,8 @@ TASKS = (
     Task("MultiRoom-N4-S5-v1", 150_000, 5000, 100_000, 3),
     Task("DoorKey-8x8-v0", 300_000, 10_000, 150_000),
     Task("KeyCorridorS3R3-v0", 400_000, 10_000, 350_000, 3),
-    Task("DoorKey-16x16-v0", 600_000, 25_000, 600_000, 3),
-    Task("MultiRoom-N6-v0", 700_000, 10_000, 700_000, 3),
+    Task("DoorKey-16x16-v0", 400_000, 25_000, 600_000, 3),
+    Task("MultiRoom-N6-v0", 400_000, 10_000, 700_000, 3),
     Task("PointMaze-corners", 400_000, 10_000, 200_000, 3),
     Task("DoorKey-5x5-v0", 100_000, 2500),
     Task("FourRooms-v0", 300_000, 20_000),
@@ -77,10 +77,8 @@ def run_of(task: Task) -> Run:
 
 def draw_success(ax: Axes, result: SweepData, title: str) -> None:
     """A line for each seed, which ends in a dot where the task is solved."""
-    for label, name, colour in (
-        ("none", "PPO", "black"),
-        ("backtrack", "PPO with backtrack", style.COLOURS[0]),
-    ):
+    for label, colour in (("none", "black"), ("backtrack", style.COLOURS[0])):
+        name = "with backtrack" if label == "backtrack" else "learner alone"
         shares, solved = result.curves(label).test_success, result.convergence_steps(label)
         for row, share in enumerate(shares):
             text = (
@@ -98,14 +96,14 @@ def draw_success(ax: Axes, result: SweepData, title: str) -> None:
     ax.legend(frameon=False, fontsize="small", loc="upper left")
 
 
-def _figure(results: Results) -> Figure:
-    figure, axes = style.panels(len(results), columns=3)
+def figure(results: Results) -> Figure:
+    figure, axes = style.panels(len(results), columns=3 if len(results) > 4 else 2)
     for ax, (name, result) in zip(axes, results.items(), strict=True):
         draw_success(ax, result, name)
     return figure
 
 
-def _median(result: SweepData, label: str) -> Interval:
+def median_steps(result: SweepData, label: str) -> Interval:
     return censored_interval(resampled(result.convergence_steps(label)), result.budget)
 
 
@@ -121,9 +119,11 @@ def _claims(results: Results) -> list[claims.Claim]:
         if task.bound is not None:
             text = f"backtrack solves {task.name} within {task.bound:,} steps"
             found.append(
-                claims.below(text, "median steps", _median(result, "backtrack"), task.bound + 1)
+                claims.below(
+                    text, "median steps", median_steps(result, "backtrack"), task.bound + 1
+                )
             )
-        elif all(math.isnan(_median(result, label).value) for label in result.protocols):
+        elif all(math.isnan(median_steps(result, label).value) for label in result.protocols):
             gain = claims.mean_difference(
                 *(_final_success(result, p) for p in ("backtrack", "none"))
             )
@@ -136,7 +136,7 @@ def _claims(results: Results) -> list[claims.Claim]:
     return found
 
 
-def _table(results: Results) -> list[dict[str, Any]]:
+def table(results: Results) -> list[dict[str, Any]]:
     def row(name: str, result: SweepData, label: str) -> dict[str, Any]:
         steps = np.sort(result.convergence_steps(label))
         median = float(np.median(steps))
@@ -154,5 +154,5 @@ def _table(results: Results) -> list[dict[str, Any]]:
 
 
 BACKTRACK = Experiment(
-    "backtrack", 6, lambda: {task.name: run_of(task) for task in TASKS}, _figure, _claims, _table
+    "backtrack", 6, lambda: {task.name: run_of(task) for task in TASKS}, figure, _claims, table
 )

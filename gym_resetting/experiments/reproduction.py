@@ -13,6 +13,7 @@ from gym_resetting.analysis.intervals import FEWEST_SEEDS
 from gym_resetting.api.sweep import SweepResult, load_sweep
 from gym_resetting.experiments import claims
 from gym_resetting.experiments.backtrack import BACKTRACK
+from gym_resetting.experiments.backtrack_more import BACKTRACK_MORE
 from gym_resetting.experiments.base import Experiment, Results
 from gym_resetting.experiments.first_success import FIRST_SUCCESS, FIRST_SUCCESS_CONTROLS
 from gym_resetting.experiments.gridworld import GRIDWORLD
@@ -35,6 +36,7 @@ _ALL = (
     PROTOCOLS,
     PROTOCOLS_DQN,
     BACKTRACK,
+    BACKTRACK_MORE,
 )
 EXPERIMENTS = {experiment.name: (experiment,) for experiment in _ALL} | {"tabular": _TABULAR}
 _SWEEPS = "runs"

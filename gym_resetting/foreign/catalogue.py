@@ -2,6 +2,7 @@
 
 import enum
 import functools
+from typing import Any
 
 import gymnasium as gym
 
@@ -80,7 +81,7 @@ def package_of(kind: type) -> str:
 
 
 @functools.lru_cache(maxsize=1024)
-def _look_up(kind: type) -> tuple[str, Does]:
+def _look_up(kind: Any) -> tuple[str, Does]:
     """The nearest listed ancestor. If a subclass has changed its behaviour, more is possible."""
     doubt = Does.NOTHING
     for parent in kind.__mro__:
@@ -91,15 +92,16 @@ def _look_up(kind: type) -> tuple[str, Does]:
     return "", Does.UNKNOWN
 
 
-def listed_name(layer: gym.Env) -> str:
+def listed_name(layer: Any) -> str:
     """The name under which a wrapper, or its parent class, is listed; or else empty."""
-    return _look_up(type(layer))[0]
+    return _look_up(layer.__class__)[0]
 
 
 def does(layer: gym.Env) -> Does:
     if not isinstance(layer, gym.Wrapper):
         return Does.NOTHING
-    found = _look_up(type(layer))[1]
+    kind: Any = type(layer)
+    found = _look_up(kind)[1]
     if Does.UNKNOWN in found and (
         isinstance(layer, gym.ObservationWrapper)
         or layer.observation_space != layer.env.observation_space

@@ -85,9 +85,8 @@ def _copy_layer(layer: Any, memo: dict[int, Any]) -> None:
             memo[id(value)] = None
         elif _is_renderer(value) and not isinstance(layer, EzPickle):
             memo[id(value.viewer)], memo[id(value._viewers)] = None, {}
-        elif isinstance(value, gym.Env) and id(value) not in memo:
-            if not any(part is layer for part in vars(value).values()):  # No cycle.
-                _copy_layer(value, memo)
+        elif isinstance(value, gym.Env) and id(value) not in memo and not _holds(value, layer):
+            _copy_layer(value, memo)
     if isinstance(layer, EzPickle) and hasattr(layer, "_ezpickle_args"):
         made = constructed_again(type(layer), layer._ezpickle_args, layer._ezpickle_kwargs)
         memo[id(layer)] = made
@@ -97,6 +96,10 @@ def _copy_layer(layer: Any, memo: dict[int, Any]) -> None:
     for name, value in vars(made).items():
         if isinstance(value, types.FunctionType) and value.__closure__:
             vars(made)[name] = _rebound(value, memo)
+
+
+def _holds(owner: Any, part: Any) -> bool:
+    return any(value is part for value in vars(owner).values())
 
 
 def _rebound(function: types.FunctionType, memo: dict[int, Any]) -> types.FunctionType:

@@ -10,6 +10,7 @@ from typing import Any
 import gymnasium as gym
 
 from gym_resetting.foreign.catalogue import Does, listed_name
+from gym_resetting.foreign.outer import objection_to_callers
 from gym_resetting.foreign.stack import (
     is_library_env,
     is_minigrid,
@@ -30,6 +31,20 @@ _LIMIT_NAMES = ("max_steps", "max_episode_steps", "max_timesteps", "time_limit",
 Start = tuple[Any, dict[str, Any]]
 
 
+def _life_wrappers(env: gym.Env) -> list[Any]:
+    """SB3's EpisodicLifeEnv and its many copies start a new game only after a "real" ending."""
+    return [layer for layer in layers(env) if "was_real_done" in vars(layer)]
+
+
+def reset_afresh(env: gym.Env, seed: int) -> Start:
+    """Reset to the env's own start, whatever the last episode was in the middle of."""
+    for layer in _life_wrappers(env):
+        layer.was_real_done = True
+    for layer in layers_named(env, "Monitor"):
+        layer.needs_reset = True
+    return env.reset(seed=seed)
+
+
 class InnerLayers:
     """The stack inside a reset wrapper."""
 
@@ -45,10 +60,10 @@ class InnerLayers:
         self._monitors = layers_named(env, "Monitor", "RecordEpisodeStatistics")
         self._clocks_shown = layers_named(env, "TimeAwareObservation")
         self._autoresets = layers_named(env, "Autoreset")
-        # SB3's EpisodicLifeEnv, and its many copies, start a new game only if this is set.
-        self._life_wrappers = [layer for layer in layers(env) if "was_real_done" in vars(layer)]
+        self._life_wrappers = _life_wrappers(env)
         self._unknown = layers_that(env, Does.UNKNOWN)
         self._warned: set[str] = set()
+        self._looks_left = 3
 
     @property
     def autoresets(self) -> bool:
@@ -147,7 +162,16 @@ class InnerLayers:
                 f"further out. Put {name} outside the reset wrapper and any time limit."
             )
 
-    def warn_of_hidden_limit(self) -> None:
+    def warn_of_surroundings(self, wrapper: gym.Env, mode: str) -> None:
+        """Call at each `reset`. Some wrappers reset their env before they are in place."""
+        if self._looks_left:
+            self._looks_left -= 1
+            if message := objection_to_callers(wrapper, mode):
+                self._warn(f"{message}.")
+            if mode == "teleport":
+                self._warn_of_hidden_limit()
+
+    def _warn_of_hidden_limit(self) -> None:
         base = self._env.unwrapped
         if is_library_env(base) or is_minigrid(base):
             return

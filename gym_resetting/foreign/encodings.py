@@ -46,7 +46,7 @@ class FlatNumbers(gym.ObservationWrapper, RecordConstructorArgs):
 
     def observation(self, observation: Any) -> np.ndarray:
         parts = _numeric_parts(self.env.observation_space)
-        flat = [spaces.flatten(space, _at(observation, path)) for space, path in parts]
+        flat: list[Any] = [spaces.flatten(space, _at(observation, path)) for space, path in parts]
         return np.concatenate(flat, dtype=np.float32)
 
 

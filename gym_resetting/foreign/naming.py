@@ -62,9 +62,9 @@ def resolved(env: EnvLike) -> EnvLike:
     module = _imported(source)
     if name in gym.registry or not all(part.isidentifier() for part in name.split(".")):
         return name
-    if not hasattr(module, name.partition(".")[0]):
-        if any(spec.name == name for spec in gym.registry.values()):
-            return name  # An id without its version.
+    unversioned = any(spec.name == name for spec in gym.registry.values())
+    if unversioned and not hasattr(module, name):
+        return name
     return _member(module, source, name)
 
 

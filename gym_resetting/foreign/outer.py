@@ -1,7 +1,6 @@
 """Wrappers outside a reset wrapper: which of them would break what a learner is told."""
 
 import inspect
-import warnings
 from collections.abc import Iterable
 from typing import Any
 
@@ -40,7 +39,7 @@ def _repeats(layer: Any) -> list[Any]:
     return [vars(layer).get(name) for name in ("num_repeats", "_skip", "frame_skip")]
 
 
-def warn_of_callers(wrapper: gym.Env, mode: str) -> None:
+def objection_to_callers(wrapper: gym.Env, mode: str) -> str | None:
     """A wrapper cannot see what is around it, except by who is calling its `reset`."""
     outer, frame = [], inspect.currentframe()
     for _ in range(_DEEPEST_CALL):
@@ -49,5 +48,4 @@ def warn_of_callers(wrapper: gym.Env, mode: str) -> None:
             caller = frame.f_locals.get("self")
             if isinstance(caller, gym.Wrapper) and any(wrapper is x for x in layers(caller.env)):
                 outer.append(caller)
-    if message := objection(outer, mode):
-        warnings.warn(f"{message}.", stacklevel=3)
+    return objection(outer, mode)

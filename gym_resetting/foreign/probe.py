@@ -11,6 +11,7 @@ import gymnasium as gym
 import numpy as np
 
 from gym_resetting._identity import digest
+from gym_resetting.foreign.counters import reset_afresh
 from gym_resetting.foreign.randomness import GlobalStreams, random_actions
 from gym_resetting.foreign.snapshots.places import numbers_in
 from gym_resetting.foreign.success import SuccessLike, SuccessWatch
@@ -33,7 +34,7 @@ def probe(env: gym.Env, success: SuccessLike = None, warn: bool = True) -> Probe
     actions = random_actions(env.action_space, np.random.default_rng(0))
     began = time.perf_counter()
     with GlobalStreams(0).in_use(), contextlib.suppress(Exception):
-        env.reset(seed=0)
+        reset_afresh(env, 0)
         began = time.perf_counter()
         for step, action in enumerate(itertools.islice(actions, _STEPS)):
             observation, reward, terminated, truncated, info = env.step(action)

@@ -10,6 +10,7 @@ import gymnasium as gym
 import numpy as np
 
 from gym_resetting import _checks
+from gym_resetting.foreign.counters import reset_afresh
 from gym_resetting.foreign.success import SuccessWatch
 from gym_resetting.learners.target import Target
 from gym_resetting.wrappers.order import reset_wrappers
@@ -38,7 +39,7 @@ class Episode:
     passage: int | None = None  # The step of its first success.
 
     def begin(self, seed: int) -> None:
-        self.observation, _ = self.env.reset(seed=seed)
+        self.observation, _ = reset_afresh(self.env, seed)
         self.watch.begin()
 
     def step(self, action: Any) -> bool:

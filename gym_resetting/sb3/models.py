@@ -29,7 +29,7 @@ def build_model(
     seed: int,
     steps: int,
 ) -> BaseAlgorithm:
-    venv = VecResetAsTruncation(DummyVecEnv([lambda env=env: env for env in envs]))
+    venv = VecResetAsTruncation(DummyVecEnv([iter(envs).__next__] * len(envs)))
     hyperparameters = copy.deepcopy(hyperparameters)  # SB3 writes into `policy_kwargs`.
     set_random_seed(seed)  # Here too, in case a factory does not pass the seed on.
     model = agent(venv, seed, **hyperparameters) if callable(agent) else None

@@ -106,14 +106,15 @@ def _speedup_text(row: dict[str, Any]) -> str:
 def _notes(data: SweepData, rows: list[dict[str, Any]]) -> Iterator[str]:
     sampled = data.settings.get("test_policy") == "sampled"
     policy = "sampled" if sampled else "greedy"
-    yield f"Converged: {data.target} ({policy} policy). Intervals: 95%, paired bootstrap over seeds."
+    yield f"Converged: {data.target} ({policy} policy). Intervals: 95%, paired over seeds."
     yield from data.notes
     caveats = caveats_of(data)
     if caveats.idle:
         yield f"Idle: {', '.join(caveats.idle)} never reset, so that says nothing of resetting."
     for row in rows:
         if row["search_steps"]:
-            yield f"The steps of {row['protocol']} include its search: {row['search_steps']:,.0f} a run."
+            searched = f"{row['search_steps']:,.0f} a run"
+            yield f"The steps of {row['protocol']} include its search: {searched}."
     if data.quick:
         yield "Quick: each run ended when it converged, so whether that lasts is unknown."
     elif lapsed := [

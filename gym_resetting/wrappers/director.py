@@ -77,7 +77,7 @@ class Director:
     def offer_values(self, value_of: Callable[[Any], float] | None) -> None:
         self.value_of = value_of
         if value_of is not None and Uses.VALUES in self.protocol.uses:
-            self.clock.tracker = FrontTracker(value_of, self._stack and self._capture)
+            self.clock.tracker = FrontTracker(value_of, self._capture if self._stack else None)
 
     def begin(self, seed: int | None, options: dict[str, Any] | None) -> Start:
         """The caller asks for a new episode."""

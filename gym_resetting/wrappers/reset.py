@@ -9,7 +9,6 @@ from gymnasium.utils import RecordConstructorArgs
 
 from gym_resetting import _checks
 from gym_resetting.foreign.catalogue import Does
-from gym_resetting.foreign.outer import warn_of_callers
 from gym_resetting.foreign.setters import StateSetter
 from gym_resetting.foreign.stack import layers_that
 from gym_resetting.foreign.success import SuccessLike, SuccessWatch
@@ -67,7 +66,11 @@ class ResetWrapper(gym.Wrapper, RecordConstructorArgs):
         self.protocol = parse_protocol(protocol)
         self.mode = _checks.choice("mode", mode, MODES)
         self._watch = SuccessWatch(env, success)
-        recorded = {"protocol": _for_spec(self.protocol), "mode": mode, "set_state": set_state}
+        recorded: dict[str, Any] = {
+            "protocol": _for_spec(self.protocol),
+            "mode": mode,
+            "set_state": set_state,
+        }
         recorded |= {} if success is None else {"success": success}
         RecordConstructorArgs.__init__(self, _disable_deepcopy=True, **recorded)
         gym.Wrapper.__init__(self, env)
@@ -80,7 +83,7 @@ class ResetWrapper(gym.Wrapper, RecordConstructorArgs):
         # Most protocols need to hear only of the steps on which their alarm rings.
         self._reviews_every_step = bool(self._nesting or self.protocol.uses or success)
         self._interval = self._countdown = 1
-        self._phase = "new"  # Then "running", "ended", or "cut" by a reset in truncate mode.
+        self._phase = "ended"  # Or "running", or "cut" by a reset in truncate mode.
         self._trace = Trace()
         self._start_run(None)
 
@@ -138,10 +141,8 @@ class ResetWrapper(gym.Wrapper, RecordConstructorArgs):
     ) -> tuple[Any, dict[str, Any]]:
         """Begin an episode. A seed also restarts the protocol's stream and its memory."""
         director, steps = self._director, self._take_steps()
-        if self._phase == "new" and self.protocol.nominal_rate != 0:
-            warn_of_callers(self, self.mode)
-            if self.mode == "teleport":
-                director.inner.warn_of_hidden_limit()
+        if self.protocol.nominal_rate != 0:
+            director.inner.warn_of_surroundings(self, self.mode)
         if self._phase == "cut" and seed is None and not options:
             observation, info = director.restart()
         else:
@@ -168,7 +169,7 @@ class ResetWrapper(gym.Wrapper, RecordConstructorArgs):
             layer._director.paused = paused
 
     def resume_from(self, step: int) -> None:
-        """Tell a schedule that this env's run has already taken `step` steps. Call after `reset`."""
+        """Tell a schedule that this run has already taken `step` steps. Call after `reset`."""
         clock = self._director.clock
         clock.advance(self._take_steps(), clock.progress.state)
         clock.skip_to(_checks.integer("step", step, 0))

@@ -1,7 +1,7 @@
 """Advice from reset-free runs, each of which reached a goal, failed, or was stopped."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -89,9 +89,12 @@ class _Law:
 
 
 def advise_from_runs(runs: Runs, seed: int) -> SearchAdvice:
-    sample = {"runs": len(runs.times), "successes": int((runs.endings == GOAL).sum())}
+    sample: dict[str, Any] = {
+        "runs": len(runs.times),
+        "successes": int((runs.endings == GOAL).sum()),
+    }
     if sample["successes"] < FEWEST_SUCCESSES:
-        return SearchAdvice(None, **sample)  # type: ignore[arg-type]
+        return SearchAdvice(None, **sample)
     steps, counts = _tabulated(runs)
     rates, periods = _candidates(np.sort(runs.times[runs.endings == GOAL]), steps[-1])
     powers = np.exp(np.outer(np.log1p(-rates), steps))
@@ -117,7 +120,11 @@ def advise_from_runs(runs: Runs, seed: int) -> SearchAdvice:
         if fields["speedup_high"] > USEFUL_GAIN:
             fields |= {"helps": None, "rate": None, "speedup": None}
     mean_curve = np.array([interval(column) for column in likely[:, 1:][:, by_rate].T])
-    curves = {"rates": rates, "speedups": np.array(speedups[by_rate]), "means": mean_curve}
+    curves: dict[str, Any] = {
+        "rates": rates,
+        "speedups": np.array(speedups[by_rate]),
+        "means": mean_curve,
+    }
     return SearchAdvice(**fields | sample | curves)
 
 
@@ -149,7 +156,8 @@ def _tail_is_open(steps: np.ndarray, counts: np.ndarray) -> bool:
         return True
     ended = np.repeat(steps, counts[GOAL] + counts[FAILED])
     longest = ended[-max(10, int(2 * math.sqrt(len(ended)))) :]
-    return bool(np.log(longest[1:] / longest[0]).mean() > _HEAVY_TAIL)  # Hill's estimator.
+    index = np.log(longest[1:] / longest[0]).mean()  # Hill's estimator.
+    return bool(index * (1 + 2 / math.sqrt(len(longest))) > _HEAVY_TAIL)  # With its error.
 
 
 def _speedups(likely: np.ndarray, least: np.ndarray, open_tail: bool) -> list[Interval]:

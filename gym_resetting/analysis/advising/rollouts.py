@@ -13,6 +13,7 @@ from gym_resetting import _progress
 from gym_resetting._machine import default_workers
 from gym_resetting.analysis.advising.from_samples import Runs
 from gym_resetting.analysis.first_passage.sampled import GOAL, STOPPED, walk_episode
+from gym_resetting.foreign.counters import reset_afresh
 from gym_resetting.foreign.randomness import GlobalStreams, random_actions
 from gym_resetting.foreign.shipping import packed, unpacked
 from gym_resetting.foreign.success import SuccessLike, SuccessWatch
@@ -108,7 +109,7 @@ def _walk(
         contextlib.closing(plan.make_env()) as env,
     ):
         watch, actions = SuccessWatch(env, plan.success), counted_actions(env)
-        env.reset(seed=int(rng.integers(2**31)))
+        reset_afresh(env, int(rng.integers(2**31)))
         while taken < share.steps and goals < share.successes:
             left = share.seconds - (time.monotonic() - began)
             if left <= 0:

@@ -5,6 +5,7 @@ from typing import Any
 
 import gymnasium as gym
 
+from gym_resetting.foreign.counters import reset_afresh
 from gym_resetting.foreign.success import SuccessWatch
 
 GOAL, FAILED, STOPPED = range(3)
@@ -29,7 +30,7 @@ def walk_to_goal(
     env: gym.Env, watch: SuccessWatch, actions: Iterator[Any], horizon: int, seed: int
 ) -> float:
     """The steps to a goal, through as many failed episodes as it takes; infinite past `horizon`."""
-    env.reset(seed=seed)
+    reset_afresh(env, seed)
     taken = 0
     while taken < horizon:
         steps, ending = walk_episode(env, watch, actions, horizon - taken)

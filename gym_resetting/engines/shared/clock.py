@@ -68,8 +68,11 @@ class Compiled:
                 _pointer(rule.chance, numba.float64(*_ARGUMENTS)),
                 _pointer(rule.target, numba.int64(*_ARGUMENTS, numba.float64)),
             ]
+        wait, chance, target = (function.address for function in self._functions)
         self.rule = CompiledRule(
-            *(function.address for function in self._functions),
+            wait,
+            chance,
+            target,
             np.array(rule.parameters, dtype=float),
             np.array(rule.target_parameters, dtype=float),
         )

@@ -76,7 +76,7 @@ class Journal:
 
     def note(self, values: Iterable[Any]) -> None:
         for value in values:
-            kind = type(value)
+            kind = value.__class__
             if kind not in SCALARS and (reader := _reader_of(kind)) and id(value) not in self._seen:
                 self._seen.add(id(value))
                 reader(self, value)
@@ -85,7 +85,7 @@ class Journal:
         attributes = dict(vars(layer))
         self._envs.append((layer, attributes))
         self.size += 40 * len(attributes)
-        constant = _constant_attributes(type(layer))
+        constant = _constant_attributes(layer.__class__)
         self.note([value for name, value in attributes.items() if name not in constant])
 
     def close(self) -> None:
@@ -139,7 +139,7 @@ class Journal:
 
     def _object(self, value: Any) -> None:
         self._attributes(value)
-        if names := _slots(type(value)):
+        if names := _slots(value.__class__):
             slots = {name: getattr(value, name) for name in names if hasattr(value, name)}
             self._add(_set_slots, value, slots, 20 * len(slots))
             self.note(slots.values())

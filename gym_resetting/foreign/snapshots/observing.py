@@ -94,7 +94,8 @@ def _transformed(layer: Any, inner: Any) -> Any:
 
 def _stacked_frames(layer: Any, inner: Any) -> Any:
     space = layer.env.observation_space
-    return concatenate(space, layer.obs_queue, create_empty_array(space, len(layer.obs_queue)))
+    stacked: Any = create_empty_array(space, len(layer.obs_queue))
+    return concatenate(space, layer.obs_queue, stacked)
 
 
 def _pooled_frames(layer: Any, inner: Any) -> Any:

@@ -1,0 +1,50 @@
+"""What `quick=True` saves on the compiled engines, on one core."""
+
+import functools
+
+from benchmarks.timing import fastest, use_one_core
+
+use_one_core()
+
+import numpy as np  # noqa: E402
+from scipy import stats  # noqa: E402
+
+from benchmarks.plain_loop import PLAIN_STEPS, plain_loop  # noqa: E402
+from gym_resetting.learners.target import Target  # noqa: E402
+from gym_resetting.sweeps.plan import plan_sweep  # noqa: E402
+
+JOBS = (("WindyCliff-v0", "q", 128, 2), ("MountainCarExtended-v0", "dqn", 4, 1))
+
+
+def compare(env, agent, seeds, rounds):
+    plans = {q: plan_sweep(env, ["stochastic:0.001"], agent=agent, quick=q) for q in (False, True)}
+    firsts = {}
+
+    def run(quick):
+        plan = plans[quick]
+        met = Target(**plan.settings["target"]).is_met_by(
+            plan.job.run(plan.protocols[1], range(seeds))
+        )
+        firsts[quick] = np.where(met.any(axis=1), met.argmax(axis=1), met.shape[1])
+
+    plans[True].job.run(plans[True].protocols[1], [0])  # Compiles.
+    times = fastest({quick: functools.partial(run, quick) for quick in plans}, rounds)
+    same = (
+        "the same"
+        if np.array_equal(*firsts.values())
+        else f"KS p = {stats.ks_2samp(*firsts.values(), method='asymp').pvalue:.2f}"
+    )
+    print(f"{env}: {times[False] / seeds:.4f} s a run in full, {times[True] / seeds:.4f} s quick")
+    print(f"  {times[False] / times[True]:.1f} times as fast; convergence steps: {same}")
+    return seeds * plans[True].job.schedule.steps / times[True]
+
+
+def main():
+    budget_per_second = compare(*JOBS[0])
+    plain = PLAIN_STEPS / fastest({"plain": plain_loop}, 2)["plain"]
+    print(f"  {budget_per_second / plain:,.0f} times the plain loop, per step of the budget")
+    compare(*JOBS[1])
+
+
+if __name__ == "__main__":
+    main()
