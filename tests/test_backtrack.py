@@ -148,6 +148,14 @@ def test_a_minigrid_restart_has_the_clock_of_the_way_there():
     assert 5 < env.unwrapped.step_count < env.unwrapped.max_steps
 
 
+@pytest.mark.parametrize("mode", MODES)
+def test_a_clock_that_the_agent_sees_runs_true_from_each_restart(mode):
+    timed = gym.wrappers.TimeAwareObservation(TimeLimit(Lock(16), 40))
+    seen = wander(ResetWrapper(timed, "backtrack", mode), 1500)
+    assert not all(info["from_start"] for *_, info in seen)
+    assert all(successor[-1] == state[-1] + 1 <= 40 for state, _, successor, *_ in seen)
+
+
 def test_a_normaliser_inside_sees_only_the_learners_steps():
     inner = NormalizeObservation(gym.make("MountainCar-v0"))
     seen = wander(ResetWrapper(inner, "backtrack", "truncate"), 800)

@@ -230,6 +230,12 @@ def test_a_format_1_sweep_opens_whole_and_can_grow(tmp_path):
     assert quick_sweep(seeds=9, out=folder).seeds("none").tolist() == list(range(9))
 
 
+def test_a_format_2_sweep_opens_whole_and_can_grow(tmp_path):
+    folder = shutil.copytree(FIXTURES / "sweep-format-2", tmp_path / "sweep")
+    assert same_numbers(load_sweep(folder), quick_sweep(seeds=2, quick=True))
+    assert quick_sweep(seeds=3, quick=True, out=folder).missing == 0
+
+
 def test_a_format_1_agent_opens():
     agent = QLearner.load(FIXTURES / "agent-format-1.npz")
     assert (agent.num_timesteps, agent.settings.gamma, agent.evaluate().test_steps) == (

@@ -213,9 +213,8 @@ def test_a_snapshot_and_a_copy_go_through_it(name):
     assert same_values(tuple(run(env, actions)), tuple(first))
     # What a delay last gave out, it has forgotten.
     assert observation is None if name == "DelayObservation" else same_values(observation, last)
-    if name not in ("NumpyToTorch", "ArrayConversion"):  # They hold modules, which have no copy.
-        duplicate = copy_for_tests(env)
-        assert same_values(transitions(duplicate), transitions(env))
+    duplicate = copy_for_tests(env)
+    assert same_values(transitions(duplicate), transitions(env))
 
 
 @pytest.mark.parametrize("mode", ["teleport", "truncate"])

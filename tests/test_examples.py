@@ -1,18 +1,21 @@
 """The examples, briefly, and every Python block of the README and the docs."""
 
+import importlib
 import re
 import runpy
 import shlex
 import subprocess
 import sys
+import types
 from pathlib import Path
 
+import gymnasium as gym
 import pytest
 from moviepy import VideoFileClip
 
 from gym_resetting.cli import main
 from gym_resetting.sb3 import VecResetAsTruncation
-from tests.helpers import logged_scalars
+from tests.helpers import Corridor, logged_scalars
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -83,11 +86,34 @@ def blocks(page, language):
 
 
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
-def test_the_code_of_a_page_runs(page):
+def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch):
+    monkeypatch.syspath_prepend(tmp_path)
     namespace = {"__name__": "page"}
     for block in blocks(page, "python"):
+        if file := re.match(r"# (\w+\.py)\n", block):
+            Path(file[1]).write_text(block)
+            importlib.invalidate_caches()
         exec(compile(block, str(page), "exec"), namespace)
     assert "gym_resetting" in str(blocks(page, "python"))
+    assert namespace.get("success_rate", 1) >= 0.8  # The tutorial promises a result.
+
+
+def test_the_vector_snippet_takes_dict_observations_too():
+    (snippet,) = (b for b in blocks(ROOT / "docs/wrappers.md", "python") if "of_copy" in b)
+    space = gym.spaces.Dict(a=gym.spaces.Dict(b=gym.spaces.Discrete(30)))
+
+    def make():
+        return gym.wrappers.TransformObservation(Corridor(), lambda x: {"a": {"b": x}}, space)
+
+    fake = types.SimpleNamespace(make_vec=lambda *_, **__: gym.vector.SyncVectorEnv([make] * 4))
+    exec(snippet, namespace := {"gym": fake})
+    assert namespace["successors"] == [{"a": {"b": 1}}] * 4
+
+
+def test_the_map_of_the_code_names_every_folder():
+    folders = {path.parent.name for path in ROOT.glob("gym_resetting/*/**/__init__.py")}
+    text = (ROOT / "docs/contributing.md").read_text()
+    assert set(re.findall(r"`(\w+)/`", text.partition("Each fast path")[0])) == folders
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -209,6 +209,8 @@ def reproduce(
     cores = max(1, workers or default_workers(0))
     minutes = estimated_core_seconds(plans, 1 if scheduler else cores) / 60
     local = "" if scheduler else f", or {minutes / cores:,.1f} minutes on {cores} worker(s)"
+    ends_early = any(p.job.stop_at and p.job.engine != "compiled" for p in plans.values())
+    local += ", or less, since each run ends when it converges" * ends_early
     click.echo(f"Estimated time: {minutes:,.1f} core-minutes{local}.")
     with locked(out):
         reproduction.record_request(name, out)

@@ -22,6 +22,7 @@ class Does(enum.Flag):
 
 
 ALTERS_TASK = Does.OBSERVATIONS | Does.ACTIONS | Does.REWARDS | Does.ENDINGS | Does.REPEATS
+CHECKERS = ("PassiveEnvChecker", "OrderEnforcing")  # `gym.make` adds them unasked.
 _SKIPS_FRAMES = Does.OBSERVATIONS | Does.HISTORY | Does.REPEATS
 
 # By name, since some belong to packages that may not be installed.

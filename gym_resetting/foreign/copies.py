@@ -57,8 +57,7 @@ def copyable_attributes(env: Any) -> dict[str, Any]:
 
 
 def _is_copyable(value: Any, owner: Any) -> bool:
-    parts = value if isinstance(value, (list, tuple)) else [value]
-    if any(package_of(type(part)) in ("Box2D", "pygame") for part in parts):
+    if _is_from(value, "Box2D", "pygame"):
         return False
     if isinstance(value, (gym.Env, types.ModuleType)) or _is_renderer(value):
         return isinstance(value, gym.Env)
@@ -67,6 +66,11 @@ def _is_copyable(value: Any, owner: Any) -> bool:
     except (TypeError, copy.Error):
         return False
     return True
+
+
+def _is_from(value: Any, *packages: str) -> bool:
+    parts = value[:1] if isinstance(value, (list, tuple)) else [value]
+    return any(package_of(type(part)) in packages for part in parts)
 
 
 def _is_renderer(value: Any) -> bool:
@@ -81,8 +85,10 @@ def adopt_attributes(env: Any, attributes: dict[str, Any]) -> None:
 
 def _copy_layer(layer: Any, memo: dict[int, Any]) -> None:
     for value in vars(layer).values():
-        if package_of(type(value)) == "pygame":
+        if _is_from(value, "pygame"):
             memo[id(value)] = None
+        elif isinstance(value, types.ModuleType):
+            memo[id(value)] = value
         elif _is_renderer(value) and not isinstance(layer, EzPickle):
             memo[id(value.viewer)], memo[id(value._viewers)] = None, {}
         elif isinstance(value, gym.Env) and id(value) not in memo and not _holds(value, layer):

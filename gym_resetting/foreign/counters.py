@@ -63,7 +63,7 @@ class InnerLayers:
         self._life_wrappers = _life_wrappers(env)
         self._unknown = layers_that(env, Does.UNKNOWN)
         self._warned: set[str] = set()
-        self._looks_left = 3
+        self._looks_left, self._restored = 3, False
 
     @property
     def autoresets(self) -> bool:
@@ -98,8 +98,11 @@ class InnerLayers:
         """Teleport: time limits and episode statistics count on."""
         saved = [(layer, name, getattr(layer, name)) for layer, name in self._counters]
         if self._clocks_shown:
+            self._restored = False
             with self._time_shown_as_it_is():
                 start = restart()
+            if self._restored:  # The snapshot's observation shows its own time, which must stand.
+                saved = [entry for entry in saved if entry[0] in self._monitors]
         else:
             start = restart()
         for layer, name, value in saved:
@@ -144,6 +147,7 @@ class InnerLayers:
 
     def set_clocks(self, steps: int) -> None:
         """In a restored state, a clock that the agent can feel shows `steps`. Others start at 0."""
+        self._restored = True
         if self._minigrid is not None:
             self._minigrid.step_count = steps
         if not self.time_is_observed:

@@ -11,7 +11,7 @@ from gymnasium.envs.registration import EnvSpec, load_env_creator
 
 from gym_resetting._identity import describe
 from gym_resetting.foreign import naming
-from gym_resetting.foreign.catalogue import Does, listed_name
+from gym_resetting.foreign.catalogue import CHECKERS, Does, listed_name
 from gym_resetting.foreign.copies import copy_env
 from gym_resetting.foreign.stack import layers
 
@@ -72,7 +72,7 @@ def _description(env: naming.EnvLike, kwargs: Mapping[str, Any], sample: gym.Env
         "wrappers": [
             [type(layer).__name__, getattr(layer, "_saved_kwargs", None)]
             for layer in layers(sample)[:-1]
-            if listed_name(layer) not in ("PassiveEnvChecker", "OrderEnforcing")
+            if listed_name(layer) not in CHECKERS
         ],
     }
     if isinstance(env, type):

@@ -14,11 +14,14 @@ import gymnasium as gym
 import numpy as np
 
 from gym_resetting._identity import digest
-from gym_resetting.foreign.catalogue import Does, does, package_of
+from gym_resetting.foreign.catalogue import CHECKERS, Does, does, listed_name, package_of
 from gym_resetting.foreign.shipping import is_users_module
 from gym_resetting.foreign.stack import layers
+from gym_resetting.grid import Grid
+from gym_resetting.model import TabularModel
 
 _MAX_DEPTH = 6
+_NOT_SETTINGS = ("env", "spec", "_cached_spec", "render_mode", "P")
 _PYTHON = "Python {}.{}".format(*sys.version_info)  # Bytecode differs between versions.
 _PHYSICS = ("body_mass", "body_pos", "geom_size", "geom_friction", "dof_damping", "actuator_gear")
 
@@ -35,11 +38,17 @@ class Witness:
 
     def note_env(self, env: gym.Env) -> None:
         for layer in layers(env):
-            if not does(layer) & (Does.RECORDS | Does.ADAPTS):
-                self._class(type(layer))
-                for name, value in vars(layer).items():
-                    if name not in ("env", "spec", "_cached_spec", "render_mode", "P"):
-                        self.note(f"{type(layer).__name__}.{name}", value)
+            if does(layer) & (Does.RECORDS | Does.ADAPTS) or listed_name(layer) in CHECKERS:
+                continue
+            self._class(type(layer))
+            # A library's private parts change between its releases, with no change in behaviour.
+            skips_private = not is_users_module(type(layer).__module__)
+            for name, value in vars(layer).items():
+                private = skips_private and name.startswith("_")
+                if not (
+                    private or name in _NOT_SETTINGS or isinstance(value, (TabularModel, Grid))
+                ):
+                    self.note(f"{type(layer).__name__}.{name}", value)
 
     def _plain(self, value: Any, depth: int) -> Any:
         inner = functools.partial(self._plain, depth=depth + 1)

@@ -69,7 +69,7 @@ def _against_rate(result: SweepData, labels: list[str], ax: Axes) -> None:
             ax.plot(rates, searches, "x--", color=colour, label=f"random search{name}")
     ax.axhline(1, color="grey", lw=0.8, ls=":")
     style.rate_axis(ax, [result.rate(label) or 0 for label in labels])
-    ax.set(ylabel="speedup over no resetting", ylim=(0, None))
+    ax.set(ylabel="speedup over no resetting", ylim=(0, max(1.5, 1.05 * ax.get_ylim()[1])))
 
 
 def _by_protocol(result: SweepData, labels: list[str], ax: Axes) -> None:

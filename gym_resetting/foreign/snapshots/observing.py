@@ -48,7 +48,10 @@ def current_observation(env: gym.Env) -> Any:
 
 def _reader(layer: Any) -> Reader | None:
     if layer not in _READERS:
-        _READERS[layer] = _known_reader(layer) or _reader_by_trial(layer)
+        try:
+            _READERS[layer] = _known_reader(layer) or _reader_by_trial(layer)
+        except Exception:  # The env refuses a step here, as it may after an ending.
+            return None
     return _READERS[layer]
 
 
@@ -121,7 +124,7 @@ def _candidates(layer: Any) -> Iterator[Reader]:
     step, reset = (inspect.unwrap(method).__code__ for method in (layer.step, layer.reset))
     shared = set(step.co_names) & set(reset.co_names) - {"step", "reset", "render", "close"}
     yield from (_call(name) for name in sorted(shared) if callable(getattr(layer, name, None)))
-    yield from (functools.partial(_attribute, name) for name in vars(layer))
+    yield from (functools.partial(_attribute, name) for name in vars(layer) if "random" not in name)
 
 
 def _returned_expressions(step: Any) -> Iterator[Reader]:

@@ -8,7 +8,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from gym_resetting.foreign.catalogue import Does, does, listed_name
+from gym_resetting.foreign.catalogue import CHECKERS, Does, does, listed_name
 from gym_resetting.foreign.randomness import global_state, set_global_state
 from gym_resetting.foreign.snapshots import atari
 from gym_resetting.foreign.snapshots.journal import Journal
@@ -22,7 +22,6 @@ from gym_resetting.foreign.stack import (
 from gym_resetting.protocols.restart import SavedState
 
 _OF_THE_RUN = Does.RECORDS | Does.ADAPTS
-_CHECKERS = ("PassiveEnvChecker", "OrderEnforcing")
 _EMULATOR_BYTES = 16_000
 
 
@@ -57,7 +56,7 @@ class Stack:
             layer
             for layer in self._layers
             if not (saves_itself(layer) or does(layer) & _OF_THE_RUN)
-            and listed_name(layer) not in _CHECKERS
+            and listed_name(layer) not in CHECKERS
         ]
         self._is_atari = comes_from(self.base, "ale_py") and not saves_itself(self.base)
         self._may_use_globals = not is_library_env(self.base) or layers_that(env, Does.UNKNOWN)
@@ -142,7 +141,7 @@ class Stack:
                 name, kind = listed_name(layer), does(layer)
                 if name == "NormalizeObservation":
                     stack.enter_context(overridden(layer, _update_running_mean=False))
-                elif kind & (_OF_THE_RUN | Does.RESETS) or name in (*_CHECKERS, *without):
+                elif kind & (_OF_THE_RUN | Does.RESETS) or name in (*CHECKERS, *without):
                     inner = layer.env
                     stack.enter_context(overridden(layer, step=inner.step, reset=inner.reset))
             if self.base.render_mode == "human":

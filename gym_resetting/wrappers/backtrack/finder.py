@@ -1,6 +1,7 @@
 """Running searches within their bounds of steps and memory."""
 
 import warnings
+from typing import Any
 
 import gymnasium as gym
 import numpy as np
@@ -29,6 +30,9 @@ class Finder:
         self._search: GraphSearch | CellSearch | None = None
         self._hunches: Hunches | None = None
         self._warned = False
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_search": None}  # A copy begins a waiting search again.
 
     def earn(self, steps: int) -> None:
         self._credit = min(self._credit + _CREDIT_PER_STEP * steps, _MOST_CREDIT)
