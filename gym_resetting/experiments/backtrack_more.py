@@ -34,7 +34,7 @@ def _runs() -> dict[str, Run]:
         "dqn", Task("MountainCar-v0", 100_000, 5000), _SMALL | _DQN | {"wrappers": [_scaled]}
     )
     maze = Task("PointMaze-corners", 120_000, 10_000)
-    large = Task("PointMaze-corners", 500_000, 20_000, baseline_seeds=1)
+    large = Task("PointMaze-corners", 400_000, 20_000, baseline_seeds=1)
     return {
         "DQN, MountainCar-v0": dataclasses.replace(car, env="MountainCar-v0"),
         "SAC, PointMaze-corners": _run("sac", maze, _SMALL | _SAC),

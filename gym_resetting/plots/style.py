@@ -47,6 +47,8 @@ def literal(text: str) -> str:
 
 def ordered_colours(count: int) -> list[Any]:
     """Black for the baseline, then dark to light."""
+    if count == 2:
+        return ["black", COLOURS[1]]
     return ["black", *colormaps["viridis"](np.linspace(0.2, 0.92, max(count - 1, 1)))][:count]
 
 

@@ -14,7 +14,7 @@ from gym_resetting.sweeps.data import BASELINE, SweepData
 _METRICS = {
     "test_steps": "median test steps (a failure counts as {:,})",
     "test_return": "median test return",
-    "test_success": "median share of test episodes that succeed",
+    "test_success": "median share of test successes",
 }
 
 
@@ -25,8 +25,7 @@ def plot_speedup(result: SweepData, ax: Axes | None = None) -> Axes:
     """
     ax = style.axes(ax)
     labels = [label for label in result.protocols if label != BASELINE]
-    if all(_unknown(result, label) for label in labels):
-        why = "too few runs converged" if labels else "only the baseline was run"
+    if why := _why_nothing_is_known(result, labels):
         ax.text(0.5, 0.5, f"No speedup is known:\n{why}.", ha="center", transform=ax.transAxes)
         ax.set(xticks=[], yticks=[])
         return ax
@@ -37,6 +36,15 @@ def plot_speedup(result: SweepData, ax: Axes | None = None) -> Axes:
     if ax.get_legend_handles_labels()[0]:
         ax.legend(frameon=False, fontsize="small")
     return ax
+
+
+def _why_nothing_is_known(result: SweepData, labels: list[str]) -> str | None:
+    if not labels:
+        return "only the baseline was run"
+    if all(_unknown(result, label) for label in labels):
+        return "too few runs converged"
+    steps = np.concatenate([result.convergence_steps(label) for label in result.protocols])
+    return "the first test came too late" if (steps == result.checkpoints[0]).all() else None
 
 
 def _unknown(result: SweepData, label: str) -> bool:
@@ -120,7 +128,8 @@ def plot_curves(result: SweepData, ax: Axes | None = None) -> Axes:
     if result.quick or target.metric == "test_success":
         ax.set_ylim(-0.03, 1.03)
     elif target.metric == "test_steps":
-        ax.set_yscale("log")
+        wide = result.settings["schedule"]["horizon"] > 20 * target.threshold
+        ax.set(**{"yscale": "log"} if wide else {"ylim": (0, None)})
     every = np.concatenate([[], *arrivals.values()])
     if np.isinf(every).all() or (every == steps[0]).all():
         said = (

@@ -48,7 +48,9 @@ def verdict(data: SweepData, caveats: Caveats = Caveats()) -> str:  # noqa: B008
         return f"No verdict: that takes at least {FEWEST_SEEDS} seeds of each protocol."
     medians = {p: float(np.median(data.convergence_steps(p))) for p in [BASELINE, *labels]}
     if all(map(math.isinf, medians.values())):
-        return f"No verdict: most runs did not converge in {data.budget:,} steps; raise --steps."
+        also = "" if "backtrack" in tried else ", or try --protocols backtrack"
+        budget = f"{data.budget:,} steps"
+        return f"No verdict: most runs did not converge in {budget}; raise --steps{also}."
     # The best of several protocols looks good by chance, so each test allows for their number.
     winners = [label for label in labels if _wins(data, label, _FALSE_ALARMS / len(labels))]
     if winners:

@@ -8,6 +8,8 @@ _GROWTH, _GROWTH_PER_STREAK, _SHRINKAGE = 1.15, 0.15, 0.93
 # A segment may take this many times the route's own steps. Each failure in a row allows more.
 _SLACK, _SLACK_PER_FAILURE, _MOST_SLACK, _EXTRA_STEPS = 1.5, 0.1, 4.0, 10
 _PATIENCE_PER_STEP, _LEAST_PATIENCE = 500, 5000
+_STALLED = 6  # Failures since the farthest success, after which drills begin.
+_DRILL_SPAN, _DRILL_SHARE, _DRILL_STEPS = 0.15, 0.05, 3
 
 
 class Route:
@@ -15,6 +17,10 @@ class Route:
 
     The learner starts `distance` steps from the end. A success moves that back, and a failure
     moves it forward, so that it stays at the edge of what has been learned.
+
+    A policy may have learned to avoid the one right action just beyond that edge, and a whole
+    segment gives it only one try there. So when progress stalls, each failure is followed by as
+    many steps of drills: very short segments from just beyond the last success.
     """
 
     def __init__(self, stops: list[tuple[int, Waypoint]]) -> None:
@@ -24,18 +30,34 @@ class Route:
         self.distance = self._nearest = float(self._remaining.min(initial=self.length))
         self.finished = not stops  # Mastered, or given up for a new level.
         self._steps = self._successes = self._failures = 0
+        self._started = self._last_won = self._farthest_won = 0  # Distances.
+        self._stalls = self._drill_steps = 0
 
     def next_start(self, rng: np.random.Generator) -> tuple[Waypoint, int]:
         """Where to restart, and the steps allowed from there."""
-        gaps = abs(self._remaining - self.distance)
-        index = rng.choice(np.flatnonzero(gaps == gaps.min()))
+        if self._drill_steps > 0:
+            beyond = self._remaining[self._remaining > self._last_won]
+            nearest = beyond.min(initial=self.length)
+            index = self._stop_at(nearest + (_DRILL_SPAN * nearest + 1) * rng.random() ** 2, rng)
+            return self._waypoints[index], int(_DRILL_SHARE * nearest) + _DRILL_STEPS
+        index = self._stop_at(self.distance, rng)
+        self._started = int(self._remaining[index])
         slack = min(_SLACK + _SLACK_PER_FAILURE * self._failures, _MOST_SLACK)
         return self._waypoints[index], int(slack * self._remaining[index]) + _EXTRA_STEPS
+
+    def _stop_at(self, distance: float, rng: np.random.Generator) -> int:
+        gaps = abs(self._remaining - distance)
+        return int(rng.choice(np.flatnonzero(gaps == gaps.min())))
 
     def record(self, succeeded: bool, steps: int) -> None:
         self._steps += steps
         self.finished = self._steps > max(_LEAST_PATIENCE, _PATIENCE_PER_STEP * self.length)
-        if succeeded:
+        if self._drill_steps > 0:
+            self._drill_steps -= steps
+        elif succeeded:
+            if self._started > self._farthest_won:
+                self._farthest_won, self._stalls = self._started, 0
+            self._last_won = self._started
             self.finished |= self.distance >= self.length
             growth = _GROWTH + _GROWTH_PER_STREAK * self._successes
             self.distance = min(growth * self.distance + 1, self.length)
@@ -43,3 +65,5 @@ class Route:
         else:
             self.distance = max(_SHRINKAGE * self.distance, self._nearest)
             self._successes, self._failures = 0, self._failures + 1
+            self._stalls += 1
+            self._drill_steps = steps if self._stalls >= _STALLED and self._last_won else 0
