@@ -11,6 +11,7 @@ from gymnasium.wrappers import NormalizeObservation, RecordEpisodeStatistics, Ti
 from gym_resetting import Backtrack, QLearner, ResetWrapper, VectorResetWrapper, first_passage
 from gym_resetting.foreign.encodings import OneHotView
 from gym_resetting.wrappers.backtrack import finder
+from gym_resetting.wrappers.backtrack.schedule import Route
 from tests.helpers import Corridor, Lock, monitor, real, small_cliff, some_actions, tiny_sweep
 
 MODES = ["teleport", "truncate"]
@@ -173,6 +174,27 @@ def test_it_is_seeded_pauses_and_takes_a_cell():
     env.pause_resets()
     assert env.reset()[0] == 0
     assert not any(env.step(0)[4]["was_reset"] for _ in range(39))
+
+
+def test_a_seed_at_every_reset_gets_a_warning():
+    env = ResetWrapper(Lock(16), "backtrack")
+    with pytest.warns(UserWarning, match="first reset only") as caught:
+        for seed in range(30):
+            wander(env, 3, seed)
+    assert len(caught) == 1
+
+
+def test_a_stalled_route_drills_the_state_beyond_the_last_success():
+    route, rng, tries = Route([(d, d) for d in range(1, 30)]), np.random.default_rng(0), []
+    for _ in range(400):
+        start, allowance = route.next_start(rng)
+        route.record(
+            start <= min(12, allowance), min(start, allowance) if start <= 12 else allowance
+        )
+        tries.append((start, allowance))
+    drills = [start for start, allowance in tries if allowance < 10]
+    assert len(drills) > 200
+    assert 11 <= np.median(drills) <= 14
 
 
 def test_check_env_copies_and_refusals():

@@ -189,7 +189,8 @@ def test_protocols_as_people_type_them(arguments, expected):
 
 
 def test_numbers_and_env_kwargs_as_people_type_them():
-    line = "--env-kwargs a=False,b=8x8 c=(1,2),d='x,e=1' --lr 3e-4 file.py:Env --steps 1.5M --seeds 1,024"
+    line = "--env-kwargs a=False,b=8x8 c=(1,2),d='x,e=1' --lr 3e-4 file.py:Env"
+    line += " --steps 1.5M --seeds 1,024"
     given = main.commands["sweep"].make_context("sweep", [*line.split(), "--horizon", "2k"]).params
     assert given["env_kwargs"] == {"a": False, "b": "8x8", "c": (1, 2), "d": "x,e=1"}
     names = ("env", "learning_rate", "steps", "seeds", "horizon")
@@ -209,7 +210,7 @@ def test_a_comma_that_may_be_part_of_a_number_is_refused(run, protocols):
         ("import absent_package", "No module named 'absent_package'"),
         ("def make():\n    return 1 / 0", "mine.py, line 2"),
         (
-            "from tests.helpers import Corridor\nclass make(Corridor):\n    step = lambda *_: {}[1]",
+            "from tests.helpers import Lock\nclass make(Lock):\n    step = lambda *_: {}[1]",
             "KeyError",
         ),
     ],

@@ -44,8 +44,9 @@ def solve(
 ) -> Solution:
     """Value iteration on the env's tabular model. Resets and time limits play no part.
 
-    >>> solve("WindyCliff-v0").path_length
-    28
+    Examples:
+        >>> solve("WindyCliff-v0").path_length
+        28
     """
     return solve_model(require_model(as_env(env, env_kwargs)), _checks.probability("gamma", gamma))
 

@@ -14,8 +14,9 @@ def value_front_distance(q_table: ArrayLike, env: EnvLike) -> float:
     While there is no such state, it is the distance to the goal. Distance is Manhattan on this
     package's grids, and the fewest steps from a start state elsewhere.
 
-    >>> value_front_distance(np.zeros((120 * 120, 4)), "GridWorld-v0")
-    40.0
+    Examples:
+        >>> value_front_distance(np.zeros((120 * 120, 4)), "GridWorld-v0")
+        40.0
     """
     return front_distance(q_table, require_model(as_env(env)))
 
@@ -40,8 +41,9 @@ def front_by_episode(episodes: ArrayLike, front: ArrayLike, max_episodes: int) -
     The inputs are indexed by `[replicate, checkpoint]` and the result by `[replicate, k]`, for k
     from 0 to `max_episodes`. It is NaN where a replicate never completes k episodes.
 
-    >>> front_by_episode([[0, 1, 1, 3]], [[40, 38, 35, 20]], 4)
-    array([[40., 38., 20., 20., nan]])
+    Examples:
+        >>> front_by_episode([[0, 1, 1, 3]], [[40, 38, 35, 20]], 4)
+        array([[40., 38., 20., 20., nan]])
     """
     episodes, front = np.atleast_2d(episodes), np.atleast_2d(front)
     if episodes.shape != front.shape:

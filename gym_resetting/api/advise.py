@@ -127,8 +127,9 @@ def advise(
         success: What counts as a success, as for `ResetWrapper`.
         workers: Processes for the rollouts. By default, one for each core.
 
-    >>> advise("GridWorld-v0").rate
-    0.000844
+    Examples:
+        >>> advise("GridWorld-v0").rate
+        0.000844
     """
     budget = None if budget is None else _checks.integer("budget", budget)
     workers = None if workers is None else _checks.integer("workers", workers, 1, 4096)

@@ -5,6 +5,7 @@ import functools
 import importlib
 import sys
 import traceback
+from codecs import BOM_UTF16_BE, BOM_UTF16_LE
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 from types import ModuleType
@@ -135,6 +136,8 @@ def _imported(source: str) -> ModuleType:
     path = Path(source).expanduser().absolute()
     if source.endswith(".py") and not path.is_file():
         raise ValueError(f"there is no file {source}; give its path from the current folder")
+    if source.endswith(".py") and path.read_bytes().startswith((BOM_UTF16_LE, BOM_UTF16_BE)):
+        raise ValueError(f"{source} is in UTF-16, which Python cannot run; save it as UTF-8")
     try:
         with _importable(Path.cwd()):
             if not source.endswith(".py"):

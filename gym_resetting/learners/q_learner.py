@@ -51,9 +51,10 @@ class QLearner:
         success: What counts as a success; by default the reset wrapper's rule, or the env's.
         env_kwargs: Arguments for `env`, if it is a name or a function.
 
-    >>> agent = QLearner(gym.make("FrozenLake-v1", is_slippery=False), seed=0).learn(20_000)
-    >>> agent.evaluate().test_steps
-    6.0
+    Examples:
+        >>> agent = QLearner(gym.make("FrozenLake-v1", is_slippery=False), seed=0).learn(20_000)
+        >>> agent.evaluate().test_steps
+        6.0
     """
 
     def __init__(

@@ -9,8 +9,9 @@ from gym_resetting.protocols.restart import RestartDistribution, parse_timing
 def parse_protocol(protocol: Protocol | str) -> Protocol:
     """Turn a text form into a protocol, forgiving case and spaces. A protocol passes through.
 
-    >>> parse_protocol(" Stochastic : 1e-3")
-    Stochastic(rate=0.001)
+    Examples:
+        >>> parse_protocol(" Stochastic : 1e-3")
+        Stochastic(rate=0.001)
     """
     if isinstance(protocol, Protocol):
         return protocol

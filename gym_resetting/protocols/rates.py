@@ -81,8 +81,9 @@ class Stochastic(RateProtocol):
 class RateSchedule(RateProtocol):
     """A rate that changes over training: linear between the given steps, constant outside them.
 
-    >>> str(RateSchedule({0: 0.01, 50_000: 0.001}))
-    'schedule:0=0.01,50000=0.001'
+    Examples:
+        >>> str(RateSchedule({0: 0.01, 50_000: 0.001}))
+        'schedule:0=0.01,50000=0.001'
     """
 
     name = "schedule"
@@ -140,8 +141,9 @@ class StateDependentRate(RateProtocol):
 
     In the text form, `0.5*3` stands for three states in a row with the rate 0.5.
 
-    >>> str(StateDependentRate([0, 0.5, 0.5, 0.5]))
-    'state:0,0.5*3'
+    Examples:
+        >>> str(StateDependentRate([0, 0.5, 0.5, 0.5]))
+        'state:0,0.5*3'
     """
 
     name = "state"

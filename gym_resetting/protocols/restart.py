@@ -39,8 +39,9 @@ class RestartDistribution(Protocol):
     `weights` maps states to weights, or is an array with one weight per state. A state is an
     integer, a tuple of numbers or a snapshot. Episodes still begin at the env's own start.
 
-    >>> str(RestartDistribution("sharp:100", {3: 1, 7: 2}))
-    'sharp:100@3=1,7=2'
+    Examples:
+        >>> str(RestartDistribution("sharp:100", {3: 1, 7: 2}))
+        'sharp:100@3=1,7=2'
     """
 
     uses = Uses.GOALS | Uses.STATES

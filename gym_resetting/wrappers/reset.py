@@ -1,4 +1,4 @@
-"""Resetting for one env. `step`, `_reset_if_due` and `_teleport` are the heart of the package."""
+"""Resetting for one env. `_reset_if_due` is the heart of the package."""
 
 from collections.abc import Callable
 from typing import Any, SupportsFloat
@@ -42,12 +42,13 @@ class ResetWrapper(gym.Wrapper, RecordConstructorArgs):
         success: What counts as a success: "info:KEY", "terminated", "reward>X" or a function
             `(observation, reward, terminated, info) -> bool`. By default it is worked out.
 
-    >>> env = ResetWrapper(gym.make("GridWorld-v0"), "sharp:1")
-    >>> env.reset(seed=0)[0]
-    6050
-    >>> observation, _, _, _, info = env.step(1)
-    >>> observation, info["was_reset"], info["pre_reset_obs"]
-    (6050, True, 6051)
+    Examples:
+        >>> env = ResetWrapper(gym.make("GridWorld-v0"), "sharp:1")
+        >>> env.reset(seed=0)[0]
+        6050
+        >>> observation, _, _, _, info = env.step(1)
+        >>> observation, info["was_reset"], info["pre_reset_obs"]
+        (6050, True, 6051)
     """
 
     def __init__(
@@ -109,15 +110,10 @@ class ResetWrapper(gym.Wrapper, RecordConstructorArgs):
             observation, info = copied(observation), copied(info)
         info = {**info, "was_reset": bool(self._nesting and info.get("was_reset"))}
         succeeded = self._watch.sees(*_own_step(observation, reward, terminated, info))
-        due = director.review(self._take_steps(), observation, info, succeeded, ended)
-        if due:
+        if director.review(self._take_steps(), observation, info, succeeded, ended):
             self._trace.resets += 1
-        if due and self.mode == "teleport":
-            observation, info = self._teleport(observation, info)
-        elif due:
-            observation, info = copied(observation), {**copied(info), "was_reset": True}
-            truncated = True
-            director.inner.announce_truncation(info)
+            truncated = self.mode == "truncate"
+            observation, info = (self._truncate if truncated else self._teleport)(observation, info)
         if "pre_reset_obs" in info:
             self._trace.teleported_to = observation
         if terminated or truncated:
@@ -126,6 +122,12 @@ class ResetWrapper(gym.Wrapper, RecordConstructorArgs):
             info = director.logged(info)
         self._set_countdown()
         return observation, reward, terminated, truncated, info
+
+    def _truncate(self, observation: Any, info: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
+        """The caller's `reset` will do the rest, and may overwrite the env's buffers."""
+        info = {**copied(info), "was_reset": True}
+        self._director.inner.announce_truncation(info)
+        return copied(observation), info
 
     def _teleport(self, observation: Any, info: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
         # The env may reuse its buffers, and the restart would overwrite them.
@@ -175,6 +177,8 @@ class ResetWrapper(gym.Wrapper, RecordConstructorArgs):
         clock.skip_to(_checks.integer("step", step, 0))
         self._set_countdown()
 
+    # The rest is bookkeeping.
+
     def _after_autoreset(self, observation: Any, info: Any) -> tuple[Any, dict[str, Any]]:
         """That was the dummy step of `Autoreset`, which is a reset and no step."""
         self._countdown = self._interval
@@ -211,7 +215,7 @@ class ResetWrapper(gym.Wrapper, RecordConstructorArgs):
             self._interval = self._countdown = max(1, self._director.steps_until_review())
 
     @property
-    def _reset_trace(self) -> "Trace":
+    def _reset_trace(self) -> Trace:
         self._trace.pending = self._interval - self._countdown
         return self._trace
 

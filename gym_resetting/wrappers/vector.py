@@ -25,11 +25,12 @@ class VectorResetWrapper(VectorWrapper):
     `info["was_reset"]` is a bool array on every step. `info["pre_reset_obs"]` is there only when
     some copy teleported, and is valid where `info["_pre_reset_obs"]` is true.
 
-    >>> envs = gym.make_vec("GridWorld-v0", 2, vectorization_mode="sync")
-    >>> envs = VectorResetWrapper(envs, "sharp:1")
-    >>> _ = envs.reset(seed=0)
-    >>> envs.step(np.array([1, 3]))[4]["pre_reset_obs"]
-    array([6051, 6049])
+    Examples:
+        >>> envs = gym.make_vec("GridWorld-v0", 2, vectorization_mode="sync")
+        >>> envs = VectorResetWrapper(envs, "sharp:1")
+        >>> _ = envs.reset(seed=0)
+        >>> envs.step(np.array([1, 3]))[4]["pre_reset_obs"]
+        array([6051, 6049])
     """
 
     def __init__(

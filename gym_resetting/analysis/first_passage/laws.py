@@ -145,10 +145,11 @@ def first_passage(
     wrapper on `env`, and defaults to that wrapper's protocol, or else to "none". `env_kwargs`,
     `wrappers` and `success` are as for `sweep`.
 
-    >>> first_passage("GridWorld-v0", "stochastic:0.001").median
-    20263
-    >>> first_passage("GridWorld-v0", "sharp:30").mean
-    inf
+    Examples:
+        >>> first_passage("GridWorld-v0", "stochastic:0.001").median
+        20263
+        >>> first_passage("GridWorld-v0", "sharp:30").mean
+        inf
     """
     with GlobalStreams(_checks.integer("seed", seed, 0)).in_use():
         env = as_env(env, env_kwargs, wrappers)

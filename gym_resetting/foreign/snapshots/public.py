@@ -21,11 +21,12 @@ def snapshot(env: gym.Env, observation: Any = None) -> Snapshot:
         env: An env that has been reset.
         observation: The latest observation, for `restore` to return. By default it is worked out.
 
-    >>> env = gym.make("GridWorld-v0")
-    >>> _ = env.reset(seed=0)
-    >>> saved = snapshot(env)
-    >>> env.step(1)[0], restore(env, saved)
-    (6051, 6050)
+    Examples:
+        >>> env = gym.make("GridWorld-v0")
+        >>> _ = env.reset(seed=0)
+        >>> saved = snapshot(env)
+        >>> env.step(1)[0], restore(env, saved)
+        (6051, 6050)
     """
     stack = _stack_of(env)
     if not all(layer.has_reset for layer in layers_named(env, "OrderEnforcing")):

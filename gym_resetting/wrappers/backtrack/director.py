@@ -5,6 +5,7 @@ is searched, and the learner practises along the route. Once it has mastered tha
 trial on a new level: a success ends the help, and a failure leads to the next search.
 """
 
+import warnings
 from typing import Any
 
 import gymnasium as gym
@@ -24,10 +25,12 @@ from gym_resetting.wrappers.director import Director, copied
 
 _FIRST_PATIENCE, _PATIENCE = 500, 2000  # Steps without an unaided success.
 _TRIAL_SLACK, _TRIAL_EXTRA = 2, 10  # A trial may take about twice the longest route.
+_SUSPICIOUS_RESEEDINGS = 20
 
 
 class BacktrackDirector(Director):
     searches = True
+    _reseedings = 0
 
     def __init__(self, env: gym.Env, protocol: Protocol, success: SuccessLike) -> None:
         super().__init__(env, protocol, None)
@@ -41,6 +44,14 @@ class BacktrackDirector(Director):
         return True
 
     def start_run(self, rng: np.random.Generator) -> None:
+        self._reseedings += hasattr(self, "clock") and self.clock.progress.step > 0
+        if self._reseedings == _SUSPICIOUS_RESEEDINGS:
+            self._reseedings += 1
+            warnings.warn(
+                "each reset(seed=...) makes backtrack forget all that it has found. Pass a seed "
+                "to the first reset only.",
+                stacklevel=4,
+            )
         super().start_run(rng)
         self._rng, self._finder = rng, Finder(self._simulator, rng)
         self._route: Route | None = None
