@@ -120,7 +120,7 @@ def test_memoryless_times_rarely_get_a_yes():
 @pytest.mark.parametrize(("min_position", "helps"), [(-1.7, True), (-1.2, None)])
 def test_mountaincar_advice(min_position, helps):
     env = gym.make("MountainCarExtended-v0", min_position=min_position).unwrapped
-    advice = advise(env)
+    advice = advise(env, budget=5_000_000, workers=1)
     assert advice.helps is helps
     assert not helps or 3e-5 < advice.rate < 1e-3
     assert json.loads(json.dumps(advice.to_dict(), allow_nan=False))["helps"] is helps

@@ -51,7 +51,7 @@ def test_verdicts():
     slight = quick_sweep(["stochastic:0.01"], seeds=512, eval_every=10)
     assert slight.verdict().startswith(("Resetting does not help", "Resetting hurts"))
     assert quick_sweep(["sharp:90"], seeds=3).verdict().startswith("No verdict")
-    assert "raise --steps" in quick_sweep(["sharp:90"], steps=40, eval_every=20).verdict()
+    assert "raise --steps" in quick_sweep(["sharp:30"], steps=40, eval_every=20).verdict()
 
 
 @pytest.mark.parametrize("engine", ["compiled", "plain"])

@@ -29,11 +29,11 @@ class Task(NamedTuple):
 
 TASKS = (
     Task("MultiRoom-N4-S5-v1", 150_000, 5000, 100_000, 3),
-    Task("DoorKey-8x8-v0", 300_000, 10_000, 150_000),
-    Task("KeyCorridorS3R3-v0", 400_000, 10_000, 350_000, 3),
+    Task("DoorKey-8x8-v0", 250_000, 10_000, 150_000),
+    Task("KeyCorridorS3R3-v0", 350_000, 10_000, 350_000, 3),
     Task("DoorKey-16x16-v0", 300_000, 25_000, 600_000, 3),
-    Task("MultiRoom-N6-v0", 400_000, 10_000, 700_000, 3),
-    Task("PointMaze-corners", 400_000, 10_000, 200_000, 3),
+    Task("MultiRoom-N6-v0", 300_000, 10_000, 700_000, 3),
+    Task("PointMaze-corners", 200_000, 10_000, 200_000, 3),
     Task("DoorKey-5x5-v0", 100_000, 2500),
     Task("FourRooms-v0", 300_000, 20_000),
     Task("PointMaze", 300_000, 20_000),

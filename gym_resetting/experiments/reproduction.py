@@ -125,7 +125,7 @@ def _leading_seeds(result: SweepResult, baseline_seeds: int | None) -> int:
     """How many seeds, counted from 0 without a gap, every protocol has that it should have."""
     rows = map(result.seeds, result.protocols)
     baseline, *others = (int((seeds == np.arange(len(seeds))).sum()) for seeds in rows)
-    return min(others) if baseline == baseline_seeds else min(baseline, *others)
+    return min(others if others and baseline == baseline_seeds else [baseline, *others])
 
 
 def _publish(experiment: Experiment, results: Results, folder: Path, seeds: int) -> Iterator[str]:

@@ -84,7 +84,8 @@ def adopt_attributes(env: Any, attributes: dict[str, Any]) -> None:
 
 
 def _copy_layer(layer: Any, memo: dict[int, Any]) -> None:
-    for value in vars(layer).values():
+    arguments = vars(layer).get("_saved_kwargs", {})
+    for value in (*vars(layer).values(), *arguments.values()):
         if _is_from(value, "pygame"):
             memo[id(value)] = None
         elif isinstance(value, types.ModuleType):
@@ -97,6 +98,10 @@ def _copy_layer(layer: Any, memo: dict[int, Any]) -> None:
         made = constructed_again(type(layer), layer._ezpickle_args, layer._ezpickle_kwargs)
         memo[id(layer)] = made
         adopt_attributes(made, copy.deepcopy(copyable_attributes(layer), memo))
+    elif isinstance(layer, gym.Wrapper) and package_of(type(layer)) == "gymnasium":
+        # `ArrayConversion` has a copy of its own, which leaves attributes out.
+        made = memo[id(layer)] = object.__new__(type(layer))
+        vars(made).update(copy.deepcopy(vars(layer), memo))
     else:
         made = copy.deepcopy(layer, memo)
     for name, value in vars(made).items():
