@@ -13,7 +13,7 @@ from benchmarks.plain_loop import PLAIN_STEPS, plain_loop  # noqa: E402
 from gym_resetting.learners.target import Target  # noqa: E402
 from gym_resetting.sweeps.plan import plan_sweep  # noqa: E402
 
-JOBS = (("WindyCliff-v0", "q", 128, 2), ("MountainCarExtended-v0", "dqn", 4, 1))
+JOBS = (("WindyCliff-v0", "q", 128, 2), ("MountainCarExtended-v0", "dqn", 3, 1))
 
 
 def compare(env, agent, seeds, rounds):
