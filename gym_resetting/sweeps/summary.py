@@ -96,6 +96,8 @@ def table(data: SweepData) -> str:
 def _speedup_text(row: dict[str, Any]) -> str:
     if row["speedup"] is not None and row["speedup_low"] is None:
         return f"{row['speedup']:.2f}"
+    if row["speedup_high"] == math.inf:
+        return f"{row['speedup']:.2f} [over {row['speedup_low']:.2f}]"
     if row["speedup"] is not None:
         return f"{row['speedup']:.2f} [{row['speedup_low']:.2f}, {row['speedup_high']:.2f}]"
     if row["speedup_at_least"] is not None:

@@ -89,7 +89,8 @@ def _loses(data: SweepData, label: str) -> bool:
 def _gain(data: SweepData, label: str, lapsed: bool) -> str:
     value, low, high = data.speedup(label)
     size = f"at least {low:.2f}" if math.isnan(value) else f"{value:.2f}"
-    spread = "" if math.isnan(value) else f" ({low:.2f} to {high:.2f})"
+    bounds = f"at least {low:.2f}" if high == math.inf else f"{low:.2f} to {high:.2f}"
+    spread = "" if math.isnan(value) else f" ({bounds})"
     if lapsed:
         return (
             f"The gain did not last: {label} first meets the target {size} times as fast as no "
