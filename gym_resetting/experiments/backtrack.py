@@ -32,8 +32,8 @@ TASKS = (
     Task("DoorKey-8x8-v0", 250_000, 10_000, 150_000),
     Task("KeyCorridorS3R3-v0", 350_000, 10_000, 350_000, 3),
     Task("DoorKey-16x16-v0", 300_000, 25_000, 600_000, 3),
-    Task("MultiRoom-N6-v0", 300_000, 10_000, 700_000, 3),
-    Task("PointMaze-corners", 200_000, 10_000, 200_000, 3),
+    Task("MultiRoom-N6-v0", 400_000, 10_000, 700_000, 3),
+    Task("PointMaze-corners", 200_000, 10_000, 200_000),
     Task("DoorKey-5x5-v0", 100_000, 2500),
     Task("FourRooms-v0", 300_000, 20_000),
     Task("PointMaze", 300_000, 20_000),
@@ -84,7 +84,8 @@ def draw_success(ax: Axes, result: SweepData, title: str) -> None:
             text = (
                 None if row else f"{name} ({np.isfinite(solved).sum()} of {len(solved)} solve it)"
             )
-            ax.plot(result.checkpoints, share, color=colour, lw=1.1, alpha=0.7, label=text)
+            known = np.isfinite(share)
+            ax.plot(result.checkpoints[known], share[known], color=colour, lw=1.1, alpha=0.7, label=text)
             if math.isfinite(solved[row]):
                 ax.plot(
                     solved[row], share[result.checkpoints == solved[row]], "o", color=colour, ms=4
@@ -110,7 +111,7 @@ def median_steps(result: SweepData, label: str) -> Interval:
 def _final_success(result: SweepData, label: str) -> np.ndarray:
     """At the last test of each run, which for one that solved the task is where it did."""
     shares = result.curves(label).test_success
-    return shares[np.arange(len(shares)), np.isfinite(shares).sum(axis=1) - 1].astype(float)
+    return np.array([share[np.isfinite(share)][-1] for share in shares], float)
 
 
 def _claims(results: Results) -> list[claims.Claim]:
