@@ -85,7 +85,8 @@ def draw_success(ax: Axes, result: SweepData, title: str) -> None:
                 None if row else f"{name} ({np.isfinite(solved).sum()} of {len(solved)} solve it)"
             )
             known = np.isfinite(share)
-            ax.plot(result.checkpoints[known], share[known], color=colour, lw=1.1, alpha=0.7, label=text)
+            steps = result.checkpoints[known]
+            ax.plot(steps, share[known], color=colour, lw=1.1, alpha=0.7, label=text)
             if math.isfinite(solved[row]):
                 ax.plot(
                     solved[row], share[result.checkpoints == solved[row]], "o", color=colour, ms=4
