@@ -118,10 +118,6 @@ class SuccessWatch:
             return "the env's own goal"
         return f"{_GUESS} (unless info has is_success or success)"
 
-    @property
-    def is_a_guess(self) -> bool:
-        return self.rule is None and self.key is None and self._goal is None
-
     def _known_goal(self, env: gym.Env) -> str | None:
         """The name of the method that judges a terminating step. A name survives pickling."""
         base = env.unwrapped
