@@ -4,7 +4,6 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from gym_resetting.envs.registration import register_envs
-from gym_resetting.foreign.snapshots.public import restore, snapshot
 from gym_resetting.protocols import (
     Backtrack,
     Protocol,
@@ -13,6 +12,7 @@ from gym_resetting.protocols import (
     StateDependentRate,
     parse_protocol,
 )
+from gym_resetting.snapshots.public import restore, snapshot
 from gym_resetting.wrappers.reset import ResetWrapper, SharpResetWrapper, StochasticResetWrapper
 from gym_resetting.wrappers.vector import VectorResetWrapper
 

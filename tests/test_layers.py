@@ -8,6 +8,7 @@ LAYERS = [
     {"_checks", "_files", "_identity", "_jit", "_machine", "_progress"},
     {"protocols", "model", "grid"},
     {"envs", "foreign"},
+    {"snapshots"},
     {"wrappers"},
     {"learners", "engines", "sb3", "analysis"},
     {"sweeps"},

@@ -33,9 +33,8 @@ class Advice(SearchAdvice):
         """The line to paste, if resetting helps."""
         if not self.rate:
             return None
-        mode = ', mode="truncate"' if self.time_limit else ""
         rate = format_number(self.rate)
-        return f"env = gym_resetting.StochasticResetWrapper(env, rate={rate}{mode})"
+        return f'env = gym_resetting.StochasticResetWrapper(env, rate={rate}, mode="truncate")'
 
     def plot(self, ax: Axes | None = None) -> Axes:
         return plots.plot_advice(self, ax)

@@ -82,7 +82,7 @@ def package_of(kind: type) -> str:
 
 
 @functools.lru_cache(maxsize=1024)
-def _look_up(kind: Any) -> tuple[str, Does]:
+def listed_as(kind: Any) -> tuple[str, Does]:
     """The nearest listed ancestor. If a subclass has changed its behaviour, more is possible."""
     doubt = Does.NOTHING
     for parent in kind.__mro__:
@@ -95,14 +95,14 @@ def _look_up(kind: Any) -> tuple[str, Does]:
 
 def listed_name(layer: Any) -> str:
     """The name under which a wrapper, or its parent class, is listed; or else empty."""
-    return _look_up(layer.__class__)[0]
+    return listed_as(layer.__class__)[0]
 
 
 def does(layer: gym.Env) -> Does:
     if not isinstance(layer, gym.Wrapper):
         return Does.NOTHING
     kind: Any = type(layer)
-    found = _look_up(kind)[1]
+    found = listed_as(kind)[1]
     if Does.UNKNOWN in found and (
         isinstance(layer, gym.ObservationWrapper)
         or layer.observation_space != layer.env.observation_space
@@ -115,3 +115,8 @@ def may_change_endings(layer: gym.Env) -> bool:
     """Gymnasium's three base classes promise to leave `terminated` alone, if `step` is theirs."""
     plain_step = type(layer).step.__module__ == "gymnasium.core"
     return Does.ENDINGS in does(layer) or (Does.UNKNOWN in does(layer) and not plain_step)
+
+
+def may_change_rewards(layer: gym.Env) -> bool:
+    plain_step = type(layer).step in (gym.ObservationWrapper.step, gym.ActionWrapper.step)
+    return Does.REWARDS in does(layer) or (Does.UNKNOWN in does(layer) and not plain_step)

@@ -10,7 +10,7 @@ from typing import Any
 import gymnasium as gym
 
 from gym_resetting.foreign.catalogue import Does, listed_name
-from gym_resetting.foreign.outer import objection_to_callers
+from gym_resetting.foreign.outer import calling_wrappers, objection
 from gym_resetting.foreign.stack import (
     is_library_env,
     is_minigrid,
@@ -36,13 +36,18 @@ def _life_wrappers(env: gym.Env) -> list[Any]:
     return [layer for layer in layers(env) if "was_real_done" in vars(layer)]
 
 
-def reset_afresh(env: gym.Env, seed: int) -> Start:
-    """Reset to the env's own start, whatever the last episode was in the middle of."""
+def end_game(env: gym.Env) -> None:
+    """Have the next reset go all the way down."""
     for layer in _life_wrappers(env):
         layer.was_real_done = True
+
+
+def reset_afresh(env: gym.Env, seed: int | None, options: dict[str, Any] | None = None) -> Start:
+    """Reset to the env's own start, whatever the last episode was in the middle of."""
+    end_game(env)
     for layer in layers_named(env, "Monitor"):
         layer.needs_reset = True
-    return env.reset(seed=seed)
+    return env.reset(seed=seed) if options is None else env.reset(seed=seed, options=options)
 
 
 class InnerLayers:
@@ -121,6 +126,21 @@ class InnerLayers:
                 stack.enter_context(overridden(layer, observation=shown))
             yield
 
+    def run_clocks_freely(self) -> None:
+        """On the way to a restart, the time shown is that of each state on the way."""
+        for layer in self._clocks_shown:
+            vars(layer).pop("observation", None)
+
+    @contextlib.contextmanager
+    def on_a_detour(self) -> Iterator[None]:
+        """The counters are afterwards as they were."""
+        saved = [(layer, name, getattr(layer, name)) for layer, name in self._counters]
+        try:
+            yield
+        finally:
+            for layer, name, value in saved:
+                setattr(layer, name, value)
+
     def announce_truncation(self, info: dict[str, Any]) -> None:
         """Let the inner layers end their episode, as they would at a time limit."""
         for layer in self._autoresets:
@@ -170,7 +190,7 @@ class InnerLayers:
         """Call at each `reset`. Some wrappers reset their env before they are in place."""
         if self._looks_left:
             self._looks_left -= 1
-            if message := objection_to_callers(wrapper, mode):
+            if message := objection(calling_wrappers(wrapper), mode):
                 self._warn(f"{message}.")
             if mode == "teleport":
                 self._warn_of_hidden_limit()

@@ -1,7 +1,10 @@
 """Keeping an easy segment out of the logs of libraries that know nothing of `from_start`."""
 
+import copy
 from collections.abc import Mapping
 from typing import Any
+
+from gym_resetting.foreign.callers import warn_if_testing
 
 
 class UnloggedInfo(dict[str, Any]):
@@ -9,7 +12,8 @@ class UnloggedInfo(dict[str, Any]):
 
     Monitors report an episode by writing "episode" into the info, and loggers read it there. SB3
     also logs "is_success" from any info into which it has put a "terminal_observation". Those
-    writes are the only place where the two can be headed off.
+    writes are the only place where the two can be headed off. `VecMonitor` writes into a copy,
+    which may have come from another process, so copies keep the habit.
     """
 
     def __init__(self, info: Mapping[str, Any]) -> None:
@@ -22,5 +26,17 @@ class UnloggedInfo(dict[str, Any]):
         if key != "episode":
             super().__setitem__(key, value)
 
+    def copy(self) -> "UnloggedInfo":
+        return UnloggedInfo(self)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "UnloggedInfo":
+        return UnloggedInfo(copy.deepcopy(dict(self), memo))
+
     def __reduce__(self) -> tuple[Any, ...]:
-        return dict, (dict(self),)  # Deep copies and pickles are plain.
+        return _received, (dict(self),)
+
+
+def _received(info: dict[str, Any]) -> UnloggedInfo:
+    """A wrapper in a subprocess cannot see who calls it, but its infos can when they arrive."""
+    warn_if_testing("backtrack")
+    return UnloggedInfo(info)

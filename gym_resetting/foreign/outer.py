@@ -1,16 +1,15 @@
 """Wrappers outside a reset wrapper: which of them would break what a learner is told."""
 
-import inspect
 from collections.abc import Iterable
 from typing import Any
 
 import gymnasium as gym
 
+from gym_resetting.foreign.callers import callers
 from gym_resetting.foreign.catalogue import Does, does, listed_name
 from gym_resetting.foreign.stack import layers
 
 PUT_IT_OUTSIDE = "Put the reset wrapper outside every observation wrapper, or use mode='truncate'"
-_DEEPEST_CALL = 64
 
 
 def objection(outer: Iterable[gym.Env], mode: str) -> str | None:
@@ -39,13 +38,11 @@ def _repeats(layer: Any) -> list[Any]:
     return [vars(layer).get(name) for name in ("num_repeats", "_skip", "frame_skip")]
 
 
-def objection_to_callers(wrapper: gym.Env, mode: str) -> str | None:
-    """A wrapper cannot see what is around it, except by who is calling its `reset`."""
-    outer, frame = [], inspect.currentframe()
-    for _ in range(_DEEPEST_CALL):
-        frame = frame and frame.f_back
-        if frame and frame.f_code.co_name == "reset":
-            caller = frame.f_locals.get("self")
-            if isinstance(caller, gym.Wrapper) and any(wrapper is x for x in layers(caller.env)):
-                outer.append(caller)
-    return objection(outer, mode)
+def calling_wrappers(wrapper: gym.Env) -> list[gym.Env]:
+    """Those around `wrapper` whose `reset` is calling it, from the inside out."""
+    owners = (frame.f_locals.get("self") for frame in callers() if frame.f_code.co_name == "reset")
+    return [
+        owner
+        for owner in owners
+        if isinstance(owner, gym.Wrapper) and any(wrapper is layer for layer in layers(owner.env))
+    ]

@@ -13,8 +13,8 @@ import numpy as np
 from gym_resetting._identity import digest
 from gym_resetting.foreign.counters import reset_afresh
 from gym_resetting.foreign.randomness import GlobalStreams, random_actions
-from gym_resetting.foreign.snapshots.places import numbers_in
 from gym_resetting.foreign.success import SuccessLike, SuccessWatch
+from gym_resetting.foreign.values import numbers_in
 
 _STEPS, _STEPS_DIGESTED = 200, 32
 
@@ -37,7 +37,7 @@ def probe(env: gym.Env, success: SuccessLike = None, warn: bool = True) -> Probe
         reset_afresh(env, 0)
         began = time.perf_counter()
         for step, action in enumerate(itertools.islice(actions, _STEPS)):
-            observation, reward, terminated, truncated, info = env.step(action)
+            observation, reward, terminated, truncated, info = watch.step(env, action)
             watch.sees(observation, reward, terminated, info)
             keys |= set(map(str, info))
             rewards[float(reward)] += 1

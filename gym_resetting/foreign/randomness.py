@@ -36,6 +36,13 @@ def set_global_state(state: tuple[Any, Any, Any]) -> None:
         sys.modules["torch"].set_rng_state(state[2])
 
 
+def seed_globals(seed: int) -> None:
+    random.seed(seed)
+    np.random.seed(seed % 2**32)  # noqa: NPY002
+    if hasattr(torch := sys.modules.get("torch"), "default_generator") and torch:
+        torch.default_generator.manual_seed(seed % 2**63)
+
+
 class GlobalStreams:
     """A private set of the global streams of `random`, NumPy and torch.
 
@@ -51,10 +58,7 @@ class GlobalStreams:
     def in_use(self) -> Iterator[None]:
         callers = global_state()
         if self._state is None:
-            random.seed(self._seed)
-            np.random.seed(self._seed)  # noqa: NPY002
-            if callers[2] is not None:
-                sys.modules["torch"].default_generator.manual_seed(self._seed)
+            seed_globals(self._seed)
         else:
             set_global_state(self._state)
         try:

@@ -1,7 +1,7 @@
 """Reading a stack of wrappers, and the env at its bottom."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import gymnasium as gym
@@ -47,6 +47,11 @@ def is_library_env(base: gym.Env) -> bool:
     return package_of(type(base)) in known
 
 
+def is_all_known(env: gym.Env) -> bool:
+    """Whether the env and each of its wrappers come from the libraries that we know."""
+    return is_library_env(env.unwrapped) and not layers_that(env, Does.UNKNOWN)
+
+
 def time_limit(env: gym.Env) -> int | None:
     """The most steps in an episode. BabyAI sets its limit at a reset, and has none before."""
     limits = [layer._max_episode_steps for layer in layers_named(env, "TimeLimit")]
@@ -75,6 +80,21 @@ def overridden(layer: Any, **attributes: Any) -> Iterator[None]:
                 own.pop(name, None)
             else:
                 own[name] = value
+
+
+class Tap:
+    """Stands in for a method, and keeps what it returns."""
+
+    def __init__(
+        self, method: Callable[..., Any], keep: Callable[[Any], Any] | None = None
+    ) -> None:
+        self.method, self._keep = method, keep
+        self.results: list[Any] = []
+
+    def __call__(self, *arguments: Any, **keywords: Any) -> Any:
+        result = self.method(*arguments, **keywords)
+        self.results.append(result if self._keep is None else self._keep(result))
+        return result
 
 
 def same_values(first: Any, second: Any) -> bool:

@@ -1,28 +1,34 @@
 """What counts as a success. One rule serves the wrappers, learners, sweeps and analysis."""
 
+import copy
 import functools
 import math
 import re
+import warnings
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from typing import Any, SupportsFloat
 
 import gymnasium as gym
 import numpy as np
 
 from gym_resetting.envs.base import GoalEnv
-from gym_resetting.foreign.catalogue import Does, may_change_endings
+from gym_resetting.foreign.catalogue import Does, does, may_change_endings, may_change_rewards
+from gym_resetting.foreign.guess import GUESS, Payments, Story
 from gym_resetting.foreign.stack import (
+    Tap,
     altering_wrappers,
     comes_from,
+    is_library_env,
     is_minigrid,
     layers,
     layers_that,
+    overridden,
 )
 
 SuccessFunction = Callable[[Any, float, bool, Mapping[str, Any]], bool]
 SuccessLike = str | SuccessFunction | None
 INFO_KEYS = ("is_success", "success")
-_GUESS = "a guess: an episode terminates with a reward above 0, or ends a run of step penalties"
 _END_ONLY_AT_GOAL = tuple(
     f"gymnasium.envs.{module}"
     for module in (
@@ -33,6 +39,20 @@ _END_ONLY_AT_GOAL = tuple(
         "classic_control.acrobot",
     )
 )
+_END_ONLY_IN_A_FALL = ("gymnasium.envs.classic_control.cartpole", "gymnasium.envs.mujoco.")
+_OUR_KEYS = {"was_reset", "from_start", "search_steps"}
+_STEPS_WITHOUT_KEY = 1000
+_MOST_KEYS_SHOWN = 20
+
+
+@dataclass
+class Memory:
+    """What the watches of one env have seen, over all its episodes."""
+
+    key: str | None = None  # The info key that decides, once it has been seen.
+    other_keys: set[str] = field(default_factory=set)
+    own: Payments = field(default_factory=Payments)  # Beneath the wrappers.
+    outer: Payments = field(default_factory=Payments)
 
 
 def checked_success(success: SuccessLike) -> SuccessLike:
@@ -63,47 +83,99 @@ class SuccessWatch:
     """
 
     def __init__(self, env: gym.Env | None, success: SuccessLike = None, live: bool = True) -> None:
-        self.rule = checked_success(success)
-        self.key: str | None = None  # The info key that decides, once it has been seen.
+        self.rule, self.memory = checked_success(success), Memory()
         self._env, self._live = env, live
-        self._goal = None if env is None or self.rule is not None else self._known_goal(env)
         self._keys: tuple[str, ...] = INFO_KEYS if self.rule is None else ()
         self.reward_bound = math.nan
         if isinstance(self.rule, str) and self.rule.startswith("info:"):
             self._keys = (self.rule.removeprefix("info:"),)
         elif isinstance(self.rule, str) and self.rule.startswith("reward>"):
             self.reward_bound = float(self.rule.removeprefix("reward>"))
+        self._goal, self.listens, self._may_be_paid_outside = None, False, False
+        if env is not None and self.rule is None:
+            paying = [layer for layer in layers(env) if may_change_rewards(layer)]
+            self._goal = self._known_goal(env)
+            self.listens = bool(paying) and self._goal in (None, "_mission_done")
+            self._may_be_paid_outside = any(Does.UNKNOWN in does(layer) for layer in paying)
+        self._heard: tuple[float, bool] | None = None  # The env's own reward and ending.
+        self._steps_without_key = 0
+        self.is_in_doubt = False  # Of the latest success.
         self.begin()
 
-    def begin(self) -> None:
-        self.succeeded = False
-        self.previous_reward: SupportsFloat = 0.0
+    @property
+    def key(self) -> str | None:
+        return self.memory.key
+
+    @property
+    def is_guessing(self) -> bool:
+        return self.rule is None and self._goal is None and not self.key
+
+    def for_a_search(self) -> "SuccessWatch":
+        """A watch for other episodes of the same env. Each learns from what the other sees."""
+        other = copy.copy(self)
+        other._steps_without_key = _STEPS_WITHOUT_KEY  # It leaves the warning to this one.
+        return other
+
+    def begin(self, story: Story = Story()) -> None:  # noqa: B008
+        self.succeeded, self.story = False, story
+
+    def step(self, env: Any, action: Any) -> Any:
+        """Step the env, or anything around it, and hear what it pays beneath its wrappers."""
+        if not self.listens or self.key:
+            return env.step(action)
+        tap = Tap(self._base.step)
+        with overridden(self._base, step=tap):
+            result = env.step(action)
+        rewards = [float(reward) for _, reward, *_ in tap.results]
+        self._heard = (sum(rewards), bool(tap.results[-1][2])) if rewards else None
+        return result
 
     def sees(
         self, observation: Any, reward: SupportsFloat, terminated: bool, info: Mapping[str, Any]
     ) -> bool:
         """Whether this step is the episode's first success."""
-        first = not self.succeeded and self.is_success(observation, reward, terminated, info)
+        first = not self.succeeded and self._is_success(observation, reward, terminated, info)
         self.succeeded |= first
-        self.previous_reward = reward
+        self._heard = None
         return first
 
-    def is_success(
+    def _is_success(
         self, observation: Any, reward: SupportsFloat, terminated: bool, info: Mapping[str, Any]
     ) -> bool:
+        self.is_in_doubt = False
         for key in self._keys:
             if key in info:
-                self.key = key
+                self.memory.key = key
                 return bool(info[key])
         if self.rule is None:
-            if not terminated or self.key:
+            if self.key:
                 return False
-            if self._goal is not None:
-                return getattr(self, self._goal)(observation, float(reward))
-            return self._guess(observation, float(reward))
+            if self._goal is None:
+                return self._guess(float(reward), terminated)
+            return bool(terminated) and getattr(self, self._goal)(observation, float(reward))
         if callable(self.rule):
             return bool(self.rule(observation, float(reward), bool(terminated), info))
+        if self._keys and not self.key:
+            self._miss_key(info)
         return bool(terminated) if self.rule == "terminated" else float(reward) > self.reward_bound
+
+    def _miss_key(self, info: Mapping[str, Any]) -> None:
+        if len(self.memory.other_keys) < _MOST_KEYS_SHOWN:
+            self.memory.other_keys.update(map(str, info))
+        self._steps_without_key += 1
+        if self._steps_without_key == _STEPS_WITHOUT_KEY:
+            warnings.warn(
+                f"success is {self}{self.missing_key()}. A step without it counts as no success; "
+                "if the name is wrong, correct success=.",
+                stacklevel=5,
+            )
+
+    def missing_key(self) -> str:
+        """A clause that says so, if the user's info key has never appeared."""
+        if self.rule is None or not self._keys or self.key:
+            return ""
+        seen = ", ".join(sorted(self.memory.other_keys - _OUR_KEYS)) or "none"
+        return f", but that key has been in no info (seen: {seen})"
 
     def __str__(self) -> str:
         if callable(self.rule):
@@ -114,9 +186,11 @@ class SuccessWatch:
             return f"info:{self.key}"
         if self._goal == "_best_ending":
             return "a guess from P: an ending that pays, or that no other ending outdoes"
+        if self._goal == "_never":
+            return "nothing: this env has no goal, and ends only in a fall"
         if self._goal is not None:
             return "the env's own goal"
-        return f"{_GUESS} (unless info has is_success or success)"
+        return f"{GUESS} (unless info has is_success or success)"
 
     def _known_goal(self, env: gym.Env) -> str | None:
         """The name of the method that judges a terminating step. A name survives pickling."""
@@ -127,6 +201,12 @@ class SuccessWatch:
             if own_endings and own_step:
                 return "_always"
             return "_at_our_goal" if isinstance(base, GoalEnv) and self._live else None
+        if (
+            own_endings
+            and is_library_env(base)
+            and type(base).__module__.startswith(_END_ONLY_IN_A_FALL)
+        ):
+            return "_never"
         if comes_from(base, "gymnasium.envs.toy_text.frozen_lake"):
             return "_on_letter_g" if self._live or not layers_that(env, Does.OBSERVATIONS) else None
         if is_minigrid(base) and (self._live or not layers_that(env, Does.REWARDS | Does.UNKNOWN)):
@@ -140,9 +220,27 @@ class SuccessWatch:
         assert self._env is not None
         return self._env.unwrapped
 
-    def _guess(self, observation: Any, reward: float) -> bool:
-        before = float(self.previous_reward)
-        return reward > 0 or (before < 0 and reward >= before)
+    def _guess(self, reward: float, terminated: bool) -> bool:
+        own, outer = self.memory.own, self.memory.outer
+        own_reward, own_ending = self._heard or (reward, terminated)
+        if not terminated:
+            self.story = own.after_step(self.story, own_reward)
+            if self._heard:
+                outer.after_step(self.story, reward)
+            return False
+        if own_ending:
+            won, self.is_in_doubt = own.is_win(self.story, own_reward), not own.is_prize(own_reward)
+            if won or not (self._heard and self._may_be_paid_outside and own.is_silent):
+                return won
+        # A wrapper has ended the episode, or pays for an env that pays nothing: it sets the task.
+        won, self.is_in_doubt = (
+            outer.is_win(Story(steps=self.story.steps), reward),
+            not outer.is_prize(reward),
+        )
+        return won and (not own_ending or -math.inf < outer.highest < reward > 0)
+
+    def _never(self, observation: Any, reward: float) -> bool:
+        return False
 
     def _always(self, observation: Any, reward: float) -> bool:
         return True
@@ -169,4 +267,5 @@ class SuccessWatch:
             underfoot = getattr(self._base.grid.get(*self._base.agent_pos), "type", None)
             if underfoot in ("goal", "lava"):
                 return underfoot == "goal"
-        return reward > 0
+        own_reward, own_ending = self._heard or (reward, True)
+        return (own_reward if own_ending else reward) > 0

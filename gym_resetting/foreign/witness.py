@@ -32,6 +32,7 @@ class Witness:
     def __init__(self) -> None:
         self.parts: dict[str, str] = {}
         self._seen: set[Any] = set()
+        self._functions_met = 0
 
     def note(self, name: str, value: Any) -> None:
         self.parts[name] = digest(repr(self._plain(value, 0)))
@@ -65,7 +66,7 @@ class Witness:
         if isinstance(value, Mapping):
             return sorted(repr([inner(key), inner(item)]) for key, item in value.items())
         if isinstance(value, (set, frozenset)):
-            return sorted(repr(inner(item)) for item in value)
+            return sorted(repr(inner(item)) for item in sorted(value, key=_name))
         if isinstance(value, (list, tuple, np.ndarray)):
             return [inner(item) for item in value]
         if isinstance(value, functools.partial):
@@ -108,6 +109,7 @@ class Witness:
 
     def _function(self, function: types.FunctionType, depth: int) -> Any:
         name = function.__qualname__
+        self._functions_met += 1
         if function in self._seen:
             return name
         self._seen.add(function)
@@ -127,8 +129,16 @@ class Witness:
         ):
             outside[variable] = _contents(cell)
         for variable in sorted(outside):
-            self.note(f"{variable}, which {name} reads", _used_part(outside[variable], words))
+            before = self._functions_met
+            used = digest(repr(self._plain(_used_part(outside[variable], words), 0)))
+            # Sweep format 2 has these under "reads", in digests that varied with the hash seed.
+            verb = "reads" if self._functions_met == before else "uses"
+            self.parts[f"{variable}, which {name} {verb}"] = used
         return name, self._plain([function.__defaults__, function.__kwdefaults__], depth + 1)
+
+
+def _name(value: Any) -> str:
+    return str(getattr(value, "__qualname__", ""))
 
 
 def _nested(code: types.CodeType) -> Iterator[types.CodeType]:
@@ -148,10 +158,10 @@ def _used_part(value: Any, words: set[Any]) -> Any:
     """Of a module or of parsed arguments, only what the code names: `args.seeds` may change."""
     if isinstance(value, types.ModuleType):
         own = vars(value) if is_users_module(value.__name__) else {}
-        return {name: own[name] for name in words & own.keys()}
+        return {name: own[name] for name in sorted(words & own.keys())}
     own = vars(value) if type(value).__name__.endswith("Namespace") else value
     if isinstance(own, dict) and (named := words & own.keys()):
-        return {name: own[name] for name in named}
+        return {name: own[name] for name in sorted(named, key=repr)}
     return value
 
 

@@ -44,7 +44,7 @@ class Episode:
 
     def step(self, action: Any) -> bool:
         """Returns whether the episode has ended."""
-        self.observation, reward, terminated, truncated, info = self.env.step(action)
+        self.observation, reward, terminated, truncated, info = self.watch.step(self.env, action)
         self.steps, self.total = self.steps + 1, self.total + float(reward)
         if self.watch.sees(self.observation, reward, terminated, info):
             self.passage = self.steps

@@ -11,7 +11,7 @@ from typing import Any, SupportsFloat
 import gymnasium as gym
 
 from gym_resetting import _checks
-from gym_resetting.foreign.success import SuccessLike, SuccessWatch
+from gym_resetting.foreign.success import Memory, SuccessLike, SuccessWatch
 from gym_resetting.learners.evaluation import Evaluation
 
 VALUE_FRONT_TAG = "resetting/value_front"
@@ -33,15 +33,26 @@ class Tally:
     ) -> None:
         self.steps = self.search_steps = self.resets = self.goals = 0
         self.env, self.success, self._live = env, success, live
+        self.memory = Memory()
         self._lengths: collections.deque[int] = collections.deque(maxlen=100)
         self._copies: dict[int, _Progress] = {}
+
+    def step(self, env: gym.Env, action: Any) -> Any:
+        """Step the only copy, and count that."""
+        step = self._progress(0).watch.step(env, action)
+        self.add(step)
+        return step
+
+    def _progress(self, copy: int) -> "_Progress":
+        if copy not in self._copies:
+            self._copies[copy] = _Progress(SuccessWatch(self.env, self.success, self._live))
+            self._copies[copy].watch.memory = self.memory
+        return self._copies[copy]
 
     def add(self, step: Step, copy: int = 0, judged: bool | None = None) -> None:
         """`judged` says whether an episode that has ended was a success, if that is known."""
         observation, reward, terminated, truncated, info = step
-        if copy not in self._copies:
-            self._copies[copy] = _Progress(SuccessWatch(self.env, self.success, self._live))
-        own, was_reset = self._copies[copy], bool(info.get("was_reset"))
+        own, was_reset = self._progress(copy), bool(info.get("was_reset"))
         from_start = info.get("from_start", True)
         self.steps += 1
         self.search_steps += int(info.get("search_steps", 0))

@@ -1,6 +1,7 @@
 """Plain tabular Q-learning: the readable definition of what the compiled engine does."""
 
 import contextlib
+import copy
 import dataclasses
 import functools
 from collections.abc import Mapping
@@ -130,7 +131,7 @@ class QLearner:
         """One update. Returns the next state, and the steps that a search took meanwhile."""
         q, settings = self.q_table, self.settings
         action = self._choose(state, settings.epsilon, self._training_rng)
-        step = self.env.step(self._actions.element(action))
+        step = self.tally.step(self.env, self._actions.element(action))
         observation, reward, terminated, truncated, info = step
         if self._audit is not None:
             self._audit.after_step(lambda: step[0], info, terminated or truncated)
@@ -142,7 +143,6 @@ class QLearner:
         q[state, action] += settings.learning_rate * error
 
         self.num_timesteps += 1
-        self.tally.add(step)
         if terminated or truncated:
             observation, _ = self.env.reset()
         return self._states.index(observation), info.get("search_steps", 0)
@@ -219,6 +219,8 @@ class QLearner:
                 env = copy_for_tests(self.env) if self._eval_env is None else as_env(self._eval_env)
                 share_statistics(self.env, env)
                 self._test_env = env, SuccessWatch(env, self._success)
+            # A good policy alone shows too little of the rewards for a guess at success.
+            self._test_env[1].memory = copy.deepcopy(self.tally.memory)
             return evaluate([self._test_env], act, rollouts, horizon, rng, only_for)
 
     def save(self, path: str | Path) -> None:

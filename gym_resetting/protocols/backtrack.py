@@ -14,7 +14,7 @@ from gym_resetting.protocols.base import Protocol, Uses
 class Backtrack(Protocol):
     """`backtrack`: finds a way to success, and then restarts along it, ever farther back.
 
-    It works with any learner, on any env that can be snapshotted.
+    It works with any learner, on any env that can be snapshotted or replayed.
 
     Args:
         cell: Maps an observation to a name for its place. The search favours places that it has
@@ -23,6 +23,7 @@ class Backtrack(Protocol):
 
     name = "backtrack"
     uses = Uses.GOALS | Uses.SEARCH
+    _method = 2
     cell: Callable[[Any], Hashable] | None = None
 
     def __post_init__(self) -> None:

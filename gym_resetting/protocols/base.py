@@ -73,6 +73,7 @@ class Protocol(TextForm, ResetLaw):
     """
 
     uses: ClassVar[Uses] = Uses.GOALS
+    _method: ClassVar[int] = 1  # Goes up when what it does changes, to keep stored runs apart.
 
     def __init_subclass__(cls) -> None:
         if "name" in vars(cls):

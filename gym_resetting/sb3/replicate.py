@@ -27,9 +27,7 @@ class Tallied(gym.Wrapper):
         self.tally = Tally(env, env.success_rule)
 
     def step(self, action: Any) -> Any:
-        step = self.env.step(action)
-        self.tally.add(step)
-        return step
+        return self.tally.step(self.env, action)
 
 
 class _AtCheckpoints(BaseCallback):

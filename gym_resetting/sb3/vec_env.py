@@ -61,6 +61,8 @@ class _Converter:
             for copy in range(venv.num_envs if venv.has_attr("_reset_trace") else 0)
         ]
         self._episodes = _EpisodeJoiner()
+        if self._audits:
+            venv.env_method("_expect_teleports")
 
     def reset(self, inner: Callable[[], VecEnvObs]) -> VecEnvObs:
         self._episodes.unfinished.clear()

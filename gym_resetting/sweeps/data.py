@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import re
 from collections.abc import Iterable
 from typing import Any, Self
 
@@ -11,7 +12,7 @@ from gym_resetting import _checks
 from gym_resetting.analysis.intervals import FEWEST_SEEDS, Interval, censored_ratio, resampled
 from gym_resetting.learners.curves import Curves
 from gym_resetting.learners.target import Target
-from gym_resetting.protocols import Protocol, parse_protocol
+from gym_resetting.protocols import Backtrack, Protocol, parse_protocol
 from gym_resetting.sweeps.manifest import Manifest
 from gym_resetting.sweeps.store import Store
 
@@ -50,8 +51,12 @@ class SweepData:
 
     @property
     def notes(self) -> list[str]:
-        """What was assumed about the env: the success rule, and any encoding."""
-        return list(self._manifest.notes)
+        """What was assumed about the env, and which runs are of a method that has changed."""
+        return self._manifest.notes + [
+            f"The runs of '{label}' used an earlier method, and are never pooled with new ones."
+            for label, entry in self._manifest.protocols.items()
+            if re.match(rf"{Backtrack.name}($|[: ])", label) and entry.method < Backtrack._method
+        ]
 
     @property
     def quick(self) -> bool:
@@ -71,7 +76,7 @@ class SweepData:
     def missing(self) -> int:
         """How many replicates were asked for and are not there."""
         entries = self._manifest.protocols.items()
-        return sum(entry.seeds - len(self.seeds(label)) for label, entry in entries)
+        return sum(e.seeds - len(self.seeds(label)) for label, e in entries if not e.superseded)
 
     def select(
         self,
@@ -197,9 +202,10 @@ class SweepData:
         return _checks.choice("protocol", parse_protocol(protocol).label, self.protocols)
 
     def _read(self, label: str) -> tuple[np.ndarray, Curves]:
-        first, count = self.settings["first_seed"], self._manifest.protocols[label].seeds
+        entry = self._manifest.protocols[label]
+        first, count = self.settings["first_seed"], entry.seeds
         curves, present = Curves.blank(count, len(self.checkpoints)), np.zeros(count, bool)
-        for seeds, batch in self._store.batches(label):
+        for seeds, batch in self._store.batches(entry.stored_as(label)):
             wanted = seeds < first + count
             rows = seeds[wanted] - first
             present[rows] = True

@@ -15,6 +15,7 @@ from gym_resetting._progress import Bar, Slot, reporting_to
 from gym_resetting.foreign.shipping import packed, unpacked
 from gym_resetting.protocols import Protocol
 from gym_resetting.sweeps.job import Job
+from gym_resetting.sweeps.manifest import stored_name
 from gym_resetting.sweeps.store import pack
 
 
@@ -57,7 +58,8 @@ def run_batch(work: Work | bytes, batch: Batch, slot: Slot | None = None) -> Out
         with reporting_to(slot), _warnings_kept(isinstance(work, bytes)) as caught:
             curves = job.run(protocol, seeds)
         told = tuple({str(warning.message): None for warning in caught})
-        return Outcome(batch, pack(fingerprint, protocol.label, seeds, curves), warnings=told)
+        name = stored_name(protocol.label, protocol._method)
+        return Outcome(batch, pack(fingerprint, name, seeds, curves), warnings=told)
     except Exception as error:
         which = f"seed {seeds[0]}" if len(seeds) == 1 else f"seeds {seeds[0]} to {seeds[-1]}"
         message = (

@@ -19,7 +19,6 @@ from gym_resetting.engines.tabular.engine import TabularEngine
 from gym_resetting.envs.mountain_car import MountainCarExtendedEnv
 from gym_resetting.foreign.models import model_of
 from gym_resetting.foreign.randomness import GlobalStreams
-from gym_resetting.foreign.setters import StateSetter
 from gym_resetting.foreign.stack import state_count
 from gym_resetting.foreign.success import SuccessLike
 from gym_resetting.learners.curves import Curves, Schedule
@@ -27,6 +26,7 @@ from gym_resetting.learners.q_learner import QLearner, QSettings
 from gym_resetting.learners.recording import Recorder
 from gym_resetting.learners.target import Target
 from gym_resetting.protocols import Protocol, Uses
+from gym_resetting.snapshots.setters import StateSetter
 from gym_resetting.wrappers.reset import ResetWrapper
 
 AgentLike = str | Callable[..., Any]

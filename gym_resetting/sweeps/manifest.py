@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import json
 import platform
+import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from importlib import metadata
@@ -17,7 +18,7 @@ from gym_resetting.foreign.witness import differences
 from gym_resetting.learners.curves import Schedule
 from gym_resetting.learners.target import METRICS, Target
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 FILE_NAME = "manifest.json"
 _PACKAGES = ("gym-resetting", "gymnasium", "numpy", "scipy", "numba", "stable-baselines3", "torch")
 
@@ -31,11 +32,22 @@ class Entry:
     search_median: float | None = None  # None if unknown or infinite.
     search_is_infinite: bool = False
     witness: dict[str, str] = field(default_factory=dict)  # Of a user's own protocol.
+    method: int = 1  # The protocol's `_method` when it ran. Formats 1 and 2 knew only the first.
+    superseded: str | None = None  # Its label, once runs of a later method have taken that.
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "seeds", _checks.integer("seeds", self.seeds))
+        _checks.integer("method", self.method)
         for name in ("rate", "search_median"):
             _checks.real(name, getattr(self, name) or 0, 0)
+
+    def stored_as(self, label: str) -> str:
+        return stored_name(str(self.superseded or label), self.method)
+
+
+def stored_name(label: str, method: int) -> str:
+    """Each method's batches lie apart and say whose they are, so they can never be pooled."""
+    return label if method == 1 else f"{label} method {method}"
 
 
 @dataclass(frozen=True)
@@ -134,8 +146,13 @@ def _differences(stored: Any, asked: Any, path: str) -> Iterator[str]:
     if isinstance(stored, Mapping) and isinstance(asked, Mapping):
         for key in {**stored, **asked}:
             yield from _differences(stored.get(key), asked.get(key), f"{path}.{key}".lstrip("."))
-    elif stored != asked:
+    elif stored != asked and _sets_sorted(stored) != _sets_sorted(asked):
         yield f"{path} is {stored!r:.80} there and {asked!r:.80} here"
+
+
+def _sets_sorted(setting: Any) -> str:
+    """An object is described by its `repr`, which lists a set in the order of the hash seed."""
+    return re.sub(r"\{([^{}:]*)\}", lambda found: str(sorted(found[1].split(", "))), repr(setting))
 
 
 def installed_versions() -> dict[str, str]:

@@ -23,7 +23,6 @@ from gym_resetting.foreign.naming import EnvLike, WrapperLike
 from gym_resetting.foreign.probe import probe
 from gym_resetting.foreign.randomness import GlobalStreams
 from gym_resetting.foreign.recipe import Recipe, recipe_for
-from gym_resetting.foreign.setters import StateSetter
 from gym_resetting.foreign.stack import altering_wrappers, layers_that, time_limit
 from gym_resetting.foreign.success import SuccessLike, checked_success
 from gym_resetting.learners.curves import Schedule
@@ -31,6 +30,7 @@ from gym_resetting.learners.evaluation import TEST_POLICIES
 from gym_resetting.learners.q_learner import QLearner, QSettings
 from gym_resetting.model import TabularModel
 from gym_resetting.protocols import NoReset, Protocol, Uses, parse_protocol
+from gym_resetting.snapshots.setters import StateSetter
 from gym_resetting.sweeps import defaults
 from gym_resetting.sweeps.job import AgentLike, Job
 from gym_resetting.sweeps.targets import choose_target

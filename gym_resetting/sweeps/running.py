@@ -22,6 +22,7 @@ from gym_resetting.sweeps.manifest import (
     Manifest,
     check_witness,
     installed_versions,
+    stored_name,
 )
 from gym_resetting.sweeps.plan import Plan
 from gym_resetting.sweeps.store import BATCHES, Store, locked
@@ -30,6 +31,9 @@ _STEPS_PER_BATCH = 32_000_000  # Under a second: little to lose, and little over
 _PROCESS_BYTES = {"compiled": 0, "plain": 2**28, "sb3": 2**29}  # What a worker starts with.
 # Past these, the search speedup would take minutes, and is left unknown.
 _MAX_SEARCH_STATES, _MAX_SEARCH_WORK = 500_000, 5e10  # Work is states times steps.
+_OTHER_GUESS = (
+    "Some runs are from a release whose guess at success took more dead ends and losses for wins."
+)
 
 
 def run_plan(
@@ -93,8 +97,10 @@ def _extended_manifest(plan: Plan, folder: Path | None) -> Manifest:
                 "it cannot be seen. If there was one, use another folder.",
                 stacklevel=5,
             )
-        manifest = dataclasses.replace(stored, notes=plan.notes, witness=witness | stored.witness)
+        notes = plan.notes + _notes_on_the_guess(stored, plan, folder)
+        manifest = dataclasses.replace(stored, notes=notes, witness=witness | stored.witness)
     for protocol in plan.protocols:
+        _set_earlier_method_apart(manifest, protocol, folder)
         entry = manifest.protocols.get(protocol.label) or _new_entry(plan, protocol)
         code = protocol_witness(protocol)
         check_witness(entry.witness, code, folder)
@@ -106,8 +112,33 @@ def _extended_manifest(plan: Plan, folder: Path | None) -> Manifest:
     return manifest
 
 
+def _set_earlier_method_apart(manifest: Manifest, protocol: Protocol, folder: Path | None) -> None:
+    label = protocol.label
+    entry = manifest.protocols.get(label)
+    if entry is None or entry.method == protocol._method:
+        return
+    del manifest.protocols[label]
+    if next(Store(folder, manifest.fingerprint).batches(entry.stored_as(label)), None):
+        kept = f"{label} (method {entry.method})"
+        manifest.protocols[kept] = dataclasses.replace(entry, superseded=label)
+        warnings.warn(
+            f"{folder} holds runs of an earlier method of {label}. They are kept apart, as "
+            f"'{kept}', and {label} is run afresh.",
+            stacklevel=6,
+        )
+
+
+def _notes_on_the_guess(stored: Manifest, plan: Plan, folder: Path) -> list[str]:
+    if _OTHER_GUESS in stored.notes:
+        return [_OTHER_GUESS]
+    if not stored.notes[:1] or "a guess:" not in stored.notes[0] or stored.notes[0] in plan.notes:
+        return []
+    warnings.warn(f"{folder}: {_OTHER_GUESS} If that matters, use another folder.", stacklevel=6)
+    return [_OTHER_GUESS]
+
+
 def _new_entry(plan: Plan, protocol: Protocol) -> Entry:
-    entry = Entry(plan.seeds_of(protocol), protocol.nominal_rate)
+    entry = Entry(plan.seeds_of(protocol), protocol.nominal_rate, method=protocol._method)
     if plan.model is None or plan.model.n_states > _MAX_SEARCH_STATES:
         return entry
     try:
@@ -127,7 +158,8 @@ def _new_entry(plan: Plan, protocol: Protocol) -> Entry:
 def _missing_batches(plan: Plan, store: Store) -> list[Batch]:
     first, job, batches = plan.settings["first_seed"], plan.job, []
     for index, protocol in enumerate(plan.protocols):
-        done = {seed for seeds, _ in store.batches(protocol.label) for seed in seeds.tolist()}
+        stored = store.batches(stored_name(protocol.label, protocol._method))
+        done = {seed for seeds, _ in stored for seed in seeds.tolist()}
         missing = [
             seed for seed in range(first, first + plan.seeds_of(protocol)) if seed not in done
         ]
@@ -168,7 +200,10 @@ def _compute(
                     error = SweepError(outcome.error + kept)
                     error.add_note(outcome.trace)
                     raise error
-                store.add(plan.protocols[batch.protocol].label, batch.seeds, outcome.content)
+                protocol = plan.protocols[batch.protocol]
+                store.add(
+                    stored_name(protocol.label, protocol._method), batch.seeds, outcome.content
+                )
                 bar.finish(order[batch])
                 for message in set(outcome.warnings) - told:
                     told.add(message)

@@ -1,31 +1,30 @@
 """The part of a reset wrapper that says when a segment ends, and where the next begins."""
 
-import copy
 from collections.abc import Callable
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
-from gym_resetting.foreign import setters
 from gym_resetting.foreign.counters import InnerLayers, Start
-from gym_resetting.foreign.snapshots.replay import check_replay
-from gym_resetting.foreign.snapshots.state import Snapshot, Stack
 from gym_resetting.foreign.stack import state_count
+from gym_resetting.foreign.values import copied
 from gym_resetting.protocols import Protocol, Uses
 from gym_resetting.protocols.clock import Clock, FrontTracker
+from gym_resetting.snapshots import setters
+from gym_resetting.snapshots.keeper import Keeper
+from gym_resetting.snapshots.observing import observation_now, observation_of
+from gym_resetting.snapshots.state import Snapshot
 
-_SCALARS = frozenset({type(None), bool, int, float, str})
 _LONGEST_WAIT = 2**29  # Python is quickest with integers of one machine digit.
 
 
-def copied(value: Any) -> Any:
-    """A deep copy, skipped for scalars, where it would be a large part of a reset's cost."""
-    return value if type(value) in _SCALARS else copy.deepcopy(value)
-
-
 class Director:
-    """Follows a protocol's clock. A segment runs from one reset or episode start to the next."""
+    """Follows a protocol's clock. A segment runs from one reset or episode start to the next.
+
+    Attributes:
+        keeper: It goes back to saved states, for a protocol that has any.
+    """
 
     searches = False
 
@@ -37,18 +36,14 @@ class Director:
         self.paused = False
         self.value_of: Callable[[Any], float] | None = None
         self._options: dict[str, Any] | None = None
-        self._search_steps = 0  # Taken by the wrapper itself, and not yet reported.
         self._needs_values = Uses.REQUIRED_VALUES in protocol.uses
-        self._stack = Stack(env) if self._relies_on_snapshots() else None
-        self._replay_checked = self._stack is None
-        if self._stack is not None:
-            self._stack.refuse_if_impossible()
+        self.keeper = Keeper(env, self.searches) if self._relies_on_snapshots() else None
 
     def _relies_on_snapshots(self) -> bool:
         """Also refuses a protocol that does not fit the env."""
         env, protocol = self.env, self.protocol
         saved = [state for state in protocol.targets if isinstance(state, Snapshot)]
-        if any(state.base is not env.unwrapped or state.observation is None for state in saved):
+        if any(s.base is not env.unwrapped or observation_of(s) is None for s in saved):
             raise ValueError(
                 "a restart state is a snapshot of another env, or has no observation; take each "
                 "with snapshot(env, observation) of the env that is wrapped"
@@ -73,22 +68,31 @@ class Director:
     def start_run(self, rng: np.random.Generator) -> None:
         self.clock = Clock(self.protocol, rng)
         self.offer_values(self.value_of)
+        if self.keeper is not None:
+            self.keeper.start_run()
 
     def offer_values(self, value_of: Callable[[Any], float] | None) -> None:
         self.value_of = value_of
         if value_of is not None and Uses.VALUES in self.protocol.uses:
-            self.clock.tracker = FrontTracker(value_of, self._capture if self._stack else None)
+            self.clock.tracker = FrontTracker(
+                value_of, self.keeper.run.save if self.keeper else None
+            )
 
     def begin(self, seed: int | None, options: dict[str, Any] | None) -> Start:
         """The caller asks for a new episode."""
-        self._options = copied(options)
+        self._prepare(options)
         observation, info = self.env.reset(seed=seed, options=options)
-        if not self._replay_checked:
+        if self.keeper is not None and not self.keeper.has_begun:
             observation, info = copied(observation), copied(info)
-            self._check_replay()
-            self._replay_checked = True
+            self.keeper.begin(observation, info)
         self.clock.start_segment(observation, new_episode=True)
         return observation, info
+
+    def _prepare(self, options: dict[str, Any] | None) -> None:
+        self._options = copied(options)
+        if self.keeper is not None:
+            self.keeper.walker.options = self._options
+            self.keeper.check_if_due()
 
     def steps_until_review(self) -> int:
         return min(self.clock.alarm - self.clock.progress.step, _LONGEST_WAIT)
@@ -106,8 +110,10 @@ class Director:
         clock.advance(steps, observation)
         if succeeded:
             clock.count_goal()
-        if self._search_steps:
-            info["search_steps"], self._search_steps = self._search_steps, 0
+        if self.keeper is not None:
+            self.keeper.count(steps, observation, info, ended)
+            if own_steps := self.keeper.unreported_steps():
+                info["search_steps"] = own_steps
         if info["was_reset"] and not ended:  # A reset wrapper further in has just teleported.
             clock.start_segment(observation, new_episode=False)
             return False
@@ -116,10 +122,14 @@ class Director:
     def restart(self) -> Start:
         # The options are replayed, but never the seed: that would replay the env's noise too.
         state, options = self.clock.draw_target(), copied(self._options)
+        if self.keeper is not None:
+            self.keeper.check_if_due()
+            if isinstance(state, Snapshot) and not self._can_restore(state):
+                state = None
         if state is None:
             observation, info = self.inner.reset(options)
         elif isinstance(state, Snapshot):
-            observation, info = self._restore(state, clock=0), {}
+            observation, info = self._restore(state), {}
         else:
             arguments = (self.env, self.inner.reset, state, options, self.set_state)
             observation, info = setters.reset_to(*arguments)
@@ -134,17 +144,15 @@ class Director:
         """The info of a segment's last step, as logs should see it."""
         return info
 
-    def _check_replay(self) -> None:
-        assert self._stack is not None
-        self._search_steps += check_replay(self._stack, self._options)
+    def _can_restore(self, saved: Snapshot) -> bool:
+        assert self.keeper is not None
+        usable = self.keeper.trusts(saved) or saved in self.protocol.targets
+        return usable and self.keeper.way is not None
 
-    def _capture(self, observation: Any) -> Snapshot:
-        assert self._stack is not None
-        return self._stack.save(observation, with_streams=False)
-
-    def _restore(self, saved: Snapshot, clock: int) -> Any:
-        assert self._stack is not None
-        observation = self._stack.restore(saved)
+    def _restore(self, saved: Snapshot) -> Any:
+        assert self.keeper is not None
+        known = self.keeper.run.load(saved)
+        observation = observation_now(self.keeper.stack, saved, known)
         self.inner.open_books()
-        self.inner.set_clocks(clock)
-        return observation
+        self.inner.set_clocks(0)
+        return copied(known) if observation is None else observation

@@ -9,12 +9,14 @@ from gymnasium.utils import RecordConstructorArgs
 
 from gym_resetting import _checks
 from gym_resetting.foreign.catalogue import Does
-from gym_resetting.foreign.setters import StateSetter
 from gym_resetting.foreign.stack import layers_that
 from gym_resetting.foreign.success import SuccessLike, SuccessWatch
+from gym_resetting.foreign.values import copied
 from gym_resetting.protocols import NoReset, Protocol, Sharp, Stochastic, Uses, parse_protocol
+from gym_resetting.snapshots.setters import StateSetter
 from gym_resetting.wrappers.backtrack.director import BacktrackDirector
-from gym_resetting.wrappers.director import Director, copied
+from gym_resetting.wrappers.director import Director
+from gym_resetting.wrappers.slips import ScoreWatch, TeleportWatch
 from gym_resetting.wrappers.trace import Trace
 
 MODES = ("teleport", "truncate")
@@ -76,26 +78,46 @@ class ResetWrapper(gym.Wrapper, RecordConstructorArgs):
         RecordConstructorArgs.__init__(self, _disable_deepcopy=True, **recorded)
         gym.Wrapper.__init__(self, env)
         self._director = (
-            BacktrackDirector(env, self.protocol, success)
+            BacktrackDirector(env, self.protocol, self._watch)
             if Uses.SEARCH in self.protocol.uses
             else Director(env, self.protocol, set_state)
         )
         self._nesting = len(layers_that(env, Does.RESETS))
         # Most protocols need to hear only of the steps on which their alarm rings.
-        self._reviews_every_step = bool(self._nesting or self.protocol.uses or success)
+        self._keeper = self._director.keeper
+        self._looks_closely = self._keeper is not None or self._watch.listens
+        self._reviews_every_step = bool(
+            self._nesting or self.protocol.uses or success or self._looks_closely
+        )
+        self._teleports, self._scores = TeleportWatch(), ScoreWatch()
         self._interval = self._countdown = 1
         self._phase = "ended"  # Or "running", or "cut" by a reset in truncate mode.
         self._trace = Trace()
         self._start_run(None)
 
     def step(self, action: Any) -> StepResult:
+        if self._looks_closely:
+            return self._step_closely(action)
         observation, reward, terminated, truncated, info = self.env.step(action)
         self._countdown -= 1
         if self._countdown <= 0 or terminated or truncated:
             return self._reset_if_due(observation, reward, terminated, truncated, info)
-        self._watch.previous_reward = reward
         info["was_reset"] = False
         return observation, reward, terminated, truncated, info
+
+    def _step_closely(self, action: Any) -> StepResult:
+        """The same, while watching what the env pays and what others do to it between steps."""
+        run, resets = self._keeper and self._keeper.run, self._trace.resets
+        if run:
+            run.enter()
+        result = self._watch.step(self.env, action)
+        if run:
+            run.drop_overwritten(stepped=self._phase == "running")
+        self._countdown -= 1
+        result = self._reset_if_due(*result)
+        if run:
+            run.leave(afresh=self._trace.resets > resets and self.mode == "teleport")
+        return result
 
     def _reset_if_due(
         self, observation: Any, reward: SupportsFloat, terminated: bool, truncated: bool, info: Any
@@ -114,12 +136,16 @@ class ResetWrapper(gym.Wrapper, RecordConstructorArgs):
             self._trace.resets += 1
             truncated = self.mode == "truncate"
             observation, info = (self._truncate if truncated else self._teleport)(observation, info)
+            info = self._scores.watched(info, self.protocol)
         if "pre_reset_obs" in info:
             self._trace.teleported_to = observation
         if terminated or truncated:
             self._phase = "cut" if info["was_reset"] and "pre_reset_obs" not in info else "ended"
-            self._trace.ended_in_success = self._watch.succeeded
+            can_tell = self._reviews_every_step or not self._watch.is_guessing
+            self._trace.ended_in_success = self._watch.succeeded if can_tell else None
             info = director.logged(info)
+        elif not self._teleports.is_settled and "pre_reset_obs" in info:
+            info = self._teleports.watched(info, self._trace.steps)
         self._set_countdown()
         return observation, reward, terminated, truncated, info
 
@@ -145,6 +171,8 @@ class ResetWrapper(gym.Wrapper, RecordConstructorArgs):
         director, steps = self._director, self._take_steps()
         if self.protocol.nominal_rate != 0:
             director.inner.warn_of_surroundings(self, self.mode)
+        if self._keeper is not None:
+            self._keeper.before_reset(self)
         if self._phase == "cut" and seed is None and not options:
             observation, info = director.restart()
         else:
@@ -153,7 +181,10 @@ class ResetWrapper(gym.Wrapper, RecordConstructorArgs):
                 self._start_run(seed)
             elif self._phase == "running" and director.clock.progress.episode_steps:
                 director.inner.warn_of_unseen_ends()
+            self._scores.new_episode()
             observation, info = director.begin(seed, options)
+        if self._keeper is not None:
+            self._keeper.run.leave(afresh=True)
         return observation, self._opened(info)
 
     @property
@@ -179,9 +210,15 @@ class ResetWrapper(gym.Wrapper, RecordConstructorArgs):
 
     # The rest is bookkeeping.
 
+    def _expect_teleports(self) -> None:
+        for layer in layers_that(self, Does.RESETS):
+            layer._teleports.is_settled = True
+
     def _after_autoreset(self, observation: Any, info: Any) -> tuple[Any, dict[str, Any]]:
         """That was the dummy step of `Autoreset`, which is a reset and no step."""
         self._countdown = self._interval
+        if self._keeper is not None:
+            self._keeper.run.leave(afresh=False)
         if self._phase == "cut" or self._director.searches:
             return self.reset()
         self._carry_on(observation)

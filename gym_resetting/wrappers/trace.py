@@ -10,4 +10,4 @@ class Trace:
     pending: int = 0  # ...and those since.
     resets: int = 0
     teleported_to: Any = None
-    ended_in_success: bool = False  # Of the latest episode to end.
+    ended_in_success: bool | None = None  # Of the latest episode to end, if the wrapper can tell.

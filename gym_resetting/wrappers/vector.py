@@ -9,9 +9,9 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv, VectorEnv, VectorWrapper
 
-from gym_resetting.foreign.setters import StateSetter
 from gym_resetting.foreign.success import SuccessLike
 from gym_resetting.protocols import Protocol
+from gym_resetting.snapshots.setters import StateSetter
 from gym_resetting.wrappers.reset import ResetWrapper
 
 

@@ -17,7 +17,7 @@ def walk_episode(
     """Act at random in an env that has just been reset. Returns the steps, and how they ended."""
     watch.begin()
     for step, action in zip(range(1, horizon + 1), actions, strict=False):
-        observation, reward, terminated, truncated, info = env.step(action)
+        observation, reward, terminated, truncated, info = watch.step(env, action)
         successor = info.get("pre_reset_obs", observation)
         if watch.sees(successor, reward, terminated, info.get("pre_reset_info", info)):
             return step, GOAL

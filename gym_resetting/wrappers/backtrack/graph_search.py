@@ -6,10 +6,11 @@ import itertools
 import math
 from collections.abc import Hashable
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
-from gym_resetting.foreign.snapshots.places import numbers_in
+from gym_resetting.foreign.values import numbers_in
 from gym_resetting.wrappers.backtrack.hunches import Hunches, features_of
 from gym_resetting.wrappers.backtrack.schedule import Route
 from gym_resetting.wrappers.backtrack.simulator import Simulator, Waypoint
@@ -17,6 +18,8 @@ from gym_resetting.wrappers.backtrack.simulator import Simulator, Waypoint
 _NODE_BYTES = 3000
 _PASSES, _MOST_LESSONS = 3, 1500
 _STALE = 0.3  # A cost that has risen by this much since it was queued is queued again.
+_FRUITLESS_ROUNDS = 3  # Of trying every action again. With chance, a second try may go elsewhere.
+_DETOUR, _DETOUR_EXTRA = 1.5, 8  # How much longer than the shortest a replayed way may grow.
 
 
 @dataclass(slots=True, eq=False)
@@ -31,68 +34,111 @@ class GraphSearch:
     """The next try is the one from the least familiar state that the hunches like best."""
 
     LONGEST_ADVANCE = 1
+    has_stalled = False
 
     def __init__(
-        self, simulator: Simulator, start: Waypoint, hunches: Hunches, rng: np.random.Generator
+        self,
+        simulator: Simulator,
+        start: Waypoint,
+        actions: list[Any],
+        hunches: Hunches,
+        rng: np.random.Generator,
     ) -> None:
-        self.size = 0
-        self._simulator, self._hunches, self._rng = simulator, hunches, rng
+        self.size, self.is_exhausted = 0, False
+        self._simulator, self._actions, self._hunches, self._rng = simulator, actions, hunches, rng
         self._nodes: dict[Hashable, _Node] = {}
         self._sightings: collections.Counter[Hashable] = collections.Counter()
         self._untried: list[tuple[float, int, _Node, int]] = []
         self._order = itertools.count(0, -1)  # The newest wins a tie.
+        self._rounds = 0  # Since the last new state.
+        self._present: tuple[_Node, Waypoint] | None = None
+        self._taken_early: set[tuple[_Node, int]] = set()
         simulator.go_to(start)
-        self._start = self._add(simulator.places.identity(start.saved.observation), start)
+        self._start = self._add(simulator.identity_here(start.observation), start)
 
     def advance(self) -> Route | None:
         """Try one action. Returns the route if that was a success."""
-        simulator, (node, action) = self._simulator, self._most_promising()
-        simulator.go_to(node.waypoint)
-        observation, info, succeeded, ended = simulator.step(
-            int(simulator.action_space.start) + action
-        )
-        if succeeded:
+        if (choice := self._free_try() or self._most_promising()) is None:
+            self.is_exhausted = True
+            return None
+        simulator, (node, origin, action) = self._simulator, choice
+        simulator.go_to(origin)
+        outcome = simulator.step(self._actions[action])
+        if outcome.succeeded:
             return self._route(node, action)
-        successor, depth = None, node.waypoint.depth + 1
-        if not ended:
-            identity = simulator.places.identity(observation)
-            successor = self._nodes.get(identity)
+        successor = self._present = None
+        if not outcome.ended:
+            waypoint = simulator.here(outcome, node.waypoint.depth + 1, identify=True)
+            successor = self._nodes.get(waypoint.identity)
             if successor is None:
-                successor = self._add(identity, simulator.here(observation, info, depth))
-            elif depth < successor.waypoint.depth:
-                successor.waypoint = simulator.here(observation, info, depth)
+                successor = self._add(waypoint.identity, waypoint)
+            elif waypoint.depth < successor.waypoint.depth:
+                successor.waypoint, self.size = waypoint, self.size + waypoint.size
                 self._shorten_from(successor)
+            self._present = successor, waypoint
         node.edges[action] = successor
         self._hunches.note_effect(node.features, action, successor is not node)
         return None
 
     def _add(self, identity: Hashable, waypoint: Waypoint) -> _Node:
-        observation = waypoint.saved.observation
-        numbers = numbers_in(observation)
-        view = self._simulator.users_cell(observation) or hash(numbers.tobytes())
-        facets = [view, *self._simulator.places.facets(observation)]
+        numbers = numbers_in(waypoint.observation)
+        view = self._simulator.users_cell(waypoint.observation) or hash(numbers.tobytes())
+        facets = [view, *self._simulator.places.facets()]
         familiarity = sum(math.log1p(self._sightings[facet]) for facet in facets)
         self._sightings.update(facets)
         node = self._nodes[identity] = _Node(waypoint, features_of(numbers), familiarity)
-        self.size += waypoint.saved.size + _NODE_BYTES
+        self.size += waypoint.size + _NODE_BYTES + node.features.nbytes
+        self._rounds = 0
         self._enqueue(node)
         return node
 
-    def _enqueue(self, node: _Node) -> None:
-        costs = node.familiarity + self._hunches.cost(node.features, slice(None))
-        for action, cost in enumerate(costs.tolist()):
-            heapq.heappush(self._untried, (cost, next(self._order), node, action))
+    def _allowed(self, node: _Node) -> list[int]:
+        mask, allows = node.waypoint.mask, self._simulator.masks.allows
+        return [index for index, action in enumerate(self._actions) if allows(action, mask)]
 
-    def _most_promising(self) -> tuple[_Node, int]:
-        if not self._untried:  # In an env with chance, a second try may go elsewhere.
+    def _cost(self, node: _Node, action: int | slice) -> np.ndarray:
+        going_back = math.log1p(self._simulator.way.cost(node.waypoint.place))
+        return node.familiarity + going_back + self._hunches.cost(node.features, action)
+
+    def _enqueue(self, node: _Node) -> None:
+        costs = self._cost(node, slice(None)).tolist()
+        for action in self._allowed(node):
+            heapq.heappush(self._untried, (costs[action], next(self._order), node, action))
+
+    def _free_try(self) -> tuple[_Node, Waypoint, int] | None:
+        """Where going back costs steps, a try from the present state has none to pay."""
+        if self._present is None:
+            return None
+        (node, waypoint), cost = self._present, self._simulator.way.cost
+        if not 0 < cost(waypoint.place) <= _DETOUR * node.waypoint.depth + _DETOUR_EXTRA:
+            return None
+        if not (untried := [action for action in self._allowed(node) if action not in node.edges]):
+            return None
+        costs = node.familiarity + self._hunches.cost(node.features, slice(None))
+        action = untried[int(costs[untried].argmin())]
+        if self._untried and costs[action] > self._untried[0][0]:
+            return None
+        self._taken_early.add((node, action))
+        return node, waypoint, action
+
+    def _most_promising(self) -> tuple[_Node, Waypoint, int] | None:
+        while self._untried or self._another_round():
+            old, order, node, action = heapq.heappop(self._untried)
+            if (node, action) in self._taken_early:
+                self._taken_early.remove((node, action))
+            elif (cost := float(self._cost(node, action))) < old + _STALE:
+                return node, node.waypoint, action
+            else:
+                heapq.heappush(self._untried, (cost, order, node, action))
+        return None
+
+    def _another_round(self) -> bool:
+        self._rounds += 1
+        # A replay meets the same noise each time, so a second try would show nothing.
+        if self._rounds <= _FRUITLESS_ROUNDS and self._simulator.keeper.uses_snapshots:
             for node in self._nodes.values():
                 self._enqueue(node)
-        while True:
-            old, order, node, action = heapq.heappop(self._untried)
-            cost = node.familiarity + float(self._hunches.cost(node.features, action))
-            if cost < old + _STALE:
-                return node, action
-            heapq.heappush(self._untried, (cost, order, node, action))
+        return bool(self._untried)
 
     def _shorten_from(self, origin: _Node) -> None:
         queue = collections.deque([origin])
@@ -123,7 +169,7 @@ class GraphSearch:
             for node, distance in remaining.items()
             if node is not self._start and node.waypoint.depth + distance <= length
         ]
-        return Route(shortest)
+        return Route(shortest, self._start.waypoint, self._simulator.actions_so_far())
 
     def _distances_to(self, last: _Node) -> dict[_Node, int]:
         """The fewest known steps to success from each state that has a way there."""

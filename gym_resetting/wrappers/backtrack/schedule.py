@@ -1,7 +1,11 @@
 """The restart schedule: how far from success the learner starts, on one level."""
 
+from collections.abc import Sequence
+from typing import Any
+
 import numpy as np
 
+from gym_resetting.snapshots.ways import Place
 from gym_resetting.wrappers.backtrack.simulator import Waypoint
 
 _GROWTH, _GROWTH_PER_STREAK, _SHRINKAGE = 1.15, 0.15, 0.93
@@ -10,6 +14,8 @@ _SLACK, _SLACK_PER_FAILURE, _MOST_SLACK, _EXTRA_STEPS = 1.5, 0.1, 4.0, 10
 _PATIENCE_PER_STEP, _LEAST_PATIENCE = 500, 5000
 _STALLED = 6  # Failures since the farthest success, after which drills begin.
 _DRILL_SPAN, _DRILL_SHARE, _DRILL_STEPS = 0.15, 0.05, 3
+_TRIAL_SLACK, _TRIAL_EXTRA = 2, 10  # A trial may take about twice the longest route.
+_FIRST_WHOLE_TRIAL, _PRACTICE_PER_WHOLE_STEP = 500, 10
 
 
 class Route:
@@ -23,15 +29,28 @@ class Route:
     many steps of drills: very short segments from just beyond the last success.
     """
 
-    def __init__(self, stops: list[tuple[int, Waypoint]]) -> None:
+    def __init__(
+        self, stops: list[tuple[int, Waypoint]], start: Any = None, actions: Sequence[Any] = ()
+    ) -> None:
+        self.start, self.actions = start, list(actions)  # The way as it was found, loops and all.
         self._remaining = np.array([remaining for remaining, _ in stops], int)
         self._waypoints = [waypoint for _, waypoint in stops]
         self.length = int(self._remaining.max(initial=0))
         self.distance = self._nearest = float(self._remaining.min(initial=self.length))
         self.finished = not stops  # Mastered, or given up for a new level.
+        self.mastered = False
         self._steps = self._successes = self._failures = 0
         self._started = self._last_won = self._farthest_won = 0  # Distances.
         self._stalls = self._drill_steps = 0
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Each place comes after the one before it, or copying would recurse down the chain."""
+        places: dict[int, Place] = {}
+        for waypoint in self._waypoints:
+            place: Place | None = waypoint.place
+            while place is not None and id(place) not in places:
+                places[id(place)], place = place, place.before
+        return {"_in_order": sorted(places.values(), key=lambda place: place.steps), **vars(self)}
 
     def next_start(self, rng: np.random.Generator) -> tuple[Waypoint, int]:
         """Where to restart, and the steps allowed from there."""
@@ -58,7 +77,8 @@ class Route:
             if self._started > self._farthest_won:
                 self._farthest_won, self._stalls = self._started, 0
             self._last_won = self._started
-            self.finished |= self.distance >= self.length
+            self.mastered = self.distance >= self.length
+            self.finished |= self.mastered
             growth = _GROWTH + _GROWTH_PER_STREAK * self._successes
             self.distance = min(growth * self.distance + 1, self.length)
             self._successes, self._failures = self._successes + 1, 0
@@ -67,3 +87,35 @@ class Route:
             self._successes, self._failures = 0, self._failures + 1
             self._stalls += 1
             self._drill_steps = steps if self._stalls >= _STALLED and self._last_won else 0
+
+
+class Trials:
+    """How long the learner may try from the env's own start, between practice.
+
+    A trial is short as a rule. But a route may be shorter than any way that works reliably, if it
+    was found by luck. So a whole trial follows a route that was given up, and where steps have
+    chance in them, whole trials also take a tenth of the time of practice.
+    """
+
+    def __init__(self) -> None:
+        self.whole_one_is_due = False
+        self._longest_route = self._practised = 0
+        self._whole = self._last_whole = _FIRST_WHOLE_TRIAL // _TRIAL_SLACK
+
+    def allowance(self) -> int:
+        short = _TRIAL_SLACK * self._longest_route + _TRIAL_EXTRA
+        return _TRIAL_SLACK * max(self._whole, short) if self.whole_one_is_due else short
+
+    def after_search(self, route: Route) -> None:
+        self._longest_route = max(self._longest_route, route.length)
+
+    def after_practice(self, route: Route, steps: int, has_chance: bool) -> None:
+        self._practised += steps
+        overdue = has_chance and self._practised >= _PRACTICE_PER_WHOLE_STEP * self._last_whole
+        self.whole_one_is_due = overdue or (route.finished and not route.mastered)
+
+    def after_trial(self, steps: int, was_cut: bool) -> None:
+        if self.whole_one_is_due:
+            self._whole = steps if was_cut else self._whole  # So the next has twice as long.
+            self._last_whole = max(steps, _FIRST_WHOLE_TRIAL // _PRACTICE_PER_WHOLE_STEP)
+            self.whole_one_is_due, self._practised = False, 0

@@ -8,25 +8,40 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gym_resetting.foreign.counters import InnerLayers
-from gym_resetting.foreign.snapshots.places import places_of
-from gym_resetting.foreign.snapshots.state import Snapshot, Stack
-from gym_resetting.foreign.success import SuccessLike, SuccessWatch
-from gym_resetting.wrappers.director import copied
+from gym_resetting.foreign.guess import Story
+from gym_resetting.foreign.masks import Mask
+from gym_resetting.foreign.success import SuccessWatch
+from gym_resetting.foreign.values import bytes_in, copied
+from gym_resetting.snapshots.keeper import Keeper
+from gym_resetting.snapshots.places import Places
+from gym_resetting.snapshots.ways import BySnapshot, Place
+
+_ACTION_BYTES = 120
 
 
 @dataclass(slots=True, eq=False)
 class Waypoint:
     """A state that the learner can be restarted in."""
 
-    saved: Snapshot
+    place: Place
+    observation: Any
     info: dict[str, Any]
-    reward: float  # Of the step into it, which the guess at success needs.
+    mask: Mask
+    story: Story  # The rewards so far, which the guess at success needs.
     depth: int  # Steps from the start, by the shortest way known.
+    identity: Hashable = None
+
+    @property
+    def size(self) -> int:
+        saved = self.place.saved
+        held = bytes_in(self.observation) + bytes_in(self.info)
+        return held + _ACTION_BYTES * len(self.place.actions) + (saved.journal.size if saved else 0)
 
 
 class Outcome(NamedTuple):
     observation: Any
     info: dict[str, Any]
+    mask: Mask
     succeeded: bool
     ended: bool
 
@@ -34,50 +49,86 @@ class Outcome(NamedTuple):
 class Simulator:
     def __init__(
         self,
-        stack: Stack,
+        keeper: Keeper,
         inner: InnerLayers,
-        success: SuccessLike,
+        watch: SuccessWatch,
         cell: Callable[[Any], Hashable] | None,
     ) -> None:
-        self.stack, self.places = stack, places_of(stack.env)
-        self.action_space: Any = stack.env.action_space
-        self.steps = 0
+        self.keeper, self.masks, self.watch = keeper, keeper.walker.masks, watch
+        self.action_space: Any = keeper.stack.env.action_space
         self._inner, self._cell = inner, cell
-        self._watch = SuccessWatch(stack.env, success)
+        self._place: Place | None = None  # The latest on the way to the present state...
+        self._actions: list[Any] = []  # ...and the actions since.
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_place": None}
 
     @property
-    def success(self) -> str:
-        return str(self._watch)
+    def steps(self) -> int:
+        return self.keeper.walker.steps
+
+    @property
+    def places(self) -> Places:
+        return self.keeper.places
+
+    @property
+    def way(self) -> BySnapshot:
+        assert self.keeper.way is not None
+        return self.keeper.way
+
+    @property
+    def lifted(self) -> tuple[str, ...]:
+        """A time limit does not bind the wrapper's own steps, unless the agent can see it."""
+        return () if self._inner.time_is_observed else ("TimeLimit",)
 
     @contextlib.contextmanager
     def detour(self) -> Iterator[None]:
-        """Steps in here leave no trace. A time limit is lifted, unless the agent can see it."""
-        present = self.stack.save(with_streams=False)
         try:
-            with self.stack.off_the_record(() if self._inner.time_is_observed else ("TimeLimit",)):
+            with self._inner.on_a_detour(), self.way.detour(self.lifted):
                 yield
         finally:
-            self.stack.load(present)
+            self._place = None
 
     def start_here(self, observation: Any, info: dict[str, Any]) -> Waypoint:
-        self._watch.begin()
-        return self.here(observation, info, depth=0)
+        self._place, self._actions = None, []
+        self.watch.begin()
+        return self.here(
+            Outcome(observation, info, self.masks.now(observation, info), False, False), 0
+        )
 
     def go_to(self, waypoint: Waypoint) -> None:
-        self.stack.load(waypoint.saved)
+        self.way.go_to(waypoint.place)
+        self._place, self._actions = waypoint.place, []
+        self._inner.run_clocks_freely()
         self._inner.set_clocks(waypoint.depth)
-        self._watch.begin()
-        self._watch.previous_reward = waypoint.reward
+        self.watch.begin(waypoint.story)
 
     def step(self, action: Any) -> Outcome:
-        observation, reward, terminated, truncated, info = self.stack.env.step(action)
-        self.steps += 1
-        succeeded = self._watch.sees(observation, reward, terminated, info)
-        return Outcome(observation, info, succeeded, terminated or truncated)
+        observation, reward, terminated, truncated, info = self.watch.step(
+            self.keeper.walker, action
+        )
+        self._actions.append(action)
+        succeeded = self.watch.sees(observation, reward, terminated, info)
+        ended = terminated or truncated
+        mask = None if ended else self.masks.now(observation, info)
+        return Outcome(observation, info, mask, succeeded, ended)
 
-    def here(self, observation: Any, info: dict[str, Any], depth: int) -> Waypoint:
-        saved = self.stack.save(observation, with_streams=False)
-        return Waypoint(saved, copied(info), float(self._watch.previous_reward), depth)
+    def here(self, outcome: Outcome, depth: int, identify: bool = False) -> Waypoint:
+        saved = self.keeper.run.save()
+        self._place = self.way.place(self._place, tuple(self._actions), saved)
+        self._actions = []
+        observation, info = copied(outcome.observation), copied(outcome.info)
+        identity = self.places.identity(saved, observation) if identify else None
+        return Waypoint(
+            self._place, observation, info, outcome.mask, self.watch.story, depth, identity
+        )
+
+    def identity_here(self, observation: Any) -> Hashable:
+        return self.places.identity(self.keeper.run.save(), observation)
+
+    def actions_so_far(self) -> list[Any]:
+        assert self._place is not None
+        return [*self._place.all_actions(), *self._actions]
 
     def users_cell(self, observation: Any) -> Hashable | None:
         return None if self._cell is None else ("cell", _hashable(self._cell(observation)))

@@ -11,7 +11,6 @@ from gym_resetting.envs.base import GoalEnv
 from gym_resetting.envs.mountain_car import UNSCALED
 from gym_resetting.foreign.catalogue import Does
 from gym_resetting.foreign.counters import Start
-from gym_resetting.foreign.snapshots.observing import current_observation
 from gym_resetting.foreign.stack import (
     comes_from,
     has_shape_of,
@@ -20,6 +19,7 @@ from gym_resetting.foreign.stack import (
     overridden,
     same_values,
 )
+from gym_resetting.snapshots.observing import current_observation
 
 StateSetter = Callable[[gym.Env, Any], Any]
 Reset = Callable[[dict[str, Any] | None], Start]

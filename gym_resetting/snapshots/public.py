@@ -5,10 +5,10 @@ from typing import Any
 
 import gymnasium as gym
 
-from gym_resetting.foreign.snapshots.journal import HOW_TO_ADD
-from gym_resetting.foreign.snapshots.observing import current_observation
-from gym_resetting.foreign.snapshots.state import Snapshot, Stack
 from gym_resetting.foreign.stack import layers_named
+from gym_resetting.foreign.values import copied
+from gym_resetting.snapshots.observing import observation_now
+from gym_resetting.snapshots.state import HOW_TO_ADD, Snapshot, Stack
 
 
 def snapshot(env: gym.Env, observation: Any = None) -> Snapshot:
@@ -19,7 +19,8 @@ def snapshot(env: gym.Env, observation: Any = None) -> Snapshot:
 
     Args:
         env: An env that has been reset.
-        observation: The latest observation, for `restore` to return. By default it is worked out.
+        observation: The latest observation, for `restore` to return. By default `restore` works
+            it out.
 
     Examples:
         >>> env = gym.make("GridWorld-v0")
@@ -31,12 +32,12 @@ def snapshot(env: gym.Env, observation: Any = None) -> Snapshot:
     stack = _stack_of(env)
     if not all(layer.has_reset for layer in layers_named(env, "OrderEnforcing")):
         raise ValueError("env has no state to save yet; call env.reset() before snapshot")
-    saved = stack.save(current_observation(env) if observation is None else observation)
-    if saved.journal.opaque:
-        names = ", ".join(sorted(set(saved.journal.opaque)))
+    saved = stack.save(observation)
+    stack.refuse_if_impossible(saved)
+    if unseen := saved.unseen():
         warnings.warn(
-            f"the snapshot cannot see inside the env's {names}, and will leave that as it finds "
-            f"it. If it holds state of the episode: {HOW_TO_ADD.partition(', or use')[0]}.",
+            f"the snapshot cannot see inside the env's {', or its '.join(unseen[:3])}, and will "
+            f"leave that as it finds it. If it holds state of the episode: {HOW_TO_ADD}.",
             stacklevel=2,
         )
     return saved
@@ -56,13 +57,28 @@ def restore(env: gym.Env, saved: Snapshot, rng: bool = False) -> Any:
         raise ValueError(f"saved must be what snapshot(env) returned, got {saved!r:.80}")
     if saved.base is not stack.base:
         raise ValueError("saved is a snapshot of another env; restore it into the env it came from")
-    observation = stack.restore(saved, bool(rng))
+    if doubted := stack.shelf.verify(saved.journal):
+        warnings.warn(
+            f"the env's {doubted[0]} was taken for data that it only reads, and has changed. It is "
+            "restored as it was first seen, which is wrong if the change came before this "
+            "snapshot. Later snapshots save it.",
+            stacklevel=2,
+        )
+    known = stack.load(saved, bool(rng))
+    observation = observation_now(stack, saved, known)
     for monitor in layers_named(env, "Monitor"):
         monitor.needs_reset = False  # Or it would refuse to step after an episode's end.
+    if observation is None and known is not None:
+        warnings.warn(
+            "the observation could not be worked out afresh, so it is scaled as it was when the "
+            "snapshot was taken. Put the normaliser outside the other observation wrappers.",
+            stacklevel=2,
+        )
+        return copied(known)
     if observation is None:
         warnings.warn(
-            "the state is restored, but its observation could not be worked out, so restore "
-            "returns None. Pass it in, as in snapshot(env, observation).",
+            "the state is restored, but its observation has noise in it or could not be worked "
+            "out, so restore returns None. Pass it in, as in snapshot(env, observation).",
             stacklevel=2,
         )
     return observation

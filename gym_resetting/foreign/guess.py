@@ -1,0 +1,60 @@
+"""Guessing from rewards alone whether an ending is a win."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+GUESS = (
+    "a guess: an ending that pays and is no loss, or that ends a run of penalties where every "
+    "step has one"
+)
+_CLEAR_PRIZE = 0.5  # A goal pays 1 by custom. Much less may be a consolation.
+
+
+class Story(NamedTuple):
+    """What an episode has paid so far."""
+
+    last: float | None = None
+    steps: int = 0
+    lead: int = 0  # Its gains, less its penalties of at least their size.
+
+
+@dataclass(slots=True)
+class Payments:
+    """What an env has been seen to pay. Each episode sharpens the guess for the next."""
+
+    lowest: float = math.inf  # For a step that is no ending.
+    highest: float = -math.inf
+    best_ending: float = -math.inf
+    worst_ending: float = math.inf
+    first_length: int | None = None
+    lengths_vary: bool = False
+
+    def after_step(self, story: Story, reward: float) -> Story:
+        self.lowest, self.highest = min(self.lowest, reward), max(self.highest, reward)
+        return Story(
+            reward, story.steps + 1, story.lead + (reward > 0) - (reward <= -self.highest < 0)
+        )
+
+    def is_win(self, story: Story, reward: float) -> bool:
+        self.best_ending = max(self.best_ending, reward)
+        self.worst_ending = min(self.worst_ending, reward)
+        self.first_length = story.steps if self.first_length is None else self.first_length
+        self.lengths_vary |= story.steps != self.first_length
+        if reward > 0:
+            # Where every step pays, the last no more, and some go on longer, the task is to last.
+            survival = self.lowest > 0 and self.worst_ending > 0 and self.lengths_vary
+            return reward > self.highest or not (survival or story.lead < 0)
+        # Where every step costs, the task is to finish, unless some ending is known to be better.
+        outdone = self.best_ending > 0 or self.best_ending > reward == self.highest
+        before = self.highest if story.last is None else story.last
+        return -math.inf < self.highest < 0 and reward >= before and not outdone
+
+    def is_prize(self, reward: float) -> bool:
+        """Whether an ending pays so much more than any step that it leaves little doubt."""
+        return reward > self.highest and reward >= _CLEAR_PRIZE
+
+    @property
+    def is_silent(self) -> bool:
+        seen = self.lowest, self.highest, self.best_ending, self.worst_ending
+        return not any(math.isfinite(reward) and reward for reward in seen)

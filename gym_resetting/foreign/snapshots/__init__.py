@@ -1,1 +1,0 @@
-"""Saving the state of an env and its wrappers, and going back to it."""

@@ -1,0 +1,65 @@
+"""Observations and infos as plain values: their numbers, copies, digests and sizes."""
+
+import copy
+import enum
+import sys
+from typing import Any
+
+import numpy as np
+
+SCALARS = frozenset({type(None), bool, int, float, complex, str, bytes, range, slice})
+_MAX_NUMBERS = 4096
+
+
+def copied(value: Any) -> Any:
+    """A deep copy, skipped for scalars, where it would be a large part of a reset's cost."""
+    return value if type(value) in SCALARS else copy.deepcopy(value)
+
+
+def numbers_in(observation: Any) -> np.ndarray:
+    """An observation's numbers in a row, thinned out if they are many. Text is left out."""
+    if isinstance(observation, (dict, tuple, list)):
+        parts = observation.values() if isinstance(observation, dict) else observation
+        numbers = np.concatenate([np.empty(0), *map(numbers_in, parts)])
+    else:
+        array = np.ravel(observation)
+        numbers = array if array.dtype.kind in "biuf" else np.empty(0)
+    return numbers[:: 1 + len(numbers) // _MAX_NUMBERS].astype(float)
+
+
+def hash_of(observation: Any) -> int:
+    """Of the whole observation, text included. It holds for this process only."""
+    if isinstance(observation, (dict, tuple, list)):
+        parts = observation.items() if isinstance(observation, dict) else observation
+        return hash(tuple(map(hash_of, parts)))
+    array = np.asarray(observation)
+    return hash(repr(array.tolist()) if array.dtype == object else array.tobytes())
+
+
+def bytes_in(value: Any) -> int:
+    """Roughly the memory that a deep copy takes."""
+    size, seen, queue = 0, set(), [value]
+    for item in queue:
+        if id(item) in seen or isinstance(item, (type, enum.Enum)) or callable(item):
+            continue
+        seen.add(id(item))
+        size += max(sys.getsizeof(item), _pixel_bytes(item))
+        if isinstance(item, dict):
+            queue += item.values()
+        elif isinstance(item, (list, tuple, set, frozenset)) or type(item).__name__ == "deque":
+            queue += item
+        elif isinstance(item, np.ndarray):
+            queue += item.ravel().tolist() if item.dtype == object else ()
+        elif type(item).__dictoffset__ and not isinstance(item, type(sys)):
+            queue += vars(item).values()
+    return size
+
+
+def _pixel_bytes(item: Any) -> int:
+    """Views, tensors and the pictures of PIL and pygame keep their data out of `getsizeof`."""
+    kind = type(item)
+    if hasattr(kind, "nbytes"):
+        return int(item.nbytes)
+    if hasattr(kind, "getbands"):
+        return int(4 * item.width * item.height)
+    return int(item.get_pitch() * item.get_height()) if hasattr(kind, "get_pitch") else 0

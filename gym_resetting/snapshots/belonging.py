@@ -1,0 +1,184 @@
+"""What belongs to the run and not to an episode, and so is not rewound.
+
+That is what others change between steps, such as a setting or a learner's weights, and what the env
+carries over its own resets, such as running statistics. Both are found by watching.
+"""
+
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, NamedTuple
+
+from gym_resetting.snapshots import mujoco
+from gym_resetting.snapshots.comparing import Whole, same_peek, same_plain
+from gym_resetting.snapshots.journal import Path
+from gym_resetting.snapshots.kinds import OF_THE_PRESENT, parts_of
+from gym_resetting.snapshots.parts import Missing, Part, Tuple, Weak
+from gym_resetting.snapshots.state import Snapshot, Stack
+from gym_resetting.snapshots.tables import watched_as
+
+_MOST_WATCHED = 2000  # Objects, the nearest to the env first.
+_MOST_PINNED_BYTES = 65_536
+
+
+class Held(NamedTuple):
+    """The present value at a path, and its contents if all of them are meant."""
+
+    path: Path
+    value: Any
+    part: type[Part] | None = None
+    contents: Any = None
+
+
+class RunState:
+    """Finds what belongs to the run, and leaves it alone at a restore.
+
+    Attributes:
+        carried: What the env itself carries over its resets.
+        changes: How often others have changed something.
+    """
+
+    def __init__(self, stack: Stack) -> None:
+        self._stack = stack
+        self.carried: list[Path] = []
+        self.of_episodes: set[Path] = set()  # The env's steps change these, whoever else does.
+        self.changes = 0
+        self._set_by_others: dict[Path, Any] = {}
+        self._saved: Snapshot | None = None
+        self._watched: list[tuple[type[Part], Callable[[Any], Any], Any]] = []
+        self._peeks: list[Any] = []
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_saved": None, "_watched": [], "_peeks": []}
+
+    @property
+    def paths(self) -> list[Path]:
+        return [*self.carried, *self._set_by_others]
+
+    def leave(self, afresh: bool) -> None:
+        """Note how things stand as the wrapper returns. `afresh` looks for new objects too."""
+        if afresh or self._saved is None or self._saved.surprises != self._stack.shelf.surprises:
+            self.drop_overwritten(stepped=False)
+            self._saved = self.save()
+            looks = ((*watched_as(entry), entry.holder) for entry in self._saved.journal.entries)
+            self._watched = [
+                (part, look, holder)
+                for part, look, holder in looks
+                if not (part is Tuple or part.late or issubclass(part, Weak))
+            ][:_MOST_WATCHED]
+        self._peeks = [look(holder) for _, look, holder in self._watched]
+
+    def enter(self) -> None:
+        """See what others have done since `leave`."""
+        peeks = [look(holder) for _, look, holder in self._watched]
+        if same_peek(peeks, self._peeks) or self._saved is None:
+            return
+        changed = [
+            (part, holder, key)
+            for (part, _, holder), before, now in zip(
+                self._watched, self._peeks, peeks, strict=True
+            )
+            for key in _changed_keys(part, before, now)
+        ]
+        self._peeks, found = peeks, self._saved.journal.paths_to(holder for _, holder, _ in changed)
+        for (part, _, key), way in zip(changed, list(found), strict=True):
+            if way and (path := (*way, (part, key))) not in self.of_episodes:
+                self._set_by_others[path] = self._look_at(path)
+                self.changes += 1
+                if key is not Whole and _part_of(self._set_by_others[path]) is not _Nothing:
+                    self._saved = None  # There is a new object to watch.
+
+    def drop_overwritten(self, stepped: bool) -> None:
+        """What the env has changed since others set it is the env's again."""
+        for path, set_to in list(self._set_by_others.items()):
+            now = self._look_at(path)
+            if not (same_peek(now, set_to) if path[-1][1] is Whole else _same(now, set_to)):
+                del self._set_by_others[path]
+                if stepped:
+                    self.of_episodes.add(path)
+
+    def save(self, observation: Any = None) -> Snapshot:
+        """Without streams, and without the env's logs, which may grow as long as the run."""
+        logs = [self._live(path[:-1]) for path in self.carried if path[-1][1] is Whole]
+        return self._stack.save(observation, with_streams=False, leave_out=logs)
+
+    def load(self, saved: Snapshot, skip: Iterable[Any] = ()) -> Any:
+        """Restore all else."""
+        held = self.hold(self.paths)
+        whole = [each.value for each in held if each.part]
+        observation = self._stack.load(saved, skip={*map(id, whole), *map(id, skip)})
+        self.put_back(held)
+        return observation
+
+    def hold(self, paths: Iterable[Path], with_contents: bool = False) -> list[Held]:
+        held = []
+        for path in paths:
+            part, key = path[-1]
+            if key is not Whole:
+                held.append(Held(path, self._live(path)))
+            elif (value := self._live(path[:-1])) is not Missing:
+                part = _part_of(value)
+                held.append(
+                    Held(path[:-1], value, part, part.read(value) if with_contents else None)
+                )
+        return held
+
+    def put_back(self, held: Iterable[Held], only_small: bool = False) -> None:
+        for path, value, part, contents in held:
+            owner, (owners_part, key) = self._live(path[:-1]), path[-1]
+            if _has_part(owner, owners_part):
+                owners_part.put(owner, key, value)
+            if part is None or contents is None:
+                continue
+            if not (only_small and part.size(contents) > _MOST_PINNED_BYTES):
+                part.write(value, contents)
+
+    def _live(self, path: Path) -> Any:
+        value: Any = self._stack.layers
+        for part, key in path:
+            if not _has_part(value, part):
+                return Missing
+            value = part.get(value, key)
+        return value
+
+    def _look_at(self, path: Path) -> Any:
+        if path[-1][1] is not Whole:
+            return self._live(path)
+        value = self._live(path[:-1])
+        part = _part_of(value)
+        return part.glance(value) if part.is_big(value) else part.peek(value)
+
+
+def _has_part(value: Any, part: type[Part]) -> bool:
+    kind: Any = type(value)
+    return part in parts_of(kind)
+
+
+def _part_of(value: Any) -> type[Part]:
+    kind: Any = type(value)
+    return next(iter(parts_of(kind)), _Nothing)
+
+
+class _Nothing(Part):
+    """Where an object with contents has been replaced by a plain value."""
+
+    @classmethod
+    def read(cls, holder: Any) -> Any:
+        return holder
+
+
+def _same(one: Any, other: Any) -> bool:
+    kind: Any = type(one)
+    return one is other or (not parts_of(kind) and not callable(one) and same_plain(one, other))
+
+
+def _changed_keys(part: type[Part], before: Any, now: Any) -> Iterator[Any]:
+    if same_peek(before, now):
+        return
+    if part is mujoco.Fields:
+        before, now = dict(part.items(before) or ()), dict(part.items(now) or ())
+    if not (type(before) is type(now) is dict):
+        yield Whole
+        return
+    for key in {**before, **now}:
+        stands_in = key in OF_THE_PRESENT if type(key) is str else False
+        if not (stands_in or _same(before.get(key, Missing), now.get(key, Missing))):
+            yield key

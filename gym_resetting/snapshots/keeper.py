@@ -1,0 +1,221 @@
+"""Choosing a way of going back for one env, and checking as the run goes that it still holds."""
+
+import logging
+import warnings
+from collections.abc import Iterable
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from gym_resetting.foreign.counters import Start
+from gym_resetting.foreign.masks import Mask
+from gym_resetting.foreign.outer import calling_wrappers
+from gym_resetting.foreign.randomness import random_actions
+from gym_resetting.snapshots import checks
+from gym_resetting.snapshots.belonging import RunState
+from gym_resetting.snapshots.places import Places
+from gym_resetting.snapshots.state import HOW_TO_ADD, OR_DO_WITHOUT, Snapshot, Stack
+from gym_resetting.snapshots.survey import Survey, carried_over_resets
+from gym_resetting.snapshots.walker import Walker
+from gym_resetting.snapshots.ways import ByReplay, BySnapshot, Place
+
+_FIRST_STEPS, _LATER_STEPS = 24, 8  # Each is taken twice.
+_SHARE, _FREE_STEPS, _LEAST_INTERVAL = 0.01, 100, 2000
+_MOST_MISSES = 3
+_LOG = logging.getLogger("gym_resetting")
+
+
+class Keeper:
+    """Goes back to the states of one env, for a protocol.
+
+    Attributes:
+        way: The way in use. It is None before the first check, and once no way is exact.
+        places: What the checks have shown of the env's states.
+        rewards_seen: What the env itself paid in them, for steps that were no ending.
+    """
+
+    places: Places
+    rewards_seen: list[float]
+
+    def __init__(self, env: gym.Env, may_replay: bool) -> None:
+        self.stack = Stack(env)
+        self.walker, self.run = Walker(self.stack), RunState(self.stack)
+        self.way: BySnapshot | None = None
+        self.has_begun = self._has_excused = False
+        self._may_replay = may_replay
+        self._reported = self._on_first_check = 0
+        self._looks_left = 3
+        if not may_replay:
+            self.stack.refuse_if_impossible()
+        self.start_run()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_sample": None}
+
+    def start_run(self) -> None:
+        self._rng = np.random.default_rng(0)  # Its own, so that a check changes no run.
+        self._sample: checks.Start | None = None
+        self._learners_steps = self._later_checks = self._checked_at = 0
+
+    def unreported_steps(self) -> int:
+        steps, self._reported = self.walker.steps - self._reported, self.walker.steps
+        return steps
+
+    def before_reset(self, wrapper: gym.Env) -> None:
+        self.run.enter()
+        if self._looks_left:  # Some wrappers reset their env before they are in place.
+            self._looks_left -= 1
+            self.walker.masks.look_among(calling_wrappers(wrapper)[::-1])
+
+    def begin(self, observation: Any, info: dict[str, Any]) -> None:
+        """Choose the way, just after the first reset. Only snapshots leave the env as it was."""
+        start = checks.Start(self.stack.save(), self.walker.masks.now(observation, info))
+        fault = self.stack.obstacle(start.saved) or self._try_snapshots(start)
+        if fault and (refusal := self._fall_back(fault)):
+            raise ValueError(f"{refusal}. {HOW_TO_ADD}, {OR_DO_WITHOUT}")
+        self.has_begun, self._on_first_check = True, self.walker.steps
+
+    def count(self, steps: int, observation: Any, info: dict[str, Any], ended: bool) -> None:
+        """Hear of the learner's steps. When a check is due, its state is kept for that."""
+        self._learners_steps += steps
+        if self._learners_steps - self._checked_at < _LEAST_INTERVAL or self._sample or ended:
+            return
+        spent = self._on_first_check + 2 * _LATER_STEPS * (self._later_checks + 1)
+        if self.uses_snapshots and spent <= max(_FREE_STEPS, _SHARE * self._learners_steps):
+            self._sample = checks.Start(self.stack.save(), self.walker.masks.now(observation, info))
+
+    @property
+    def uses_snapshots(self) -> bool:
+        return self.way is not None and not self.uses_replay
+
+    @property
+    def uses_replay(self) -> bool:
+        return isinstance(self.way, ByReplay)
+
+    @property
+    def has_chance(self) -> bool:
+        """Whether steps have been seen to draw random numbers. Under replay they may."""
+        return self.way is not None and self.way.has_chance
+
+    def begin_level(self, seed: int) -> Start:
+        assert isinstance(self.way, ByReplay)
+        return self.way.begin_level(seed)
+
+    def trusts(self, saved: Snapshot) -> bool:
+        """Not if it took a table for constant that has changed since."""
+        return saved.surprises == self.stack.shelf.surprises
+
+    def check_if_due(self) -> None:
+        """Call between two segments, where a failed check spoils nothing."""
+        if isinstance(self.way, ByReplay) and self.way.misses >= _MOST_MISSES:
+            self._give_up(f"replays of {self._name} have stopped leading to the same states")
+        if (start := self._sample) is not None:
+            self._sample, self._checked_at = None, self._learners_steps
+            self._later_checks += 1
+            actions = random_actions(self.stack.env.action_space, self._rng)
+            self._check_again(start, actions, _LATER_STEPS, self._later_checks.bit_count() == 1)
+
+    def check_along(self, level: Place, mask: Mask, actions: list[Any]) -> None:
+        """Check a way to success, which passes the events that random steps never reach."""
+        if self.way is None or level.saved is None:
+            return
+        with self.way.detour(thorough=False):
+            self.run.load(level.saved)
+            start = checks.Start(self.stack.save(), mask)
+        self._check_again(start, actions, len(actions), thorough=False)
+
+    def _check_again(
+        self, start: checks.Start, actions: Iterable[Any], count: int, thorough: bool
+    ) -> None:
+        if not self.uses_snapshots or not self.trusts(start.saved):
+            return
+        assert self.way is not None
+        fault = None
+        try:
+            with self.way.detour(thorough=thorough, is_a_check=True):
+                pieces = checks.first_walk(self.walker, start, actions, count, self._rng)
+                fault = checks.disagreement(self.walker, pieces, self._rng)
+        except ValueError as error:  # PyBullet's world has been built anew.
+            fault = fault or str(error)
+        # A table that turns out to change explains it, and is saved from now on.
+        explained = not self.trusts(start.saved)
+        explained = explained or (fault is not None and self._excuses(start.saved, fault))
+        if fault and not explained and (refusal := self._fall_back(fault)):
+            self._give_up(refusal)
+
+    def _try_snapshots(self, start: checks.Start) -> str | None:
+        way, fault = BySnapshot(self.walker, self.run), None
+        actions = random_actions(self.stack.env.action_space, np.random.default_rng(0))
+        try:
+            with way.detour(is_a_check=True):
+                pieces = checks.first_walk(self.walker, start, actions, _FIRST_STEPS, self._rng)
+                fault = checks.disagreement(self.walker, pieces, self._rng)
+                if not fault or self._excuses(start.saved, fault):
+                    fault = None
+                    survey, carried = Survey(pieces), []
+                    if not self.stack.is_all_known:
+                        carried = carried_over_resets(
+                            self.walker, self.run, start, survey, self._rng
+                        )
+        except ValueError:
+            if not fault:
+                raise
+        if fault and not self.trusts(start.saved):
+            return self._try_snapshots(start._replace(saved=self.stack.save()))
+        if not fault:
+            self._adopt(way, survey, carried)
+            unseen = (f" It cannot see inside the {name}." for name in start.saved.unseen()[:3])
+            _LOG.info("%s goes back by snapshots.%s", self._name, "".join(unseen))
+        return fault
+
+    def _excuses(self, saved: Snapshot, fault: str) -> bool:
+        """The order of a set of objects is a kind of chance, which no way of going back repeats."""
+        if saved.unseen() or not (name := saved.unordered()):
+            return False
+        if not self._has_excused:
+            self._has_excused = True
+            warnings.warn(
+                f"a replay of {self._name} does not repeat exactly: {fault}. The likely cause is "
+                f"the order of the set {name}, which does no harm, so restarts go on. If the env "
+                f"keeps state out of sight: {HOW_TO_ADD}.",
+                stacklevel=2,
+            )
+        return True
+
+    def _fall_back(self, fault: str) -> str | None:
+        """Returns why there is no way, if there is none."""
+        refusal = f"{self._name} cannot be restored from a snapshot: {fault}"
+        way: ByReplay | None = ByReplay(self.walker, self.run)
+        if not (self._may_replay and way):
+            return refusal
+        first, second, inexact = way.check(_FIRST_STEPS, self._rng)
+        if inexact and (way := way.with_seed_method()):
+            first, second, inexact = way.check(_FIRST_STEPS, self._rng)
+        if inexact or way is None:
+            return f"{refusal}. Nor does a seeded reset and the same actions lead back: {inexact}"
+        survey = Survey(first)
+        ends = [walk[-1].steps[-1].saved.journal for walk in (first, second) if walk]
+        self._adopt(way, survey, survey.among_changed(*ends) if ends else [])
+        message = (
+            "backtrack goes back by replay: a seeded reset and the same actions, which count as "
+            f"search steps. {refusal}. To make going back free: {HOW_TO_ADD}."
+        )
+        _LOG.info(message)
+        warnings.warn(message, stacklevel=2)
+        return None
+
+    def _adopt(self, way: BySnapshot, survey: Survey, carried: list[Any]) -> None:
+        self.way, self.run.carried, self.rewards_seen = way, carried, survey.rewards
+        self.run.of_episodes |= survey.changed.keys() - set(carried)
+        self.places = Places(self.stack, self.run, survey)
+
+    def _give_up(self, reason: str) -> None:
+        self.way = None
+        warnings.warn(
+            f"{reason}. Training goes on from the env's own start only. {HOW_TO_ADD}.", stacklevel=2
+        )
+
+    @property
+    def _name(self) -> str:
+        return type(self.stack.base).__name__

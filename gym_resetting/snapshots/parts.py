@@ -1,0 +1,506 @@
+"""How the contents of each sort of Python object are read, and written back in place.
+
+A part is a class that is never instantiated, so that it pickles by name.
+"""
+
+import collections
+import functools
+import itertools
+import random
+import sys
+import types
+import weakref
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from gym_resetting.foreign.values import SCALARS
+
+BIG_BYTES = 32_768
+_LONG, _MANY = 64, 2048  # A container is big if it is long, and holds many items in all.
+_GLANCE = 61
+_ITEM_BYTES = 40
+
+
+class Missing:
+    """Stands for an attribute or key that is not there."""
+
+
+class Part:
+    keyed = False  # Whether each item has a name, and can be set alone.
+    by_value = False  # Whether it is all one to the env which of two equal objects it holds.
+    late = False  # Whether it is written after the others.
+
+    @classmethod
+    def read(cls, holder: Any) -> Any:
+        raise NotImplementedError
+
+    @classmethod
+    def write(cls, holder: Any, contents: Any) -> Any:
+        """Nothing, for what cannot change."""
+
+    @classmethod
+    def items(cls, contents: Any) -> Iterable[tuple[Any, Any]] | None:
+        """What it holds, with the key or index of each; None if it holds only numbers."""
+        return None
+
+    @classmethod
+    def children(cls, contents: Any) -> Iterable[Any]:
+        """What the walk goes on to."""
+        return ()
+
+    @classmethod
+    def mark(cls, contents: Any) -> Any:
+        """Where there are no `items`: a plain value that is equal for equal contents."""
+        return contents
+
+    @classmethod
+    def size(cls, contents: Any) -> int:
+        return 0
+
+    @classmethod
+    def is_big(cls, holder: Any) -> bool:
+        return False
+
+    @classmethod
+    def peek(cls, holder: Any) -> Any:
+        """A look at its contents that `==` can compare."""
+        return cls.read(holder)
+
+    @classmethod
+    def glance(cls, holder: Any) -> Any:
+        """The same at a fixed cost, for something big: its size, or a sample."""
+        return len(holder)
+
+    @classmethod
+    def get(cls, holder: Any, key: Any) -> Any:
+        return dict(cls.items(cls.read(holder)) or ()).get(key, Missing)
+
+    @classmethod
+    def put(cls, holder: Any, key: Any, value: Any) -> None:
+        pass
+
+
+class Tuple(Part):
+    by_value = True
+
+    @classmethod
+    def read(cls, holder: Any) -> Any:
+        return tuple.__getitem__(holder, slice(None))
+
+    @classmethod
+    def items(cls, contents: Any) -> Iterable[tuple[Any, Any]]:
+        return enumerate(contents)
+
+    @classmethod
+    def children(cls, contents: Any) -> Iterable[Any]:
+        return contents
+
+    @classmethod
+    def size(cls, contents: Any) -> int:
+        return 8 * len(contents)
+
+    @classmethod
+    def is_big(cls, holder: Any) -> bool:
+        return len(holder) >= _LONG and _estimated_items(holder) >= _MANY
+
+
+class List(Tuple):
+    by_value = False
+
+    @classmethod
+    def read(cls, holder: Any) -> Any:
+        return list.copy(holder)
+
+    @classmethod
+    def write(cls, holder: Any, contents: Any) -> None:
+        list.__setitem__(holder, slice(None), contents)
+
+    @classmethod
+    def put(cls, holder: Any, key: Any, value: Any) -> None:
+        if key < len(holder) and value is not Missing:
+            holder[key] = value
+
+
+class Deque(List):
+    @classmethod
+    def read(cls, holder: Any) -> Any:
+        return list(holder)
+
+    @classmethod
+    def write(cls, holder: Any, contents: Any) -> None:
+        collections.deque.clear(holder)
+        collections.deque.extend(holder, contents)
+
+
+class Numbers(Deque):
+    """A `bytearray` or an `array.array`."""
+
+    @classmethod
+    def read(cls, holder: Any) -> Any:
+        return holder[:]
+
+    @classmethod
+    def write(cls, holder: Any, contents: Any) -> None:
+        holder[:] = contents
+
+    @classmethod
+    def children(cls, contents: Any) -> Iterable[Any]:
+        return ()
+
+
+class Shape(Deque):
+    """pygame's rectangles, vectors and colours."""
+
+    by_value = True
+
+    @classmethod
+    def write(cls, holder: Any, contents: Any) -> None:
+        for index, number in enumerate(contents):
+            holder[index] = number
+
+
+class FrozenSet(Tuple):
+    @classmethod
+    def read(cls, holder: Any) -> Any:
+        return list(holder)
+
+    @classmethod
+    def items(cls, contents: Any) -> Iterable[tuple[Any, Any]]:
+        try:
+            return enumerate(sorted(contents))
+        except (TypeError, ValueError):
+            return enumerate(sorted(contents, key=hash))
+
+
+class Set(FrozenSet):
+    by_value = False
+
+    @classmethod
+    def write(cls, holder: Any, contents: Any) -> None:
+        if list(holder) != contents:  # Filling it again may change the order of iteration.
+            set.clear(holder)
+            set.update(holder, contents)
+
+
+class Dict(Tuple):
+    keyed, by_value = True, False
+    base: Any = dict  # A subclass may give its own methods another meaning, as `Counter` does.
+
+    @classmethod
+    def read(cls, holder: Any) -> Any:
+        return holder.copy() if type(holder) is dict else dict(cls.base.items(holder))
+
+    @classmethod
+    def write(cls, holder: Any, contents: Any) -> None:
+        cls.base.clear(holder)
+        cls.base.update(holder, contents)
+
+    @classmethod
+    def items(cls, contents: Any) -> Iterable[tuple[Any, Any]]:
+        return contents.items()
+
+    @classmethod
+    def children(cls, contents: Any) -> Iterable[Any]:
+        return itertools.chain(contents.values(), contents)
+
+    @classmethod
+    def size(cls, contents: Any) -> int:
+        return _ITEM_BYTES * len(contents)
+
+    @classmethod
+    def get(cls, holder: Any, key: Any) -> Any:
+        return dict.get(holder, key, Missing)
+
+    @classmethod
+    def put(cls, holder: Any, key: Any, value: Any) -> None:
+        if value is Missing:
+            cls.base.pop(holder, key, None)
+        else:
+            cls.base.__setitem__(holder, key, value)
+
+
+class OrderedDict(Dict):
+    base = collections.OrderedDict
+
+
+def attributes_of(holder: Any) -> dict[str, Any]:
+    return object.__getattribute__(holder, "__dict__")
+
+
+class Attributes(Dict):
+    """The holder is the object and not its `__dict__`, which a copy would not share."""
+
+    @classmethod
+    def read(cls, holder: Any) -> Any:
+        return dict.copy(attributes_of(holder))
+
+    @classmethod
+    def write(cls, holder: Any, contents: Any) -> None:
+        own = attributes_of(holder)
+        dict.clear(own)
+        dict.update(own, contents)
+
+    @classmethod
+    def children(cls, contents: Any) -> Iterable[Any]:
+        return contents.values()
+
+    @classmethod
+    def is_big(cls, holder: Any) -> bool:
+        return False
+
+    @classmethod
+    def get(cls, holder: Any, key: Any) -> Any:
+        return Dict.get(attributes_of(holder), key)
+
+    @classmethod
+    def put(cls, holder: Any, key: Any, value: Any) -> None:
+        Dict.put(attributes_of(holder), key, value)
+
+
+class Slots(Attributes):
+    @classmethod
+    def read(cls, holder: Any) -> Any:
+        values = {name: cls.get(holder, name) for name in slots_of(holder.__class__)}
+        return {name: value for name, value in values.items() if value is not Missing}
+
+    @classmethod
+    def write(cls, holder: Any, contents: Any) -> None:
+        for name in slots_of(holder.__class__):
+            cls.put(holder, name, contents.get(name, Missing))
+
+    @classmethod
+    def get(cls, holder: Any, key: Any) -> Any:
+        try:
+            return slots_of(holder.__class__)[key].__get__(holder)
+        except (AttributeError, KeyError):
+            return Missing
+
+    @classmethod
+    def put(cls, holder: Any, key: Any, value: Any) -> None:
+        slot = slots_of(holder.__class__)[key]
+        if value is not Missing:
+            slot.__set__(holder, value)
+        elif cls.get(holder, key) is not Missing:
+            slot.__delete__(holder)
+
+
+@functools.lru_cache(maxsize=1024)
+def slots_of(kind: Any) -> dict[str, Any]:
+    return {
+        name: member
+        for parent in reversed(kind.__mro__)
+        for name, member in vars(parent).items()
+        if isinstance(member, types.MemberDescriptorType) and "__slots__" in vars(parent)
+    }
+
+
+class Weak(Tuple):
+    """A weak reference or proxy. The snapshot keeps its object alive."""
+
+    @classmethod
+    def read(cls, holder: Any) -> Any:
+        if type(holder) not in weakref.ProxyTypes:
+            return (holder(),)
+        try:
+            return (holder.__reduce_ex__.__self__,)  # Every object has this method.
+        except ReferenceError:
+            return (None,)
+
+    @classmethod
+    def is_big(cls, holder: Any) -> bool:
+        return False
+
+    @classmethod
+    def peek(cls, holder: Any) -> Any:
+        return None
+
+
+class Array(Part):
+    by_value = True
+
+    @classmethod
+    def array(cls, holder: Any) -> np.ndarray:
+        return np.asarray(holder)
+
+    @classmethod
+    def read(cls, holder: Any) -> Any:
+        return cls.array(holder).copy()
+
+    @classmethod
+    def write(cls, holder: Any, contents: Any) -> None:
+        if (array := cls.array(holder)).flags.writeable:
+            np.copyto(array, contents)
+
+    @classmethod
+    def items(cls, contents: Any) -> Iterable[tuple[Any, Any]] | None:
+        # A short one is told as a tuple is, since envs hold a position now in one, now the other.
+        short = contents.ndim == 1 and contents.size <= 4 and contents.dtype.kind in "biuf"
+        return enumerate(contents.ravel().tolist()) if short or contents.dtype.hasobject else None
+
+    @classmethod
+    def children(cls, contents: Any) -> Iterable[Any]:
+        return contents.ravel().tolist() if contents.dtype == object else ()
+
+    @classmethod
+    def mark(cls, contents: Any) -> Any:
+        return hash(contents.tobytes())
+
+    @classmethod
+    def size(cls, contents: Any) -> int:
+        return 2 * contents.nbytes  # The env may let go of the original, and then it is ours too.
+
+    @classmethod
+    def is_big(cls, holder: Any) -> bool:
+        return cls.array(holder).nbytes >= BIG_BYTES
+
+    @classmethod
+    def peek(cls, holder: Any) -> Any:
+        return cls.array(holder).tobytes()
+
+    @classmethod
+    def glance(cls, holder: Any) -> Any:
+        array = cls.array(holder)
+        return array.flat[:: array.size // _GLANCE | 1].tobytes()
+
+
+class Tensor(Part):
+    by_value = True
+
+    @classmethod
+    def read(cls, holder: Any) -> Any:
+        return holder.detach().clone()
+
+    @classmethod
+    def write(cls, holder: Any, contents: Any) -> None:
+        if holder.shape != contents.shape:
+            holder.data = contents.clone()
+        elif cls.mark(holder.detach()) != cls.mark(contents):  # An expanded one refuses writes.
+            with sys.modules["torch"].inference_mode(holder.is_inference()):
+                holder.data.copy_(contents)
+
+    @classmethod
+    def mark(cls, contents: Any) -> Any:
+        raw = contents.to_dense().cpu().contiguous().reshape(-1).view(sys.modules["torch"].uint8)
+        return hash(raw.numpy().tobytes())
+
+    @classmethod
+    def size(cls, contents: Any) -> int:
+        return 400 + 2 * contents.numel() * contents.element_size()
+
+    @classmethod
+    def is_big(cls, holder: Any) -> bool:
+        return holder.numel() * holder.element_size() >= BIG_BYTES
+
+    @classmethod
+    def peek(cls, holder: Any) -> Any:
+        return cls.mark(holder.detach())
+
+    @classmethod
+    def glance(cls, holder: Any) -> Any:
+        flat = holder.detach().to_dense().reshape(-1)
+        return cls.mark(flat[:: len(flat) // _GLANCE | 1].clone())
+
+
+class Frame(Part):
+    """A pandas table or column. Its insides share memory in ways that only pandas may touch."""
+
+    by_value = True
+
+    @classmethod
+    def read(cls, holder: Any) -> Any:
+        return holder.copy(deep=True)
+
+    @classmethod
+    def write(cls, holder: Any, contents: Any) -> None:
+        pandas = sys.modules["pandas"]
+        kind = pandas.DataFrame if holder.ndim == 2 else pandas.Series
+        kind.__init__(holder, contents.copy(deep=True))
+        holder.attrs = contents.attrs
+
+    @classmethod
+    def children(cls, contents: Any) -> Iterable[Any]:
+        columns = [contents] if contents.ndim == 1 else [each for _, each in contents.items()]
+        return [cell for column in columns if column.dtype == object for cell in column]
+
+    @classmethod
+    def mark(cls, contents: Any) -> Any:
+        cells = contents.to_numpy()
+        body = repr(cells.tolist()) if cells.dtype.hasobject else cells.tobytes()
+        return hash((body, *(repr(axis.tolist()) for axis in contents.axes)))
+
+    @classmethod
+    def size(cls, contents: Any) -> int:
+        return 2000 + 16 * contents.size
+
+    @classmethod
+    def is_big(cls, holder: Any) -> bool:
+        return 8 * holder.size >= BIG_BYTES
+
+    @classmethod
+    def peek(cls, holder: Any) -> Any:
+        return cls.mark(holder)
+
+    @classmethod
+    def glance(cls, holder: Any) -> Any:
+        return holder.shape
+
+
+class Stream(Part):
+    """A random stream of Python, NumPy or torch. It is no part of a state."""
+
+    @classmethod
+    def read(cls, holder: Any) -> Any:
+        if isinstance(holder, np.random.Generator):
+            return holder.bit_generator.state
+        return holder.getstate() if isinstance(holder, random.Random) else holder.get_state()
+
+    @classmethod
+    def write(cls, holder: Any, contents: Any) -> None:
+        if isinstance(holder, np.random.Generator):
+            holder.bit_generator.state = contents
+        elif isinstance(holder, random.Random):
+            holder.setstate(contents)
+        else:
+            holder.set_state(contents)
+
+    @classmethod
+    def reseed(cls, holder: Any, seed: int) -> None:
+        if isinstance(holder, np.random.Generator):
+            holder.bit_generator.state = type(holder.bit_generator)(seed).state
+        elif isinstance(holder, (random.Random, np.random.RandomState)):
+            holder.seed(seed)
+        else:
+            holder.manual_seed(seed)
+
+    @classmethod
+    def peek(cls, holder: Any) -> Any:
+        return None
+
+
+class Opaque(Part):
+    """Something whose insides cannot be seen. It may hold state."""
+
+    @classmethod
+    def read(cls, holder: Any) -> Any:
+        return None
+
+
+class Unsavable(Opaque):
+    """A piece of a simulator that is known to hold state, and to have no way to save it."""
+
+
+def _estimated_items(container: Any) -> int:
+    """As if every item were like the first."""
+    count = 1
+    for _ in range(4):
+        if type(container) in SCALARS:
+            break
+        if isinstance(container, np.ndarray):
+            return count * max(8, container.size // 2)
+        if not isinstance(container, (dict, list, tuple, set, frozenset, collections.deque)):
+            return count * (len(container) if isinstance(container, bytearray) else 4)
+        count *= max(len(container), 1)
+        container = next(iter(container.values() if isinstance(container, dict) else container), 0)
+    return count

@@ -1,0 +1,107 @@
+"""What a search is told of a state: whether it is new, and where it lies. Nothing knows a task."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+
+from gym_resetting.foreign.stack import is_minigrid
+from gym_resetting.foreign.values import hash_of, numbers_in
+from gym_resetting.snapshots import atari, bullet, mujoco
+from gym_resetting.snapshots.belonging import RunState
+from gym_resetting.snapshots.comparing import fingerprint
+from gym_resetting.snapshots.journal import Path
+from gym_resetting.snapshots.parts import Opaque, Unsavable
+from gym_resetting.snapshots.state import Snapshot, Stack
+from gym_resetting.snapshots.survey import Survey
+
+_SMALLEST_PICTURE = 32
+_MOST_OBJECTS_FOR_STAGES = 200  # A stage costs a walk at every step.
+
+
+class Places:
+    """Names the states of one env.
+
+    Attributes:
+        are_discrete: Whether the very same state can be reached twice.
+        look_discrete: Whether the env's own observations are whole numbers, and no pictures.
+    """
+
+    def __init__(self, stack: Stack, run: RunState, survey: Survey) -> None:
+        self._stack, self._run = stack, run
+        self._clocks, self._restless = list(survey.clocks), list(survey.changed)
+        self._simulation: Any = None
+        self._emulator: Any = None
+        steps = [step for piece in survey.pieces for step in piece.steps]
+        journal = (steps[0].saved if steps else run.save()).journal
+        self.has_stages = (
+            not stack.is_all_known and len(journal.entries) <= _MOST_OBJECTS_FOR_STAGES
+        )
+        shown = [step.results[0][0] for step in steps if step.results[0]]
+        self.look_discrete = all(map(_is_discrete, shown)) and not journal.having(atari.Emulator)
+        if journal.having(mujoco.Data, atari.Emulator, bullet.World, Unsavable):
+            self.are_discrete = False
+            return
+        moving: dict[Path, list[Any]] = {
+            path: values
+            for path, values in survey.changed.items()
+            if path not in survey.clocks and path not in run.carried
+        }
+        # What moves may all be out of sight.
+        seen = bool(moving) or self.look_discrete or not journal.having(Opaque)
+        whole = seen and not any(map(_has_fraction, moving.values()))
+        runs = [[self.identity(s.saved, s.results[-1][0]) for s in p.steps] for p in survey.pieces]
+        self.are_discrete = whole or any(len(set(each)) < len(each) for each in runs)
+
+    def identity(self, saved: Snapshot, observation: Any) -> Hashable:
+        """Equal for two states only if they look the same and are the same, clocks aside."""
+        return fingerprint(saved.journal, self._clocks + self._run.paths), hash_of(observation)
+
+    def stage(self) -> Hashable:
+        """The flags and counts that seldom change, such as the progress in a task."""
+        return fingerprint(self._run.save().journal, self._restless + self._run.paths, coarse=True)
+
+    def facets(self) -> list[Hashable]:
+        """Coarser names for the present state. A search favours states whose facets are rare."""
+        if not is_minigrid(base := self._stack.base):
+            return []
+        cell = int(base.agent_pos[0]), int(base.agent_pos[1])
+        return [cell, (*cell, int(base.agent_dir), base.carrying and base.carrying.encode())]
+
+    def enter_level(self) -> None:
+        """An env may build its simulator anew at a reset."""
+        journal = self._run.save().journal
+        self._simulation = next((entry.holder for entry in journal.having(mujoco.Data)), None)
+        self._emulator = next((entry.holder for entry in journal.having(atari.Emulator)), None)
+
+    def coordinates(self, observation: Any) -> np.ndarray:
+        """Where the present state lies, in numbers that change smoothly."""
+        if self._simulation is not None:
+            return np.array(self._simulation.qpos)
+        if self._emulator is not None:
+            return np.array(self._emulator.ale.getRAM(), float)
+        return numbers_in(observation)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_simulation": None, "_emulator": None}
+
+
+def _is_discrete(observation: Any) -> bool:
+    if isinstance(observation, (dict, tuple)):
+        parts = observation.values() if isinstance(observation, dict) else observation
+        return all(map(_is_discrete, parts))
+    shape = sorted(getattr(observation, "shape", ()))
+    picture = len(shape) == 3 and shape[0] <= 4 and shape[1] >= _SMALLEST_PICTURE
+    return not (picture and observation.max() > 1) and not _has_fraction([observation])
+
+
+def _has_fraction(values: list[Any]) -> bool:
+    queue = list(values)
+    for value in queue:
+        if isinstance(value, (tuple, list)):
+            queue += [item for item in value if not isinstance(item, list)]
+        elif isinstance(value, (float, np.floating)) or hasattr(type(value), "__array__"):
+            numbers = numbers_in(value.cpu() if hasattr(type(value), "cpu") else value)
+            if (numbers[np.isfinite(numbers)] % 1).any():
+                return True
+    return False

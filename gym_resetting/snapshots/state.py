@@ -1,0 +1,250 @@
+"""A snapshot of a whole stack, and stepping the stack without the run taking note."""
+
+import contextlib
+import functools
+import weakref
+from collections.abc import Collection, Iterable, Iterator
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from gym_resetting.foreign.catalogue import CHECKERS, Does, does, listed_name, package_of
+from gym_resetting.foreign.randomness import global_state, seed_globals, set_global_state
+from gym_resetting.foreign.stack import (
+    Tap,
+    has_shape_of,
+    is_all_known,
+    layers,
+    layers_named,
+    layers_that,
+    overridden,
+    same_values,
+)
+from gym_resetting.foreign.values import bytes_in, copied
+from gym_resetting.protocols.restart import SavedState
+from gym_resetting.snapshots import atari, bullet, code, kinds
+from gym_resetting.snapshots.comparing import name_of
+from gym_resetting.snapshots.journal import Journal
+from gym_resetting.snapshots.parts import Attributes, Opaque, Set, Stream, Unsavable, attributes_of
+from gym_resetting.snapshots.tables import Shelf
+
+HOW_TO_ADD = "Give the env, or a wrapper around it, the methods save_state() and load_state(state)"
+OR_DO_WITHOUT = "or use a protocol that needs no snapshots, such as 'auto'"
+_STACKS: dict[int, dict[Any, Any]] = {}
+
+
+class Snapshot(SavedState):
+    """The state of an env and its wrappers at one moment. It lives in memory only."""
+
+    __slots__ = ("globals", "journal", "observation", "scaling", "surprises")
+    journal: Journal  # Its root is the layers, from the inside out.
+    globals: Any
+    observation: Any  # None if it has to be worked out.
+    scaling: list[np.ndarray]  # The mean and spread of each normaliser, when it was taken.
+    surprises: int  # The shelf's count, when it was taken.
+
+    @property
+    def base(self) -> gym.Env:
+        return self.journal.root[0]
+
+    @property
+    def size(self) -> int:
+        return self.journal.size + bytes_in(self.observation)
+
+    @property
+    def can_be_copied(self) -> bool:
+        """Whether a pickle of it, along with its env, would still be that env's state."""
+        return not any(
+            part in (Opaque, atari.Emulator, bullet.World)
+            or (part is Attributes and package_of(type(holder)) == "dm_control")
+            for part, holder, _ in self.journal.entries
+        )
+
+    def unseen(self) -> list[str]:
+        """The attributes whose insides it lacks, each with its type."""
+        holders = [entry.holder for entry in self.journal.having(Opaque, Unsavable)]
+        paths = self.journal.paths_to(holders) if holders else ()
+        return [
+            f"{type(holder).__name__} in {name_of(path, self.journal.root)}"
+            for holder, path in zip(holders, paths, strict=True)
+            if not any(part is kinds.OwnState for part, _ in path)
+        ]
+
+    def unordered(self) -> str | None:
+        """A set that the env goes through in the order of its members' addresses, if it has one."""
+        for _, holder, members in self.journal.having(Set):
+            if any(type(each).__hash__ is object.__hash__ and each is not None for each in members):
+                return name_of(next(self.journal.paths_to([holder])), self.journal.root)
+        return None
+
+    def __repr__(self) -> str:
+        return f"Snapshot({type(self.base).__name__}, about {self.size / 1000:,.0f} kB)"
+
+
+def remembered(base: gym.Env) -> dict[Any, Any]:
+    """What has been worked out about an env. It is kept apart, so that the env stays as it is."""
+    if id(base) not in _STACKS:
+        _STACKS[id(base)] = {Shelf: Shelf()}
+        weakref.finalize(base, _STACKS.pop, id(base)).atexit = False
+    return _STACKS[id(base)]
+
+
+class Stack:
+    """Takes and restores the snapshots of one env."""
+
+    def __init__(self, env: gym.Env) -> None:
+        self.env, self.layers = env, tuple(layers(env)[::-1])
+        self.base: Any = self.layers[0]
+        self.is_all_known = is_all_known(env)
+        self._deciding = [layer for layer in self.layers if kinds.saves_itself(layer)]
+        self._answered_for: list[Any] = []
+        self._around: list[Any] = []
+        self._normalisers = layers_named(env, "NormalizeObservation")
+
+    @property
+    def shelf(self) -> Shelf:
+        return remembered(self.base)[Shelf]
+
+    def save(
+        self, observation: Any = None, with_streams: bool = True, leave_out: Iterable[Any] = ()
+    ) -> Snapshot:
+        """It may lack what cannot be saved; see `refuse_if_impossible`."""
+        saved = Snapshot()
+        saved.journal = self._journal(with_streams, list(leave_out))
+        saved.observation, saved.scaling = copied(observation), self.scaling()
+        saved.globals = global_state() if with_streams and not self.is_all_known else None
+        saved.surprises = self.shelf.surprises
+        return saved
+
+    def _journal(self, with_streams: bool, leave_out: list[Any]) -> Journal:
+        chosen: dict[int, kinds.Parts] = {id(x): (kinds.Inner,) for x in self._answered_for}
+        chosen |= {id(layer): (kinds.OwnState, kinds.Inner) for layer in self._deciding}
+        streams = self._unlisted_streams() if with_streams else []
+        journal = Journal(self.layers, with_streams, leave_out + self._around, self.shelf, chosen)
+        if self._learns_what_to_leave(journal):
+            return self._journal(with_streams, leave_out)
+        journal.add_streams(streams)
+        if not (self.is_all_known or self._deciding):
+            journal.add_direct_clients()
+        self.shelf.keep_alive(journal)
+        return journal
+
+    def _learns_what_to_leave(self, journal: Journal) -> bool:
+        before = len(self._around) + len(self._answered_for)
+        for part, holder, _ in journal.having(kinds.Layer, Unsavable):
+            if part is Unsavable and self._deciding:
+                # A wrapper further out that saves itself answers for what cannot be saved.
+                (path,) = journal.paths_to([holder])
+                if path and not any(step is kinds.OwnState for step, _ in path):
+                    inside = self.layers[: self.layers.index(self._deciding[-1])]
+                    self._answered_for += inside[path[0][1] : path[0][1] + 1]
+                    break
+            elif part is kinds.Layer and any(self.env is x for x in layers(holder)[1:]):
+                self._around.append(holder)  # The env holds a wrapper from outside this stack.
+        return len(self._around) + len(self._answered_for) > before
+
+    def _unlisted_streams(self) -> list[Any]:
+        """Those that are made on first use, or that belong to a space or a self-saving env."""
+        base, own = self.base, attributes_of(self.base)
+        needed = self.is_all_known or code.mentions(base, "np_random")
+        streams = [base.np_random if needed else own.get("_np_random")]
+        for layer in () if self.is_all_known else self.layers:
+            if code.mentions(layer, "sample"):  # It may slip by `action_space.sample()`.
+                spaces = _with_members([layer.action_space, layer.observation_space])
+                streams += [space.np_random for space in spaces]
+        return streams
+
+    def refuse_if_impossible(self, saved: Snapshot | None = None) -> None:
+        """Raise for an env that is known to have no snapshots. It need not have been reset."""
+        if reason := self.obstacle(saved or self.save(with_streams=False)):
+            raise ValueError(
+                f"env cannot be snapshotted, since {reason}. {HOW_TO_ADD}, or use 'backtrack', "
+                "which can do without"
+            )
+
+    def obstacle(self, saved: Snapshot) -> str | None:
+        for _, holder, _ in saved.journal.having(Unsavable):
+            (path,) = saved.journal.paths_to([holder])
+            if not any(part is kinds.OwnState for part, _ in path):
+                foreign = (p for p in type(holder).__mro__ if kinds.is_unsavable(p))
+                where = name_of(path, self.layers)
+                return f"{package_of(next(foreign))} has no way to save the world of {where}"
+        return None
+
+    def load(self, saved: Snapshot, streams: bool = False, skip: Collection[int] = ()) -> Any:
+        """Returns the observation that the snapshot or `load_state` has, if either has one."""
+        stream = {} if streams else _stream_attributes(self.base)
+        returned = saved.journal.rewind(streams, skip)
+        attributes_of(self.base).update(stream)  # A seeded reset replaces the stream.
+        if streams:
+            self.load_streams(saved)
+        if saved.observation is not None or not self._deciding:
+            return saved.observation
+        outermost = self._deciding[-1]
+        shown = next((value for holder, value in returned if holder is outermost), None)
+        if layers_that(self.env, Does.OBSERVATIONS) != layers_that(outermost, Does.OBSERVATIONS):
+            return None
+        return shown if has_shape_of(self.env.observation_space, shown) else None
+
+    def load_streams(self, saved: Snapshot) -> None:
+        saved.journal.rewind_streams()
+        if saved.globals is not None:
+            set_global_state(saved.globals)
+
+    def has_drawn_since(self, saved: Snapshot) -> bool:
+        """Whether any of its random streams has moved on."""
+        then = [entry.contents for entry in saved.journal.streams]
+        now = [Stream.read(entry.holder) for entry in saved.journal.streams]
+        if saved.globals is not None:
+            then, now = [*then, *saved.globals], [*now, *global_state()]
+        return not all(map(same_values, then, now))
+
+    def scaling(self) -> list[np.ndarray]:
+        """Of each normaliser, from the outside in."""
+        return [
+            np.stack([layer.obs_rms.mean, np.sqrt(layer.obs_rms.var + layer.epsilon)])
+            for layer in self._normalisers
+        ]
+
+    def reseed(self, rng: np.random.Generator, globals_too: bool = False) -> None:
+        """Give each random stream of the env a future that it has not had before."""
+        for _, holder, _ in self.save().journal.streams:
+            Stream.reseed(holder, int(rng.integers(2**31)))
+        if globals_too:
+            seed_globals(int(rng.integers(2**31)))
+
+    @contextlib.contextmanager
+    def off_the_record(self, without: tuple[str, ...] = ()) -> Iterator[None]:
+        """Step past the monitors, recorders and any wrappers named, with statistics frozen."""
+        with contextlib.ExitStack() as stack:
+            for layer in self.layers[1:]:
+                name, kind = listed_name(layer), does(layer)
+                if name == "NormalizeObservation":
+                    stack.enter_context(overridden(layer, _update_running_mean=False))
+                elif kind & (kinds.OF_THE_RUN | Does.RESETS) or name in (*CHECKERS, *without):
+                    past = {m: functools.partial(_inner_call, layer, m) for m in ("step", "reset")}
+                    stack.enter_context(overridden(layer, **past))
+            step = self.base.step
+            while isinstance(step, Tap):  # Someone is listening for the learner's own step.
+                step = step.method
+                stack.enter_context(overridden(self.base, step=step))
+            if self.base.render_mode == "human":
+                stack.enter_context(overridden(self.base, render_mode=None))
+            yield
+
+
+def _inner_call(layer: Any, method: str, *arguments: Any, **keywords: Any) -> Any:
+    return getattr(layer.env, method)(*arguments, **keywords)
+
+
+def _stream_attributes(base: gym.Env) -> dict[str, Any]:
+    own = attributes_of(base)
+    return {name: own[name] for name in ("_np_random", "_np_random_seed") if name in own}
+
+
+def _with_members(spaces: list[Any]) -> list[gym.Space]:
+    for space in spaces:
+        members = getattr(space, "spaces", ())
+        spaces += members.values() if isinstance(members, dict) else members
+    return [space for space in spaces if isinstance(space, gym.Space)]

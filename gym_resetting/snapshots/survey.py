@@ -1,0 +1,116 @@
+"""What a short walk shows of an env: what its steps change, and what outlasts a reset."""
+
+import collections
+import itertools
+import numbers
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from gym_resetting.foreign.randomness import random_actions
+from gym_resetting.foreign.stack import same_values
+from gym_resetting.snapshots.belonging import RunState
+from gym_resetting.snapshots.checks import Piece, Start
+from gym_resetting.snapshots.comparing import changes
+from gym_resetting.snapshots.journal import Journal, Path
+from gym_resetting.snapshots.walker import Step, Walker
+
+_STEPS_AFTER_RESET = 8
+_RESETS_COMPARED = 3
+
+
+@dataclass
+class Survey:
+    pieces: list[Piece]
+    changed: dict[Path, list[Any]] = field(default_factory=dict)  # With the values that each took.
+    clocks: set[Path] = field(default_factory=set)
+
+    def __post_init__(self) -> None:
+        growth = collections.defaultdict(list)
+        for piece in self.pieces:
+            journals = [piece.saved.journal, *(step.saved.journal for step in piece.steps)]
+            for pair in itertools.pairwise(journals):
+                for path, before, after in changes(*pair):
+                    self.changed.setdefault(path, []).append(after)
+                    growth[path].append(_growth(before, after))
+        steps = sum(len(piece.steps) for piece in self.pieces)
+        # A clock changes by the same amount at every step, or grows as a log does.
+        self.clocks = {
+            path
+            for path, amounts in growth.items()
+            if len(amounts) == steps and len(set(amounts)) == 1 and amounts[0]
+        }
+
+    @property
+    def rewards(self) -> list[float]:
+        results = (step.results[0] for piece in self.pieces for step in piece.steps)
+        return [float(result[1]) for result in results if result and not result[2]]
+
+    def among_changed(self, first: Journal, second: Journal) -> list[Path]:
+        """Where two journals differ, of what steps change. `save_state` decides for itself."""
+        paths = (path for path, *_ in changes(first, second) if path in self.changed)
+        return [path for path in paths if not any(part.late for part, _ in path)]
+
+
+def carried_over_resets(
+    walker: Walker, run: RunState, start: Start, survey: Survey, rng: np.random.Generator
+) -> list[Path]:
+    """Play one new episode twice, after different pasts. What still differs outlasts a reset."""
+    if not survey.pieces:
+        return []
+    longest = max(survey.pieces, key=lambda piece: len(piece.steps))
+    actions = list(
+        itertools.islice(random_actions(walker.stack.env.action_space, rng), _STEPS_AFTER_RESET)
+    )
+
+    def new_episode(past: Any, steps: int) -> Journal:
+        walker.stack.load(past)
+        walker.stack.load_streams(start.saved)
+        mask = walker.masks.now(*walker.reset())
+        for action in actions[:steps]:
+            action = walker.masks.nearest_allowed(action, mask, np.random.default_rng(0))
+            if action is None or (step := walker.recorded_step(action)).ended:
+                break
+            mask = step.mask
+        return walker.stack.save(with_streams=False).journal
+
+    pasts = start.saved, longest.steps[-1].saved
+    # Most envs carry nothing, which two resets show without a step.
+    plain = new_episode(start.saved, 0)
+    if not survey.among_changed(plain, new_episode(pasts[1], 0)):
+        return []
+    for _ in range(_RESETS_COMPARED):
+        if survey.among_changed(plain, new_episode(start.saved, 0)):
+            return []  # Its levels come from a stream that cannot be seen, so nothing can be told.
+    found = survey.among_changed(*(new_episode(past, _STEPS_AFTER_RESET) for past in pasts))
+    if not found or _only_keeps_count(walker, run, found, survey):
+        return found
+    return [path for path in found if path[0][1] > 0]  # A wrapper's cannot misplace the env.
+
+
+def _only_keeps_count(walker: Walker, run: RunState, paths: list[Path], survey: Survey) -> bool:
+    """Whether a piece replays with these left alone. It will not if one is a position."""
+    piece, held = survey.pieces[0], run.hold(paths, with_contents=True)
+    walker.stack.load(piece.saved, streams=True)
+    run.put_back(held)
+    own = {path for path in survey.changed if path[0][1] == 0} - survey.clocks - set(paths)
+    for once in piece.steps[:_STEPS_AFTER_RESET]:
+        again = walker.recorded_step(once.action)
+        differing = survey.among_changed(once.saved.journal, again.saved.journal)
+        if once.ended != again.ended or not (_look_alike(once, again) or own):
+            return False
+        if own.intersection(differing) and not _look_alike(once, again):
+            return False
+    return True
+
+
+def _look_alike(once: Step, again: Step) -> bool:
+    return same_values(*((step.results[0] or ())[:1] for step in (once, again)))
+
+
+def _growth(before: Any, after: Any) -> float:
+    if isinstance(before, numbers.Real) and isinstance(after, numbers.Real):
+        return round(float(after) - float(before), 9)
+    sized = (isinstance(value, (list, dict, tuple, str)) for value in (before, after))
+    return len(after) - len(before) if all(sized) else 0

@@ -1,0 +1,234 @@
+"""The two ways of going back to a state: restoring a snapshot, and replaying the actions."""
+
+import contextlib
+import itertools
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gym_resetting.foreign.counters import Start, reset_afresh
+from gym_resetting.foreign.randomness import (
+    global_state,
+    random_actions,
+    seed_globals,
+    set_global_state,
+)
+from gym_resetting.foreign.stack import Tap, comes_from, overridden
+from gym_resetting.foreign.values import copied, hash_of
+from gym_resetting.snapshots.belonging import Held, RunState
+from gym_resetting.snapshots.checks import Piece, difference_of
+from gym_resetting.snapshots.kinds import has
+from gym_resetting.snapshots.state import Snapshot
+from gym_resetting.snapshots.walker import Walker
+
+
+class CannotReturn(Exception):
+    """The state is not to be had any more."""
+
+
+@dataclass(slots=True, eq=False)
+class Place:
+    """A state, with the way to it from the start of its level."""
+
+    before: "Place | None"
+    actions: tuple[Any, ...]  # Since `before`.
+    steps: int
+    saved: Snapshot | None = None
+    seed: int | None = None  # Of the level's reset, for a replay.
+    shown: int | None = None  # A hash of the env's own observation, to check a replay by.
+
+    def chain(self) -> list["Place"]:
+        """From the level's start to here."""
+        places = [self]
+        while places[-1].before is not None:
+            places.append(places[-1].before)
+        return places[::-1]
+
+    def all_actions(self) -> list[Any]:
+        return [action for place in self.chain() for action in place.actions]
+
+
+class BySnapshot:
+    name = "snapshots"
+    has_chance = False
+
+    def __init__(self, walker: Walker, run: RunState) -> None:
+        self._walker, self._run, self._stack = walker, run, walker.stack
+        self._pinned: list[Held] = []
+
+    @contextlib.contextmanager
+    def excursion(self, without: tuple[str, ...] = ()) -> Iterator[None]:
+        """Steps in here reach no monitor, and leave the run's statistics as they were."""
+        self._pinned = self._run.hold(self._run.carried, with_contents=True)
+        try:
+            with self._stack.off_the_record(without):
+                yield
+        finally:
+            self._run.put_back(self._pinned)
+            self._pinned = []
+
+    @contextlib.contextmanager
+    def detour(
+        self, without: tuple[str, ...] = (), thorough: bool = True, is_a_check: bool = False
+    ) -> Iterator[None]:
+        """An excursion after which all is as it was, random streams included."""
+        stack, streams = self._stack, global_state()
+        present = stack.save()
+        if thorough:
+            stack.shelf.verify(present.journal)
+            present = present if present.surprises == stack.shelf.surprises else stack.save()
+        try:
+            with self.excursion(without):
+                yield
+            # A check resets the env, which draws the numbers of a level.
+            self.has_chance |= not is_a_check and stack.has_drawn_since(present)
+        finally:
+            if thorough:
+                stack.shelf.verify(present.journal)
+            stack.load(present, streams=True)
+            set_global_state(streams)
+
+    def place(self, before: Place | None, actions: tuple[Any, ...], saved: Snapshot) -> Place:
+        return Place(before, actions, len(actions) + (before.steps if before else 0), saved)
+
+    def go_to(self, place: Place) -> Start | None:
+        """Returns the observation and info, if it has made them anew."""
+        if place.saved is None or place.saved.surprises != self._stack.shelf.surprises:
+            raise CannotReturn  # It took a table for constant that has changed since.
+        self._run.drop_overwritten(stepped=True)
+        self._run.load(place.saved)
+        self._run.put_back(self._pinned, only_small=True)
+        return None
+
+    def cost(self, place: Place) -> int:
+        """The simulator steps that going there takes."""
+        return 0
+
+
+class ByReplay(BySnapshot):
+    """The plain way. Each level begins with a seeded reset, so its actions lead there again.
+
+    Attributes:
+        misses: How many replays in a row have led somewhere else.
+    """
+
+    name = "replay"
+    has_chance = True
+
+    def __init__(self, walker: Walker, run: RunState, calls_seed: bool = False) -> None:
+        super().__init__(walker, run)
+        self._calls_seed = calls_seed
+        self._level_seed: int | None = None
+        self._heard: list[int] = []
+        self._at: tuple[Place, int] | None = None  # With the walker's count of steps there.
+        self.misses = 0
+
+    def begin_level(self, seed: int) -> Start:
+        """The reset of an ordinary episode."""
+        streams, self._level_seed = global_state(), seed
+        try:
+            self._sow(seed)
+            return reset_afresh(self._stack.env, seed, copied(self._walker.options))
+        finally:
+            set_global_state(streams)
+
+    @contextlib.contextmanager
+    def excursion(self, without: tuple[str, ...] = ()) -> Iterator[None]:
+        streams, base = global_state(), self._stack.base
+        try:
+            with super().excursion((*without, "Autoreset")):
+                tap = Tap(base.step, lambda result: hash_of(result[0]))
+                self._heard = tap.results
+                with overridden(base, step=tap):
+                    yield
+        finally:
+            self._at, self._heard = None, []
+            set_global_state(streams)
+
+    @contextlib.contextmanager
+    def detour(
+        self, without: tuple[str, ...] = (), thorough: bool = True, is_a_check: bool = False
+    ) -> Iterator[None]:
+        """It does not return, so the episode under way has to end."""
+        with self.excursion(without):
+            yield
+
+    def place(self, before: Place | None, actions: tuple[Any, ...], saved: Snapshot) -> Place:
+        if before is None:
+            return Place(None, (), 0, seed=self._level_seed)
+        place = Place(before, actions, before.steps + len(actions), None, before.seed)
+        place.shown, self._at = self._heard[-1], (place, self._walker.steps)
+        return place
+
+    def go_to(self, place: Place) -> Start | None:
+        if self._at == (place, self._walker.steps):
+            return None
+        if place.seed is None:
+            raise CannotReturn
+        self._run.put_back(self._pinned, only_small=True)
+        self._heard.clear()
+        observation, info = self._reset(place.seed)
+        ended = False
+        for action in place.all_actions():
+            mask = self._walker.masks.now(observation, info)
+            if ended := ended or not self._walker.masks.allows(action, mask):
+                break
+            observation, _, terminated, truncated, info = self._walker.step(action)
+            ended = terminated or truncated
+        if ended or (place.steps and self._heard[-1] != place.shown):
+            self.misses += 1
+            raise CannotReturn
+        self.misses *= not place.steps
+        self._at = place, self._walker.steps
+        return observation, info
+
+    def cost(self, place: Place) -> int:
+        return place.steps
+
+    def check(
+        self, count: int, rng: np.random.Generator
+    ) -> tuple[list[Piece], list[Piece], str | None]:
+        """Walk some levels, and then the same again. Returns both walks, and any disagreement."""
+        seeds = rng.integers(2**31, size=count + 1).tolist()
+        actions = itertools.islice(random_actions(self._stack.env.action_space, rng), count)
+        with self.excursion():
+            walks = (self._walk(seed, actions, rng) for seed in seeds)
+            first = list(itertools.takewhile(lambda piece: piece.steps, walks))
+            second = [
+                self._walk(seed, (step.action for step in piece.steps), rng)
+                for seed, piece in zip(seeds, first, strict=False)
+            ]
+        for once, again in zip(first, second, strict=True):
+            for taken, pair in enumerate(zip(once.steps, again.steps, strict=False), 1):
+                if difference := difference_of(*pair, outer_values=False):
+                    return first, second, f"at step {taken} after the same seed, {difference}"
+        return first, second, None
+
+    def with_seed_method(self) -> "ByReplay | None":
+        """Some envs, such as MiniHack's and Meta-World's, take their seed only by `seed`."""
+        return ByReplay(self._walker, self._run, True) if has(self._stack.base, "seed") else None
+
+    def _walk(self, seed: int, actions: Iterator[Any], rng: np.random.Generator) -> Piece:
+        masks = self._walker.masks
+        mask = masks.now(*self._reset(seed))
+        piece = Piece(self._stack.save(with_streams=False))
+        for action in actions:
+            if (action := masks.nearest_allowed(action, mask, rng)) is None:
+                break
+            piece.steps.append(step := self._walker.recorded_step(action))
+            if step.ended:
+                break
+            mask = step.mask
+        return piece
+
+    def _reset(self, seed: int) -> Start:
+        self._sow(seed)
+        return self._walker.reset(seed)
+
+    def _sow(self, seed: int) -> None:
+        seed_globals(seed)
+        if self._calls_seed:
+            base = self._stack.base
+            base.seed(*[seed] * (2 if comes_from(base, "nle.") else 1))  # NetHack has two streams.
