@@ -4,6 +4,7 @@ import os
 os.environ["MPLBACKEND"] = "Agg"
 os.environ["SDL_VIDEODRIVER"] = "dummy"
 os.environ["SDL_AUDIODRIVER"] = "dummy"
+os.environ.setdefault("MUJOCO_GL", "disable")
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 
 # `make test-core` installs no extras.
@@ -12,6 +13,7 @@ if importlib.util.find_spec("torch") is None:
     NEED_EXTRAS = (
         "sb3",
         "sb3_parts",
+        "slips",
         "every_wrapper",
         "deep_sweeps",
         "dqn_engine",

@@ -177,3 +177,68 @@ class Lock(Corridor):
 def tiny_sweep(env, protocols=(), seeds=1, **options):
     defaults = {"steps": 40, "eval_every": 20, "rollouts": 1, "horizon": 20, "workers": 1}
     return gym_resetting.sweep(env, protocols, seeds, progress=False, **defaults | options)
+
+
+def drive(env, steps, act=None, seed=0, between=None):
+    """Each step's (observation before it, reward, info), with a reset at each ending.
+
+    `act(observation)` is random by default, and `between(step)` runs before each step.
+    """
+    actions, seen = iter(some_actions(env, 0 if act else steps, seed)), []
+    observation, _ = env.reset(seed=seed)
+    for step in range(steps):
+        if between:
+            between(step)
+        following, reward, *endings, info = env.step(act(observation) if act else next(actions))
+        seen.append((observation, reward, info))
+        observation = env.reset()[0] if any(endings) else following
+    return seen
+
+
+def backtracking(env, limit=40, mode="truncate", **arguments):
+    limited = gym.wrappers.TimeLimit(env, limit) if limit else env
+    return gym_resetting.ResetWrapper(limited, "backtrack", mode, **arguments)
+
+
+def practised(seen):
+    return sum(not info["from_start"] for *_, info in seen)
+
+
+def own_steps(seen):
+    return sum(info["search_steps"] for *_, info in seen)
+
+
+def counted(env):
+    """Counts the simulator's steps in a closure, which no snapshot rewinds."""
+    steps, kind = [], type(env.unwrapped)
+
+    def step(self, action, count=steps.append):
+        count(1)
+        return kind.step(self, action)
+
+    env.unwrapped.__class__ = type(
+        kind.__name__, (kind,), {"step": step, "__module__": kind.__module__}
+    )
+    return env, steps
+
+
+class Held(gym.Env):
+    """A lock of 16 steps, whose position is kept in whatever `make` returns."""
+
+    observation_space, action_space = gym.spaces.Discrete(17), gym.spaces.Discrete(3)
+
+    def __init__(self, make, read, write):
+        self.make, self.read, self.write = make, read, write
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.holder = self.make()
+        return 0, {}
+
+    def look(self):
+        return int(self.read(self.holder))
+
+    def step(self, action):
+        x = self.look()
+        self.write(self.holder, x + 1 if action == x % 3 else 0)
+        return self.look(), float(self.look() == 16), self.look() == 16, False, {}

@@ -12,23 +12,18 @@ from gym_resetting import Backtrack, QLearner, ResetWrapper, VectorResetWrapper,
 from gym_resetting.foreign.encodings import OneHotView
 from gym_resetting.wrappers.backtrack import finder
 from gym_resetting.wrappers.backtrack.schedule import Route
-from tests.helpers import Corridor, Lock, monitor, real, small_cliff, some_actions, tiny_sweep
+from tests.helpers import (
+    Corridor,
+    Lock,
+    counted,
+    monitor,
+    real,
+    small_cliff,
+    some_actions,
+    tiny_sweep,
+)
 
 MODES = ["teleport", "truncate"]
-
-
-def counted(env):
-    """Counts the simulator's steps in a closure, which no snapshot rewinds."""
-    steps, kind = [], type(env.unwrapped)
-
-    def step(self, action, count=steps.append):
-        count(1)
-        return kind.step(self, action)
-
-    env.unwrapped.__class__ = type(
-        kind.__name__, (kind,), {"step": step, "__module__": kind.__module__}
-    )
-    return env, steps
 
 
 def wander(env, steps, seed=0):
@@ -101,7 +96,7 @@ def test_it_stands_aside_and_leaves_the_streams_alone_while_the_learner_succeeds
 
     with_it, without = wander(ResetWrapper(make(), "backtrack"), 3000), wander(make(), 3000)
     assert [step[:5] for step in with_it] == [step[:5] for step in without]
-    assert searched(with_it) == 48  # The check that a replay agrees.
+    assert searched(with_it) == 48 + 16  # The first check that a replay agrees, and one more.
 
 
 def test_a_fruitless_search_is_bounded_and_told_once():

@@ -18,7 +18,15 @@ import pytest
 
 from gym_resetting import QLearner, SweepError, load_sweep, sweep
 from gym_resetting.sweeps.job import Job
-from tests.helpers import SMALL_GRID, quick_sweep, same_numbers, small_grid, wait_until
+from tests.helpers import (
+    SMALL_GRID,
+    Corridor,
+    quick_sweep,
+    same_numbers,
+    small_grid,
+    tiny_sweep,
+    wait_until,
+)
 
 FIXTURES = Path(__file__).parent / "fixtures"
 
@@ -202,9 +210,9 @@ def test_an_env_that_raises_is_reported_and_work_is_kept(tmp_path, workers):
 
 
 def test_a_newer_format_is_refused(tmp_path):
-    (tmp_path / "manifest.json").write_text(json.dumps({"format_version": 3}))
+    (tmp_path / "manifest.json").write_text(json.dumps({"format_version": 4}))
     for call in (load_sweep, lambda out: quick_sweep(out=out)):
-        with pytest.raises(ValueError, match=r"format version 3.*upgrade"):
+        with pytest.raises(ValueError, match=r"format version 4.*upgrade"):
             call(tmp_path)
 
 
@@ -234,6 +242,83 @@ def test_a_format_2_sweep_opens_whole_and_can_grow(tmp_path):
     folder = shutil.copytree(FIXTURES / "sweep-format-2", tmp_path / "sweep")
     assert same_numbers(load_sweep(folder), quick_sweep(seeds=2, quick=True))
     assert quick_sweep(seeds=3, quick=True, out=folder).missing == 0
+
+
+def lake_sweep(out, seeds=2):
+    options = {"steps": 3000, "eval_every": 1000, "rollouts": 1, "workers": 1, "progress": False}
+    options["env_kwargs"] = {"is_slippery": False}
+    return sweep("FrozenLake8x8-v1", ["backtrack"], seeds, out, **options)
+
+
+def same_runs(first, second):
+    return all(
+        np.array_equal(x, second.arrays()[k], equal_nan=True) for k, x in first.arrays().items()
+    )
+
+
+@pytest.mark.parametrize("manifest_lost", [False, True])
+def test_runs_of_backtracks_first_method_open_and_are_never_pooled(tmp_path, manifest_lost):
+    folder = shutil.copytree(FIXTURES / "sweep-format-2-backtrack", tmp_path / "sweep")
+    stored = load_sweep(folder)
+    assert (stored.protocols, stored.missing) == (["none", "backtrack"], 0)
+    assert "'backtrack' used an earlier method" in str(stored)
+    old = stored.curves("backtrack")
+    if manifest_lost:
+        (folder / "manifest.json").unlink()
+        resumed = lake_sweep(folder, 3)
+    else:
+        with pytest.warns(UserWarning, match="earlier method of backtrack.*kept apart"):
+            resumed = lake_sweep(folder, 3)
+        assert same_runs(load_sweep(folder).curves("backtrack (method 1)"), old)
+        assert "'backtrack' used" not in str(resumed) and resumed.missing == 0
+    assert same_runs(resumed.curves("backtrack"), lake_sweep(None, 3).curves("backtrack"))
+    assert not same_runs(resumed.select(seeds=2).curves("backtrack"), old)
+
+
+def test_a_format_3_sweep_opens_whole_and_can_grow(tmp_path):
+    folder = shutil.copytree(FIXTURES / "sweep-format-3", tmp_path / "sweep")
+    stored = load_sweep(folder)
+    assert (stored.protocols, stored.missing) == (["none", "backtrack (method 1)", "backtrack"], 0)
+    lake_sweep(folder, 3)
+    grown = load_sweep(folder)
+    assert [len(grown.seeds(label)) for label in grown.protocols] == [3, 2, 3]
+
+
+def test_runs_under_another_guess_at_success_are_told(tmp_path):
+    tiny_sweep(Corridor, out=tmp_path)
+    content = json.loads((tmp_path / "manifest.json").read_text())
+    content["notes"][0] = "Success: a guess: an episode terminates with a reward above 0."
+    (tmp_path / "manifest.json").write_text(json.dumps(content))
+    with pytest.warns(UserWarning, match="guess at success took more dead ends"):
+        tiny_sweep(Corridor, seeds=2, out=tmp_path)
+    assert "dead ends" in str(tiny_sweep(Corridor, seeds=2, out=tmp_path))
+
+
+def test_the_record_of_a_users_code_is_the_same_under_any_hash_seed(tmp_path):
+    (tmp_path / "moves.py").write_text(
+        "def low(x): return max(x, 0)\n"
+        "def high(x): return min(low(x), 4)\n"
+        "def shift(x, by): return high(low(x + by))\n"
+    )
+    (tmp_path / "train.py").write_text(
+        "import dataclasses, gymnasium as gym, moves\n"
+        "from gym_resetting import sweep\n"
+        "@dataclasses.dataclass\n"
+        "class Settings: tags: set\n"
+        "class Line(gym.Env):\n"
+        "    observation_space, action_space = gym.spaces.Discrete(5), gym.spaces.Discrete(2)\n"
+        "    def __init__(self, settings): self.rules = {moves.low, moves.high}\n"
+        "    def reset(self, **_): self.x = 0; return 0, {}\n"
+        "    def step(self, a):\n"
+        "        self.x = moves.low(moves.high(moves.shift(self.x, 2 * a - 1)))\n"
+        "        return self.x, 1.0 * (self.x == 4), self.x == 4, False, {}\n"
+        "sweep(Line, [], 1, 'out', env_kwargs={'settings': Settings(set('abcdef'))}, steps=20,\n"
+        "      eval_every=10, horizon=5, workers=1, progress=False)\n"
+    )
+    for hash_seed in "123":
+        variables = {**os.environ, "PYTHONHASHSEED": hash_seed}
+        subprocess.run([sys.executable, "train.py"], cwd=tmp_path, env=variables, check=True)
+    assert load_sweep(tmp_path / "out").missing == 0
 
 
 def test_a_format_1_agent_opens():

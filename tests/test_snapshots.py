@@ -184,8 +184,8 @@ class Mended(Leaky):
 
 def test_an_env_that_does_not_replay_is_refused_until_it_saves_itself():
     with pytest.raises(ValueError, match=r"step 1 of a replay.*save_state\(\) and load_state"):
-        ResetWrapper(Leaky(), "backtrack").reset(seed=0)
-    ResetWrapper(Mended(), "backtrack").reset(seed=0)
+        ResetWrapper(Leaky(), "frontier").reset(seed=0)
+    ResetWrapper(Mended(), "frontier").reset(seed=0)
     assert_replays(Mended())
     env = Leaky()
     env.reset()
@@ -195,11 +195,11 @@ def test_an_env_that_does_not_replay_is_refused_until_it_saves_itself():
         assert restore(env, saved) is None
 
 
-def test_box2d_is_refused_at_once():
+def test_box2d_is_refused_at_once_where_only_snapshots_will_do():
     pytest.importorskip("Box2D")
     env = gym.make("LunarLander-v3")
     with pytest.raises(ValueError, match=r"Box2D.*save_state"):
-        ResetWrapper(env, "backtrack")
+        ResetWrapper(env, "frontier")
     env.reset(seed=0)
     with pytest.raises(ValueError, match=r"Box2D.*save_state"):
         snapshot(env)

@@ -7,7 +7,18 @@ from gymnasium.wrappers import TimeLimit, TransformReward
 
 from gym_resetting import QLearner, ResetWrapper, advise, first_passage, sweep
 from gym_resetting.foreign.models import model_of
-from tests.helpers import CLIFF_WALKING, Corridor, real, small_grid, tiny_sweep
+from gym_resetting.foreign.success import SuccessWatch
+from tests.helpers import (
+    CLIFF_WALKING,
+    Corridor,
+    Lock,
+    backtracking,
+    drive,
+    practised,
+    real,
+    small_grid,
+    tiny_sweep,
+)
 
 
 class Reach(Corridor):
@@ -113,3 +124,102 @@ def test_a_short_horizon_does_not_make_a_lost_agent_converge(engine):
     result = sweep(CLIFF_WALKING, [], 6, engine=engine, progress=False, workers=1, **options)
     assert result.target.is_met(result.curves("none").test_return).all()
     assert result.summary()[0]["converged"] == 0
+
+
+def endings_judged(*episodes):
+    """Each episode is its rewards, and terminates with the last."""
+    watch, verdicts = SuccessWatch(Corridor()), []
+    for rewards in episodes:
+        watch.begin()
+        for left, reward in zip(range(len(rewards))[::-1], rewards, strict=True):
+            watch.sees(0, reward, not left, {})
+        verdicts.append(int(watch.succeeded))
+    return verdicts
+
+
+@pytest.mark.parametrize(
+    ("episodes", "verdicts"),
+    [
+        ([[0, 0, 1], [0, 0, 0], [0, -1]], [1, 0, 0]),
+        ([[-1, -1, -1], [-1, -1, 0], [-1, -100], [-1, -1]], [1, 1, 0, 0]),
+        ([[-1, -1, -1, 1], [-1, -1]], [1, 0]),
+        ([[0, -0.01, -0.01], [-0.01, -0.01, 0], [-0.01, 0.99]], [0, 0, 1]),
+        ([[-0.1, 0.1, -0.1, -0.1, 0.1], [0.1, -0.1, -0.1], [0.1, 0.1, 0.1]], [0, 0, 1]),
+        ([[1] * 9, [1] * 12, [1] * 9], [1, 0, 0]),
+        ([[-0.1, 1, -0.1, -0.1, 1]], [1]),
+        ([[0.1, -0.6], [0.1, 0.1, 0.1]], [0, 1]),
+    ],
+    ids=["sparse", "costs", "prize", "deep-sea", "quiz", "survival", "coins", "mines"],
+)
+def test_the_guess_takes_no_loss_for_a_win_where_the_rewards_tell(episodes, verdicts):
+    assert endings_judged(*episodes) == verdicts
+
+
+@pytest.mark.parametrize(
+    "name", ["CartPole-v1", "popgym:popgym-RepeatFirstEasy-v0", "popgym:popgym-MineSweeperHard-v0"]
+)
+def test_random_play_does_not_win_real_games(name):
+    advice = advise(real(name), budget=4000, workers=1)
+    assert advice.successes == 0 and advice.runs > 50
+
+
+def test_a_doubtful_guess_that_keeps_backtrack_out_is_told_once():
+    class Pit(Lock):
+        def step(self, action):
+            falls = action == (self.x + 1) % 3
+            x, won, *_ = super().step(action)
+            return x, won or -0.01, bool(won or falls), False, {}
+
+    with pytest.warns(UserWarning, match="stands aside.*a guess.*success=") as caught:
+        assert not practised(drive(backtracking(Pit(16)), 3000))
+    assert len(caught) == 1
+    assert practised(drive(backtracking(Pit(16), success="reward>0"), 600))
+
+
+class Curious(gym.Wrapper):
+    def step(self, action):
+        observation, reward, *rest = self.env.step(action)
+        return observation, reward + self.np_random.random(), *rest
+
+
+@pytest.mark.parametrize("bonus", [Curious, lambda env: TransformReward(env, lambda r: r + 2)])
+def test_the_guess_looks_beneath_a_bonus(bonus):
+    class Falls(Lock):
+        def step(self, action):
+            x, reward, won, *_ = super().step(action)
+            return x, reward, won or x == 0, False, {}
+
+    plain, paid = (QLearner(wrap(Falls(3))) for wrap in (lambda env: env, bonus))
+    assert 0 < plain.evaluate(200).success_rate == paid.evaluate(200).success_rate < 0.1
+    assert practised(drive(backtracking(bonus(Falls(16))), 600))
+
+
+def test_a_wrapper_that_pays_for_a_silent_env_sets_the_task():
+    class Silent(Corridor):
+        def step(self, action):
+            return super().step(action)[0], 0.0, self.x == self.goal, False, {}
+
+    class Pays(gym.Wrapper):
+        def step(self, action):
+            x, _, ended, *rest = self.env.step(action)
+            return x, float(ended), ended, *rest
+
+    assert QLearner(Pays(Silent())).evaluate(5).success_rate == 1
+
+
+@pytest.mark.parametrize("bonus", ["PositionBonus", "ActionBonus"])
+def test_a_failed_mission_with_a_bonus_is_no_success(bonus):
+    wrap = getattr(pytest.importorskip("minigrid.wrappers"), bonus)
+    plain, paid = (
+        advise(each(real("minigrid:MiniGrid-GoToDoor-6x6-v0")), budget=1500, workers=1)
+        for each in (lambda env: env, wrap)
+    )
+    assert plain.successes == paid.successes < plain.runs / 2
+
+
+@pytest.mark.parametrize("protocol", ["backtrack", "auto"])
+def test_a_wrapper_names_a_key_that_never_appears_and_those_that_do(protocol):
+    env = ResetWrapper(TimeLimit(Reach("arrived"), 9), protocol, "truncate", success="info:arived")
+    with pytest.warns(UserWarning) as caught:
+        drive(env, 1100)
+    assert any("info:arived" in (m := str(w.message)) and "(seen: arrived)" in m for w in caught)

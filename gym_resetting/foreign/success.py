@@ -237,7 +237,8 @@ class SuccessWatch:
             outer.is_win(Story(steps=self.story.steps), reward),
             not outer.is_prize(reward),
         )
-        return won and (not own_ending or -math.inf < outer.highest < reward > 0)
+        stands_out = reward > 0 >= outer.highest > -math.inf or reward >= 1 > 4 * outer.highest > 0
+        return won and (not own_ending or stands_out)
 
     def _never(self, observation: Any, reward: float) -> bool:
         return False

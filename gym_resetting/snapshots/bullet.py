@@ -4,8 +4,10 @@ import contextlib
 import itertools
 import re
 import sys
+import tempfile
 import weakref
 from collections.abc import Iterable, Mapping
+from pathlib import Path
 from typing import Any
 
 from gym_resetting.snapshots import code
@@ -25,42 +27,70 @@ class DirectClient:
         self._client = client
 
 
-class _Saved:
+class WorldChanged(ValueError):
+    def __init__(self) -> None:
+        super().__init__(
+            "PyBullet cannot restore this snapshot, since its world has other bodies now; make the "
+            "env keep its bodies across resets"
+        )
+
+
+class _InEngine:
     def __init__(self, client: int) -> None:
         self.client, self.bodies = client, _bodies(client)
-        self.number = sys.modules["pybullet"].saveState(physicsClientId=client)
-        self.serial = _OWNERS[client, self.number] = next(_SERIAL)
-        weakref.finalize(self, _free, client, self.number, self.serial).atexit = False
+        self.size = _LINK_BYTES * sum(1 + joints for _, joints in self.bodies)
+        self._number = sys.modules["pybullet"].saveState(physicsClientId=client)
+        self._serial = _OWNERS[client, self._number] = next(_SERIAL)
+        weakref.finalize(self, _free, client, self._number, self._serial).atexit = False
+
+    def restore(self) -> None:
+        if _OWNERS.get((self.client, self._number)) != self._serial:
+            raise WorldChanged
+        sys.modules["pybullet"].restoreState(self._number, physicsClientId=self.client)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        raise TypeError("a snapshot of a PyBullet world lives in the engine, and has no copy")
+        raise TypeError("a snapshot of a PyBullet world belongs to its engine, and has no copy")
+
+
+class AsFile(_InEngine):
+    """For an env that calls `resetSimulation`, which makes the engine forget its saved states."""
+
+    def __init__(self, client: int) -> None:
+        self.client, self.bodies = client, _bodies(client)
+        with tempfile.TemporaryDirectory() as folder:
+            sys.modules["pybullet"].saveBullet(str(file := Path(folder, "world")), client)
+            self._content = file.read_bytes()
+        self.size = len(self._content)
+
+    def restore(self) -> None:
+        with tempfile.TemporaryDirectory() as folder:
+            (file := Path(folder, "world")).write_bytes(self._content)
+            sys.modules["pybullet"].restoreState(fileName=str(file), physicsClientId=self.client)
 
 
 class World(Part):
     late = True
 
     @classmethod
-    def read(cls, holder: Any) -> _Saved:
-        return _Saved(attributes_of(holder)["_client"])
+    def read(cls, holder: Any) -> _InEngine:
+        return _InEngine(attributes_of(holder)["_client"])
 
     @classmethod
-    def write(cls, holder: Any, contents: _Saved) -> None:
-        client = contents.client
-        gone = _OWNERS.get((client, contents.number)) != contents.serial
-        if gone or client not in _connected([client]) or _bodies(client) != contents.bodies:
-            raise ValueError(
-                "PyBullet cannot restore this snapshot, since its world has other bodies now; "
-                "make the env keep its bodies across resets"
-            )
-        sys.modules["pybullet"].restoreState(contents.number, physicsClientId=client)
+    def write(cls, holder: Any, contents: _InEngine) -> None:
+        if not _connected([contents.client]) or _bodies(contents.client) != contents.bodies:
+            raise WorldChanged
+        try:
+            contents.restore()
+        except sys.modules["pybullet"].error as error:
+            raise WorldChanged from error
 
     @classmethod
-    def mark(cls, contents: _Saved) -> Any:
+    def mark(cls, contents: _InEngine) -> Any:
         return None  # The observation has to tell its states apart.
 
     @classmethod
-    def size(cls, contents: _Saved) -> int:
-        return _LINK_BYTES * sum(1 + joints for _, joints in contents.bodies)
+    def size(cls, contents: _InEngine) -> int:
+        return contents.size
 
     @classmethod
     def peek(cls, holder: Any) -> Any:

@@ -1,7 +1,7 @@
 """Checking that snapshots are whole: the same actions must give the same steps again."""
 
 import itertools
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -14,7 +14,7 @@ from gym_resetting.snapshots.comparing import changes, name_of
 from gym_resetting.snapshots.state import Snapshot
 from gym_resetting.snapshots.walker import Step, Walker
 
-_PIECES = 3
+_MOST_SHORT_PIECES = 24
 _MOST_NAMED = 3
 
 
@@ -28,28 +28,31 @@ class Piece:
     """Some steps in a row, with the state before them."""
 
     saved: Snapshot
-    after_reset: bool = False  # Whether it is to be replayed after one.
+    goes_on: bool = False  # Whether it begins where the last piece ended.
     steps: list[Step] = field(default_factory=list)
 
 
 def first_walk(
-    walker: Walker, start: Start, actions: Iterable[Any], count: int, rng: np.random.Generator
+    walker: Walker, start: Start, actions: list[Any], rng: np.random.Generator
 ) -> list[Piece]:
-    """It goes back to the start whenever the episode ends."""
-    stack, mask = walker.stack, start.mask
+    """It goes back to the start whenever the episode ends.
+
+    Two long pieces show a fault that takes time to tell. Many short ones restore many states.
+    """
+    stack, mask, count = walker.stack, start.mask, len(actions)
     stack.load(start.saved, streams=True)
     pieces = [Piece(start.saved)]
-    cuts = {count * index // _PIECES for index in range(1, _PIECES)}
-    for taken, action in enumerate(itertools.islice(actions, count), 1):
+    cuts = {count // 4, *np.linspace(count // 2, count - 1, _MOST_SHORT_PIECES, dtype=int).tolist()}
+    for taken, action in enumerate(actions, 1):
         if (action := walker.masks.nearest_allowed(action, mask, rng)) is None:
             break
         step = walker.recorded_step(action)
         pieces[-1].steps.append(step)
         if step.ended:
             stack.load(start.saved, streams=True)
-            pieces.append(Piece(start.saved, taken in cuts))
+            pieces.append(Piece(start.saved))
         elif taken in cuts:
-            pieces.append(Piece(stack.save(), after_reset=True))
+            pieces.append(Piece(stack.save(), goes_on=True))
             # A restore brings the cached places of links up to date, which no step does.
             if pieces[-1].saved.journal.having(bullet.World):
                 stack.load(pieces[-1].saved, streams=True)
@@ -57,24 +60,37 @@ def first_walk(
     return [piece for piece in pieces if piece.steps]
 
 
-def disagreement(walker: Walker, pieces: list[Piece], rng: np.random.Generator) -> str | None:
-    """Replay each piece. A restore may miss what steps have changed, or what a reset has."""
-    taken = 0
-    for piece in pieces:
+def disagreement(
+    walker: Walker, pieces: list[Piece], rng: np.random.Generator, each_twice: bool = False
+) -> str | None:
+    """A restore may miss what steps have changed, or what a reset has. So half come after one.
+
+    The order is backwards, so that no piece finds the env where the last one has left it.
+    """
+    direct, others = (pieces, pieces) if each_twice else (pieces[1::2], pieces[::2])
+    half = len(others) // 2
+    for group, resets in ((direct, False), (others[half:], True), (others[:half], True)):
         try:
-            if piece.after_reset:
+            if resets and group:
                 walker.stack.reseed(rng, globals_too=True)  # Or each would draw the same level.
                 walker.reset()
-            walker.stack.load(piece.saved, streams=True)
-            for once in piece.steps:
-                taken += 1
-                if difference := difference_of(once, walker.recorded_step(once.action)):
-                    when = f"step {taken} of a replay" + " after a reset" * piece.after_reset
-                    cause = difference + _suspects(piece.saved)
-                    return f"the same actions gave another result at {when}: {cause}"
+            for piece in reversed(group):
+                if fault := _replayed(walker, piece, " after a reset" * resets):
+                    return fault
         except Exception as error:  # A state that is only half restored may fail in any way.
             name = type(walker.stack.base).__name__
-            return f"{name} failed in a replay, with {error!r:.200}{_suspects(piece.saved)}"
+            return f"{name} failed in a replay, with {error!r:.200}{_suspects(pieces[0].saved)}"
+    return None
+
+
+def _replayed(walker: Walker, piece: Piece, when: str) -> str | None:
+    walker.stack.load(piece.saved, streams=True)
+    for taken, once in enumerate(piece.steps, 1):
+        if difference := difference_of(once, walker.recorded_step(once.action)):
+            cause = difference + _suspects(piece.saved)
+            return (
+                f"the same actions gave another result at step {taken} of a replay{when}: {cause}"
+            )
     return None
 
 

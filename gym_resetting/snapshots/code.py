@@ -67,6 +67,12 @@ def _names_in(kind: Any) -> frozenset[str]:
 
 
 @functools.lru_cache(maxsize=1024)
+def calls_once_made(kind: Any, name: str) -> bool:
+    later = (function for function in functions_of(kind) if function.__name__ not in _CONSTRUCTORS)
+    return any(name in _names(function.__code__) for function in later)
+
+
+@functools.lru_cache(maxsize=1024)
 def uses_module(kind: Any, module: str) -> bool:
     return any(
         value is sys.modules[module]

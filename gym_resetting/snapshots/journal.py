@@ -9,7 +9,7 @@ from collections.abc import Collection, Iterable, Iterator
 from typing import Any, NamedTuple, Protocol
 
 from gym_resetting.foreign.values import SCALARS
-from gym_resetting.snapshots import atari, bullet, mujoco
+from gym_resetting.snapshots import atari, bullet, code, mujoco
 from gym_resetting.snapshots.kinds import Parts, parts_of
 from gym_resetting.snapshots.parts import Attributes, Part, Stream
 
@@ -109,15 +109,21 @@ class Journal:
             if id(stream) not in known and Stream in parts_of(kind):
                 self.streams.append(Entry(Stream, stream, Stream.read(stream)))
 
-    def add_direct_clients(self) -> None:
-        """The PyBullet worlds that no object stands for."""
-        if "pybullet" in sys.modules and not self.having(bullet.World):
-            objects = [entry for entry in self.entries if issubclass(entry.part, Attributes)]
-            kinds = {type(entry.holder) for entry in objects}
+    def complete_bullet_worlds(self, may_be_direct: bool) -> None:
+        """Add the PyBullet worlds that no object stands for, and make all outlast a reset."""
+        objects = [entry for entry in self.entries if issubclass(entry.part, Attributes)]
+        kinds: set[Any] = {type(entry.holder) for entry in objects}
+        if may_be_direct and not self.having(bullet.World):
             for number in bullet.direct_clients(kinds, [entry.contents for entry in objects]):
                 client = bullet.DirectClient(number)
                 self.entries.append(Entry(bullet.World, client, bullet.World.read(client)))
-                self.size += bullet.World.size(self.entries[-1].contents)
+                self.size += self.entries[-1].contents.size
+        worlds = [at for at, entry in enumerate(self.entries) if entry.part is bullet.World]
+        if worlds and any(code.calls_once_made(kind, "resetSimulation") for kind in kinds):
+            for at in worlds:
+                lasting = bullet.AsFile(self.entries[at].contents.client)
+                self.entries[at] = self.entries[at]._replace(contents=lasting)
+                self.size += lasting.size
 
     def having(self, *parts: type[Part]) -> list[Entry]:
         return [entry for entry in self.entries if entry.part in parts]

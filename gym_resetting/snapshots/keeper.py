@@ -1,8 +1,9 @@
 """Choosing a way of going back for one env, and checking as the run goes that it still holds."""
 
+import contextlib
+import itertools
 import logging
 import warnings
-from collections.abc import Iterable
 from typing import Any
 
 import gymnasium as gym
@@ -14,6 +15,7 @@ from gym_resetting.foreign.outer import calling_wrappers
 from gym_resetting.foreign.randomness import random_actions
 from gym_resetting.snapshots import checks
 from gym_resetting.snapshots.belonging import RunState
+from gym_resetting.snapshots.bullet import WorldChanged
 from gym_resetting.snapshots.places import Places
 from gym_resetting.snapshots.state import HOW_TO_ADD, OR_DO_WITHOUT, Snapshot, Stack
 from gym_resetting.snapshots.survey import Survey, carried_over_resets
@@ -47,7 +49,8 @@ class Keeper:
         self._reported = self._on_first_check = 0
         self._looks_left = 3
         if not may_replay:
-            self.stack.refuse_if_impossible()
+            with contextlib.suppress(AttributeError):  # `save_state` may need a reset first.
+                self.stack.refuse_if_impossible()
         self.start_run()
 
     def __getstate__(self) -> dict[str, Any]:
@@ -113,8 +116,10 @@ class Keeper:
         if (start := self._sample) is not None:
             self._sample, self._checked_at = None, self._learners_steps
             self._later_checks += 1
-            actions = random_actions(self.stack.env.action_space, self._rng)
-            self._check_again(start, actions, _LATER_STEPS, self._later_checks.bit_count() == 1)
+            # Comparing the tables whole may take long, so that is done ever more seldom.
+            self._check_again(
+                start, self._actions(_LATER_STEPS), self._later_checks.bit_count() == 1
+            )
 
     def check_along(self, level: Place, mask: Mask, actions: list[Any]) -> None:
         """Check a way to success, which passes the events that random steps never reach."""
@@ -123,51 +128,50 @@ class Keeper:
         with self.way.detour(thorough=False):
             self.run.load(level.saved)
             start = checks.Start(self.stack.save(), mask)
-        self._check_again(start, actions, len(actions), thorough=False)
+        self._check_again(start, actions, each_twice=True)
 
     def _check_again(
-        self, start: checks.Start, actions: Iterable[Any], count: int, thorough: bool
+        self,
+        start: checks.Start,
+        actions: list[Any],
+        thorough: bool = False,
+        each_twice: bool = False,
     ) -> None:
-        if not self.uses_snapshots or not self.trusts(start.saved):
-            return
-        assert self.way is not None
-        fault = None
+        if self.uses_snapshots and self.trusts(start.saved):
+            fault = self._check(start, actions, thorough, each_twice)[1]
+            # A table that turns out to change explains a fault, and is saved from now on.
+            if fault and self.trusts(start.saved) and (refusal := self._fall_back(fault)):
+                self._give_up(refusal)
+
+    def _check(
+        self, start: checks.Start, actions: list[Any], thorough: bool, each_twice: bool = False
+    ) -> tuple[list[checks.Piece], str | None]:
+        pieces, fault = [], None
         try:
-            with self.way.detour(thorough=thorough, is_a_check=True):
-                pieces = checks.first_walk(self.walker, start, actions, count, self._rng)
-                fault = checks.disagreement(self.walker, pieces, self._rng)
-        except ValueError as error:  # PyBullet's world has been built anew.
-            fault = fault or str(error)
-        # A table that turns out to change explains it, and is saved from now on.
-        explained = not self.trusts(start.saved)
-        explained = explained or (fault is not None and self._excuses(start.saved, fault))
-        if fault and not explained and (refusal := self._fall_back(fault)):
-            self._give_up(refusal)
+            with BySnapshot(self.walker, self.run).detour(thorough=thorough):
+                pieces = checks.first_walk(self.walker, start, actions, self._rng)
+                fault = checks.disagreement(self.walker, pieces, self._rng, each_twice)
+        except WorldChanged as error:
+            fault = str(error)
+        return pieces, None if fault and self._excuses(start.saved, fault) else fault
 
     def _try_snapshots(self, start: checks.Start) -> str | None:
-        way, fault = BySnapshot(self.walker, self.run), None
-        actions = random_actions(self.stack.env.action_space, np.random.default_rng(0))
-        try:
-            with way.detour(is_a_check=True):
-                pieces = checks.first_walk(self.walker, start, actions, _FIRST_STEPS, self._rng)
-                fault = checks.disagreement(self.walker, pieces, self._rng)
-                if not fault or self._excuses(start.saved, fault):
-                    fault = None
-                    survey, carried = Survey(pieces), []
-                    if not self.stack.is_all_known:
-                        carried = carried_over_resets(
-                            self.walker, self.run, start, survey, self._rng
-                        )
-        except ValueError:
-            if not fault:
-                raise
-        if fault and not self.trusts(start.saved):
-            return self._try_snapshots(start._replace(saved=self.stack.save()))
-        if not fault:
-            self._adopt(way, survey, carried)
-            unseen = (f" It cannot see inside the {name}." for name in start.saved.unseen()[:3])
-            _LOG.info("%s goes back by snapshots.%s", self._name, "".join(unseen))
-        return fault
+        unseen = start.saved.unseen()
+        pieces, fault = self._check(start, self._actions(_FIRST_STEPS * (1 + bool(unseen))), True)
+        if fault:
+            again = not self.trusts(start.saved)
+            return self._try_snapshots(start._replace(saved=self.stack.save())) if again else fault
+        way, survey, carried = BySnapshot(self.walker, self.run), Survey(pieces), []
+        if not self.stack.is_all_known:
+            with BySnapshot(self.walker, self.run).detour(thorough=False):
+                carried = carried_over_resets(self.walker, self.run, start, survey, self._rng)
+        self._adopt(way, survey, carried)
+        blind = "".join(f" It cannot see inside the {name}." for name in unseen[:3])
+        _LOG.info("%s goes back by snapshots.%s", self._name, blind)
+        return None
+
+    def _actions(self, count: int) -> list[Any]:
+        return list(itertools.islice(random_actions(self.stack.env.action_space, self._rng), count))
 
     def _excuses(self, saved: Snapshot, fault: str) -> bool:
         """The order of a set of objects is a kind of chance, which no way of going back repeats."""

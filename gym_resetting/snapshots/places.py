@@ -23,7 +23,8 @@ class Places:
     """Names the states of one env.
 
     Attributes:
-        are_discrete: Whether the very same state can be reached twice.
+        are_whole: Whether all that moves is whole numbers.
+        are_discrete: Whether that is so, or the very same state has been reached twice.
         look_discrete: Whether the env's own observations are whole numbers, and no pictures.
     """
 
@@ -40,7 +41,7 @@ class Places:
         shown = [step.results[0][0] for step in steps if step.results[0]]
         self.look_discrete = all(map(_is_discrete, shown)) and not journal.having(atari.Emulator)
         if journal.having(mujoco.Data, atari.Emulator, bullet.World, Unsavable):
-            self.are_discrete = False
+            self.are_discrete = self.are_whole = False
             return
         moving: dict[Path, list[Any]] = {
             path: values
@@ -49,9 +50,11 @@ class Places:
         }
         # What moves may all be out of sight.
         seen = bool(moving) or self.look_discrete or not journal.having(Opaque)
-        whole = seen and not any(map(_has_fraction, moving.values()))
-        runs = [[self.identity(s.saved, s.results[-1][0]) for s in p.steps] for p in survey.pieces]
-        self.are_discrete = whole or any(len(set(each)) < len(each) for each in runs)
+        self.are_whole = seen and not any(map(_has_fraction, moving.values()))
+        runs = [
+            [self.identity(s.saved, s.results[-1][0]) for s in each] for each in survey.episodes
+        ]
+        self.are_discrete = self.are_whole or any(len(set(each)) < len(each) for each in runs)
 
     def identity(self, saved: Snapshot, observation: Any) -> Hashable:
         """Equal for two states only if they look the same and are the same, clocks aside."""

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import sys
 import weakref
 from collections.abc import Collection, Iterable, Iterator
 from typing import Any
@@ -125,8 +126,8 @@ class Stack:
         if self._learns_what_to_leave(journal):
             return self._journal(with_streams, leave_out)
         journal.add_streams(streams)
-        if not (self.is_all_known or self._deciding):
-            journal.add_direct_clients()
+        if "pybullet" in sys.modules and not self.is_all_known:
+            journal.complete_bullet_worlds(may_be_direct=not self._deciding)
         self.shelf.keep_alive(journal)
         return journal
 

@@ -43,6 +43,15 @@ class Survey:
         }
 
     @property
+    def episodes(self) -> list[list[Step]]:
+        joined: list[list[Step]] = []
+        for piece in self.pieces:
+            if not piece.goes_on:
+                joined.append([])
+            joined[-1] += piece.steps
+        return joined
+
+    @property
     def rewards(self) -> list[float]:
         results = (step.results[0] for piece in self.pieces for step in piece.steps)
         return [float(result[1]) for result in results if result and not result[2]]
@@ -59,7 +68,6 @@ def carried_over_resets(
     """Play one new episode twice, after different pasts. What still differs outlasts a reset."""
     if not survey.pieces:
         return []
-    longest = max(survey.pieces, key=lambda piece: len(piece.steps))
     actions = list(
         itertools.islice(random_actions(walker.stack.env.action_space, rng), _STEPS_AFTER_RESET)
     )
@@ -75,7 +83,7 @@ def carried_over_resets(
             mask = step.mask
         return walker.stack.save(with_streams=False).journal
 
-    pasts = start.saved, longest.steps[-1].saved
+    pasts = start.saved, max(survey.episodes, key=len)[-1].saved
     # Most envs carry nothing, which two resets show without a step.
     plain = new_episode(start.saved, 0)
     if not survey.among_changed(plain, new_episode(pasts[1], 0)):
@@ -90,12 +98,12 @@ def carried_over_resets(
 
 
 def _only_keeps_count(walker: Walker, run: RunState, paths: list[Path], survey: Survey) -> bool:
-    """Whether a piece replays with these left alone. It will not if one is a position."""
-    piece, held = survey.pieces[0], run.hold(paths, with_contents=True)
-    walker.stack.load(piece.saved, streams=True)
+    """Whether the walk replays with these left alone. It will not if one is a position."""
+    held = run.hold(paths, with_contents=True)
+    walker.stack.load(survey.pieces[0].saved, streams=True)
     run.put_back(held)
     own = {path for path in survey.changed if path[0][1] == 0} - survey.clocks - set(paths)
-    for once in piece.steps[:_STEPS_AFTER_RESET]:
+    for once in survey.episodes[0][:_STEPS_AFTER_RESET]:
         again = walker.recorded_step(once.action)
         differing = survey.among_changed(once.saved.journal, again.saved.journal)
         if once.ended != again.ended or not (_look_alike(once, again) or own):

@@ -70,10 +70,11 @@ class BySnapshot:
             self._pinned = []
 
     @contextlib.contextmanager
-    def detour(
-        self, without: tuple[str, ...] = (), thorough: bool = True, is_a_check: bool = False
-    ) -> Iterator[None]:
-        """An excursion after which all is as it was, random streams included."""
+    def detour(self, without: tuple[str, ...] = (), thorough: bool = True) -> Iterator[None]:
+        """An excursion after which all is as it was, random streams included.
+
+        If `thorough`, tables are compared whole before and after.
+        """
         stack, streams = self._stack, global_state()
         present = stack.save()
         if thorough:
@@ -82,8 +83,7 @@ class BySnapshot:
         try:
             with self.excursion(without):
                 yield
-            # A check resets the env, which draws the numbers of a level.
-            self.has_chance |= not is_a_check and stack.has_drawn_since(present)
+            self.has_chance |= stack.has_drawn_since(present)
         finally:
             if thorough:
                 stack.shelf.verify(present.journal)
@@ -148,9 +148,7 @@ class ByReplay(BySnapshot):
             set_global_state(streams)
 
     @contextlib.contextmanager
-    def detour(
-        self, without: tuple[str, ...] = (), thorough: bool = True, is_a_check: bool = False
-    ) -> Iterator[None]:
+    def detour(self, without: tuple[str, ...] = (), thorough: bool = True) -> Iterator[None]:
         """It does not return, so the episode under way has to end."""
         with self.excursion(without):
             yield

@@ -34,7 +34,7 @@ class CellSearch:
     """Keeps a state for each cell, and sets out again from the cells that were least visited."""
 
     LONGEST_ADVANCE = 200
-    is_exhausted = False
+    is_exhausted = finds_no_graph = False
 
     def __init__(self, simulator: Simulator, start: Waypoint, rng: np.random.Generator) -> None:
         self.size = self._redrawings = 0
@@ -62,7 +62,7 @@ class CellSearch:
         simulator.go_to(node.waypoint)
         depth, held, crossed, known = node.waypoint.depth, 0, set[Hashable](), len(self._archive)
         # Where going back costs steps, a run is long enough to be worth them.
-        run = min(max(_RUN, simulator.way.cost(node.waypoint.place) // 2), self.LONGEST_ADVANCE)
+        run = min(max(_RUN, simulator.way.cost(node.waypoint.place)), self.LONGEST_ADVANCE)
         until, limit, mask = depth + run, depth + self.LONGEST_ADVANCE, node.waypoint.mask
         while depth < until:
             if not held:

@@ -63,6 +63,9 @@ class Finder:
                 search = self._search = self._search_to_go_on_with(start)
                 limit = before + self._credit - search.LONGEST_ADVANCE
                 while route is None and simulator.steps <= limit and not self._is_over(search):
+                    if search.finds_no_graph:
+                        simulator.places.are_discrete = False
+                        search = self._search = CellSearch(simulator, start, self._rng)
                     route = search.advance()
         except CannotReturn:
             self._search = None

@@ -18,7 +18,11 @@ from gym_resetting.wrappers.backtrack.simulator import Simulator, Waypoint
 _NODE_BYTES = 3000
 _PASSES, _MOST_LESSONS = 3, 1500
 _STALE = 0.3  # A cost that has risen by this much since it was queued is queued again.
+# An unknown env may keep notes, such as its last action, that make one state into many. So there
+# an action is put off if it has been tried from a state that looks the same.
+_WEIGHT_OF_REPEATS = 4.0
 _FRUITLESS_ROUNDS = 3  # Of trying every action again. With chance, a second try may go elsewhere.
+_TRIES_TO_TELL, _MOST_NEW_VIEWS = 500, 0.65  # In a graph, many tries lead to what is known.
 _DETOUR, _DETOUR_EXTRA = 1.5, 8  # How much longer than the shortest a replayed way may grow.
 
 
@@ -27,6 +31,7 @@ class _Node:
     waypoint: Waypoint
     features: np.ndarray
     familiarity: float
+    tries: np.ndarray  # Of each action, shared by all the states that look like this one.
     edges: dict[int, "_Node | None"] = field(default_factory=dict)  # None: the episode ended.
 
 
@@ -44,17 +49,26 @@ class GraphSearch:
         hunches: Hunches,
         rng: np.random.Generator,
     ) -> None:
-        self.size, self.is_exhausted = 0, False
+        self.size, self.is_exhausted, self._tried = 0, False, 0
         self._simulator, self._actions, self._hunches, self._rng = simulator, actions, hunches, rng
         self._nodes: dict[Hashable, _Node] = {}
         self._sightings: collections.Counter[Hashable] = collections.Counter()
         self._untried: list[tuple[float, int, _Node, int]] = []
         self._order = itertools.count(0, -1)  # The newest wins a tie.
+        self._tries: dict[Hashable, np.ndarray] = {}
+        self._repeats = 0 if simulator.keeper.stack.is_all_known else _WEIGHT_OF_REPEATS
         self._rounds = 0  # Since the last new state.
         self._present: tuple[_Node, Waypoint] | None = None
         self._taken_early: set[tuple[_Node, int]] = set()
         simulator.go_to(start)
         self._start = self._add(simulator.identity_here(start.observation), start)
+
+    @property
+    def finds_no_graph(self) -> bool:
+        """A continuous state may repeat too, as at a wall, and so pass for a discrete one."""
+        places = self._simulator.places
+        in_doubt = self._tried == _TRIES_TO_TELL and not (places.are_whole or places.look_discrete)
+        return in_doubt and len(self._tries) > _MOST_NEW_VIEWS * self._tried
 
     def advance(self) -> Route | None:
         """Try one action. Returns the route if that was a success."""
@@ -63,6 +77,8 @@ class GraphSearch:
             return None
         simulator, (node, origin, action) = self._simulator, choice
         simulator.go_to(origin)
+        node.tries[action] += 1
+        self._tried += 1
         outcome = simulator.step(self._actions[action])
         if outcome.succeeded:
             return self._route(node, action)
@@ -86,7 +102,8 @@ class GraphSearch:
         facets = [view, *self._simulator.places.facets()]
         familiarity = sum(math.log1p(self._sightings[facet]) for facet in facets)
         self._sightings.update(facets)
-        node = self._nodes[identity] = _Node(waypoint, features_of(numbers), familiarity)
+        tries = self._tries.setdefault(tuple(facets), np.zeros(len(self._actions)))
+        node = self._nodes[identity] = _Node(waypoint, features_of(numbers), familiarity, tries)
         self.size += waypoint.size + _NODE_BYTES + node.features.nbytes
         self._rounds = 0
         self._enqueue(node)
@@ -96,9 +113,10 @@ class GraphSearch:
         mask, allows = node.waypoint.mask, self._simulator.masks.allows
         return [index for index, action in enumerate(self._actions) if allows(action, mask)]
 
-    def _cost(self, node: _Node, action: int | slice) -> np.ndarray:
-        going_back = math.log1p(self._simulator.way.cost(node.waypoint.place))
-        return node.familiarity + going_back + self._hunches.cost(node.features, action)
+    def _cost(self, node: _Node, action: int | slice, is_present: bool = False) -> np.ndarray:
+        going_back = 0 if is_present else self._simulator.way.cost(node.waypoint.place)
+        cost = node.familiarity + math.log1p(going_back) + self._hunches.cost(node.features, action)
+        return cost + self._repeats * np.log1p(node.tries[action]) if self._repeats else cost
 
     def _enqueue(self, node: _Node) -> None:
         costs = self._cost(node, slice(None)).tolist()
@@ -114,7 +132,7 @@ class GraphSearch:
             return None
         if not (untried := [action for action in self._allowed(node) if action not in node.edges]):
             return None
-        costs = node.familiarity + self._hunches.cost(node.features, slice(None))
+        costs = self._cost(node, slice(None), is_present=True)
         action = untried[int(costs[untried].argmin())]
         if self._untried and costs[action] > self._untried[0][0]:
             return None

@@ -75,6 +75,7 @@ class Restarts:
                     if succeeded or ended:
                         break
                 else:
-                    self._agreements *= same_values(observation, waypoint.observation)
+                    stored = waypoint.observation, waypoint.info
+                    self._agreements *= same_values((observation, info), stored)
                     return observation, info
         raise CannotReturn
