@@ -1,7 +1,7 @@
 PYTHON ?= python3
 DEV := .venv/bin
 
-.PHONY: demo test lint docs check-wheel test-core test-lowest benchmarks
+.PHONY: demo test lint docs check-wheel test-core test-lowest benchmarks third-party
 
 demo: .venv-demo/ready
 	.venv-demo/bin/gym-resetting sweep GridWorld-v0 --seeds 256 --out runs/demo
@@ -36,7 +36,13 @@ test-lowest:
 
 benchmarks: .venv/ready
 	$(DEV)/pip install -q jax
-	for name in wrapper tabular quick scaling dqn minigrid_ppo advice; do $(DEV)/python -m benchmarks.$$name || exit; done
+	for name in wrapper snapshots tabular quick scaling dqn minigrid_ppo advice; do $(DEV)/python -m benchmarks.$$name || exit; done
+
+third-party:
+	$(PYTHON) -m venv .venv-third-party
+	.venv-third-party/bin/pip install -q -r requirements/dev.txt -e ".[render]" "pymunk<7" shapely scikit-image immutabledict termcolor plotnine
+	.venv-third-party/bin/pip install -q --no-deps -r requirements/third-party.txt
+	.venv-third-party/bin/python -m benchmarks.third_party
 
 .venv-demo/ready: pyproject.toml
 	$(PYTHON) -m venv .venv-demo

@@ -135,7 +135,7 @@ def test_restarts_by_replay_meet_fresh_noise():
 def test_lunar_lander_practises_by_replay():
     pytest.importorskip("Box2D")
     lander = gym.make("LunarLander-v3")
-    env = ResetWrapper(lander, "backtrack", "truncate", success=lambda seen, *_: seen[5] > 3)
+    env = ResetWrapper(lander, "backtrack", "truncate", success=lambda seen, *_: seen[3] > 0.7)
     with pytest.warns(UserWarning, match="by replay.*Box2D"):
         assert practised(drive(env, 600, lambda _: 0))
     shown, info = env.reset()

@@ -75,6 +75,20 @@ def test_a_mujoco_env_and_its_snapshot_are_copied_together(duplicate):
     assert same_values(tuple(run(twin, actions)), expected)
 
 
+@pytest.mark.parametrize("duplicate", [copy.deepcopy, pickled])
+def test_a_mujoco_env_that_is_copied_in_practice_shows_its_own_state(duplicate):
+    maze = [[1] * 5, [1, "r", 0, 0, 1], [1, 1, 1, 0, 1], [1, "g", 0, 0, 1], [1] * 5]
+    env = backtracking(real("gymnasium_robotics:PointMaze_UMaze-v3", maze_map=maze), None)
+    drive(env, 600)
+    twin, before = duplicate(env), env.unwrapped.data.qpos.copy()
+    shown, info = twin.reset()
+    assert not info["from_start"]
+    assert same_values(shown["achieved_goal"], twin.unwrapped.data.qpos)
+    assert same_values(env.unwrapped.data.qpos, before)
+    env.reset()
+    assert same_values(*(each.step(np.ones(2, np.float32))[0] for each in (env, twin)))
+
+
 @pytest.mark.filterwarnings("ignore:backtrack has found no way")
 def test_a_search_leaves_no_sticky_action_in_an_atari_game(monkeypatch):
     from gym_resetting.wrappers.backtrack import finder

@@ -10,7 +10,7 @@ from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.evaluation import evaluate_policy
 from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecMonitor
 
-from gym_resetting import ResetWrapper, advise
+from gym_resetting import ResetWrapper, VectorResetWrapper, advise
 from gym_resetting.sb3 import VecResetAsTruncation
 from tests.helpers import Lock, backtracking, drive
 
@@ -73,13 +73,16 @@ def test_teleports_under_stock_sb3_get_one_warning(protocol):
 
 
 @pytest.mark.parametrize("key", ["pre_reset_obs", "episode"])
-def test_a_loop_that_never_reads_the_true_successor_gets_a_warning(key):
+@pytest.mark.parametrize("vector", [False, True])
+def test_a_loop_that_never_reads_the_true_successor_gets_a_warning(key, vector):
     env = ResetWrapper(Lock(29), "sharp:50")
+    if vector:
+        env = VectorResetWrapper(gym.vector.SyncVectorEnv([lambda: Lock(29)]), "sharp:50")
     env.reset(seed=0)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         for _ in range(6000):
-            env.step(1)[4].get(key)
+            env.step([1] if vector else 1)[4].get(key)
     assert ["nothing has read" in str(w.message) for w in caught] == [True] * (key == "episode")
 
 

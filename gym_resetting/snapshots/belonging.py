@@ -58,7 +58,11 @@ class RunState:
         if afresh or self._saved is None or self._saved.surprises != self._stack.shelf.surprises:
             self.drop_overwritten(stepped=False)
             self._saved = self.save()
-            looks = ((*watched_as(entry), entry.holder) for entry in self._saved.journal.entries)
+            theirs = {id(each.value) for each in self.hold(self._set_by_others) if each.part}
+            entries = self._saved.journal.entries
+            looks = (
+                (*watched_as(each, id(each.holder) in theirs), each.holder) for each in entries
+            )
             self._watched = [
                 (part, look, holder)
                 for part, look, holder in looks

@@ -9,7 +9,7 @@ import numpy as np
 
 from gym_resetting.foreign.catalogue import package_of
 from gym_resetting.foreign.values import SCALARS
-from gym_resetting.snapshots import mujoco, parts
+from gym_resetting.snapshots import mujoco, numeric, parts
 from gym_resetting.snapshots.journal import Entry, Journal, Path
 from gym_resetting.snapshots.parts import Missing
 
@@ -116,12 +116,12 @@ def changes(first: Journal, second: Journal) -> Iterator[tuple[Path, Any, Any]]:
 def is_unchanged(journal: Journal) -> bool:
     """Whether its own objects still hold what it recorded."""
     for part, holder, before in journal.entries:
-        if issubclass(part, parts.Array) and not before.dtype.hasobject:
+        if issubclass(part, numeric.Array) and not before.dtype.hasobject:
             now = np.ascontiguousarray(part.array(holder))
             same = np.array_equal(_words(now), _words(before))
         elif part.items(before) is None:
             same = part.mark(part.read(holder)) == part.mark(before)
-        elif issubclass(part, parts.Array):
+        elif issubclass(part, numeric.Array):
             same = part.array(holder).tobytes() == before.tobytes()
         else:
             same = same_peek(part.read(holder), before)

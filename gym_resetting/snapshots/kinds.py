@@ -22,7 +22,7 @@ from gym_resetting.foreign.values import SCALARS
 from gym_resetting.grid import Grid
 from gym_resetting.model import TabularModel
 from gym_resetting.protocols.restart import SavedState
-from gym_resetting.snapshots import atari, bullet, mujoco, parts
+from gym_resetting.snapshots import atari, bullet, mujoco, numeric, parts
 from gym_resetting.snapshots.parts import Part
 
 Parts = tuple[type[Part], ...]
@@ -43,9 +43,9 @@ _CONSTANT_MODULES = (
     *("operator", "pandas", "numba", "mujoco", "lxml", "xml", "shapely", "gym.spaces"),
     *("dm_env.specs", "dm_control._render", "dm_control.mujoco.index", "dm_control.mjcf.element"),
     *("torch.utils.tensorboard", "gym_resetting.snapshots", "gym_resetting.wrappers.backtrack"),
-    # A learner that the env holds, as in self-play, leads on to every copy of the env.
-    *("stable_baselines3", "sb3_contrib", "gym_resetting.learners", "gym_resetting.sb3"),
+    *("gym_resetting.learners", "gym_resetting.sb3"),
 )
+_SB3_LEARNERS = ("BaseAlgorithm", "BaseModel", "BaseBuffer", "BaseCallback", "VecEnv", "Logger")
 _BY_NAME: dict[tuple[str, str], Parts] = {
     # These are made with a level, and never change.
     **{("minigrid", name): () for name in ("Wall", "Room", "MultiRoom")},
@@ -56,10 +56,12 @@ _BY_NAME: dict[tuple[str, str], Parts] = {
     ("pygame", "Color"): (parts.Shape,),
     ("pygame", "Sprite"): (parts.Attributes,),
     ("pygame", "AbstractGroup"): (parts.Attributes,),
+    # A learner that the env holds, as in self-play, leads on to every copy of the env.
+    **{("stable_baselines3", name): () for name in _SB3_LEARNERS},
     ("gymnasium", "MujocoRenderer"): (),
-    ("pandas", "NDFrame"): (parts.Frame,),
-    ("torch", "Tensor"): (parts.Tensor,),
-    ("torch", "Generator"): (parts.Stream,),
+    ("pandas", "NDFrame"): (numeric.Frame,),
+    ("torch", "Tensor"): (numeric.Tensor,),
+    ("torch", "Generator"): (numeric.Stream,),
     ("mujoco", "MjModel"): (mujoco.Model,),
     ("mujoco", "MjData"): (mujoco.Data,),
     ("gym_resetting", "Layout"): (mujoco.Fields,),
@@ -71,7 +73,7 @@ _BY_NAME: dict[tuple[str, str], Parts] = {
 _UNSAVABLE_MODULES = ("Box2D", "pymunk", "nle.nethack")
 _OPAQUE_MODULES = ("subprocess", "socket", "multiprocessing", "ctypes", "_ctypes", "sqlite3")
 _CONTAINERS: list[tuple[Any, type[Part]]] = [
-    (np.ndarray, parts.Array),
+    (np.ndarray, numeric.Array),
     (tuple, parts.Tuple),
     (list, parts.List),
     (collections.deque, parts.Deque),
@@ -80,7 +82,7 @@ _CONTAINERS: list[tuple[Any, type[Part]]] = [
     (dict, parts.Dict),
     (set, parts.Set),
     (frozenset, parts.FrozenSet),
-    ((np.random.Generator, np.random.RandomState, random.Random), parts.Stream),
+    ((np.random.Generator, np.random.RandomState, random.Random), numeric.Stream),
 ]
 _CONSTANT_ATTRIBUTES = frozenset(
     {"metadata", "_ezpickle_args", "_ezpickle_kwargs", "_saved_kwargs"}
@@ -161,11 +163,11 @@ def parts_of(kind: Any) -> Parts:
             return known + own if known == (parts.Shape,) else known
     if any(map(is_unsavable, kind.__mro__)):
         return (parts.Unsavable,)
-    if _is_under(kind, _CONSTANT_MODULES) or _is_learner(kind):
+    if _is_under(kind, _CONSTANT_MODULES):
         return ()
     for kinds, part in _CONTAINERS:
         if issubclass(kind, kinds):
-            return (part,) if part is parts.Stream else (part, *own)
+            return (part,) if part is numeric.Stream else (part, *own)
     hidden = _is_under(kind, _OPAQUE_MODULES) or not (own or "__slots__" in vars(kind))
     return (parts.Opaque,) if hidden else own
 
@@ -198,10 +200,6 @@ def has(holder: Any, name: str) -> bool:
 
 def _is_under(kind: type, modules: tuple[str, ...]) -> bool:
     return f"{kind.__module__}.".startswith(tuple(f"{module}." for module in modules))
-
-
-def _is_learner(kind: type) -> bool:
-    return any(parent.__name__ in ("BaseAlgorithm", "VecEnv") for parent in kind.__mro__)
 
 
 def _of_the_present(own: dict[str, Any]) -> list[str]:

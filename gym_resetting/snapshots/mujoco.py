@@ -11,7 +11,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gym_resetting.snapshots.parts import BIG_BYTES, Array, Missing, Part, Weak
+from gym_resetting.snapshots.numeric import BIG_BYTES, Array
+from gym_resetting.snapshots.parts import Missing, Part, Weak
 
 # What the last step left behind. Observations and rewards read these, and they lag the state.
 _DERIVED = (

@@ -27,7 +27,8 @@ from gym_resetting.protocols.restart import SavedState
 from gym_resetting.snapshots import atari, bullet, code, kinds
 from gym_resetting.snapshots.comparing import name_of
 from gym_resetting.snapshots.journal import Journal
-from gym_resetting.snapshots.parts import Attributes, Opaque, Set, Stream, Unsavable, attributes_of
+from gym_resetting.snapshots.numeric import Stream
+from gym_resetting.snapshots.parts import Attributes, Opaque, Set, Unsavable, attributes_of
 from gym_resetting.snapshots.tables import Shelf
 
 HOW_TO_ADD = "Give the env, or a wrapper around it, the methods save_state() and load_state(state)"

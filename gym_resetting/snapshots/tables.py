@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gym_resetting.snapshots import code, mujoco, parts
+from gym_resetting.snapshots import code, mujoco, numeric, parts
 from gym_resetting.snapshots.comparing import fingerprint, is_unchanged, same_peek
 from gym_resetting.snapshots.journal import Entry, Journal, Path
 from gym_resetting.snapshots.kinds import Layer
@@ -96,12 +96,14 @@ class Patched(Part):
         return 0 if contents.where is None else 9 * len(contents.where)
 
 
-def watched_as(entry: Entry) -> tuple[type[Part], Callable[[Any], Any]]:
+def watched_as(entry: Entry, loosely: bool) -> tuple[type[Part], Callable[[Any], Any]]:
     """The part that would read this object, were it small, and how to see whether it changes."""
     if entry.part is Shared:
         return entry.contents.table.part, entry.contents.table.part.glance
-    part = entry.contents.original.part if entry.part is Patched else entry.part
-    return part, part.peek
+    if entry.part is not Patched:
+        return entry.part, entry.part.peek
+    part = entry.contents.original.part
+    return part, part.glance if loosely else part.peek
 
 
 class Shelf:
@@ -195,14 +197,14 @@ def _attribute_name(path: Path) -> str:
 
 
 def _holds_only_numbers(part: type[Part], holder: Any) -> bool:
-    if issubclass(part, parts.Array):
+    if issubclass(part, numeric.Array):
         return not part.array(holder).dtype.hasobject
-    return part is parts.Tensor or (part is parts.Frame and not parts.Frame.children(holder))
+    return part is numeric.Tensor or (part is numeric.Frame and not numeric.Frame.children(holder))
 
 
 def _patch(original: Original, holder: Any) -> Patch | None:
     part, before = original.part, original.contents
-    if not issubclass(part, parts.Array):
+    if not issubclass(part, numeric.Array):
         same = part.mark(part.read(holder)) == part.mark(before)
         return Patch(original, is_first=False) if same else None
     if (now := part.array(holder)).shape != before.shape:

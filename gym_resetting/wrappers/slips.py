@@ -9,7 +9,7 @@ from gym_resetting.foreign.callers import is_sb3_stepping, warn_if_testing
 
 # Enough to tell training from a short look at an env.
 _UNREAD_TELEPORTS, _UNREAD_STEPS = 20, 5000
-_OUR_KEYS = ("pre_reset_obs", "pre_reset_info", "was_reset", "from_start")
+_OUR_KEYS = ("pre_reset_obs", "_pre_reset_obs", "pre_reset_info", "was_reset", "from_start")
 
 
 class ScoreWatch:

@@ -13,6 +13,7 @@ from gym_resetting.foreign.success import SuccessLike
 from gym_resetting.protocols import Protocol
 from gym_resetting.snapshots.setters import StateSetter
 from gym_resetting.wrappers.reset import ResetWrapper
+from gym_resetting.wrappers.slips import TeleportWatch
 
 
 class VectorResetWrapper(VectorWrapper):
@@ -55,6 +56,7 @@ class VectorResetWrapper(VectorWrapper):
         else:
             _restart_workers(env, wrap)
         super().__init__(env)
+        self._teleports, self._steps = TeleportWatch(), 0
 
     def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> Any:
         # The vector env pops "reset_mask" from the dict that it is given.
@@ -67,6 +69,9 @@ class VectorResetWrapper(VectorWrapper):
             info["was_reset"] = np.logical_or(info["was_reset"], final["was_reset"])
             for key in {"from_start", "search_steps"} & final.keys() & info.keys():
                 info[key] = np.where(final[f"_{key}"], final[key], info[key])
+        self._steps += self.num_envs
+        if not self._teleports.is_settled and "pre_reset_obs" in info:
+            info = self._teleports.watched(info, self._steps)
         return observations, rewards, terminated, truncated, info
 
 
