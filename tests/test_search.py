@@ -209,13 +209,13 @@ def test_a_route_found_by_luck_does_not_keep_it_in(seed):
     assert practised(seen[:2000]) and not practised(seen[6000:])
 
 
-def test_a_whole_trial_follows_a_route_that_was_given_up_and_grows_while_it_is_cut():
+def test_a_whole_trial_follows_routes_that_were_given_up_and_grows_while_it_is_cut():
     route, trials, allowances = Route([(5, None)]), Trials(), []
     trials.after_search(route)
     assert trials.allowance() == 20
     route.record(False, 6000)
-    for _ in range(3):
+    for _ in range(5):
         trials.after_practice(route, 6000, has_chance=False)
         allowances.append(trials.allowance())
         trials.after_trial(allowances[-1], was_cut=True)
-    assert [*allowances, trials.allowance()] == [500, 1000, 2000, 20]
+    assert [*allowances, trials.allowance()] == [20, 20, 500, 1000, 2000, 20]

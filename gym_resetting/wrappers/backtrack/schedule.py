@@ -16,6 +16,7 @@ _STALLED = 6  # Failures since the farthest success, after which drills begin.
 _DRILL_SPAN, _DRILL_SHARE, _DRILL_STEPS = 0.15, 0.05, 3
 _TRIAL_SLACK, _TRIAL_EXTRA = 2, 10  # A trial may take about twice the longest route.
 _FIRST_WHOLE_TRIAL, _PRACTICE_PER_WHOLE_STEP = 500, 10
+_GIVEN_UP_IN_A_ROW = 3
 
 
 class Route:
@@ -92,14 +93,14 @@ class Route:
 class Trials:
     """How long the learner may try from the env's own start, between practice.
 
-    A trial is short as a rule. But a route may be shorter than any way that works reliably, if it
-    was found by luck. So a whole trial follows a route that was given up, and where steps have
-    chance in them, whole trials also take a tenth of the time of practice.
+    A trial is short as a rule. But a route that was found by luck may be shorter than any way that
+    works reliably. So where steps have chance in them, whole trials take a tenth of the time of
+    practice. Elsewhere the learner may just be slow, and gets one when routes keep being given up.
     """
 
     def __init__(self) -> None:
         self.whole_one_is_due = False
-        self._longest_route = self._practised = 0
+        self._longest_route = self._practised = self._given_up = 0
         self._whole = self._last_whole = _FIRST_WHOLE_TRIAL // _TRIAL_SLACK
 
     def allowance(self) -> int:
@@ -112,7 +113,9 @@ class Trials:
     def after_practice(self, route: Route, steps: int, has_chance: bool) -> None:
         self._practised += steps
         overdue = has_chance and self._practised >= _PRACTICE_PER_WHOLE_STEP * self._last_whole
-        self.whole_one_is_due = overdue or (route.finished and not route.mastered)
+        if route.finished:
+            self._given_up = 0 if route.mastered else self._given_up + 1
+        self.whole_one_is_due = overdue or (route.finished and self._given_up >= _GIVEN_UP_IN_A_ROW)
 
     def after_trial(self, steps: int, was_cut: bool) -> None:
         if self.whole_one_is_due:
