@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from gym_resetting.learners.q_learner import QLearner
     from gym_resetting.sweeps.execution import SweepError
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
     "Backtrack",
     "Protocol",

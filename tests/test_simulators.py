@@ -251,3 +251,19 @@ def test_an_observation_left_over_from_the_last_episode_is_not_returned():
     later = snapshot(env)
     env.reset()
     assert (restore(env, snapshot(env)), restore(env, later)) == (0, 3)
+
+
+def test_working_out_the_observation_redraws_no_level_that_is_out_of_sight():
+    level = {}
+
+    class Shifted(Lock):
+        def reset(self, **arguments):
+            start = super().reset(**arguments)
+            level["noise"] = self.np_random.random()
+            return start
+
+    env = Shifted(16)
+    env.reset(seed=0)
+    before, saved = dict(level), snapshot(env)
+    env.step(0)
+    assert (restore(env, saved), level) == (0, before)

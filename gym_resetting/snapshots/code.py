@@ -101,6 +101,19 @@ def writes_of(roots: frozenset[Any]) -> Writes | None:
     return Writes(flow.written_through_aliases(), frozenset(flow.assigned))
 
 
+def writes_outside(roots: frozenset[Any]) -> bool:
+    """Whether the user's code may write to a global, a closure or a class, which no walk finds."""
+    writes = writes_of(roots)
+    written = writes.in_place if writes else frozenset()
+    for function in (f for root in roots for f in functions_of(root) if not _is_installed(f)):
+        tree, code = _tree(function), function.__code__
+        if tree and any(isinstance(node, (ast.Global, ast.Nonlocal)) for node in ast.walk(tree)):
+            return True
+        if written & {"cls", *code.co_freevars, *(_names(code) & function.__globals__.keys())}:
+            return True
+    return False
+
+
 class _Flow:
     """Which names may stand for which others, and which are written."""
 
@@ -251,5 +264,8 @@ def _is_near(value: Any, caller: types.FunctionType) -> bool:
     value = _unwrapped(value) if callable(value) else None
     if not isinstance(value, (type, types.FunctionType)):
         return False
-    file = getattr(sys.modules.get(value.__module__), "__file__", None) or ""
-    return _package(value) == _package(caller) or "-packages" not in file
+    return _package(value) == _package(caller) or not _is_installed(value)
+
+
+def _is_installed(value: Any) -> bool:
+    return "-packages" in (getattr(sys.modules.get(value.__module__), "__file__", None) or "")

@@ -18,7 +18,7 @@ from gym_resetting.foreign.counters import Start
 from gym_resetting.foreign.randomness import global_state, random_actions, set_global_state
 from gym_resetting.foreign.stack import Tap, is_library_env, layers_that, overridden, same_values
 from gym_resetting.foreign.values import copied
-from gym_resetting.snapshots import bullet, readers
+from gym_resetting.snapshots import bullet, code, readers
 from gym_resetting.snapshots.kinds import has, parts_of
 from gym_resetting.snapshots.parts import Attributes, attributes_of
 from gym_resetting.snapshots.readers import Reader
@@ -122,7 +122,12 @@ class _Observer:
             return result
 
         # A reset may undo, for good, what the snapshot does not hold.
-        resets = not (self._present.unseen() or self._present.journal.having(bullet.World))
+        journal = self._present.journal
+        resets = not (
+            self._present.unseen()
+            or journal.having(bullet.World)
+            or code.writes_outside(frozenset(type(env) for _, env in _envs_in(self._stack.env)))
+        )
         start: Start = None, {}
         try:
             start = sample("reset") if resets else start
