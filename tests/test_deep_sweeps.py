@@ -43,7 +43,7 @@ def test_an_sb3_replicate_ignores_the_workers():
     options = {"steps": 400, "eval_every": 200, "rollouts": 2, "net_arch": [8], "progress": False}
     here, there = (sweep("CartPole-v1", [], 2, agent="dqn", workers=n, **options) for n in (1, 2))
     assert same_numbers(here, there)
-    assert not np.array_equal(*here.curves("none").episodes)
+    assert not np.array_equal(*here.curves("none").test_return)
 
 
 @pytest.mark.parametrize(

@@ -11,7 +11,7 @@ from stable_baselines3.common import atari_wrappers as sb3
 from stable_baselines3.common.monitor import Monitor
 
 from gym_resetting import QLearner, ResetWrapper, SharpResetWrapper, restore, snapshot
-from gym_resetting.foreign.catalogue import Does, _look_up
+from gym_resetting.foreign.catalogue import Does, listed_as
 from gym_resetting.foreign.copies import copy_for_tests
 from gym_resetting.foreign.counters import reset_afresh
 from gym_resetting.foreign.stack import same_values
@@ -123,7 +123,7 @@ def test_no_wrapper_is_left_out():
     }
     assert theirs <= CASES.keys() | NEED_JAX
     for name in theirs - NEED_JAX:
-        assert Does.UNKNOWN not in _look_up(getattr(sb3, name, None) or getattr(w, name))[1]
+        assert Does.UNKNOWN not in listed_as(getattr(sb3, name, None) or getattr(w, name))[1]
 
 
 def transitions(env, restart=None):
@@ -258,4 +258,4 @@ def test_an_unknown_wrapper_outside_is_caught_at_run_time():
 
 def test_a_users_wrapper_is_not_trusted_for_its_name():
     kind = type("TimeLimit", (gym.Wrapper,), {"step": lambda self, action: self.env.step(0)})
-    assert Does.UNKNOWN in _look_up(kind)[1]
+    assert Does.UNKNOWN in listed_as(kind)[1]

@@ -76,7 +76,7 @@ def test_side_by_side_and_stopped_early_a_test_passes_just_as_it_does_plainly(ta
             return 0, 1.0, self.np_random.random() < 0.08, False, {}
 
     def tested(seed, copies, only_for):
-        envs = [(env, SuccessWatch(env)) for env in (Seeded() for _ in range(copies))]
+        envs = [(env, SuccessWatch(env, "terminated")) for env in (Seeded() for _ in range(copies))]
         rng = np.random.default_rng(seed)
         result = evaluate(envs, lambda episodes: [0] * len(episodes), 10, 16, rng, only_for)
         return result, target.is_met(np.float32(result[0 if target.metric == "test_steps" else 2]))

@@ -216,7 +216,7 @@ def test_tensorboard_scalars(tmp_path, mode):
     env = SharpResetWrapper(Varying(), 4, mode=mode)
     tests = GreedyEvalCallback(counter(goal=9), eval_every=50, horizon=20)
     model = ResetAwareDQN("MlpPolicy", env, tensorboard_log=str(tmp_path), **OFF_POLICY)
-    model.learn(100, [ResetLogCallback(50), tests])
+    model.learn(100, [ResetLogCallback(50, "terminated"), tests])
     logged = logged_scalars(tmp_path)
     expected = {
         "resetting/resets": [5, 10],

@@ -256,7 +256,7 @@ def _package(value: Any) -> str:
 
 def _is_read(value: Any) -> bool:
     own = _package(value) == "gym_resetting" or value.__module__ == "gymnasium.core"
-    return not (own or _package(value) in _LIBRARIES)
+    return not (own or _package(value) in _LIBRARIES or value.__name__ == "__repr__")
 
 
 def _is_near(value: Any, caller: types.FunctionType) -> bool:
