@@ -173,6 +173,11 @@ def test_a_doubtful_guess_that_keeps_backtrack_out_is_told_once():
     with pytest.warns(UserWarning, match="stands aside.*a guess.*success=") as caught:
         assert not practised(drive(backtracking(Pit(16)), 3000))
     assert len(caught) == 1
+    with pytest.warns(UserWarning, match="seems to be a way to success.*success=") as caught:
+        drive(
+            backtracking(Pit(16)), 1500, lambda _: 2
+        )  # This one never falls, but the search does.
+    assert len(caught) == 1
     assert practised(drive(backtracking(Pit(16), success="reward>0"), 600))
 
 

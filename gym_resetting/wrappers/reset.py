@@ -83,9 +83,9 @@ class ResetWrapper(gym.Wrapper, RecordConstructorArgs):
             else Director(env, self.protocol, set_state)
         )
         self._nesting = len(layers_that(env, Does.RESETS))
-        # Most protocols need to hear only of the steps on which their alarm rings.
         self._keeper = self._director.keeper
         self._looks_closely = self._keeper is not None or self._watch.listens
+        # Most protocols need to hear only of the steps on which their alarm rings.
         self._reviews_every_step = bool(
             self._nesting or self.protocol.uses or success or self._looks_closely
         )

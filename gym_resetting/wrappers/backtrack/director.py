@@ -178,10 +178,14 @@ class BacktrackDirector(Director):
     def _note_win(self) -> None:
         self._doubtful_wins = self._doubtful_wins + 1 if self._watch.is_in_doubt else 0
         if self._doubtful_wins >= _DOUBTFUL_WINS and self.clock.progress.step >= _FIRST_PATIENCE:
-            self._warn_once(
-                f"backtrack stands aside, since the learner seems to succeed. That rests on "
-                f"{self._watch}. If those endings are dead ends or losses, pass success=."
-            )
+            self._warn_of_guess("stands aside, since the learner seems to succeed")
+
+    def _warn_of_guess(self, what_it_does: str) -> None:
+        self._warn_once(
+            f"backtrack {what_it_does}. That rests on {self._watch}. If such an ending is a dead "
+            "end or a loss, pass success=.",
+            topic="guess",
+        )
 
     def _review_practice(self, over: bool) -> bool:
         if over and (route := self._route) is not None:
@@ -210,6 +214,8 @@ class BacktrackDirector(Director):
             self._patience = _FIRST_PATIENCE
             return False
         route = self._finder.find(self._level)
+        if route is not None and self._simulator.watch.is_in_doubt:
+            self._warn_of_guess("has found what seems to be a way to success")
         if route is None or route.finished:
             self._patience = _FIRST_PATIENCE
             return self.keeper.uses_replay  # That way cannot return to the episode under way.
@@ -224,9 +230,9 @@ class BacktrackDirector(Director):
                 self.keeper.check_along(route.start.place, route.start.mask, route.actions)
         return True
 
-    def _warn_once(self, message: str) -> None:
-        if message not in self._warned:
-            self._warned.add(message)
+    def _warn_once(self, message: str, topic: str = "") -> None:
+        if (topic := topic or message) not in self._warned:
+            self._warned.add(topic)
             warnings.warn(message, stacklevel=4)
 
     def opening_info(self) -> dict[str, Any]:
