@@ -9,7 +9,7 @@ import numpy as np
 from benchmarks.timing import seconds, use_one_core
 from gym_resetting import snapshot
 
-SNAPSHOTS = 200
+SNAPSHOTS, ROUNDS = 100, 7
 SCENE = """<mujoco><asset><texture name="t" type="2d" builtin="checker" width="{0}" height="{0}"/>
 <hfield name="h" nrow="{1}" ncol="{1}" size="9 9 1 1"/></asset><worldbody>
 <geom type="hfield" hfield="h" pos="0 0 -9"/><body><freejoint/><geom size="0.1"/></body>
@@ -84,7 +84,8 @@ def main():
     pairs["MuJoCo texture and terrain"] = Ball(4, 4), Ball(2048, 1000)
     print("| Data | Small | 16 MB |\n|---|---|---|")
     for name, envs in pairs.items():
-        cells = (f"{time * 1e6:.0f} µs, {size / 1000:.0f} kB" for time, size in map(cost, envs))
+        rounds = [[cost(env) for env in envs] for _ in range(ROUNDS)]  # They take turns.
+        cells = (f"{time * 1e6:.0f} µs, {size / 1000:.0f} kB" for time, size in np.min(rounds, 0))
         print(f"| {name} | {' | '.join(cells)} |")
 
 

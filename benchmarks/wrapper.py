@@ -1,6 +1,7 @@
 """The time that a wrapper adds to a step, on an env that itself does nothing."""
 
 import functools
+import warnings
 
 import gymnasium as gym
 
@@ -28,6 +29,7 @@ def walk(env):
 
 def main():
     use_one_core()
+    warnings.filterwarnings("ignore", "nothing has read")
     protocols = ("none", "stochastic:0.001", "sharp:1000", "luby:256", "auto", "stochastic:0.01")
     envs = {"bare": Idle(), "RecordEpisodeStatistics": gym.wrappers.RecordEpisodeStatistics(Idle())}
     envs |= {protocol: ResetWrapper(Idle(), protocol) for protocol in protocols}

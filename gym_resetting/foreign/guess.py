@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
 
 GUESS = (
     "a guess: an ending that pays and is no loss, or that ends a run of penalties where every "
@@ -11,12 +10,10 @@ GUESS = (
 _CLEAR_PRIZE = 0.5  # A goal pays 1 by custom. Much less may be a consolation.
 
 
-class Story(NamedTuple):
-    """What an episode has paid so far."""
-
-    last: float | None = None
-    steps: int = 0
-    lead: int = 0  # Its gains, less its penalties of at least their size.
+# What an episode has paid so far: its last reward, its steps, and its gains less its penalties of
+# at least their size. A plain tuple, since one is made at every step.
+Story = tuple[float | None, int, int]
+NO_STORY: Story = None, 0, 0
 
 
 @dataclass(slots=True)
@@ -31,23 +28,25 @@ class Payments:
     lengths_vary: bool = False
 
     def after_step(self, story: Story, reward: float) -> Story:
-        self.lowest, self.highest = min(self.lowest, reward), max(self.highest, reward)
-        return Story(
-            reward, story.steps + 1, story.lead + (reward > 0) - (reward <= -self.highest < 0)
-        )
+        if reward < self.lowest:
+            self.lowest = reward
+        if reward > self.highest:
+            self.highest = reward
+        return reward, story[1] + 1, story[2] + (reward > 0) - (reward <= -self.highest < 0)
 
     def is_win(self, story: Story, reward: float) -> bool:
+        last, steps, lead = story
         self.best_ending = max(self.best_ending, reward)
         self.worst_ending = min(self.worst_ending, reward)
-        self.first_length = story.steps if self.first_length is None else self.first_length
-        self.lengths_vary |= story.steps != self.first_length
+        self.first_length = steps if self.first_length is None else self.first_length
+        self.lengths_vary |= steps != self.first_length
         if reward > 0:
             # Where every step pays, the last no more, and some go on longer, the task is to last.
             survival = self.lowest > 0 and self.worst_ending > 0 and self.lengths_vary
-            return reward > self.highest or not (survival or story.lead < 0)
+            return reward > self.highest or not (survival or lead < 0)
         # Where every step costs, the task is to finish, unless some ending is known to be better.
         outdone = self.best_ending > 0 or self.best_ending > reward == self.highest
-        before = self.highest if story.last is None else story.last
+        before = self.highest if last is None else last
         return -math.inf < self.highest < 0 and reward >= before and not outdone
 
     def is_prize(self, reward: float) -> bool:

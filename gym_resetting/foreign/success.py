@@ -14,7 +14,7 @@ import numpy as np
 
 from gym_resetting.envs.base import GoalEnv
 from gym_resetting.foreign.catalogue import Does, does, may_change_endings, may_change_rewards
-from gym_resetting.foreign.guess import GUESS, Payments, Story
+from gym_resetting.foreign.guess import GUESS, NO_STORY, Payments, Story
 from gym_resetting.foreign.stack import (
     Tap,
     altering_wrappers,
@@ -116,7 +116,7 @@ class SuccessWatch:
         other._steps_without_key = _STEPS_WITHOUT_KEY  # It leaves the warning to this one.
         return other
 
-    def begin(self, story: Story = Story()) -> None:  # noqa: B008
+    def begin(self, story: Story = NO_STORY) -> None:
         self.succeeded, self.story = False, story
 
     def step(self, env: Any, action: Any) -> Any:
@@ -234,7 +234,7 @@ class SuccessWatch:
                 return won
         # A wrapper has ended the episode, or pays for an env that pays nothing: it sets the task.
         won, self.is_in_doubt = (
-            outer.is_win(Story(steps=self.story.steps), reward),
+            outer.is_win((None, self.story[1], 0), reward),
             not outer.is_prize(reward),
         )
         stands_out = reward > 0 >= outer.highest > -math.inf or reward >= 1 > 4 * outer.highest > 0

@@ -15,7 +15,7 @@ import numpy as np
 from gym_resetting.foreign.callers import TEST_WITHOUT, calling_test, is_sb3_testing
 from gym_resetting.foreign.catalogue import Does, does
 from gym_resetting.foreign.counters import Start
-from gym_resetting.foreign.guess import Story
+from gym_resetting.foreign.guess import NO_STORY
 from gym_resetting.foreign.logs import UnloggedInfo
 from gym_resetting.foreign.stack import layers_that, same_values
 from gym_resetting.foreign.success import SuccessWatch
@@ -92,7 +92,7 @@ class BacktrackDirector(Director):
         if not self.keeper.has_begun:
             start = super().begin(seed, options)
             for reward in self.keeper.rewards_seen:  # An untrained policy may show too few.
-                self._watch.memory.own.after_step(Story(), reward)
+                self._watch.memory.own.after_step(NO_STORY, reward)
             return self._open_level(start if self.keeper.uses_snapshots else self._seeded(seed))
         self._prepare(options)
         if practice := self._practice():
