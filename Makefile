@@ -51,5 +51,5 @@ third-party:
 
 .venv/ready: pyproject.toml requirements/dev.txt
 	$(PYTHON) -m venv .venv
-	$(DEV)/pip install -q -r requirements/dev.txt -e ".[sb3,dask,render]"
+	$(DEV)/pip install -q -r requirements/dev.txt -e ".[sb3,dask,render,minari]"
 	touch $@

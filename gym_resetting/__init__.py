@@ -3,6 +3,11 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from gym_resetting.backtrack.files import save_routes
+from gym_resetting.backtrack.finding import find_route
+from gym_resetting.backtrack.route import Route
+from gym_resetting.backtrack.status import BacktrackStatus
+from gym_resetting.backtrack.store import load_routes
 from gym_resetting.envs.registration import register_envs
 from gym_resetting.protocols import (
     Backtrack,
@@ -13,6 +18,7 @@ from gym_resetting.protocols import (
     parse_protocol,
 )
 from gym_resetting.snapshots.public import restore, snapshot
+from gym_resetting.wrappers.backtrack import BacktrackWrapper
 from gym_resetting.wrappers.reset import ResetWrapper, SharpResetWrapper, StochasticResetWrapper
 from gym_resetting.wrappers.vector import VectorResetWrapper
 
@@ -28,22 +34,28 @@ if TYPE_CHECKING:
 __version__ = "0.3.0"
 __all__ = [
     "Backtrack",
+    "BacktrackStatus",
+    "BacktrackWrapper",
     "Protocol",
     "QLearner",
     "RateSchedule",
     "ResetWrapper",
     "RestartDistribution",
+    "Route",
     "SharpResetWrapper",
     "StateDependentRate",
     "StochasticResetWrapper",
     "SweepError",
     "VectorResetWrapper",
     "advise",
+    "find_route",
     "first_passage",
     "front_by_episode",
+    "load_routes",
     "load_sweep",
     "parse_protocol",
     "restore",
+    "save_routes",
     "snapshot",
     "solve",
     "sweep",

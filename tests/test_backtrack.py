@@ -9,9 +9,9 @@ from gymnasium.utils.env_checker import check_env
 from gymnasium.wrappers import NormalizeObservation, RecordEpisodeStatistics, TimeLimit
 
 from gym_resetting import Backtrack, QLearner, ResetWrapper, VectorResetWrapper, first_passage
+from gym_resetting.backtrack.schedule import Practice
+from gym_resetting.backtrack.searches import level
 from gym_resetting.foreign.encodings import OneHotView
-from gym_resetting.wrappers.backtrack import finder
-from gym_resetting.wrappers.backtrack.schedule import Route
 from tests.helpers import (
     Corridor,
     Lock,
@@ -112,7 +112,7 @@ def test_a_fruitless_search_is_bounded_and_told_once():
 
 @pytest.mark.filterwarnings("ignore:backtrack has found no way")
 def test_a_search_is_dropped_at_its_memory_bound(monkeypatch):
-    monkeypatch.setattr(finder, "SEARCH_BYTES", 20_000)
+    monkeypatch.setattr(level, "SEARCH_BYTES", 20_000)
     env = ResetWrapper(TimeLimit(Lock(25), 40), "backtrack")
     assert all(info["from_start"] for *_, info in wander(env, 2000))
 
@@ -180,7 +180,7 @@ def test_a_seed_at_every_reset_gets_a_warning():
 
 
 def test_a_stalled_route_drills_the_state_beyond_the_last_success():
-    route, rng, tries = Route([(d, d) for d in range(1, 30)]), np.random.default_rng(0), []
+    route, rng, tries = Practice([(d, d) for d in range(1, 30)]), np.random.default_rng(0), []
     for _ in range(400):
         start, allowance = route.next_start(rng)
         route.record(

@@ -5,10 +5,11 @@ import gym_resetting
 
 PACKAGE = Path(gym_resetting.__file__).parent
 LAYERS = [
-    {"_checks", "_files", "_identity", "_jit", "_machine", "_progress"},
+    {"_archives", "_checks", "_events", "_files", "_identity", "_jit", "_machine", "_progress"},
     {"protocols", "model", "grid"},
     {"envs", "foreign"},
     {"snapshots"},
+    {"backtrack"},
     {"wrappers"},
     {"learners", "engines", "sb3", "analysis"},
     {"sweeps"},

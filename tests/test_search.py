@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 from gym_resetting import solve
-from gym_resetting.wrappers.backtrack import finder
-from gym_resetting.wrappers.backtrack.schedule import Route, Trials
+from gym_resetting.backtrack.schedule import Practice, Trials
+from gym_resetting.backtrack.searches import level
 from tests.helpers import Lock, backtracking, drive, own_steps, practised
 
 
@@ -118,7 +118,7 @@ def test_the_memory_bound_counts_pictures_in_info(monkeypatch, stride):
             self.x += stride * (2.1 if stride < 1 else 2) * action - stride
             return np.float32([self.x]), 0, False, False, {"views": [{"top": np.ones((99, 99))}]}
 
-    monkeypatch.setattr(finder, "SEARCH_BYTES", 20_000_000)
+    monkeypatch.setattr(level, "SEARCH_BYTES", 20_000_000)
     env = backtracking(Filmed(), None)
     env.reset(seed=0)
     tracemalloc.start()
@@ -210,7 +210,7 @@ def test_a_route_found_by_luck_does_not_keep_it_in(seed):
 
 
 def test_a_whole_trial_follows_routes_that_were_given_up_and_grows_while_it_is_cut():
-    route, trials, allowances = Route([(5, None)]), Trials(), []
+    route, trials, allowances = Practice([(5, None)]), Trials(), []
     trials.after_search(route)
     assert trials.allowance() == 20
     route.record(False, 6000)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import shlex
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -25,8 +26,11 @@ from gym_resetting.protocols.text_form import format_number
 from gym_resetting.wrappers.order import reset_wrappers
 
 
+@dataclasses.dataclass(frozen=True, repr=False)
 class Advice(SearchAdvice):
     """What `advise` found. Printing it gives the answer in words."""
+
+    search_arguments: str = dataclasses.field(default="ENV", repr=False, compare=False)
 
     @property
     def code(self) -> str | None:
@@ -79,7 +83,8 @@ class Advice(SearchAdvice):
             return [
                 f"Cannot tell: that takes {from_samples.FEWEST_SUCCESSES} successes. Check the "
                 "success rule, or raise the budget. Where random actions seldom succeed, try the "
-                "protocol 'backtrack'."
+                "protocol 'backtrack'. This shows whether it can find a way:",
+                f"\n    gym-resetting search {self.search_arguments}\n",
             ]
         room = f"a gain of up to {self.speedup_high:.2f} times"
         if self.speedup_high == math.inf:
@@ -157,5 +162,6 @@ def advise(
         "success": seen.success,
         "steps": int(runs.times.sum()),
         "time_limit": limit,
+        "search_arguments": shlex.quote(env) if isinstance(env, str) else "ENV",
     }
     return Advice(**vars(from_samples.advise_from_runs(runs, seed)) | context)

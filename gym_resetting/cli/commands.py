@@ -1,7 +1,9 @@
-"""The four commands. Each imports what it needs when it runs, so that `--help` is quick."""
+"""The five commands. Each imports what it needs when it runs, so that `--help` is quick."""
 
+import dataclasses
 import json
 import re
+import shlex
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -79,13 +81,48 @@ _execution_options = _together(
 )
 
 
+def _env_arguments(
+    env: str, env_kwargs: dict[str, Any], wrappers: tuple[str, ...], success: str | None, **_: Any
+) -> str:
+    """As they would be typed for another command."""
+    words = [env, *(word for wrapper in wrappers for word in ("--wrapper", wrapper))]
+    words += ["--env-kwargs"] * bool(env_kwargs) + [f"{k}={v!r}" for k, v in env_kwargs.items()]
+    return shlex.join(words + ([] if success is None else ["--success", success]))
+
+
 @click.group(cls=FriendlyGroup, context_settings={"help_option_names": ["-h", "--help"]})
 @click.version_option(__version__, prog_name="gym-resetting")
 def main() -> None:
-    """Measure whether sending an agent back to its start makes it learn faster.
+    """Find ways to solve an env, and measure whether resets make an agent learn faster.
 
     To see the traceback of an error, set GYM_RESETTING_TRACEBACK=1.
     """
+
+
+@main.command(short_help="Find out whether an env can be solved, and how.")
+@_env_options
+@click.option("--levels", type=_COUNT, default=3, help="How many to search.  [default: 3]")
+@click.option("--seed", type=_COUNT, default=0, help="The first level's seed.  [default: 0]")
+@click.option(
+    "--budget", type=_COUNT, default=100_000, help="Steps for each level.  [default: 100k]"
+)
+@click.option("--workers", type=_COUNT, help="Processes.  [default: one per core]")
+@click.option("--out", type=_FOLDER, metavar="FILE", help="Save the routes, as in routes.npz.")
+@click.option("--video", type=_FOLDER, metavar="FILE", help="Film a route, as a .gif or an .mp4.")
+@click.option("--json", "as_json", is_flag=True, help="Print JSON instead of text.")
+def search(**options: Any) -> None:
+    """Search levels of ENV for a route to success. It needs no learner.
+
+    ENV is ID, package:ID, module:callable or path/to/file.py:callable. The exit code is 0 if any
+    route was found, 1 if none was, and 2 after an error.
+
+    \b
+    gym-resetting search MiniGrid-KeyCorridorS3R3-v0 --video route.gif
+    gym-resetting search my_env.py:MyEnv --levels 10 --out routes.npz
+    """
+    from gym_resetting.cli.search import run_search
+
+    click.get_current_context().exit(run_search(**options))
 
 
 @main.command(short_help="Compare protocols by how fast an agent learns.")
@@ -99,6 +136,9 @@ def main() -> None:
 )
 @click.option(
     "--agent", default="q", metavar="q|dqn|qrdqn|ppo|sac", help="The learner.  [default: q]"
+)
+@click.option(
+    "--routes", metavar="FILE", help="Demonstrations for backtrack: a file, a store or minari:ID."
 )
 @click.option("--n-envs", type=_COUNT, help="Deep learners: copies of the env.  [default: 1]")
 @click.option("--test-policy", metavar="greedy|sampled", help="How tests act.  [default: greedy]")
@@ -246,6 +286,7 @@ def advise(env: str, as_json: bool, plot: Path | None, **options: Any) -> None:
     if plot is not None and plot.suffix.lower() != ".png":
         raise click.UsageError(f"--plot must name a .png file, got {plot}")
     advice = advice_for(env, progress=True, **options)
+    advice = dataclasses.replace(advice, search_arguments=_env_arguments(env, **options))
     click.echo(json.dumps(advice.to_dict(), allow_nan=False) if as_json else str(advice))
     if plot is None and not as_json and len(advice.rates):
         plot = Path("runs", "advice-" + re.sub(r"[^\w-]+", "_", env) + ".png")

@@ -81,6 +81,10 @@ def _takes_commas(text: str) -> bool:
     return "@" in text or several or name in ("schedule", "state")
 
 
+class _SearchFailed(click.ClickException):
+    exit_code = 2  # For `search`, 1 means that there is no route.
+
+
 class FriendlyGroup(click.Group):
     command_class = ListCommand
 
@@ -97,7 +101,8 @@ class FriendlyGroup(click.Group):
             if os.environ.get("GYM_RESETTING_TRACEBACK"):
                 raise
             resumes = ". The same command resumes." if getattr(error, "errno", 0) == 28 else ""
-            raise click.ClickException(f"{_explained(error)}{resumes}") from error
+            kind = _SearchFailed if ctx.invoked_subcommand == "search" else click.ClickException
+            raise kind(f"{_explained(error)}{resumes}") from error
         finally:
             warnings.formatwarning = before
 

@@ -63,7 +63,7 @@ _LISTED: dict[str, dict[str, Does]] = {
         "ActionBonus PositionBonus": Does.REWARDS | Does.ADAPTS,
     },
     "gym_resetting": {
-        "ResetWrapper SharpResetWrapper StochasticResetWrapper": Does.RESETS,
+        "ResetWrapper BacktrackWrapper SharpResetWrapper StochasticResetWrapper": Does.RESETS,
         "Tallied": Does.RECORDS,
         "OneHotView FlatNumbers AsTuple": Does.OBSERVATIONS,
     },

@@ -131,3 +131,20 @@ def has_shape_of(space: gym.Space, observation: Any) -> bool:
         return not isinstance(observation, dict) and np.shape(observation) == space.shape
     except ValueError:  # Ragged.
         return False
+
+
+def fits_actions(space: gym.Space, action: Any) -> bool:
+    """Whether the env can be given this. Recorded actions often overstep a `Box` a little."""
+    if isinstance(space, (gym.spaces.Dict, gym.spaces.Tuple)):
+        keys = space.keys() if isinstance(space, gym.spaces.Dict) else range(len(space))
+        parts: Any = space
+        return has_shape_of(space, action) and all(fits_actions(parts[k], action[k]) for k in keys)
+    try:
+        if isinstance(space, gym.spaces.Box):
+            return np.shape(action) == space.shape and bool(np.isfinite(action).all())
+        if isinstance(space, (gym.spaces.Discrete, gym.spaces.MultiDiscrete)):
+            is_whole = np.asarray(action).dtype.kind in "biu"
+            return is_whole and space.contains(np.asarray(action, space.dtype))
+        return bool(space.contains(action))
+    except (TypeError, ValueError):
+        return False

@@ -3,7 +3,7 @@
 import collections
 import statistics
 import time
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, SupportsFloat
@@ -11,15 +11,29 @@ from typing import Any, SupportsFloat
 import gymnasium as gym
 
 from gym_resetting import _checks
+from gym_resetting.backtrack.status import BacktrackStatus
 from gym_resetting.foreign.success import Memory, SuccessLike, SuccessWatch
 from gym_resetting.learners.evaluation import Evaluation
 
 VALUE_FRONT_TAG = "resetting/value_front"
+_COUNTS = ("routes_found", "routes_mastered", "search_steps")
+_SHARES = ("progress", "practice_success", "start_success")
 Step = tuple[Any, SupportsFloat, bool, bool, Mapping[str, Any]]
 
 
 def evaluation_scalars(evaluation: Evaluation) -> dict[str, float]:
     return {f"eval/{name}": value for name, value in evaluation._asdict().items()}
+
+
+def backtrack_scalars(statuses: Sequence[BacktrackStatus]) -> dict[str, float]:
+    """Counts are summed over the copies, and shares averaged over those that have one."""
+    scalars: dict[str, float] = {}
+    for name in _COUNTS + _SHARES:
+        if values := [value for s in statuses if (value := getattr(s, name)) is not None]:
+            scalars[f"backtrack/{name}"] = (sum if name in _COUNTS else statistics.fmean)(values)
+    for phase in ("searching", "practising") if statuses else ():
+        scalars[f"backtrack/copies_{phase}"] = sum(status.phase == phase for status in statuses)
+    return scalars
 
 
 class Tally:

@@ -1,4 +1,4 @@
-"""The `backtrack` protocol as a value. `wrappers/backtrack/` carries it out."""
+"""The `backtrack` protocol as a value. The package `backtrack/` carries it out."""
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass

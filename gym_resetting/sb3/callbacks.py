@@ -1,14 +1,17 @@
 """Callbacks for greedy evaluation and for logging resets."""
 
+import statistics
 from collections.abc import Mapping
 from typing import Any
 
 import gymnasium as gym
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import TensorBoardOutputFormat
+from stable_baselines3.common.on_policy_algorithm import OnPolicyAlgorithm
 from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv
 
 from gym_resetting import _checks
+from gym_resetting.backtrack.status import BacktrackStatus
 from gym_resetting.foreign.naming import EnvLike, as_env
 from gym_resetting.foreign.recipe import recipe_for
 from gym_resetting.foreign.success import SuccessLike, checked_success
@@ -54,6 +57,9 @@ class _PeriodicCallback(BaseCallback):
 class ResetLogCallback(_PeriodicCallback):
     """Logs the resets, goals and search steps so far, and the mean length of recent episodes.
 
+    Under `backtrack` it also logs the copies' `status`, under `backtrack/`: counts are summed, and
+    shares are averaged.
+
     Args:
         log_every: Steps between entries, summed over the copies.
         success: What counts as a goal; by default the reset wrapper's rule, or the env's.
@@ -63,6 +69,8 @@ class ResetLogCallback(_PeriodicCallback):
         super().__init__("log_every", log_every, success)
         self.tally = logs.Tally(live=False)
         self._asks_wrapper = success is None
+        self._has_status = False
+        self._statuses: list[BacktrackStatus] = []
 
     def _on_training_start(self) -> None:
         super()._on_training_start()
@@ -70,6 +78,8 @@ class ResetLogCallback(_PeriodicCallback):
         self.tally.env = base.envs[0] if isinstance(base, DummyVecEnv) else None
         self.tally.success = self._success
         self._asks_wrapper &= self.training_env.has_attr("_reset_trace")
+        self._has_status = self.training_env.has_attr("_backtrack_status")
+        self._read_statuses()
 
     def _on_step(self) -> bool:
         normaliser = self.model.get_vec_normalize_env()
@@ -88,8 +98,31 @@ class ResetLogCallback(_PeriodicCallback):
             judged = trace_of(self.training_env, copy).ended_in_success if asks else None
             self.tally.add((observation, reward, terminated, truncated, info), copy, judged)
         if self._is_due():
-            self._log(self.tally.scalars())
+            self._read_statuses()
+            self._log(self.tally.scalars() | logs.backtrack_scalars(self._statuses))
+            self._record_statuses()
         return True
+
+    def _on_rollout_end(self) -> None:
+        if isinstance(self.model, OnPolicyAlgorithm):  # Others end a rollout every few steps.
+            self._read_statuses()
+        self._record_statuses()  # Each of SB3's tables has only what was recorded since the last.
+
+    def _on_training_end(self) -> None:
+        self._read_statuses()
+        self._log(logs.backtrack_scalars(self._statuses))
+
+    def _read_statuses(self) -> None:
+        statuses = self.training_env.get_attr("_backtrack_status") if self._has_status else ()
+        self._statuses = [status for status in statuses if status is not None]
+        self._has_status = bool(self._statuses)
+
+    def _record_statuses(self) -> None:
+        for tag, value in logs.backtrack_scalars(self._statuses).items():
+            self.logger.record(tag, value, exclude="tensorboard")
+        if self._statuses:
+            phase = statistics.mode(status.phase for status in self._statuses)
+            self.logger.record("backtrack/phase", phase, exclude="tensorboard")
 
 
 class GreedyEvalCallback(_PeriodicCallback):

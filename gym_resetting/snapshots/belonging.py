@@ -99,16 +99,16 @@ class RunState:
                 if stepped:
                     self.of_episodes.add(path)
 
-    def save(self, observation: Any = None) -> Snapshot:
-        """Without streams, and without the env's logs, which may grow as long as the run."""
+    def save(self, observation: Any = None, with_streams: bool = False) -> Snapshot:
+        """Without the env's logs, which may grow as long as the run."""
         logs = [self._live(path[:-1]) for path in self.carried if path[-1][1] is Whole]
-        return self._stack.save(observation, with_streams=False, leave_out=logs)
+        return self._stack.save(observation, with_streams, leave_out=logs)
 
-    def load(self, saved: Snapshot, skip: Iterable[Any] = ()) -> Any:
+    def load(self, saved: Snapshot, skip: Iterable[Any] = (), streams: bool = False) -> Any:
         """Restore all else."""
         held = self.hold(self.paths)
         whole = [each.value for each in held if each.part]
-        observation = self._stack.load(saved, skip={*map(id, whole), *map(id, skip)})
+        observation = self._stack.load(saved, streams, skip={*map(id, whole), *map(id, skip)})
         self.put_back(held)
         return observation
 

@@ -12,7 +12,7 @@ from gym_resetting.foreign.stack import same_values
 from gym_resetting.snapshots import bullet
 from gym_resetting.snapshots.comparing import changes, name_of
 from gym_resetting.snapshots.state import Snapshot
-from gym_resetting.snapshots.walker import Step, Walker
+from gym_resetting.snapshots.walker import OutOfSteps, Step, Walker
 
 _MOST_SHORT_PIECES = 24
 _MOST_NAMED = 3
@@ -77,6 +77,8 @@ def disagreement(
             for piece in reversed(group):
                 if fault := _replayed(walker, piece, " after a reset" * resets):
                     return fault
+        except OutOfSteps:
+            raise
         except Exception as error:  # A state that is only half restored may fail in any way.
             name = type(walker.stack.base).__name__
             return f"{name} failed in a replay, with {error!r:.200}{_suspects(pieces[0].saved)}"

@@ -2,13 +2,12 @@
 
 import contextlib
 import itertools
-import logging
-import warnings
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
+from gym_resetting._events import LOG, warn
 from gym_resetting.foreign.counters import Start
 from gym_resetting.foreign.masks import Mask
 from gym_resetting.foreign.outer import calling_wrappers
@@ -16,7 +15,6 @@ from gym_resetting.foreign.randomness import random_actions
 from gym_resetting.snapshots import checks
 from gym_resetting.snapshots.belonging import RunState
 from gym_resetting.snapshots.bullet import WorldChanged
-from gym_resetting.snapshots.places import Places
 from gym_resetting.snapshots.state import HOW_TO_ADD, OR_DO_WITHOUT, Snapshot, Stack
 from gym_resetting.snapshots.survey import Survey, carried_over_resets
 from gym_resetting.snapshots.walker import Walker
@@ -25,7 +23,6 @@ from gym_resetting.snapshots.ways import ByReplay, BySnapshot, Place
 _FIRST_STEPS, _LATER_STEPS = 24, 8  # Each is taken twice.
 _SHARE, _FREE_STEPS, _LEAST_INTERVAL = 0.01, 100, 2000
 _MOST_MISSES = 3
-_LOG = logging.getLogger("gym_resetting")
 
 
 class Keeper:
@@ -33,17 +30,14 @@ class Keeper:
 
     Attributes:
         way: The way in use. It is None before the first check, and once no way is exact.
-        places: What the checks have shown of the env's states.
-        rewards_seen: What the env itself paid in them, for steps that were no ending.
+        survey: What the check of that way has shown of the env, until a search takes it.
     """
-
-    places: Places
-    rewards_seen: list[float]
 
     def __init__(self, env: gym.Env, may_replay: bool) -> None:
         self.stack = Stack(env)
         self.walker, self.run = Walker(self.stack), RunState(self.stack)
         self.way: BySnapshot | None = None
+        self.survey: Survey | None = None
         self.has_begun = self._has_excused = False
         self._may_replay = may_replay
         self._reported = self._on_first_check = 0
@@ -54,7 +48,7 @@ class Keeper:
         self.start_run()
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_sample": None}
+        return {**vars(self), "_sample": None, "survey": None}
 
     def start_run(self) -> None:
         self._rng = np.random.default_rng(0)  # Its own, so that a check changes no run.
@@ -167,7 +161,7 @@ class Keeper:
                 carried = carried_over_resets(self.walker, self.run, start, survey, self._rng)
         self._adopt(way, survey, carried)
         blind = "".join(f" It cannot see inside the {name}." for name in unseen[:3])
-        _LOG.info("%s goes back by snapshots.%s", self._name, blind)
+        LOG.info("%s goes back by snapshots.%s", self._name, blind)
         return None
 
     def _actions(self, count: int) -> list[Any]:
@@ -179,11 +173,10 @@ class Keeper:
             return False
         if not self._has_excused:
             self._has_excused = True
-            warnings.warn(
+            warn(
                 f"a replay of {self._name} does not repeat exactly: {fault}. The likely cause is "
                 f"the order of the set {name}, which does no harm, so restarts go on. If the env "
                 f"keeps state out of sight: {HOW_TO_ADD}.",
-                stacklevel=2,
             )
         return True
 
@@ -205,20 +198,17 @@ class Keeper:
             "backtrack goes back by replay: a seeded reset and the same actions, which count as "
             f"search steps. {refusal}. To make going back free: {HOW_TO_ADD}."
         )
-        _LOG.info(message)
-        warnings.warn(message, stacklevel=2)
+        warn(message)
         return None
 
     def _adopt(self, way: BySnapshot, survey: Survey, carried: list[Any]) -> None:
-        self.way, self.run.carried, self.rewards_seen = way, carried, survey.rewards
+        self.way, self.run.carried = way, carried
+        self.survey = survey if self._may_replay else None
         self.run.of_episodes |= survey.changed.keys() - set(carried)
-        self.places = Places(self.stack, self.run, survey)
 
     def _give_up(self, reason: str) -> None:
         self.way = None
-        warnings.warn(
-            f"{reason}. Training goes on from the env's own start only. {HOW_TO_ADD}.", stacklevel=2
-        )
+        warn(f"{reason}. Training goes on from the env's own start only. {HOW_TO_ADD}.")
 
     @property
     def _name(self) -> str:

@@ -42,7 +42,8 @@ _CONSTANT_MODULES = (
     *("re", "datetime", "decimal", "fractions", "uuid", "weakref", "_weakrefset", "typing"),
     *("operator", "pandas", "numba", "mujoco", "lxml", "xml", "shapely", "gym.spaces"),
     *("dm_env.specs", "dm_control._render", "dm_control.mujoco.index", "dm_control.mjcf.element"),
-    *("torch.utils.tensorboard", "gym_resetting.snapshots", "gym_resetting.wrappers.backtrack"),
+    *("torch.utils.tensorboard", "gym_resetting.snapshots", "gym_resetting.backtrack"),
+    "gym_resetting.wrappers.backtracking",
     *("gym_resetting.learners", "gym_resetting.sb3"),
 )
 _SB3_LEARNERS = ("BaseAlgorithm", "BaseModel", "BaseBuffer", "BaseCallback", "VecEnv", "Logger")

@@ -2,6 +2,7 @@
 
 import contextlib
 import copy
+import math
 from typing import Any, NamedTuple
 
 from gym_resetting.foreign.counters import Start, end_game
@@ -9,6 +10,10 @@ from gym_resetting.foreign.masks import Mask, Masks
 from gym_resetting.foreign.stack import Tap, overridden
 from gym_resetting.foreign.values import copied
 from gym_resetting.snapshots.state import Snapshot, Stack
+
+
+class OutOfSteps(Exception):
+    """The walker has reached its limit."""
 
 
 class Step(NamedTuple):
@@ -26,15 +31,20 @@ class Walker:
     def __init__(self, stack: Stack) -> None:
         self.stack, self.masks = stack, Masks(stack.env)
         self.options: dict[str, Any] | None = None  # Of the caller's last reset.
-        self.steps = 0
+        self.steps, self.limit = 0, math.inf
 
     def step(self, action: Any) -> Any:
+        if self.steps >= self.limit:
+            raise OutOfSteps
         self.steps += 1
         return self.stack.env.step(copied(action))
 
     def reset(self, seed: int | None = None) -> Start:
+        return self.reset_with(seed, self.options)
+
+    def reset_with(self, seed: int | None, options: dict[str, Any] | None) -> Start:
         end_game(self.stack.env)
-        return self.stack.env.reset(seed=seed, options=copied(self.options))
+        return self.stack.env.reset(seed=seed, options=copied(options))
 
     def recorded_step(self, action: Any) -> Step:
         taps = [Tap(layer.step, _without_info) for layer in self.stack.layers]

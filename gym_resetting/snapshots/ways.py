@@ -4,7 +4,7 @@ import contextlib
 import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -28,6 +28,13 @@ class CannotReturn(Exception):
     """The state is not to be had any more."""
 
 
+class Level(NamedTuple):
+    """The arguments of a reset."""
+
+    seed: int
+    options: dict[str, Any] | None
+
+
 @dataclass(slots=True, eq=False)
 class Place:
     """A state, with the way to it from the start of its level."""
@@ -36,7 +43,7 @@ class Place:
     actions: tuple[Any, ...]  # Since `before`.
     steps: int
     saved: Snapshot | None = None
-    seed: int | None = None  # Of the level's reset, for a replay.
+    level: Level | None = None  # For a replay.
     shown: int | None = None  # A hash of the env's own observation, to check a replay by.
 
     def chain(self) -> list["Place"]:
@@ -93,12 +100,16 @@ class BySnapshot:
     def place(self, before: Place | None, actions: tuple[Any, ...], saved: Snapshot) -> Place:
         return Place(before, actions, len(actions) + (before.steps if before else 0), saved)
 
-    def go_to(self, place: Place) -> Start | None:
+    def enter(self, level: Level) -> Start:
+        """Begin a level, in an excursion."""
+        return self._walker.reset_with(*level)
+
+    def go_to(self, place: Place, streams: bool = False) -> Start | None:
         """Returns the observation and info, if it has made them anew."""
         if place.saved is None or place.saved.surprises != self._stack.shelf.surprises:
             raise CannotReturn  # It took a table for constant that has changed since.
         self._run.drop_overwritten(stepped=True)
-        self._run.load(place.saved)
+        self._run.load(place.saved, streams=streams)
         self._run.put_back(self._pinned, only_small=True)
         return None
 
@@ -120,14 +131,14 @@ class ByReplay(BySnapshot):
     def __init__(self, walker: Walker, run: RunState, calls_seed: bool = False) -> None:
         super().__init__(walker, run)
         self._calls_seed = calls_seed
-        self._level_seed: int | None = None
+        self._level: Level | None = None
         self._heard: list[int] = []
         self._at: tuple[Place, int] | None = None  # With the walker's count of steps there.
         self.misses = 0
 
     def begin_level(self, seed: int) -> Start:
         """The reset of an ordinary episode."""
-        streams, self._level_seed = global_state(), seed
+        streams, self._level = global_state(), Level(seed, self._walker.options)
         try:
             self._sow(seed)
             return reset_afresh(self._stack.env, seed, copied(self._walker.options))
@@ -155,19 +166,23 @@ class ByReplay(BySnapshot):
 
     def place(self, before: Place | None, actions: tuple[Any, ...], saved: Snapshot) -> Place:
         if before is None:
-            return Place(None, (), 0, seed=self._level_seed)
-        place = Place(before, actions, before.steps + len(actions), None, before.seed)
+            return Place(None, (), 0, level=self._level)
+        place = Place(before, actions, before.steps + len(actions), None, before.level)
         place.shown, self._at = self._heard[-1], (place, self._walker.steps)
         return place
 
-    def go_to(self, place: Place) -> Start | None:
+    def enter(self, level: Level) -> Start:
+        self._level, self._at = level, None
+        return self._reset(level)
+
+    def go_to(self, place: Place, streams: bool = False) -> Start | None:
         if self._at == (place, self._walker.steps):
             return None
-        if place.seed is None:
+        if place.level is None:
             raise CannotReturn
         self._run.put_back(self._pinned, only_small=True)
         self._heard.clear()
-        observation, info = self._reset(place.seed)
+        observation, info = self._reset(place.level)
         ended = False
         for action in place.all_actions():
             mask = self._walker.masks.now(observation, info)
@@ -210,7 +225,7 @@ class ByReplay(BySnapshot):
 
     def _walk(self, seed: int, actions: Iterator[Any], rng: np.random.Generator) -> Piece:
         masks = self._walker.masks
-        mask = masks.now(*self._reset(seed))
+        mask = masks.now(*self._reset(Level(seed, self._walker.options)))
         piece = Piece(self._stack.save(with_streams=False))
         for action in actions:
             if (action := masks.nearest_allowed(action, mask, rng)) is None:
@@ -221,9 +236,9 @@ class ByReplay(BySnapshot):
             mask = step.mask
         return piece
 
-    def _reset(self, seed: int) -> Start:
-        self._sow(seed)
-        return self._walker.reset(seed)
+    def _reset(self, level: Level) -> Start:
+        self._sow(level.seed)
+        return self._walker.reset_with(*level)
 
     def _sow(self, seed: int) -> None:
         seed_globals(seed)

@@ -12,6 +12,7 @@ from typing import Any
 import gymnasium as gym
 
 from gym_resetting.analysis.value_front import front_distance
+from gym_resetting.backtrack.route import Route
 from gym_resetting.engines.dqn import run_dqn
 from gym_resetting.engines.dqn.settings import checked_settings
 from gym_resetting.engines.shared.clock import Compiled, try_to_compile
@@ -25,8 +26,9 @@ from gym_resetting.learners.curves import Curves, Schedule
 from gym_resetting.learners.q_learner import QLearner, QSettings
 from gym_resetting.learners.recording import Recorder
 from gym_resetting.learners.target import Target
-from gym_resetting.protocols import Protocol, Uses
+from gym_resetting.protocols import Backtrack, Protocol, Uses
 from gym_resetting.snapshots.setters import StateSetter
+from gym_resetting.wrappers.backtrack import BacktrackWrapper
 from gym_resetting.wrappers.reset import ResetWrapper
 
 AgentLike = str | Callable[..., Any]
@@ -51,6 +53,7 @@ class Job:
     sampled_tests: bool = False
     stop_at: Target | None = None  # The target, in a quick sweep.
     whole_tests: bool = False
+    routes: tuple[Route, ...] = ()
 
     def __getstate__(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
@@ -94,6 +97,8 @@ class Job:
         return run_dqn(car, settings, self.schedule, rule, seeds, self.stop_at)
 
     def with_resets(self, env: gym.Env, protocol: Protocol) -> ResetWrapper:
+        if self.routes and isinstance(protocol, Backtrack):
+            return BacktrackWrapper(env, self.routes, cell=protocol.cell, success=self.success)
         # `backtrack` gives each segment a time limit of its own, which truncation allows.
         mode = "truncate" if Uses.SEARCH in protocol.uses else "teleport"
         return ResetWrapper(env, protocol, mode, self.set_state, self.success)

@@ -12,6 +12,8 @@ import gymnasium as gym
 
 from gym_resetting import _checks
 from gym_resetting._identity import describe
+from gym_resetting.backtrack.demonstrations import RoutesLike, demonstrations_in
+from gym_resetting.backtrack.files import digest_of
 from gym_resetting.engines.dqn import settings as dqn_settings
 from gym_resetting.engines.tabular.engine import MAX_ACTIONS
 from gym_resetting.envs.base import GoalEnv
@@ -29,7 +31,7 @@ from gym_resetting.learners.curves import Schedule
 from gym_resetting.learners.evaluation import TEST_POLICIES
 from gym_resetting.learners.q_learner import QLearner, QSettings
 from gym_resetting.model import TabularModel
-from gym_resetting.protocols import NoReset, Protocol, Uses, parse_protocol
+from gym_resetting.protocols import Backtrack, NoReset, Protocol, Uses, parse_protocol
 from gym_resetting.snapshots.setters import StateSetter
 from gym_resetting.sweeps import defaults
 from gym_resetting.sweeps.job import AgentLike, Job
@@ -90,6 +92,9 @@ def _plan(
 ) -> Plan:
     timing, goal = _take(options, _SCHEDULE_OPTIONS), _take(options, _TARGET_OPTIONS)
     way = _Way(**_take(options, _Way.__dataclass_fields__)).checked(agent)
+    routes = tuple(route for route, _ in demonstrations_in(way.routes))
+    if routes:
+        protocols = _with_backtrack(protocols)
     recipe, notes = _encoded(recipe_for(env, way.env_kwargs, way.wrappers), agent)
     sample = recipe()
     if reset_wrappers(sample):
@@ -118,6 +123,7 @@ def _plan(
         sampled_tests=way.test_policy == "sampled",
         stop_at=target if way.quick else None,
         whole_tests=way.whole_tests,
+        routes=routes,
     )
 
     if seeds is None:
@@ -152,6 +158,9 @@ def _plan(
     for name in ("success", "n_envs", "test_policy", "quick", "whole_tests"):
         if getattr(way, name) != getattr(_Way(), name):
             settings[name] = getattr(way, name)
+    if routes:
+        settings["routes"] = digest_of(routes)
+        notes.append(f"backtrack was given {len(routes):,} route(s), whose making is not counted.")
     return Plan(job, protocols, seeds, describe(settings), sample, model, notes)
 
 
@@ -162,6 +171,7 @@ class _Way:
     env_kwargs: Mapping[str, Any] | None = None
     wrappers: Iterable[WrapperLike] = ()
     success: SuccessLike = None
+    routes: RoutesLike = None
     set_state: StateSetter | None = None
     engine: str | None = None
     first_seed: int = 0
@@ -184,6 +194,12 @@ class _Way:
         if way.n_envs > 1 and agent == "q":
             raise ValueError(f"n_envs={way.n_envs} needs a deep agent; agent 'q' takes one env")
         return way
+
+
+def _with_backtrack(protocols: list[Protocol] | None) -> list[Protocol]:
+    if protocols is not None and not any(isinstance(each, Backtrack) for each in protocols):
+        raise ValueError("routes are for the protocol 'backtrack'; add it to the protocols")
+    return protocols or [Backtrack()]
 
 
 def _encoded(recipe: Recipe, agent: AgentLike) -> tuple[Recipe, list[str]]:

@@ -136,6 +136,9 @@ class Director:
         self.clock.start_segment(observation, new_episode=False, at_start=state is None)
         return observation, info
 
+    def close(self) -> None:
+        """The env is being closed."""
+
     def opening_info(self) -> dict[str, Any]:
         """What the info of a `reset` gains."""
         return {}

@@ -8,13 +8,15 @@ import numpy as np
 from gymnasium.utils import RecordConstructorArgs
 
 from gym_resetting import _checks
+from gym_resetting.backtrack.library import Aids
+from gym_resetting.backtrack.status import BacktrackStatus
 from gym_resetting.foreign.catalogue import Does
 from gym_resetting.foreign.stack import layers_that
 from gym_resetting.foreign.success import SuccessLike, SuccessWatch
 from gym_resetting.foreign.values import copied
 from gym_resetting.protocols import NoReset, Protocol, Sharp, Stochastic, Uses, parse_protocol
 from gym_resetting.snapshots.setters import StateSetter
-from gym_resetting.wrappers.backtrack.director import BacktrackDirector
+from gym_resetting.wrappers.backtracking import BacktrackDirector
 from gym_resetting.wrappers.director import Director
 from gym_resetting.wrappers.slips import ScoreWatch, TeleportWatch
 from gym_resetting.wrappers.trace import Trace
@@ -53,6 +55,8 @@ class ResetWrapper(gym.Wrapper, RecordConstructorArgs):
         (6050, True, 6051)
     """
 
+    _aids = Aids()  # `BacktrackWrapper` has more.
+
     def __init__(
         self,
         env: gym.Env,
@@ -78,7 +82,7 @@ class ResetWrapper(gym.Wrapper, RecordConstructorArgs):
         RecordConstructorArgs.__init__(self, _disable_deepcopy=True, **recorded)
         gym.Wrapper.__init__(self, env)
         self._director = (
-            BacktrackDirector(env, self.protocol, self._watch)
+            BacktrackDirector(env, self.protocol, self._watch, self._aids)
             if Uses.SEARCH in self.protocol.uses
             else Director(env, self.protocol, set_state)
         )
@@ -192,6 +196,17 @@ class ResetWrapper(gym.Wrapper, RecordConstructorArgs):
         """The `success` that was given, which our learners and callbacks then follow too."""
         return self._watch.rule
 
+    @property
+    def status(self) -> BacktrackStatus:
+        """What `backtrack` is doing, and how well the learner does. It prints as one line."""
+        if (status := self._backtrack_status) is None:
+            raise AttributeError(f"only 'backtrack' has a status, and this is '{self.protocol}'")
+        return status
+
+    def close(self) -> None:
+        self._director.close()
+        super().close()
+
     def offer_values(self, value_of: Callable[[Any], float]) -> None:
         """Let the protocol ask a learner for an observation's greedy value. Call before `reset`."""
         self._director.offer_values(value_of)
@@ -209,6 +224,12 @@ class ResetWrapper(gym.Wrapper, RecordConstructorArgs):
         self._set_countdown()
 
     # The rest is bookkeeping.
+
+    @property
+    def _backtrack_status(self) -> BacktrackStatus | None:
+        """For callbacks: a user's own layers may have a `status` too."""
+        director = self._director
+        return director.status if isinstance(director, BacktrackDirector) else None
 
     def _expect_teleports(self) -> None:
         for layer in layers_that(self, Does.RESETS):

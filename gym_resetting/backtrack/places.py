@@ -1,10 +1,11 @@
 """What a search is told of a state: whether it is new, and where it lies. Nothing knows a task."""
 
 from collections.abc import Hashable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from gym_resetting.foreign.catalogue import Does, does
 from gym_resetting.foreign.stack import is_minigrid
 from gym_resetting.foreign.values import hash_of, numbers_in
 from gym_resetting.snapshots import atari, bullet, mujoco
@@ -19,6 +20,11 @@ _SMALLEST_PICTURE = 32
 _MOST_OBJECTS_FOR_STAGES = 200  # A stage costs a walk at every step.
 
 
+class Situation(NamedTuple):
+    pose: Hashable
+    at_hand: Hashable  # What decides whether an action does anything.
+
+
 class Places:
     """Names the states of one env.
 
@@ -26,11 +32,21 @@ class Places:
         are_whole: Whether all that moves is whole numbers.
         are_discrete: Whether that is so, or the very same state has been reached twice.
         look_discrete: Whether the env's own observations are whole numbers, and no pictures.
+        has_own_clock: Whether the env counts its steps in a way that only a snapshot can set.
     """
 
     def __init__(self, stack: Stack, run: RunState, survey: Survey) -> None:
         self._stack, self._run = stack, run
         self._clocks, self._restless = list(survey.clocks), list(survey.changed)
+        self.has_own_clock = (
+            bool(self._clocks)
+            and not stack.is_all_known
+            and any(
+                Does.UNKNOWN in does(layer) or layer is stack.base
+                for layer in (stack.layers[path[0][1]] for path in self._clocks)
+                if not is_minigrid(layer)
+            )
+        )
         self._simulation: Any = None
         self._emulator: Any = None
         steps = [step for piece in survey.pieces for step in piece.steps]
@@ -70,6 +86,15 @@ class Places:
             return []
         cell = int(base.agent_pos[0]), int(base.agent_pos[1])
         return [cell, (*cell, int(base.agent_dir), base.carrying and base.carrying.encode())]
+
+    def situation(self) -> Situation | None:
+        """Only of MiniGrid, whose view from the agent's eyes tells states apart too poorly."""
+        if not is_minigrid(base := self._stack.base):
+            return None
+        at_hand = (
+            thing and thing.encode() for thing in (base.carrying, base.grid.get(*base.front_pos))
+        )
+        return Situation((*map(int, base.agent_pos), int(base.agent_dir)), tuple(at_hand))
 
     def enter_level(self) -> None:
         """An env may build its simulator anew at a reset."""

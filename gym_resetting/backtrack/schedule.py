@@ -1,12 +1,11 @@
 """The restart schedule: how far from success the learner starts, on one level."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
+from gym_resetting.backtrack.simulator import Stops, Waypoint
 from gym_resetting.snapshots.ways import Place
-from gym_resetting.wrappers.backtrack.simulator import Waypoint
 
 _GROWTH, _GROWTH_PER_STREAK, _SHRINKAGE = 1.15, 0.15, 0.93
 # A segment may take this many times the route's own steps. Each failure in a row allows more.
@@ -19,8 +18,8 @@ _FIRST_WHOLE_TRIAL, _PRACTICE_PER_WHOLE_STEP = 500, 10
 _GIVEN_UP_IN_A_ROW = 3
 
 
-class Route:
-    """States on a way to success, each with the steps that remain from it.
+class Practice:
+    """The learner's practice along one route.
 
     The learner starts `distance` steps from the end. A success moves that back, and a failure
     moves it forward, so that it stays at the edge of what has been learned.
@@ -30,10 +29,7 @@ class Route:
     many steps of drills: very short segments from just beyond the last success.
     """
 
-    def __init__(
-        self, stops: list[tuple[int, Waypoint]], start: Any = None, actions: Sequence[Any] = ()
-    ) -> None:
-        self.start, self.actions = start, list(actions)  # The way as it was found, loops and all.
+    def __init__(self, stops: Stops) -> None:
         self._remaining = np.array([remaining for remaining, _ in stops], int)
         self._waypoints = [waypoint for _, waypoint in stops]
         self.length = int(self._remaining.max(initial=0))
@@ -53,9 +49,18 @@ class Route:
                 places[id(place)], place = place, place.before
         return {"_in_order": sorted(places.values(), key=lambda place: place.steps), **vars(self)}
 
+    @property
+    def share_learned(self) -> float:
+        """The part of the route, counted from its end, from which the learner has succeeded."""
+        return 1.0 if self.mastered else self._farthest_won / (self.length + 1)
+
+    @property
+    def is_drilling(self) -> bool:
+        return self._drill_steps > 0
+
     def next_start(self, rng: np.random.Generator) -> tuple[Waypoint, int]:
         """Where to restart, and the steps allowed from there."""
-        if self._drill_steps > 0:
+        if self.is_drilling:
             beyond = self._remaining[self._remaining > self._last_won]
             nearest = beyond.min(initial=self.length)
             index = self._stop_at(nearest + (_DRILL_SPAN * nearest + 1) * rng.random() ** 2, rng)
@@ -72,7 +77,7 @@ class Route:
     def record(self, succeeded: bool, steps: int) -> None:
         self._steps += steps
         self.finished = self._steps > max(_LEAST_PATIENCE, _PATIENCE_PER_STEP * self.length)
-        if self._drill_steps > 0:
+        if self.is_drilling:
             self._drill_steps -= steps
         elif succeeded:
             if self._started > self._farthest_won:
@@ -107,15 +112,17 @@ class Trials:
         short = _TRIAL_SLACK * self._longest_route + _TRIAL_EXTRA
         return _TRIAL_SLACK * max(self._whole, short) if self.whole_one_is_due else short
 
-    def after_search(self, route: Route) -> None:
-        self._longest_route = max(self._longest_route, route.length)
+    def after_search(self, practice: Practice) -> None:
+        self._longest_route = max(self._longest_route, practice.length)
 
-    def after_practice(self, route: Route, steps: int, has_chance: bool) -> None:
+    def after_practice(self, practice: Practice, steps: int, has_chance: bool) -> None:
         self._practised += steps
         overdue = has_chance and self._practised >= _PRACTICE_PER_WHOLE_STEP * self._last_whole
-        if route.finished:
-            self._given_up = 0 if route.mastered else self._given_up + 1
-        self.whole_one_is_due = overdue or (route.finished and self._given_up >= _GIVEN_UP_IN_A_ROW)
+        if practice.finished:
+            self._given_up = 0 if practice.mastered else self._given_up + 1
+        self.whole_one_is_due = overdue or (
+            practice.finished and self._given_up >= _GIVEN_UP_IN_A_ROW
+        )
 
     def after_trial(self, steps: int, was_cut: bool) -> None:
         if self.whole_one_is_due:

@@ -3,12 +3,12 @@
 import collections
 from collections.abc import Hashable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
+from gym_resetting.backtrack.simulator import Found, Simulator, Waypoint
 from gym_resetting.foreign.randomness import random_actions
-from gym_resetting.wrappers.backtrack.schedule import Route
-from gym_resetting.wrappers.backtrack.simulator import Simulator, Waypoint
 
 _NODE_BYTES = 2000
 _SHORTEST_LOOP = 3  # States. Fewer in one cell are just a slow passage through it.
@@ -56,8 +56,12 @@ class CellSearch:
     def has_stalled(self) -> bool:
         return self._redrawings >= _MOST_REDRAWINGS
 
-    def advance(self) -> Route | None:
-        """One short run, which goes on while it finds new cells. Returns the route on a success."""
+    @property
+    def reach(self) -> str:
+        return f"{len(self._archive):,} cells"
+
+    def advance(self) -> Found | None:
+        """One short run, which goes on while it finds new cells. Returns the way to a success."""
         simulator, node = self._simulator, self._choose()
         simulator.go_to(node.waypoint)
         depth, held, crossed, known = node.waypoint.depth, 0, set[Hashable](), len(self._archive)
@@ -72,21 +76,17 @@ class CellSearch:
             outcome = simulator.step(action)
             depth, held, mask = depth + 1, held - 1, outcome.mask
             if outcome.succeeded:
-                return self._route(node, depth)
+                return self._found(node, depth)
             if outcome.ended:
                 break
-            point = simulator.places.coordinates(outcome.observation)
-            self._low, self._high = np.fmin(self._low, point), np.fmax(self._high, point)
-            named, stage = simulator.users_cell(outcome.observation), self._stage()
+            point, named, stage = self._locate(outcome.observation)
             cells = self._cells_of(point, named, stage)
             crossed.update(cells)
             if any(cell not in self._archive for cell in cells):
                 until, held = min(depth + run, limit), _RUN  # This action is going somewhere.
             if won := [cell for cell in cells if self._should_replace(cell, depth)]:
                 node = _Node(simulator.here(outcome, depth), node, point, named, stage)
-                self._archive.update(dict.fromkeys(won, node))
-                self._nodes.append(node)
-                self.size += node.waypoint.size + _NODE_BYTES + point.nbytes
+                self._keep(node, won)
         self._visits.update(crossed)
         self._fruitless = 0 if len(self._archive) > known else self._fruitless + 1
         if self._fruitless >= _STALLED:
@@ -99,6 +99,28 @@ class CellSearch:
         elif (self._high - self._low > 1.5 * self._span).any():
             self._redraw_cells()
         return None
+
+    def adopt(self, waypoint: Waypoint) -> bool:
+        """Take on the present state, which another search has reached, if it is in a new cell."""
+        where = self._locate(waypoint.observation)
+        if (self._high - self._low > 1.5 * self._span).any():
+            self._redraw_cells()
+        if won := [cell for cell in self._cells_of(*where) if cell not in self._archive]:
+            self._keep(_Node(waypoint, None, *where), won)
+        return bool(won)
+
+    def promising(self) -> Waypoint:
+        return self._choose().waypoint
+
+    def _locate(self, observation: Any) -> tuple[np.ndarray, Hashable | None, Hashable]:
+        point = self._simulator.places.coordinates(observation)
+        self._low, self._high = np.fmin(self._low, point), np.fmax(self._high, point)
+        return point, self._simulator.users_cell(observation), self._stage()
+
+    def _keep(self, node: _Node, cells: list[Hashable]) -> None:
+        self._archive.update(dict.fromkeys(cells, node))
+        self._nodes.append(node)
+        self.size += node.waypoint.size + _NODE_BYTES + node.point.nbytes
 
     def _stage(self) -> Hashable:
         if self._stages is None:
@@ -143,7 +165,7 @@ class CellSearch:
             for cell in self._cells_of(node.point, node.users_cell, node.stage):
                 self._visits[cell] = max(self._visits[cell], old_visits[old_cell])
 
-    def _route(self, last: _Node, length: int) -> Route:
+    def _found(self, last: _Node, length: int) -> Found:
         """The chain of states that led here, with its loops cut out."""
         chain = [last]
         while chain[-1].parent is not None:
@@ -158,4 +180,4 @@ class CellSearch:
             else:
                 remaining += chain[index].waypoint.depth - chain[index + 1].waypoint.depth
                 index += 1
-        return Route(stops, chain[-1].waypoint, self._simulator.actions_so_far())
+        return Found(self._nodes[0].waypoint, self._simulator.actions_so_far(), stops)

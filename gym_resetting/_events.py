@@ -1,0 +1,24 @@
+"""Telling the user what happens: events go to the logger, and obstacles are warnings too."""
+
+import logging
+import warnings
+
+LOG = logging.getLogger("gym_resetting")
+LOG.addHandler(logging.NullHandler())  # Or Python would print each warning a second time.
+
+
+def warn(message: str) -> None:
+    LOG.warning(message)
+    warnings.warn(message, stacklevel=2)
+
+
+class Warner:
+    """Warns of each topic once."""
+
+    def __init__(self) -> None:
+        self._topics: set[str] = set()
+
+    def once(self, message: str, topic: str = "") -> None:
+        if (topic := topic or message) not in self._topics:
+            self._topics.add(topic)
+            warn(message)

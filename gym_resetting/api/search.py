@@ -1,0 +1,156 @@
+"""The `search` command's work: a route in each of several levels, and what to do with them."""
+
+import contextlib
+import json
+import sys
+import traceback
+import warnings
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import gymnasium as gym
+import joblib
+
+from gym_resetting import _checks
+from gym_resetting._machine import default_workers
+from gym_resetting._progress import Bar, Slot, reporting_to
+from gym_resetting.backtrack.finding import Finding, search_level
+from gym_resetting.backtrack.route import Route
+from gym_resetting.backtrack.searches.level import SEARCH_BYTES
+from gym_resetting.foreign.shipping import packed, unpacked
+from gym_resetting.foreign.success import SuccessLike
+from gym_resetting.snapshots.ways import Level
+
+_MOST_LEVELS = 100_000
+_REMEDY = "raise --budget, or in Python give find_route a guide or a cell function"
+
+
+@dataclass
+class SearchReport:
+    """It prints as the success rule, a row for each level, and what to do next."""
+
+    success: SuccessLike = None
+    out: Path | None = None
+    findings: list[Finding] = field(default_factory=list)
+
+    @property
+    def routes(self) -> list[Route]:
+        return [finding.route for finding in self.findings if finding.route is not None]
+
+    @property
+    def success_rule(self) -> str:
+        """An info key may show only where a search gets far."""
+        return max(self.findings, key=lambda finding: finding.route is not None).success_rule
+
+    @property
+    def code(self) -> str:
+        given = {"routes": self.out, "success": self.success}
+        texts = {
+            name: json.dumps(str(value), ensure_ascii=False)
+            for name, value in given.items()
+            if value
+        }
+        arguments = "".join(f", {name}={text}" for name, text in texts.items())
+        return f"env = gym_resetting.BacktrackWrapper(env{arguments})"
+
+    def to_dict(self) -> dict[str, Any]:
+        levels = [
+            {
+                "seed": finding.seed,
+                "found": finding.route is not None,
+                "length": finding.route and len(finding.route),
+                "search_steps": finding.search_steps,
+            }
+            for finding in self.findings
+        ]
+        return {"success_rule": self.success_rule, "levels": levels}
+
+    @property
+    def advice(self) -> list[str]:
+        """Each likely cause of a level without a route, once."""
+        return list({finding.cause: None for finding in self.findings if finding.route is None})
+
+    def __str__(self) -> str:
+        lines = [
+            f"Success is {self.success_rule}.",
+            "",
+            f"{'seed':>6}  {'route':>11}  search steps",
+        ]
+        for finding in self.findings:
+            length = 0 if finding.route is None else len(finding.route)
+            route = f"{length:,} step{'s' * (length != 1)}" if length else "none"
+            row = f"{finding.seed:>6}  {route:>11}  {finding.search_steps:>12,}  {finding.reach}"
+            lines.append(row.rstrip())
+        lines += ["", f"Found a route in {len(self.routes)} of {len(self.findings)} level(s)."]
+        lines += self.advice
+        if self.routes:
+            lines += [
+                "To train with backtrack:",
+                "",
+                "    import gym_resetting",
+                f"    {self.code}",
+                "",
+            ]
+        return "\n".join(lines)
+
+
+class _Work(NamedTuple):
+    make: Callable[[], gym.Env]
+    budget: int
+    success: SuccessLike
+
+
+def search_levels(
+    make: Callable[[], gym.Env],
+    levels: int,
+    seed: int,
+    budget: int,
+    success: SuccessLike,
+    workers: int | None,
+) -> Iterator[Finding]:
+    """In the order of their seeds. Each level has a fresh env, so `workers` changes no result."""
+    levels, seed = (
+        _checks.integer("levels", levels, 1, _MOST_LEVELS),
+        _checks.integer("seed", seed, 0),
+    )
+    work, told = _Work(make, _checks.integer("budget", budget), success), set[str]()
+    workers = default_workers(4 * SEARCH_BYTES) if workers is None else workers
+    workers = min(_checks.integer("workers", workers, 1, 4096), levels)
+    payload = work if workers == 1 else packed(work)
+    shape = "{desc}: {percentage:3.0f}%|{bar}| {n:,.1f}/{total:,.0f} levels [{elapsed}]"
+    with (
+        Bar([1.0] * levels, 0, True, desc="Searching", bar_format=shape, leave=False) as bar,
+        joblib.parallel_config("loky", inner_max_num_threads=1),
+    ):
+        tasks = (joblib.delayed(_search)(payload, seed + at, bar.slot(at)) for at in range(levels))
+        parallel = joblib.Parallel(workers, return_as="generator", batch_size=1)
+        for at, (finding, messages) in enumerate(parallel(tasks)):
+            bar.finish(at)
+            for message in sorted(messages - told):
+                warnings.warn(message, stacklevel=2)
+            told |= messages
+            yield finding
+
+
+def _search(work: _Work | bytes, seed: int, slot: Slot | None) -> tuple[Finding, set[str]]:
+    make, budget, success = unpacked(work) if isinstance(work, bytes) else work
+    try:
+        with (
+            contextlib.redirect_stdout(sys.stderr),  # The env may print, and stdout may be JSON.
+            warnings.catch_warnings(record=True) as caught,
+            reporting_to(slot),
+            contextlib.closing(make()) as env,
+        ):
+            finding = search_level(env, Level(seed, None), budget, success, remedy=_REMEDY)
+    except Exception as error:
+        where = traceback.extract_tb(error.__traceback__)[-1]  # A worker's traceback would be lost.
+        ours = Path(where.filename).is_relative_to(Path(__file__).parents[1])
+        if not isinstance(work, bytes) or (ours and isinstance(error, ValueError)):
+            raise
+        raise RuntimeError(
+            f"the level with seed {seed} raised {type(error).__name__}: {error} "
+            f"({where.filename}, line {where.lineno})"
+        ) from error
+    return finding, {str(warning.message) for warning in caught}

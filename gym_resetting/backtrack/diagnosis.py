@@ -1,0 +1,83 @@
+"""Why a search has found nothing, as far as can be told, and what to try."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from gym_resetting.foreign.success import SuccessWatch
+
+_MOST_FLAGS = 3
+DOES_NOT_REPEAT = (
+    "the same seed and actions do not give the same episode again. Have the env's reset call "
+    "super().reset(seed=seed), draw all chance from self.np_random, and keep nothing from earlier "
+    "episodes"
+)
+PRACTICE_IS_STUCK = (
+    "backtrack has a route, but the learner has long got no farther back along it. Check that it "
+    "is learning at all, and that its observation shows what it needs at that point. Then try more "
+    "exploration (ent_coef for PPO), more frequent updates, or a shorter route from find_route as "
+    "routes=."
+)
+
+
+def doubt_about(event: str, watch: SuccessWatch) -> str:
+    return (
+        f"{event}. That rests on {watch}. If such an ending is a dead end or a loss, pass success=."
+    )
+
+
+@dataclass
+class Sightings:
+    """What the steps of searches have shown, which may be a success that the rule has missed."""
+
+    depth: int = 0
+    lowest_reward: float = math.inf
+    highest_reward: float = -math.inf
+    endings: int = 0
+    truncations: int = 0
+    flags: dict[str, set[bool]] = field(default_factory=dict)  # The values of each bool in info.
+
+    def note(
+        self, depth: int, reward: float, terminated: bool, truncated: bool, info: Mapping[str, Any]
+    ) -> None:
+        self.depth = max(self.depth, depth)
+        self.lowest_reward = min(self.lowest_reward, reward)
+        self.highest_reward = max(self.highest_reward, reward)
+        self.endings += bool(terminated)
+        self.truncations += bool(truncated and not terminated)
+        for key, value in info.items():
+            if isinstance(value, (bool, np.bool_)):
+                self.flags.setdefault(str(key), set()).add(bool(value))
+
+
+def likely_cause(
+    seen: Sightings, watch: SuccessWatch, is_exhausted: bool, is_full: bool, remedy: str
+) -> str:
+    """In sentences. `remedy` is for a level that is just too hard, and depends on the caller."""
+    rule = f"Success is taken to be {watch}{watch.missing_key()}"
+    if watch.missing_key():
+        return f"{rule}. Correct the success rule."
+    if is_exhausted:
+        cause = "It has tried every action in every state, so the level may have no solution"
+        cause += " within the env's time limit." if seen.truncations else "."
+    else:
+        cause = "The level may be too hard for it" + ", and its memory is full" * is_full
+        cause += f": {remedy}."
+    return f"{cause} {rule}; if that is wrong, {_other_rules(seen, watch)}."
+
+
+def _other_rules(seen: Sightings, watch: SuccessWatch) -> str:
+    flags = [key for key, values in sorted(seen.flags.items()) if len(values) == 2]
+    options = {f"info:{key}": "that flag was sometimes true" for key in flags[:_MOST_FLAGS]}
+    low, high = seen.lowest_reward, seen.highest_reward
+    if high > low and (high > 0 or not seen.endings):  # Else it may be 0 for a step, -1 for a loss.
+        bound = (high + (max(low, 0) if high > 0 else low)) / 2
+        options[f"reward>{bound:.2g}"] = f"a step paid {high:.2g}"
+    if seen.endings:
+        options["terminated"] = "some episodes ended, in what was taken for a loss"
+    options.pop(str(watch), None)
+    named = ", or ".join(f"success='{rule}' ({why})" for rule, why in options.items())
+    return f"pass {named or 'success='}"

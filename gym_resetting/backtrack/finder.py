@@ -1,0 +1,139 @@
+"""Running the searches of a training run, within their bounds of steps and memory."""
+
+from collections.abc import Hashable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gym_resetting._events import LOG, Warner
+from gym_resetting.backtrack.guide import Guide
+from gym_resetting.backtrack.searches.graph import Graph
+from gym_resetting.backtrack.searches.level import LevelSearch, Searches
+from gym_resetting.backtrack.simulator import Found, Simulator, Waypoint
+from gym_resetting.snapshots.ways import CannotReturn, Level
+
+_FIRST_CREDIT, _MOST_CREDIT, _LEAST_CREDIT = 10_000, 100_000, 1000
+_CREDIT_PER_STEP = 1 / 3  # So fruitless searching takes at most a quarter of all further steps.
+_FIRST_LEVEL_STEPS = 30_000  # Each level that is left unfinished doubles this for the next.
+_LEVELS_BEFORE_WARNING = 3
+_REMEDY = (
+    "give BacktrackWrapper routes=, guide= or cell=, and see what `gym-resetting search` finds "
+    "with a larger budget"
+)
+
+
+class Result(NamedTuple):
+    found: Found
+    graph: Graph | None
+    steps: int  # That the search took.
+    is_exact: bool
+    level: Level | None  # If the search began with a seeded reset.
+
+
+class Finder:
+    """A search spends credit, which the learner's steps earn and a success refunds.
+
+    One that runs out of credit waits, and later goes on where it stopped. A level that seems to
+    have no solution is left for the one that the learner has just failed.
+    """
+
+    def __init__(
+        self, simulator: Simulator, rng: np.random.Generator, guide: Guide | None, warns: bool
+    ) -> None:
+        self._simulator, self._rng, self._is_guided = simulator, rng, guide is not None
+        self._searches = Searches(simulator, rng, guide)
+        self._credit: float = _FIRST_CREDIT
+        self._search: LevelSearch | None = None
+        self._level: Hashable = None
+        self._reset: Level | None = None
+        self._spent, self._level_steps = 0, _FIRST_LEVEL_STEPS
+        self._failures = 0  # Searches dropped since the last route.
+        self._is_exact = False
+        self._warner = Warner() if warns else None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_search": None}  # A copy begins a waiting search again.
+
+    @property
+    def has_credit(self) -> bool:
+        return self._credit >= _LEAST_CREDIT
+
+    @property
+    def is_waiting(self) -> bool:
+        return self._search is not None
+
+    def earn(self, steps: float) -> None:
+        self._credit = min(self._credit + _CREDIT_PER_STEP * steps, _MOST_CREDIT)
+
+    def drop_search(self) -> None:
+        self._search = None
+
+    def find(self, start: Waypoint, seeds: list[int] | None) -> Result | None:
+        """Search from `start`, unless a search is waiting.
+
+        Given `seeds`, it searches a level that a route can name: the one of these that leads to
+        `start`, or else a new one.
+        """
+        simulator, before, found, search = self._simulator, self._simulator.steps, None, None
+        if (is_exact := self._is_guided or seeds is not None) != self._is_exact:
+            self._search, self._is_exact = None, is_exact
+        try:
+            with simulator.detour(is_exact):
+                search = self._search = self._search_to_go_on_with(start, seeds)
+                limit = before + self._credit - search.longest_advance
+                while found is None and simulator.steps <= limit and not search.is_over:
+                    found = search.advance()
+        except CannotReturn:
+            self._search = None
+        self._spent += simulator.steps - before
+        if found is not None and search is not None:
+            self._search, self._credit, self._failures = None, max(self._credit, _FIRST_CREDIT), 0
+            return Result(found, search.graph, self._spent, is_exact, self._reset)
+        self._credit -= simulator.steps - before
+        if self._search is None or self._search.is_over:
+            self._search, self._failures = None, self._failures + 1
+        if search is not None:
+            self._tell_of_failure(search)
+        return None
+
+    def _search_to_go_on_with(self, start: Waypoint, seeds: list[int] | None) -> LevelSearch:
+        simulator, waiting = self._simulator, self._search
+        if waiting is not None and not waiting.has_stalled and self._spent < self._level_steps:
+            return waiting
+        start = simulator.at_start(start)
+        level = simulator.identity_here(start.observation)[0]
+        if waiting is not None:
+            if level == self._level and not waiting.is_a_doubtful_choice:
+                return waiting
+            self._level_steps *= 1 + (self._spent >= self._level_steps)
+            self._failures += 1
+        self._level, self._spent, self._reset = level, 0, None
+        if seeds is not None:
+            start = self._seeded_start(start, seeds)
+        return self._searches.begin(start, self._failures)
+
+    def _seeded_start(self, start: Waypoint, seeds: list[int]) -> Waypoint:
+        simulator, self._reset = self._simulator, start.place.level
+        if self._reset is None:  # Under snapshots, ordinary episodes have no seed of their own.
+            for seed in [*seeds, int(self._rng.integers(2**31))]:
+                self._reset = Level(seed, simulator.keeper.walker.options)
+                start = simulator.start_level(self._reset)
+                if simulator.identity_here(start.observation)[0] == self._level:
+                    break
+        return start
+
+    def _tell_of_failure(self, search: LevelSearch) -> None:
+        cause = search.likely_cause(_REMEDY)
+        LOG.info(
+            "backtrack's search has no route after %d steps. %s %s",
+            self._spent,
+            search.reach,
+            cause,
+        )
+        if self._warner and (not self.has_credit or self._failures >= _LEVELS_BEFORE_WARNING):
+            # Without counts, so that Python shows it once for all copies.
+            self._warner.once(
+                f"backtrack has found no way to success so far. {cause} Training goes on in "
+                "ordinary episodes, and the search with at most a quarter of the steps.",
+                topic="no way",
+            )

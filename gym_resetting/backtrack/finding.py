@@ -1,0 +1,207 @@
+"""`find_route`: one level, one budget, and a route that has been seen to replay."""
+
+import contextlib
+import itertools
+import math
+from collections.abc import Callable, Hashable, Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any, cast
+
+import gymnasium as gym
+import numpy as np
+
+from gym_resetting import _checks
+from gym_resetting._events import LOG, warn
+from gym_resetting._progress import meter
+from gym_resetting.backtrack.diagnosis import DOES_NOT_REPEAT, doubt_about
+from gym_resetting.backtrack.guide import Guide, checked_guide
+from gym_resetting.backtrack.replaying import fault_of, replays_needed
+from gym_resetting.backtrack.route import Route
+from gym_resetting.backtrack.searches.level import LevelSearch, Searches
+from gym_resetting.backtrack.shortening.effort import Effort
+from gym_resetting.backtrack.shortening.shorten import shortened
+from gym_resetting.backtrack.simulator import Found, Simulator
+from gym_resetting.foreign.catalogue import Does
+from gym_resetting.foreign.counters import InnerLayers
+from gym_resetting.foreign.naming import EnvLike, WrapperLike, as_env
+from gym_resetting.foreign.randomness import GlobalStreams
+from gym_resetting.foreign.stack import layers_that, time_limit
+from gym_resetting.foreign.success import SuccessLike, SuccessWatch, checked_success
+from gym_resetting.protocols import Backtrack
+from gym_resetting.snapshots.keeper import Keeper
+from gym_resetting.snapshots.walker import OutOfSteps
+from gym_resetting.snapshots.ways import CannotReturn, Level
+
+DEFAULT_BUDGET = 100_000
+_PATIENCE, _PATIENCE_IN_MINIGRID = 25_000, 3000  # Steps of shortening without a gain.
+_REMEDY = "raise the budget, or give it a guide or a cell function"
+
+
+@dataclass
+class Finding:
+    """What the search of one level came to."""
+
+    seed: int
+    route: Route | None = None
+    first_length: int | None = None  # Of the way as it was found.
+    search_steps: int = 0
+    success_rule: str = ""
+    reach: str = ""  # How far it got, if it found no route...
+    cause: str = ""  # ...and the likely reason, with what to try.
+
+
+def find_route(
+    env: EnvLike,
+    seed: int = 0,
+    budget: int = DEFAULT_BUDGET,
+    success: SuccessLike = None,
+    cell: Callable[[Any], Hashable] | None = None,
+    guide: Guide | None = None,
+    *,
+    options: Mapping[str, Any] | None = None,
+    env_kwargs: Mapping[str, Any] | None = None,
+    wrappers: Iterable[WrapperLike] = (),
+) -> Route | None:
+    """Search one level for a way to success, shorten it, and check that it replays.
+
+    If there is none it returns None, and the logger `gym_resetting` says how far it got, and why.
+
+    Args:
+        env: An env, its name or a function that makes it. Reset the env before you use it again.
+        seed: The level, as in `env.reset(seed=seed)`. It seeds the search too.
+        budget: The most simulator steps, for checks, search and shortening together.
+        success: What counts as a success, as for `ResetWrapper`.
+        cell: As for `BacktrackWrapper`.
+        guide: As for `BacktrackWrapper`.
+        options: The options of the level's `reset`.
+        env_kwargs: Arguments for the name or the function.
+        wrappers: Functions or names such as "module:callable", applied from the inside out.
+
+    Examples:
+        >>> len(find_route(gym.make("FrozenLake-v1", is_slippery=False)))
+        6
+    """
+    level = Route(seed, (), options)  # type: ignore[arg-type]
+    budget, success = _checks.integer("budget", budget), checked_success(success)
+    cell, guide = Backtrack(cell).cell, checked_guide(guide)
+    made = as_env(env, env_kwargs, wrappers)
+    with contextlib.nullcontext() if isinstance(env, gym.Env) else contextlib.closing(made):
+        finding = search_level(made, Level(level.seed, level.options), budget, success, cell, guide)
+    if finding.route is None:
+        message = f"find_route has no route for seed {seed}. {finding.reach} {finding.cause}"
+        # None is answer enough where there was no way at all.
+        (LOG.warning if finding.first_length is None else warn)(message)
+    return finding.route
+
+
+def search_level(
+    env: gym.Env,
+    level: Level,
+    budget: int,
+    success: SuccessLike = None,
+    cell: Callable[[Any], Hashable] | None = None,
+    guide: Guide | None = None,
+    remedy: str = _REMEDY,
+) -> Finding:
+    for wrapper in layers_that(env, Does.RESETS):
+        success = success or wrapper.success_rule
+        if wrapper is env:  # One further in is stepped past.
+            env = cast(gym.Wrapper, wrapper).env
+    keeper, finding = Keeper(env, may_replay=True), Finding(level.seed)
+    keeper.walker.options, keeper.walker.limit = level.options, budget
+    simulator = Simulator(keeper, InnerLayers(env), SuccessWatch(env, success).for_a_search(), cell)
+    hunt = _Hunt(simulator, level, guide, finding)
+    with GlobalStreams(level.seed).in_use(), contextlib.suppress(OutOfSteps):
+        with keeper.stack.off_the_record():
+            start = keeper.walker.reset(level.seed)
+        keeper.begin(*start)
+        simulator.begin()
+        hunt.run()
+    finding.search_steps, finding.success_rule = simulator.steps, str(simulator.watch)
+    if finding.route is None and not finding.cause:
+        hunt.explain(remedy)
+    return finding
+
+
+class _Hunt:
+    """The first search ignores the time limit, since a way that is too long can often be cut."""
+
+    def __init__(
+        self, simulator: Simulator, level: Level, guide: Guide | None, finding: Finding
+    ) -> None:
+        self._simulator, self._level, self._finding = simulator, level, finding
+        self._rng = np.random.default_rng(level.seed)
+        self._searches, self._budget = (
+            Searches(simulator, self._rng, guide),
+            simulator.keeper.walker.limit,
+        )
+        self._search: LevelSearch | None = None
+        self._limit: float = math.inf
+        self._too_long: int | None = None  # The shortest way, if it does not fit the time limit.
+
+    def run(self) -> None:
+        simulator, finding = self._simulator, self._finding
+        self._limit = time_limit(simulator.keeper.stack.env) or math.inf
+        for attempt in itertools.count():
+            before = simulator.steps
+            with simulator.detour(exact=True):
+                search = self._search = self._searches.begin(
+                    simulator.start_level(self._level), attempt
+                )
+                found = self._advance(search)
+                actions = found and self._shortened(found, search)
+            if actions is not None:
+                self._judge(actions)
+            is_hopeless = search.plain.is_exhausted and not search.is_a_doubtful_choice
+            if finding.route or finding.cause or is_hopeless or simulator.steps == before:
+                return
+
+    def _advance(self, search: LevelSearch) -> Found | None:
+        simulator, found, shown = self._simulator, None, meter()
+        with contextlib.suppress(CannotReturn):
+            while found is None and not search.is_over:
+                found, shown[0] = search.advance(), simulator.steps / self._budget
+        return found
+
+    def _shortened(self, found: Found, search: LevelSearch) -> list[Any]:
+        simulator, limit = self._simulator, self._limit
+        self._finding.first_length = self._finding.first_length or len(found.actions)
+        if simulator.watch.is_in_doubt:
+            warn(
+                doubt_about(
+                    "find_route has found what seems to be a way to success", simulator.watch
+                )
+            )
+        reserve = (replays_needed(simulator) + 2) * min(len(found.actions), limit)
+        knows_situations = search.graph is not None and search.graph.start.situation is not None
+        patience = _PATIENCE_IN_MINIGRID if knows_situations else _PATIENCE
+        effort = Effort(simulator, patience, self._budget - reserve, limit)
+        return shortened(simulator, found, search.graph, effort, self._rng)
+
+    def _judge(self, actions: list[Any]) -> None:
+        route, finding = Route(self._level.seed, actions, self._level.options), self._finding
+        if len(route) <= self._limit:
+            if (fault := fault_of(self._simulator, route, self._rng)) is None:
+                finding.route = route
+                return
+            if fault.time_limit is None:
+                finding.reach = f"It found a way of {len(route):,} steps, so the env can be solved."
+                finding.cause = f"That way is no route, since {DOES_NOT_REPEAT}."
+                return
+            self._limit = fault.time_limit  # An action repeat, say, makes it less than it seemed.
+        self._too_long = min(len(route), self._too_long or len(route))
+        self._simulator.horizon = self._limit
+
+    def explain(self, remedy: str) -> None:
+        finding, search, limit = self._finding, self._search, self._limit
+        if self._too_long is not None:
+            finding.reach = (
+                f"Its shortest way has {self._too_long:,} steps, and the time limit is {limit:,}."
+            )
+            finding.cause = "Raise the time limit, or the budget."
+        elif search is None or finding.first_length is not None:
+            undone = "check the env" if search is None else "replay the way that it had found"
+            finding.reach = f"The budget ran out before it could {undone}."
+            finding.cause = "Raise the budget."
+        else:
+            finding.reach, finding.cause = search.reach, search.likely_cause(remedy)

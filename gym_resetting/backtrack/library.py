@@ -1,0 +1,222 @@
+"""The routes that a copy has not searched for: demonstrations, and those in the store."""
+
+import collections
+from collections.abc import Hashable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from gym_resetting._events import LOG, warn
+from gym_resetting.backtrack.demonstrations import Demonstration, RoutesLike, demonstrations_in
+from gym_resetting.backtrack.files import PathLike, checked_path
+from gym_resetting.backtrack.guide import Guide, checked_guide
+from gym_resetting.backtrack.replaying import NoSuccess, follow_route, steps_to_success
+from gym_resetting.backtrack.route import Route
+from gym_resetting.backtrack.simulator import Found, Simulator, Waypoint
+from gym_resetting.backtrack.store import MOST_NAMED, Store
+from gym_resetting.foreign.naming import name_of
+from gym_resetting.foreign.stack import same_values
+from gym_resetting.foreign.values import hash_of
+from gym_resetting.snapshots.ways import CannotReturn
+
+_STEPS_CHECKED_AT_ONCE = 2000  # At the first reset. The other demonstrations wait for their turn.
+_FAILURES_OF_AN_ENV = 3  # After these, routes with that other env's name are not even replayed.
+_MOST_LOOKALIKES = 2
+
+
+class Aids(NamedTuple):
+    """What a user has given `backtrack` to go by."""
+
+    demonstrations: tuple[Demonstration, ...] = ()
+    guide: Guide | None = None
+    store: Path | None = None
+
+    @classmethod
+    def checked(cls, routes: RoutesLike, guide: Guide | None, store: PathLike | None) -> Self:
+        folder = None if store is None else checked_path("store", store)
+        if folder is not None and folder.exists() and not folder.is_dir():
+            raise ValueError(f"store must be a folder, but {folder} is a file; pass it as routes=")
+        return cls(tuple(demonstrations_in(routes)), checked_guide(guide), folder)
+
+
+@dataclass(eq=False)
+class Entry:
+    route: Route
+    name: str
+    is_given: bool
+    env: str | None = None
+    has_succeeded: bool = False
+    first_view: int | None = None
+    level: Hashable = None
+    turns: int = 0
+    is_mastered: bool = False
+
+
+class Library:
+    """Replays each route before it is used, and leaves out those that fail."""
+
+    def __init__(self, simulator: Simulator, aids: Aids) -> None:
+        self.simulator, self.guide = simulator, aids.guide
+        self.store = None if aids.store is None else Store(aids.store)
+        self.has_demonstrations = bool(aids.demonstrations)
+        self.callers_seed: int | None = None
+        self._entries = [Entry(route, name, True) for route, name in aids.demonstrations]
+        self._latest: tuple[Entry, Found] | None = None  # A fixed level needs it again and again.
+        self._failures: collections.Counter[str | None] = collections.Counter()
+        self._left_out, self._refusal = 0, ""
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_latest": None}
+
+    def start_run(self) -> None:
+        self.end_turn()
+        self.drop_states()
+        for entry in self._entries:
+            entry.turns, entry.is_mastered = 0, False
+
+    def end_turn(self) -> None:
+        if self.store is not None:
+            self.store.end_turn()
+
+    def drop_states(self) -> None:
+        self._latest = None
+
+    def check_demonstrations(self) -> None:
+        faults, before, works = [], self.simulator.steps, False
+        for entry in list(self._entries):
+            if works and self.simulator.steps - before >= _STEPS_CHECKED_AT_ONCE:
+                break
+            try:
+                works = bool(self._replay(entry))
+            except NoSuccess as fault:
+                faults.append((entry, str(fault)))
+        if faults and not works:
+            causes = "; ".join(f"{entry.name}: {cause}" for entry, cause in faults[:3])
+            self._refusal = (
+                f"none of the {len(faults)} route(s) in routes succeeds on {self._env_name} "
+                f"({causes}). Success is {self.simulator.watch}. Check that rule, and that they "
+                "were made for this env with these wrappers, from a seeded reset"
+            )
+            self.refuse_if_useless()
+        for entry, cause in faults:
+            self._leave_out(entry, cause)
+
+    def refuse_if_useless(self) -> None:
+        if self._refusal:
+            raise ValueError(self._refusal)
+
+    def take_unused(self, rng: np.random.Generator) -> tuple[Entry, Found] | None:
+        """Demonstrations come first. Copies choose at random, and so spread over the routes."""
+        self._read_store()
+        for is_given in (True, False):
+            unused = [e for e in self._usable() if e.is_given == is_given and not e.turns]
+            if taken := self._take_one_of(unused, rng):
+                return taken
+        return None
+
+    def take_again(self, rng: np.random.Generator) -> tuple[Entry, Found] | None:
+        """One of the demonstrations that have had the fewest turns."""
+        given = [entry for entry in self._entries if entry.is_given]
+        fewest = min((entry.turns for entry in given), default=0)
+        return self._take_one_of([entry for entry in given if entry.turns == fewest], rng)
+
+    def take_for(self, start: Waypoint, rng: np.random.Generator) -> tuple[Entry, Found] | None:
+        """A route that solves this very level. The env is moved only if one may."""
+        view, scaled = hash_of(start.observation), bool(self.simulator.keeper.stack.scaling())
+        alike = [e for e in self._usable() if e.has_succeeded and (scaled or e.first_view == view)]
+        if not alike:
+            return None
+        alike.sort(key=lambda entry: entry.turns)
+        try:
+            with self.simulator.detour():
+                level = self._level_at(start)
+                fitting = (
+                    [entry for entry in alike if entry.level == level][:1]
+                    or [
+                        entry  # The env may count its resets, and so never be in the same state.
+                        for entry in alike[:_MOST_LOOKALIKES]
+                        if entry.first_view == view
+                        and steps_to_success(self.simulator, start, entry.route.actions)
+                    ]
+                )
+        except CannotReturn:
+            return None
+        return self._take_one_of(fitting, rng)
+
+    def add(self, route: Route) -> tuple[Entry, Found] | None:
+        """A route that this copy has found, and that replays."""
+        assert self.store is not None
+        self.store.add(route, self._env_name)
+        self._entries.append(entry := Entry(route, "by its own search, for the store", False))
+        return self._take(entry)
+
+    def _usable(self) -> list[Entry]:
+        """Options may choose another task. A demonstration is trusted to be for this one."""
+        options = self.simulator.keeper.walker.options or {}
+        return [
+            e for e in self._entries if e.is_given or same_values(e.route.options or {}, options)
+        ]
+
+    def _read_store(self) -> None:
+        for path, file in self.store.new_files() if self.store else ():
+            for index, route in enumerate(file.routes):
+                name = f"route {index} of {path}" if len(file.routes) > 1 else str(path)
+                self._entries.append(Entry(route, name, False, file.env))
+
+    def _take_one_of(
+        self, entries: list[Entry], rng: np.random.Generator
+    ) -> tuple[Entry, Found] | None:
+        while entries:
+            if taken := self._take(entries.pop(int(rng.integers(len(entries))))):
+                return taken
+        return None
+
+    def _take(self, entry: Entry) -> tuple[Entry, Found] | None:
+        is_foreign = entry.env not in (None, self._env_name)
+        try:
+            if is_foreign and self._failures[entry.env] >= _FAILURES_OF_AN_ENV:
+                raise NoSuccess("others like it have failed")
+            found = (
+                self._latest[1]
+                if self._latest and self._latest[0] is entry
+                else self._replay(entry)
+            )
+        except NoSuccess as fault:
+            self._failures[entry.env] += 1
+            self._leave_out(entry, f"it was made for {entry.env}, and " * is_foreign + str(fault))
+            return None
+        entry.turns += 1
+        return (entry, found) if found.stops else None  # One step leaves nothing to practise.
+
+    def _replay(self, entry: Entry) -> Found:
+        found = follow_route(self.simulator, entry.route)
+        with self.simulator.detour():
+            entry.level = self._level_at(found.start)
+        entry.has_succeeded, entry.first_view = True, hash_of(found.start.observation)
+        self._latest = entry, found
+        return found
+
+    def _level_at(self, start: Waypoint) -> Hashable:
+        simulator = self.simulator
+        simulator.go_to(start)
+        # A normaliser moves on, so there the state has to do. A replay sees too little of that.
+        by_state_alone = simulator.keeper.stack.scaling() and simulator.keeper.uses_snapshots
+        return simulator.identity_here(None if by_state_alone else start.observation)
+
+    def _leave_out(self, entry: Entry, cause: str) -> None:
+        self._entries.remove(entry)
+        if self.store is not None and not entry.is_given:
+            self.store.skip(f"{entry.name} is no route for {self._env_name}, since {cause}")
+            return
+        self._left_out += 1
+        message = f"backtrack leaves out {entry.name} (seed {entry.route.seed}), since {cause}."
+        if self._left_out <= MOST_NAMED:
+            warn(message + " Any more are named only in the log." * (self._left_out == MOST_NAMED))
+        else:
+            LOG.warning(message)
+
+    @property
+    def _env_name(self) -> str:
+        return name_of(self.simulator.keeper.stack.env)

@@ -1,0 +1,118 @@
+"""The states of one level that have been seen, and where each action has led from them."""
+
+import collections
+import math
+from collections.abc import Hashable
+from dataclasses import dataclass, field
+from typing import Any
+
+from gym_resetting.backtrack.places import Situation
+from gym_resetting.backtrack.simulator import Simulator, Stops, Waypoint
+
+_NODE_BYTES = 3000
+
+
+@dataclass(slots=True, eq=False)
+class Node:
+    waypoint: Waypoint
+    situation: Situation | None
+    edges: dict[int, "Node | None"] = field(default_factory=dict)  # None: the episode ended.
+
+
+class Graph:
+    """Actions are indices into `actions`.
+
+    Attributes:
+        wins: The action that succeeds, for each state where one is known.
+        arrival: Where the last try has left the env, unless the episode ended.
+    """
+
+    def __init__(self, simulator: Simulator, start: Waypoint, actions: list[Any]) -> None:
+        self.simulator, self.actions, self.size = simulator, actions, 0
+        self.nodes: dict[Hashable, Node] = {}
+        self.wins: dict[Node, int] = {}
+        self.arrival: tuple[Node, Waypoint] | None = None
+        self.start = self.add(start)
+
+    def add(self, waypoint: Waypoint) -> Node:
+        """The env has to be in that state."""
+        node = self.nodes[waypoint.identity] = Node(waypoint, self.simulator.places.situation())
+        self.size += waypoint.size + _NODE_BYTES
+        return node
+
+    def allowed(self, node: Node) -> list[int]:
+        mask, allows = node.waypoint.mask, self.simulator.masks.allows
+        return [index for index, action in enumerate(self.actions) if allows(action, mask)]
+
+    def try_action(self, node: Node, action: int, origin: Waypoint | None = None) -> Node | None:
+        simulator = self.simulator
+        simulator.go_to(origin or node.waypoint)
+        outcome = simulator.step(self.actions[action])
+        successor = self.arrival = None
+        if outcome.succeeded:
+            self.wins[node] = action
+            return None
+        if not outcome.ended:
+            waypoint = simulator.here(outcome, node.waypoint.depth + 1, identify=True)
+            successor = self.nodes.get(waypoint.identity)
+            if successor is None:
+                successor = self.add(waypoint)
+            elif self._is_better(waypoint, successor.waypoint):
+                waypoint.depth = min(waypoint.depth, successor.waypoint.depth)
+                successor.waypoint, self.size = waypoint, self.size + waypoint.size
+                self._shorten_from(successor)
+            self.arrival = successor, waypoint
+        node.edges[action] = successor
+        return successor
+
+    def _is_better(self, new: Waypoint, old: Waypoint) -> bool:
+        """A clock in the env shows the steps that were really taken, and may end the episode."""
+        has_more_time = self.simulator.places.has_own_clock and new.place.steps < old.place.steps
+        return new.depth < old.depth or has_more_time
+
+    def _shorten_from(self, origin: Node) -> None:
+        queue = collections.deque([origin])
+        while queue:
+            node = queue.popleft()
+            for successor in filter(None, node.edges.values()):
+                if successor.waypoint.depth > node.waypoint.depth + 1:
+                    successor.waypoint.depth = node.waypoint.depth + 1
+                    queue.append(successor)
+
+    def distances(self) -> dict[Node, int]:
+        """The fewest known steps to success from each state that has a way there."""
+        sources = collections.defaultdict(list)
+        for node in self.nodes.values():
+            for successor in node.edges.values():
+                sources[successor].append(node)
+        distances, queue = dict.fromkeys(self.wins, 1), collections.deque(self.wins)
+        while queue:
+            node = queue.popleft()
+            for source in sources[node]:
+                if source not in distances:
+                    distances[source] = distances[node] + 1
+                    queue.append(source)
+        return distances
+
+    def stops(self) -> Stops:
+        """The states on all the shortest ways."""
+        remaining = self.distances()
+        length = remaining.get(self.start, math.inf)
+        return [
+            (distance, node.waypoint)
+            for node, distance in remaining.items()
+            if node is not self.start and node.waypoint.depth + distance <= length
+        ]
+
+    def shortest(self) -> list[tuple[Node, int]]:
+        """One shortest way, as each state and its action. It is empty if none is known."""
+        remaining, way, node = self.distances(), [], self.start
+        while node in remaining and node not in self.wins:
+            action, successor = next(
+                (action, successor)
+                for action, successor in node.edges.items()
+                if successor is not None and remaining.get(successor) == remaining[node] - 1
+            )
+            way.append((node, action))
+            node = successor
+        return [*way, (node, self.wins[node])] if node in self.wins else []

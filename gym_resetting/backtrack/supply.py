@@ -1,0 +1,147 @@
+"""Where the next route to practise comes from: the library first, and else a search."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from gym_resetting._events import Warner
+from gym_resetting.backtrack.diagnosis import DOES_NOT_REPEAT, doubt_about
+from gym_resetting.backtrack.finder import Finder, Result
+from gym_resetting.backtrack.library import Entry, Library
+from gym_resetting.backtrack.replaying import NoSuccess, fault_of, follow
+from gym_resetting.backtrack.route import Route
+from gym_resetting.backtrack.shortening.effort import Effort
+from gym_resetting.backtrack.shortening.shorten import shortened
+from gym_resetting.backtrack.simulator import Found, Waypoint
+from gym_resetting.foreign.stack import time_limit
+from gym_resetting.snapshots.ways import CannotReturn
+
+_CREDIT_BESIDE_DEMONSTRATIONS = 0.25  # They were likely given because a search fails.
+_SILENCE = 20_000  # Steps without a sign of life from the copy whose turn it is to search.
+_STEPS_TO_FIT = 20_000  # That may go into fitting a way into the time limit, for the store.
+
+
+class Offer(NamedTuple):
+    entry: Entry | None  # None for a way that only this copy has.
+    found: Found
+
+
+class Supply:
+    """Attributes:
+    awaits_turn: Whether another copy is searching, whose route will do for this one too.
+    """
+
+    def __init__(self, library: Library, rng: np.random.Generator, warner: Warner) -> None:
+        self._library, self._simulator, self._store = library, library.simulator, library.store
+        self._rng, self._warner = rng, warner
+        self._finder = Finder(self._simulator, rng, library.guide, not library.has_demonstrations)
+        self._compared: Waypoint | None = None
+        self._pulse, self._silent_steps = b"", 0
+        self.awaits_turn = False
+
+    def __getstate__(self) -> dict[str, object]:
+        return {**vars(self), "_compared": None}
+
+    def earn(self, steps: int) -> None:
+        self._silent_steps += steps * self.awaits_turn
+        share = _CREDIT_BESIDE_DEMONSTRATIONS if self._library.has_demonstrations else 1
+        self._finder.earn(steps * share)
+
+    def drop_search(self) -> None:
+        self._finder.drop_search()
+        self._library.end_turn()
+        self.awaits_turn = False
+
+    def offer(self, start: Waypoint) -> Offer | None:
+        """`start` is that of the episode that the learner has just failed."""
+        library, rng, self.awaits_turn = self._library, self._rng, False
+        taken: tuple[Entry | None, Found] | None = library.take_unused(rng)
+        if taken is None and start is not self._compared:
+            self._compared, taken = start, library.take_for(start, rng)
+        if taken is not None:
+            self._compared = None
+            self.drop_search()
+        elif self._finder.has_credit and self._has_turn():
+            try:
+                # The last copy may have finished between the first look and the turn.
+                taken = library.take_unused(rng) or self._search(start)
+            finally:
+                if not self._finder.is_waiting:
+                    library.end_turn()
+        taken = taken or library.take_again(rng)
+        return taken and Offer(*taken)
+
+    def _has_turn(self) -> bool:
+        store = self._store
+        if store is None or not store.is_writable or store.take_turn():
+            return True
+        if (pulse := store.pulse()) != self._pulse:
+            self._pulse, self._silent_steps = pulse, 0
+        self.awaits_turn = self._silent_steps < _SILENCE
+        return not self.awaits_turn
+
+    def _search(self, start: Waypoint) -> tuple[Entry | None, Found] | None:
+        seed, seeds = self._library.callers_seed, None
+        if self._store is not None and self._store.is_writable:
+            seeds = [] if seed is None else [seed]
+        if (result := self._finder.find(start, seeds)) is None:
+            return None
+        simulator, found = self._simulator, result.found
+        if simulator.watch.is_in_doubt:
+            doubt = doubt_about(
+                "backtrack has found what seems to be a way to success", simulator.watch
+            )
+            self._warner.once(doubt, topic="guess")
+        if not (result.is_exact or self._is_worth_shortening(result)):
+            return None, found
+        actions = self._shortened(result)
+        if result.level is not None and self._can_be_stored(
+            route := Route(result.level.seed, actions, result.level.options)
+        ):
+            return self._library.add(route)
+        if (
+            found.stops
+            and not result.is_exact
+            and len(actions) > max(steps for steps, _ in found.stops)
+        ):
+            return None, found
+        try:
+            with simulator.detour(result.is_exact):
+                simulator.go_to(found.start)
+                return None, follow(simulator, found.start, actions)
+        except (NoSuccess, CannotReturn):
+            return None, found
+
+    def _is_worth_shortening(self, result: Result) -> bool:
+        """With chance, a shorter way is a luckier one. MiniGrid's are short as they are found."""
+        graph = result.graph
+        return not (graph is None or graph.start.situation or self._simulator.keeper.has_chance)
+
+    def _shortened(self, result: Result) -> list[object]:
+        """It may take as many steps as the search did."""
+        simulator, now = self._simulator, self._simulator.steps
+        with simulator.detour(result.is_exact):
+            effort = Effort(simulator, math.inf, now + result.steps)
+            actions = shortened(simulator, result.found, result.graph, effort, self._rng)
+            limit = time_limit(simulator.keeper.stack.env)
+            if result.level is not None and limit and len(actions) > limit:
+                effort = Effort(simulator, math.inf, now + _STEPS_TO_FIT, enough=limit)
+                found = result.found._replace(actions=actions)
+                actions = shortened(simulator, found, result.graph, effort, self._rng)
+        return actions
+
+    def _can_be_stored(self, route: Route) -> bool:
+        assert self._store is not None
+        if (fault := fault_of(self._simulator, route, self._rng)) is None:
+            return True
+        if fault.time_limit is None:
+            self._store.stop_writing(DOES_NOT_REPEAT)
+        else:
+            self._warner.once(
+                f"backtrack has found a way that does not fit the time limit of {fault.time_limit} "
+                "steps. The learner practises it, but it is no route for the store. If that goes "
+                "on, raise the limit.",
+                topic="too long",
+            )
+        return False

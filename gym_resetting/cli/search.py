@@ -1,0 +1,78 @@
+"""What the `search` command does with its arguments."""
+
+import contextlib
+import json
+import os
+import sys
+from pathlib import Path
+from typing import Any
+
+import click
+
+from gym_resetting.api.search import SearchReport, search_levels
+from gym_resetting.backtrack.files import RoutesFile, read_file, write_file
+from gym_resetting.foreign.naming import as_env
+from gym_resetting.foreign.recipe import recipe_for
+from gym_resetting.foreign.success import checked_success
+
+
+def run_search(
+    env: str,
+    env_kwargs: dict[str, Any],
+    wrappers: tuple[str, ...],
+    success: str | None,
+    out: Path | None,
+    video: Path | None,
+    as_json: bool,
+    **sizes: Any,
+) -> int:
+    """Returns the exit code."""
+    _check_outputs(out, video)
+    report, was_interrupted = SearchReport(checked_success(success), out), False
+    with contextlib.redirect_stdout(sys.stderr):  # The env may print, and stdout may be JSON.
+        recipe = recipe_for(env, env_kwargs, wrappers)
+        try:
+            for finding in search_levels(recipe, success=report.success, **sizes):
+                report.findings.append(finding)
+        except KeyboardInterrupt:
+            was_interrupted = True
+        finally:  # Whatever has happened, finished routes are kept.
+            if out is not None and report.routes:
+                write_file(out, RoutesFile(report.routes, recipe.description["name"]))
+    if report.findings:
+        click.echo(json.dumps(report.to_dict()) if as_json else report)
+    for line in report.advice * as_json:
+        click.echo(line, err=True)
+    if out is not None and report.routes:
+        click.echo(f"Wrote {out}", err=as_json)
+    if was_interrupted:
+        click.echo(f"Interrupted after {len(report.findings)} level(s).", err=True)
+        return 130
+    if video is not None and report.routes:
+        from gym_resetting.plots.film import write_film
+
+        route = report.routes[0]
+        with contextlib.redirect_stdout(sys.stderr):
+            shown = write_film(lambda more: as_env(env, env_kwargs | more, wrappers), route, video)
+        click.echo(f"Wrote {video}: the route for seed {route.seed}, {shown}", err=as_json)
+    return 0 if report.routes else 1
+
+
+def _check_outputs(out: Path | None, video: Path | None) -> None:
+    """Before the search, which may take long."""
+    for option, path in {"--out": out, "--video": video}.items():
+        if path is not None:
+            folder = next(folder for folder in path.absolute().parents if folder.exists())
+            if path.is_dir() or not (folder.is_dir() and os.access(folder, os.W_OK)):
+                raise click.UsageError(f"{option} must name a file that can be written, got {path}")
+    if out is not None and out == video:
+        raise click.UsageError(f"--out and --video both name {out}; give each a file of its own")
+    if out is not None and out.exists() and out.stat().st_size:
+        try:
+            read_file(out)
+        except ValueError as error:
+            raise click.UsageError(f"--out would overwrite other data: {error}") from None
+    if video is not None:
+        from gym_resetting.plots.film import check_film_path
+
+        check_film_path(video)
