@@ -11,6 +11,7 @@ os.environ.setdefault("OMP_NUM_THREADS", "1")
 collect_ignore = []
 if importlib.util.find_spec("torch") is None:
     NEED_EXTRAS = (
+        "backtrack_extras",
         "sb3",
         "sb3_parts",
         "slips",

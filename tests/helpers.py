@@ -242,3 +242,16 @@ class Held(gym.Env):
         x = self.look()
         self.write(self.holder, x + 1 if action == x % 3 else 0)
         return self.look(), float(self.look() == 16), self.look() == 16, False, {}
+
+
+def replays(env, route):
+    """Whether a route does on a fresh env what it promises."""
+    env.reset(seed=route.seed, options=route.options)
+    steps = run(env, route.actions)
+    _, reward, terminated, _ = steps[-1]
+    return len(steps) == len(route) and terminated and reward >= max(step[1] for step in steps)
+
+
+def opening(goal):
+    """The actions that open a `Lock`."""
+    return [x % 3 for x in range(goal)]

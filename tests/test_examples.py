@@ -50,6 +50,14 @@ def test_ppo_backtrack(capsys):
     assert len((ROOT / "examples" / "ppo_backtrack.py").read_text().splitlines()) < 30
 
 
+def test_ppo_demonstrations(capsys):
+    path = str(ROOT / "examples" / "ppo_demonstrations.py")
+    keypad, wrapper = (example := runpy.run_path(path))["Keypad"], example["BacktrackWrapper"]
+    example["main"](1024, budget=1000)
+    assert "finds: None\nPPO alone wins 0 of 20" in capsys.readouterr().out
+    assert example["successes"](lambda: wrapper(keypad(), routes="keypad.npz"), 40_000) >= 16
+
+
 def test_animate_backtrack():
     story = runpy.run_path(str(ROOT / "examples" / "animate_backtrack.py"))["main"](700, frames=2)
     assert len(story.search) > 100

@@ -7,9 +7,11 @@ import gymnasium as gym
 import numpy as np
 import pytest
 
-from gym_resetting import solve
+from benchmarks.puzzles import Sokoban
+from gym_resetting import find_route, solve
 from gym_resetting.backtrack.schedule import Practice, Trials
 from gym_resetting.backtrack.searches import level
+from gym_resetting.backtrack.supply import Supply
 from tests.helpers import Lock, backtracking, drive, own_steps, practised
 
 
@@ -173,7 +175,9 @@ def test_a_deep_sea_behind_an_adapter_is_searched_as_a_graph():
     assert any(reward > 0.9 for _, reward, _ in seen)
 
 
-def test_notes_that_an_env_keeps_do_not_swamp_the_search():
+def test_notes_that_an_env_keeps_do_not_swamp_the_search(monkeypatch):
+    monkeypatch.setattr(Supply, "_is_worth_shortening", lambda *_: False)  # Count the search alone.
+
     class Diarist(gym.Env):
         observation_space, action_space = gym.spaces.Discrete(400), gym.spaces.Discrete(4)
 
@@ -189,6 +193,10 @@ def test_notes_that_an_env_keeps_do_not_swamp_the_search():
 
     seen = drive(backtracking(Diarist(), 60), 600, lambda _: 2)
     assert practised(seen) and own_steps(seen) < 2500
+
+
+def test_mistakes_that_are_for_good_do_not_swamp_the_search():
+    assert len(find_route(Sokoban(6, 3), seed=3, budget=3000)) == 11
 
 
 @pytest.mark.parametrize("seed", range(3))

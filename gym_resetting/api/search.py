@@ -15,7 +15,7 @@ import joblib
 
 from gym_resetting import _checks
 from gym_resetting._machine import default_workers
-from gym_resetting._progress import Bar, Slot, reporting_to
+from gym_resetting._progress import Bar, Slot, meter, reporting_to
 from gym_resetting.backtrack.finding import Finding, search_level
 from gym_resetting.backtrack.route import Route
 from gym_resetting.backtrack.searches.level import SEARCH_BYTES
@@ -143,7 +143,9 @@ def _search(work: _Work | bytes, seed: int, slot: Slot | None) -> tuple[Finding,
             reporting_to(slot),
             contextlib.closing(make()) as env,
         ):
-            finding = search_level(env, Level(seed, None), budget, success, remedy=_REMEDY)
+            finding = search_level(
+                env, Level(seed, None), budget, success, remedy=_REMEDY, meter=meter()
+            )
     except Exception as error:
         where = traceback.extract_tb(error.__traceback__)[-1]  # A worker's traceback would be lost.
         ours = Path(where.filename).is_relative_to(Path(__file__).parents[1])

@@ -147,7 +147,11 @@ class Coach:
     def _end_practice(self, share_learned: float) -> None:
         entry, self._practice = self._entry, None
         self._scores.shares_learned.append(share_learned)
-        if share_learned == 1:
+        if (
+            share_learned < 1
+        ):  # The task may have changed, so the route is not taken on trust again.
+            self._library.drop_states()
+        else:
             self._scores.routes_mastered += entry is None or not entry.is_mastered
             if entry is not None:
                 entry.is_mastered = True
@@ -194,7 +198,7 @@ class Coach:
         LOG.info(
             "backtrack has found a route of %d steps%s, and goes back by %s. Success is %s.",
             self._practice.length + 1,
-            f" ({self._entry.name})" if self._entry else "",
+            f" ({self._entry.name})" if self._entry and self._entry.name else "",
             self._simulator.way.name,
             self._watch,
         )

@@ -12,7 +12,6 @@ import numpy as np
 
 from gym_resetting import _checks
 from gym_resetting._events import LOG, warn
-from gym_resetting._progress import meter
 from gym_resetting.backtrack.diagnosis import DOES_NOT_REPEAT, doubt_about
 from gym_resetting.backtrack.guide import Guide, checked_guide
 from gym_resetting.backtrack.replaying import fault_of, replays_needed
@@ -102,7 +101,9 @@ def search_level(
     cell: Callable[[Any], Hashable] | None = None,
     guide: Guide | None = None,
     remedy: str = _REMEDY,
+    meter: np.ndarray | None = None,
 ) -> Finding:
+    """The one number of `meter` follows the share of the budget that is spent."""
     for wrapper in layers_that(env, Does.RESETS):
         success = success or wrapper.success_rule
         if wrapper is env:  # One further in is stepped past.
@@ -116,7 +117,7 @@ def search_level(
             start = keeper.walker.reset(level.seed)
         keeper.begin(*start)
         simulator.begin()
-        hunt.run()
+        hunt.run(np.zeros(1) if meter is None else meter)
     finding.search_steps, finding.success_rule = simulator.steps, str(simulator.watch)
     if finding.route is None and not finding.cause:
         hunt.explain(remedy)
@@ -139,7 +140,7 @@ class _Hunt:
         self._limit: float = math.inf
         self._too_long: int | None = None  # The shortest way, if it does not fit the time limit.
 
-    def run(self) -> None:
+    def run(self, meter: np.ndarray) -> None:
         simulator, finding = self._simulator, self._finding
         self._limit = time_limit(simulator.keeper.stack.env) or math.inf
         for attempt in itertools.count():
@@ -148,7 +149,7 @@ class _Hunt:
                 search = self._search = self._searches.begin(
                     simulator.start_level(self._level), attempt
                 )
-                found = self._advance(search)
+                found = self._advance(search, meter)
                 actions = found and self._shortened(found, search)
             if actions is not None:
                 self._judge(actions)
@@ -156,11 +157,11 @@ class _Hunt:
             if finding.route or finding.cause or is_hopeless or simulator.steps == before:
                 return
 
-    def _advance(self, search: LevelSearch) -> Found | None:
-        simulator, found, shown = self._simulator, None, meter()
+    def _advance(self, search: LevelSearch, meter: np.ndarray) -> Found | None:
+        simulator, found = self._simulator, None
         with contextlib.suppress(CannotReturn):
             while found is None and not search.is_over:
-                found, shown[0] = search.advance(), simulator.steps / self._budget
+                found, meter[0] = search.advance(), simulator.steps / self._budget
         return found
 
     def _shortened(self, found: Found, search: LevelSearch) -> list[Any]:

@@ -1,6 +1,8 @@
-"""The routes that a copy has not searched for: demonstrations, and those in the store."""
+"""The routes that need no search: demonstrations, those in the store, and the last one found."""
 
 import collections
+import contextlib
+import itertools
 from collections.abc import Hashable
 from dataclasses import dataclass
 from pathlib import Path
@@ -23,7 +25,8 @@ from gym_resetting.snapshots.ways import CannotReturn
 
 _STEPS_CHECKED_AT_ONCE = 2000  # At the first reset. The other demonstrations wait for their turn.
 _FAILURES_OF_AN_ENV = 3  # After these, routes with that other env's name are not even replayed.
-_MOST_LOOKALIKES = 2
+_MOST_LOOKALIKES = 2  # Routes tried on a level that only looks like theirs...
+_ENOUGH_FITS = 2  # ...and how often one has to fit, before its looks are trusted.
 
 
 class Aids(NamedTuple):
@@ -51,6 +54,7 @@ class Entry:
     first_view: int | None = None
     level: Hashable = None
     turns: int = 0
+    fits: int = 0
     is_mastered: bool = False
 
 
@@ -64,11 +68,12 @@ class Library:
         self.callers_seed: int | None = None
         self._entries = [Entry(route, name, True) for route, name in aids.demonstrations]
         self._latest: tuple[Entry, Found] | None = None  # A fixed level needs it again and again.
+        self._unseeded: Entry | None = None
         self._failures: collections.Counter[str | None] = collections.Counter()
         self._left_out, self._refusal = 0, ""
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_latest": None}
+        return {**vars(self), "_latest": None, "_unseeded": None}
 
     def start_run(self) -> None:
         self.end_turn()
@@ -81,7 +86,7 @@ class Library:
             self.store.end_turn()
 
     def drop_states(self) -> None:
-        self._latest = None
+        self._latest = self._unseeded = None
 
     def check_demonstrations(self) -> None:
         faults, before, works = [], self.simulator.steps, False
@@ -122,42 +127,52 @@ class Library:
         fewest = min((entry.turns for entry in given), default=0)
         return self._take_one_of([entry for entry in given if entry.turns == fewest], rng)
 
-    def take_for(self, start: Waypoint, rng: np.random.Generator) -> tuple[Entry, Found] | None:
+    def take_for(self, start: Waypoint) -> tuple[Entry, Found] | None:
         """A route that solves this very level. The env is moved only if one may."""
         view, scaled = hash_of(start.observation), bool(self.simulator.keeper.stack.scaling())
         alike = [e for e in self._usable() if e.has_succeeded and (scaled or e.first_view == view)]
         if not alike:
             return None
         alike.sort(key=lambda entry: entry.turns)
-        try:
-            with self.simulator.detour():
-                level = self._level_at(start)
-                fitting = (
-                    [entry for entry in alike if entry.level == level][:1]
-                    or [
-                        entry  # The env may count its resets, and so never be in the same state.
-                        for entry in alike[:_MOST_LOOKALIKES]
-                        if entry.first_view == view
-                        and steps_to_success(self.simulator, start, entry.route.actions)
-                    ]
-                )
-        except CannotReturn:
-            return None
-        return self._take_one_of(fitting, rng)
+        entry = None
+        with contextlib.suppress(CannotReturn), self.simulator.detour():
+            level = self._level_at(start)
+            # The env may count its resets, and so never be in the very same state.
+            lookalikes = [each for each in alike if each.first_view == view][:_MOST_LOOKALIKES]
+            fitting = itertools.chain(
+                (each for each in alike if each.level == level),
+                (each for each in lookalikes if self._fits(each, start)),
+            )
+            entry = next(fitting, None)
+        return None if entry is None else self._take(entry)
+
+    def _fits(self, entry: Entry, start: Waypoint) -> bool:
+        if entry.fits >= _ENOUGH_FITS:
+            return True
+        succeeds = steps_to_success(self.simulator, start, entry.route.actions) is not None
+        entry.fits = entry.fits + 1 if succeeds else 0
+        return succeeds
+
+    def remember(self, found: Found) -> tuple[Entry, Found]:
+        """A way without a seed. It is kept as long as its states are, in case its level recurs."""
+        route = Route(0, found.actions, self.simulator.keeper.walker.options)
+        entry = Entry(route, "", False, turns=1)
+        self._keep_states(entry, found)
+        self._unseeded = entry
+        return entry, found
 
     def add(self, route: Route) -> tuple[Entry, Found] | None:
         """A route that this copy has found, and that replays."""
         assert self.store is not None
         self.store.add(route, self._env_name)
-        self._entries.append(entry := Entry(route, "by its own search, for the store", False))
+        self._entries.append(entry := Entry(route, "", False))
         return self._take(entry)
 
     def _usable(self) -> list[Entry]:
         """Options may choose another task. A demonstration is trusted to be for this one."""
         options = self.simulator.keeper.walker.options or {}
-        return [
-            e for e in self._entries if e.is_given or same_values(e.route.options or {}, options)
-        ]
+        entries = filter(None, [*self._entries, self._unseeded])
+        return [e for e in entries if e.is_given or same_values(e.route.options or {}, options)]
 
     def _read_store(self) -> None:
         for path, file in self.store.new_files() if self.store else ():
@@ -192,11 +207,14 @@ class Library:
 
     def _replay(self, entry: Entry) -> Found:
         found = follow_route(self.simulator, entry.route)
-        with self.simulator.detour():
+        self._keep_states(entry, found)
+        return found
+
+    def _keep_states(self, entry: Entry, found: Found) -> None:
+        with contextlib.suppress(CannotReturn), self.simulator.detour():
             entry.level = self._level_at(found.start)
         entry.has_succeeded, entry.first_view = True, hash_of(found.start.observation)
-        self._latest = entry, found
-        return found
+        self._latest, self._unseeded = (entry, found), None
 
     def _level_at(self, start: Waypoint) -> Hashable:
         simulator = self.simulator

@@ -1,7 +1,7 @@
 """Where the next route to practise comes from: the library first, and else a search."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -28,8 +28,10 @@ class Offer(NamedTuple):
 
 
 class Supply:
-    """Attributes:
-    awaits_turn: Whether another copy is searching, whose route will do for this one too.
+    """Copies that share a store search one at a time.
+
+    Attributes:
+        awaits_turn: Whether another copy is searching, whose route will do for this one too.
     """
 
     def __init__(self, library: Library, rng: np.random.Generator, warner: Warner) -> None:
@@ -40,7 +42,7 @@ class Supply:
         self._pulse, self._silent_steps = b"", 0
         self.awaits_turn = False
 
-    def __getstate__(self) -> dict[str, object]:
+    def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_compared": None}
 
     def earn(self, steps: int) -> None:
@@ -58,7 +60,7 @@ class Supply:
         library, rng, self.awaits_turn = self._library, self._rng, False
         taken: tuple[Entry | None, Found] | None = library.take_unused(rng)
         if taken is None and start is not self._compared:
-            self._compared, taken = start, library.take_for(start, rng)
+            self._compared, taken = start, library.take_for(start)
         if taken is not None:
             self._compared = None
             self.drop_search()
@@ -96,33 +98,33 @@ class Supply:
         if not (result.is_exact or self._is_worth_shortening(result)):
             return None, found
         actions = self._shortened(result)
-        if result.level is not None and self._can_be_stored(
-            route := Route(result.level.seed, actions, result.level.options)
-        ):
-            return self._library.add(route)
-        if (
-            found.stops
-            and not result.is_exact
-            and len(actions) > max(steps for steps, _ in found.stops)
-        ):
-            return None, found
+        if result.level is not None:
+            route = Route(result.level.seed, actions, result.level.options)
+            if self._can_be_stored(route):
+                return self._library.add(route)
+        found = self._along(result, actions)
+        # With chance, another search may find a way that needs less luck.
+        return (None, found) if simulator.keeper.has_chance else self._library.remember(found)
+
+    def _along(self, result: Result, actions: list[Any]) -> Found:
+        simulator, found = self._simulator, result.found
         try:
             with simulator.detour(result.is_exact):
                 simulator.go_to(found.start)
-                return None, follow(simulator, found.start, actions)
+                return follow(simulator, found.start, actions)
         except (NoSuccess, CannotReturn):
-            return None, found
+            return found
 
     def _is_worth_shortening(self, result: Result) -> bool:
         """With chance, a shorter way is a luckier one. MiniGrid's are short as they are found."""
         graph = result.graph
         return not (graph is None or graph.start.situation or self._simulator.keeper.has_chance)
 
-    def _shortened(self, result: Result) -> list[object]:
-        """It may take as many steps as the search did."""
+    def _shortened(self, result: Result) -> list[Any]:
+        """It may take as many steps as the search did, or half as many without a gain."""
         simulator, now = self._simulator, self._simulator.steps
         with simulator.detour(result.is_exact):
-            effort = Effort(simulator, math.inf, now + result.steps)
+            effort = Effort(simulator, result.steps / 2, now + result.steps)
             actions = shortened(simulator, result.found, result.graph, effort, self._rng)
             limit = time_limit(simulator.keeper.stack.env)
             if result.level is not None and limit and len(actions) > limit:

@@ -22,6 +22,7 @@ _STALE = 0.3  # A cost that has risen by this much since it was queued is queued
 _WEIGHT_OF_REPEATS = 4.0
 _FRUITLESS_ROUNDS = 3  # Of trying every action again. With chance, a second try may go elsewhere.
 _TRIES_TO_TELL, _MOST_NEW_VIEWS = 500, 0.65  # In a graph, many tries lead to what is known.
+_TRIES_BEFORE_BREADTH = 1000
 _DETOUR, _DETOUR_EXTRA = 1.5, 8  # How much longer than the shortest a replayed way may grow.
 
 _Try = tuple[Node, Waypoint, int]
@@ -58,6 +59,9 @@ class GraphSearch:
         self._repeats = 0 if simulator.keeper.stack.is_all_known else _WEIGHT_OF_REPEATS
         self._rounds = 0  # Since the last new state.
         self._taken_early: set[tuple[Node, int]] = set()
+        self._by_breadth = self.graph.tries_by_breadth()
+        # In MiniGrid rare places lead the way, and a replay would pay for every jump.
+        self._uses_breadth = self.graph.start.situation is None and simulator.keeper.uses_snapshots
         self._meet(self.graph.start)
 
     @property
@@ -77,7 +81,7 @@ class GraphSearch:
 
     def advance(self) -> Found | None:
         """Try one action. Returns the way there if that was a success."""
-        if (choice := self._free_try() or self._most_promising()) is None:
+        if (choice := self._free_try() or self._nearest() or self._most_promising()) is None:
             self.is_exhausted = True
             return None
         node, origin, action = choice
@@ -145,6 +149,20 @@ class GraphSearch:
             return None
         self._taken_early.add((node, action))
         return node, waypoint, action
+
+    def _nearest(self) -> _Try | None:
+        """Where mistakes are for good, as in Sokoban, the promising tries get lost among them.
+
+        So a search that takes long gives every other try to the states nearest the start.
+        """
+        if self._tried < _TRIES_BEFORE_BREADTH or self._tried % 2 or not self._uses_breadth:
+            return None
+        if (choice := next(self._by_breadth, None)) is None:
+            return None
+        node, action = choice
+        if action not in node.edges:
+            self._taken_early.add(choice)
+        return node, node.waypoint, action
 
     def _most_promising(self) -> _Try | None:
         while self._untried or self._another_round():

@@ -2,7 +2,7 @@
 
 import collections
 import math
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -77,6 +77,22 @@ class Graph:
             for successor in filter(None, node.edges.values()):
                 if successor.waypoint.depth > node.waypoint.depth + 1:
                     successor.waypoint.depth = node.waypoint.depth + 1
+                    queue.append(successor)
+
+    def tries_by_breadth(self) -> Iterator[tuple[Node, int]]:
+        """What a breadth-first search has yet to try. Make each try before asking for the next."""
+        depths, queue = {self.start: 0}, [self.start]
+        has_clock = self.simulator.places.has_own_clock
+        for node in queue:
+            for action in self.allowed(node):
+                known, depth = node.edges.get(action), depths[node] + 1
+                is_late = known is None or (
+                    known not in depths and known.waypoint.place.steps > depth
+                )
+                if action not in node.edges or (has_clock and is_late):
+                    yield node, action
+                if (successor := node.edges.get(action)) and successor not in depths:
+                    depths[successor] = depth
                     queue.append(successor)
 
     def distances(self) -> dict[Node, int]:

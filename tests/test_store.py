@@ -1,0 +1,177 @@
+"""Copies and later runs share routes through a folder, whatever happens to it."""
+
+import errno
+import os
+import random
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from gymnasium.wrappers import TimeLimit
+
+from benchmarks.puzzles import Hanoi
+from gym_resetting import BacktrackWrapper, Route, load_routes, save_routes
+from gym_resetting.backtrack import supply
+from gym_resetting.backtrack.store import Store
+from tests.helpers import Lock, drive, opening, own_steps, practised, real, replays
+
+
+class Tower(Hanoi):
+    """One fixed level, in an env that counts its resets."""
+
+    resets = 0
+
+    def first_state(self):
+        self.resets += 1
+        return (0,) * len(self.observation_space)
+
+
+def tower(store, discs=5):
+    return BacktrackWrapper(Tower(discs), store=store)
+
+
+def lock(store):
+    return BacktrackWrapper(TimeLimit(Lock(16), 40), store=store)
+
+
+def idle(env, steps=520, seed=0):
+    return drive(env, steps, lambda _: env.action_space.start, seed)
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_eight_processes_search_once_and_a_later_run_not_at_all(tmp_path):
+    vec_env = pytest.importorskip("stable_baselines3.common.vec_env")
+    alone = own_steps(idle(tower(None, 6), 600))
+    envs = vec_env.SubprocVecEnv([lambda: tower(tmp_path, 6)] * 8, "fork")
+    envs.seed(0)
+    envs.reset()
+    steps = sum(info["search_steps"] for _ in range(600) for info in envs.step(np.zeros(8, int))[3])
+    statuses = envs.get_attr("status")
+    envs.close()
+    assert {status.phase for status in statuses} == {"practising"}
+    assert steps == sum(status.search_steps for status in statuses) <= 2 * alone
+    (route,) = load_routes(tmp_path)
+    assert replays(Tower(6), route)
+    later = idle(tower(tmp_path, 6), seed=9)
+    assert practised(later) and own_steps(later) < 100 + 4 * len(route) < alone / 4
+
+
+def test_a_level_that_comes_again_is_not_searched_again(tmp_path):
+    env = tower(tmp_path, 4)
+    idle(env, 501)
+    (route,), searched = load_routes(tmp_path), env.status.search_steps
+    twin, right = Tower(4), {}
+    state, _ = twin.reset()
+    for action in route.actions:
+        right[state.tobytes()], state = action, twin.step(action)[0]
+    drive(env, 1500, lambda state: right.get(state.tobytes(), 0) if state.any() else 5, seed=1)
+    assert env._director._library._entries[0].turns > 5
+    assert env.status.routes_found == env.status.routes_mastered == 1
+    assert env.status.search_steps - searched < 200 < searched
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: real("minigrid:MiniGrid-MultiRoom-N4-S5-v1"),
+        lambda: gym.make("FrozenLake8x8-v1"),
+        lambda: gym.make("MountainCar-v0"),
+    ],
+    ids=["levels", "chance", "too-long-at-first"],
+)
+def test_what_is_stored_replays_on_a_fresh_env(make, tmp_path):
+    for seed in (0, 1):
+        env = BacktrackWrapper(make(), store=tmp_path)
+        assert practised(idle(env, 620, seed))
+        (route,) = load_routes(tmp_path)
+        assert replays(make(), route)
+
+
+def test_a_kill_in_mid_write_loses_no_route_and_frees_the_turn(tmp_path):
+    program = f"""
+import os, signal
+from pathlib import Path
+from gym_resetting import Route
+from gym_resetting.backtrack.store import Store
+store = Store(Path({str(tmp_path)!r}))
+store.take_turn()
+store.add(Route(0, {opening(16)}), "Lock")
+os.fsync = lambda file: (os.ftruncate(file, 99), os.kill(os.getpid(), signal.SIGKILL))
+store.add(Route(1, {opening(16)}), "Lock")
+"""
+    assert subprocess.run([sys.executable, "-c", program]).returncode == -signal.SIGKILL
+    assert list(tmp_path.glob(".*.partial"))
+    assert load_routes(tmp_path) == [Route(0, opening(16))]
+    assert Store(tmp_path).take_turn()
+    env = lock(tmp_path)
+    assert practised(idle(env)) and env.status.routes_found == 1
+
+
+def test_a_copy_waits_for_a_search_but_not_for_ever(tmp_path, monkeypatch):
+    monkeypatch.setattr(supply, "_SILENCE", 300)
+    other, env = Store(tmp_path), lock(tmp_path)
+    seen = drive(
+        env, 1400, between=lambda step: step < 1000 and step % 99 == 0 and other.take_turn()
+    )
+    assert not practised(seen[:1280]) and practised(seen)
+
+
+@pytest.fixture
+def read_only(tmp_path, monkeypatch):
+    """Permissions do not bind the superuser, so for that user the refusal is put in by hand."""
+
+    def make_so():
+        tmp_path.chmod(0o555)
+        if os.access(tmp_path, os.W_OK):
+            monkeypatch.setattr(Path, "open", refusing)
+
+    def refusing(path, mode="r", *arguments, opened=Path.open, **keywords):
+        if "w" in mode and path.parent == tmp_path:
+            raise PermissionError(errno.EACCES, "Permission denied")
+        return opened(path, mode, *arguments, **keywords)
+
+    yield make_so
+    tmp_path.chmod(0o755)
+
+
+@pytest.mark.parametrize("has_route", [True, False])
+def test_a_read_only_store_is_read(has_route, read_only, tmp_path, recwarn):
+    save_routes(tmp_path / "given.npz", [Route(0, opening(16))] * has_route)
+    read_only()
+    assert practised(idle(lock(tmp_path)))
+    told = ["cannot write to its store" in str(warning.message) for warning in recwarn]
+    assert told == [True] * (not has_route)
+    assert [path.name for path in tmp_path.iterdir()] == ["given.npz"]
+
+
+def test_foreign_and_damaged_files_are_named_skipped_and_kept(tmp_path):
+    idle(tower(tmp_path, 4))
+    (foreign,) = tmp_path.glob("*.npz")
+    (tmp_path / "cut.npz").write_bytes(foreign.read_bytes()[:200])
+    (tmp_path / "notes.txt").write_text("mine")
+    with pytest.warns(UserWarning) as caught:
+        assert practised(idle(lock(tmp_path)))
+    cut, notes, other = (str(warning.message) for warning in caught)
+    assert "cut.npz is damaged" in cut and "notes.txt is not a routes file" in notes
+    assert foreign.name in other and "made for Tower" in other
+    assert len(list(tmp_path.glob("[!.]*"))) == 4
+    with pytest.raises(ValueError, match="is a file; pass it as routes="):
+        lock(foreign)
+
+
+def test_a_way_that_the_seed_does_not_decide_is_practised_but_not_stored(tmp_path):
+    class Shuffled(Lock):
+        def reset(self, **arguments):
+            self.code = [random.randrange(3) for _ in range(30)]
+            return super().reset(**arguments)
+
+        def step(self, action):
+            return super().step((action + self.code[self.x]) % 3)
+
+    with pytest.warns(UserWarning, match="cannot write.*same seed and actions"):
+        assert practised(idle(BacktrackWrapper(TimeLimit(Shuffled(16), 40), store=tmp_path)))
+    assert not load_routes(tmp_path)
