@@ -36,7 +36,7 @@ test-lowest:
 
 benchmarks: .venv/ready
 	$(DEV)/pip install -q jax
-	for name in wrapper snapshots tabular quick scaling dqn minigrid_ppo advice; do $(DEV)/python -m benchmarks.$$name || exit; done
+	for name in wrapper snapshots tabular quick scaling dqn minigrid_ppo advice routes; do $(DEV)/python -m benchmarks.$$name || exit; done
 
 third-party:
 	$(PYTHON) -m venv .venv-third-party

@@ -9,6 +9,7 @@ nav:
   - Recipes: recipes.md
   - Guides:
       - Hard tasks, with backtrack: backtrack.md
+      - Routes: routes.md
       - Choosing a protocol: protocols.md
       - Wrappers: wrappers.md
       - Other people's envs: other-envs.md

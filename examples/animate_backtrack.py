@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 from minigrid.wrappers import ImgObsWrapper, OneHotPartialObsWrapper
 from stable_baselines3 import PPO
 
-from gym_resetting import ResetWrapper
+from gym_resetting import BacktrackWrapper
 
 
 class Trail(gym.Wrapper):
@@ -56,7 +56,7 @@ class Story(gym.Wrapper):
 def main(steps=8000, path="backtrack.gif", frames=25):
     trail = Trail(gym.make("MiniGrid-MultiRoom-N4-S5-v1"))
     encoded = gym.wrappers.FlattenObservation(ImgObsWrapper(OneHotPartialObsWrapper(trail)))
-    story = Story(ResetWrapper(encoded, "backtrack", mode="truncate"), trail)
+    story = Story(BacktrackWrapper(encoded), trail)
     settings = {"n_steps": 256, "batch_size": 64, "n_epochs": 4, "learning_rate": 1e-3}
     PPO("MlpPolicy", story, ent_coef=0.01, seed=0, **settings).learn(steps)
 

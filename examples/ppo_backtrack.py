@@ -6,7 +6,7 @@ from stable_baselines3 import PPO
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.evaluation import evaluate_policy
 
-from gym_resetting import ResetWrapper
+from gym_resetting import BacktrackWrapper
 
 
 def make_env():
@@ -15,7 +15,7 @@ def make_env():
 
 
 def main(steps=100_000):
-    envs = make_vec_env(lambda: ResetWrapper(make_env(), "backtrack", mode="truncate"), 8, seed=0)
+    envs = make_vec_env(lambda: BacktrackWrapper(make_env()), 8, seed=0)
     settings = {"n_steps": 128, "batch_size": 256, "n_epochs": 4, "learning_rate": 1e-3}
     model = PPO("MlpPolicy", envs, ent_coef=0.01, seed=0, **settings).learn(steps)
     tests = make_vec_env(make_env, seed=1000)  # Without the wrapper, and on other levels.

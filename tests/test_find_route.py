@@ -155,6 +155,7 @@ class Flagged(Corridor):
         (TimeLimit(Lock(16), 10), None, "shortest way has 16 steps, and the time limit is 10"),
         (Flagged(), None, "success='info:arrived'.*success='reward>0.5'"),
         (Flagged(), "info:arived", r"in no info \(seen: arrived\)"),
+        (gym.make("CartPole-v1"), None, "This env has no goal"),
         (Switches(), None, "too hard for it: raise the budget, or give it a guide"),
     ],
 )

@@ -145,7 +145,7 @@ def test_a_read_only_store_is_read(has_route, read_only, tmp_path, recwarn):
     assert practised(idle(lock(tmp_path)))
     told = ["cannot write to its store" in str(warning.message) for warning in recwarn]
     assert told == [True] * (not has_route)
-    assert [path.name for path in tmp_path.iterdir()] == ["given.npz"]
+    assert [path.name for path in tmp_path.glob("[!.]*")] == ["given.npz"]
 
 
 def test_foreign_and_damaged_files_are_named_skipped_and_kept(tmp_path):

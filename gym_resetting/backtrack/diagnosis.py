@@ -60,6 +60,10 @@ def likely_cause(
     rule = f"Success is taken to be {watch}{watch.missing_key()}"
     if watch.missing_key():
         return f"{rule}. Correct the success rule."
+    if watch.has_no_goal:
+        return (
+            "This env has no goal. Say what counts as one with success=, or do without backtrack."
+        )
     if is_exhausted:
         cause = "It has tried every action in every state, so the level may have no solution"
         cause += " within the env's time limit." if seen.truncations else "."

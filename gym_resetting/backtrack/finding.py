@@ -16,7 +16,7 @@ from gym_resetting.backtrack.diagnosis import DOES_NOT_REPEAT, doubt_about
 from gym_resetting.backtrack.guide import Guide, checked_guide
 from gym_resetting.backtrack.replaying import fault_of, replays_needed
 from gym_resetting.backtrack.route import Route
-from gym_resetting.backtrack.searches.level import LevelSearch, Searches
+from gym_resetting.backtrack.searches.level import ROOM_ALONE, LevelSearch, Searches
 from gym_resetting.backtrack.shortening.effort import Effort
 from gym_resetting.backtrack.shortening.shorten import shortened
 from gym_resetting.backtrack.simulator import Found, Simulator
@@ -132,10 +132,8 @@ class _Hunt:
     ) -> None:
         self._simulator, self._level, self._finding = simulator, level, finding
         self._rng = np.random.default_rng(level.seed)
-        self._searches, self._budget = (
-            Searches(simulator, self._rng, guide),
-            simulator.keeper.walker.limit,
-        )
+        self._searches = Searches(simulator, self._rng, guide, ROOM_ALONE)
+        self._budget = simulator.keeper.walker.limit
         self._search: LevelSearch | None = None
         self._limit: float = math.inf
         self._too_long: int | None = None  # The shortest way, if it does not fit the time limit.
@@ -160,7 +158,7 @@ class _Hunt:
     def _advance(self, search: LevelSearch, meter: np.ndarray) -> Found | None:
         simulator, found = self._simulator, None
         with contextlib.suppress(CannotReturn):
-            while found is None and not search.is_over:
+            while found is None and not (search.is_over or simulator.watch.has_no_goal):
                 found, meter[0] = search.advance(), simulator.steps / self._budget
         return found
 
@@ -187,7 +185,7 @@ class _Hunt:
                 return
             if fault.time_limit is None:
                 finding.reach = f"It found a way of {len(route):,} steps, so the env can be solved."
-                finding.cause = f"That way is no route, since {DOES_NOT_REPEAT}."
+                finding.cause = f"BacktrackWrapper can use such a way, but it is no route, since {DOES_NOT_REPEAT}."
                 return
             self._limit = fault.time_limit  # An action repeat, say, makes it less than it seemed.
         self._too_long = min(len(route), self._too_long or len(route))

@@ -3,6 +3,7 @@
 import collections
 import contextlib
 import itertools
+import os
 from collections.abc import Hashable
 from dataclasses import dataclass
 from pathlib import Path
@@ -39,7 +40,7 @@ class Aids(NamedTuple):
     @classmethod
     def checked(cls, routes: RoutesLike, guide: Guide | None, store: PathLike | None) -> Self:
         folder = None if store is None else checked_path("store", store)
-        if folder is not None and folder.exists() and not folder.is_dir():
+        if folder is not None and os.path.isfile(folder):  # noqa: PTH113 (`Path` may raise here)
             raise ValueError(f"store must be a folder, but {folder} is a file; pass it as routes=")
         return cls(tuple(demonstrations_in(routes)), checked_guide(guide), folder)
 

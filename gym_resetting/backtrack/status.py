@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from gym_resetting.backtrack.schedule import Practice
+from gym_resetting.foreign.guess import GUESS
 
 Phase = Literal["watching", "searching", "practising", "standing aside"]
 _STUCK_AFTER = 15_000  # Steps of practice without a new best, before any route is mastered.
@@ -46,7 +47,8 @@ class BacktrackStatus:
         routes = f"{self.routes_found} route{'s' * (self.routes_found != 1)} found"
         parts = [f"{routes}, {self.routes_mastered} mastered", f"progress {self.progress:.0%}"]
         parts += [f"wins {wins}"] * bool(wins) + [f"{self.search_steps:,} search steps"]
-        return f"backtrack is {self.phase}: {'; '.join(parts)}; success is {self.success_rule}"
+        rule = "a guess" if self.success_rule.startswith(GUESS) else self.success_rule
+        return f"backtrack is {self.phase}: {'; '.join(parts)}; success is {rule}"
 
 
 class Scores:

@@ -81,11 +81,10 @@ class Store:
         try:
             if self._lock is None:
                 self.folder.mkdir(parents=True, exist_ok=True)
-                self._beat(".probe", keep=False)  # An unwritable lock would look like a held one.
                 lock = filelock.FileLock(self.folder / _TURN, timeout=0, thread_local=False)
                 lock.acquire()
                 self._lock = lock
-            self._beat(_PULSE, keep=True)
+            (self.folder / _PULSE).write_bytes(uuid.uuid4().bytes)
         except filelock.Timeout:
             return False
         except NotImplementedError:
@@ -97,6 +96,8 @@ class Store:
 
     def end_turn(self) -> None:
         if self._lock is not None:
+            with contextlib.suppress(OSError):
+                (self.folder / _PULSE).unlink()
             self._lock.release()
             self._lock = None
 
@@ -105,11 +106,6 @@ class Store:
         with contextlib.suppress(OSError):
             return (self.folder / _PULSE).read_bytes()
         return b""
-
-    def _beat(self, name: str, keep: bool) -> None:
-        (self.folder / name).write_bytes(uuid.uuid4().bytes)
-        if not keep:
-            (self.folder / name).unlink(missing_ok=True)
 
 
 def load_routes(path: PathLike) -> list[Route]:

@@ -110,6 +110,10 @@ class SuccessWatch:
     def is_guessing(self) -> bool:
         return self.rule is None and self._goal is None and not self.key
 
+    @property
+    def has_no_goal(self) -> bool:
+        return self._goal == "_never" and not self.key
+
     def for_a_search(self) -> "SuccessWatch":
         """A watch for other episodes of the same env. Each learns from what the other sees."""
         other = copy.copy(self)
@@ -186,7 +190,7 @@ class SuccessWatch:
             return f"info:{self.key}"
         if self._goal == "_best_ending":
             return "a guess from P: an ending that pays, or that no other ending outdoes"
-        if self._goal == "_never":
+        if self.has_no_goal:
             return "nothing: this env has no goal, and ends only in a fall"
         if self._goal is not None:
             return "the env's own goal"

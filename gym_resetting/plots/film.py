@@ -45,14 +45,18 @@ def write_film(make: Callable[[dict[str, Any]], gym.Env], route: Route, path: Pa
 def _camera(
     make: Callable[[dict[str, Any]], gym.Env], route: Route
 ) -> tuple[gym.Env, Callable[[gym.Env, Any], Image.Image], str]:
-    failure = ""
+    with contextlib.closing(make({})) as plain:
+        failure, modes = "", plain.metadata.get("render_modes")
     for mode in ("rgb_array", "ansi"):
+        if modes and mode not in modes:
+            continue
         env = _made(make, mode)
         try:
             _rendered(env, env.reset(seed=route.seed, options=route.options)[0])
         except Exception as error:
             if not (failure or isinstance(error, NotImplementedError)):
-                failure = f" (its rgb_array mode says: {error!s:.200})"
+                fix = "; try MUJOCO_GL=egl or osmesa" * ("OpenGL" in str(error))
+                failure = f" (its {mode} mode says: {error!s:.200}{fix})"
         else:  # A route is for a fresh env.
             return _made(make, mode), _rendered, f"as the env draws it{failure}"
         finally:

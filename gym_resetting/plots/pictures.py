@@ -24,6 +24,7 @@ def from_array(array: np.ndarray) -> Image.Image | None:
         planes = array[None] if array.ndim == 2 else np.moveaxis(array, _planes_axis(array), 0)
         kinds = sum(plane.astype(int) * 2 ** (at % 16) for at, plane in enumerate(planes))
         colours = np.array(colormaps["tab20"](np.r_[0:20:2, 1:19:2]))[:, :3]
+        colours[1] = 0.9  # The first kind is most often a floor or a wall.
         pixels = np.where(np.asarray(kinds)[..., None] == 0, 40, 255 * colours[kinds % 19])
     picture = Image.fromarray(pixels.astype(np.uint8))
     scale = _SIDE / max(picture.size)

@@ -12,17 +12,23 @@ from gym_resetting.backtrack.searches.hunches import Hunches
 from gym_resetting.backtrack.simulator import Found, Simulator, Waypoint
 from gym_resetting.foreign.masks import listed_actions
 
-SEARCH_BYTES = 256 * 2**20
+SEARCH_BYTES = 256 * 2**20  # For each copy in training.
+ROOM_ALONE = 4  # Times as much, for a search that has a process to itself.
 _MOST_ACTIONS = 64
 _MOST_IDLE = 5000  # Advances in a row without a step, as where a mask allows nothing.
 _GUIDES_LEAD = 2000  # Steps. After these, a guide that is of no use costs half of them.
 
 
 class Searches:
-    """Begins the searches of one run, which learn from level to level."""
+    """Begins the searches of one run, which learn from level to level.
 
-    def __init__(self, simulator: Simulator, rng: np.random.Generator, guide: Guide | None) -> None:
-        self._simulator, self._rng = simulator, rng
+    Each may hold `room` times `SEARCH_BYTES`.
+    """
+
+    def __init__(
+        self, simulator: Simulator, rng: np.random.Generator, guide: Guide | None, room: int = 1
+    ) -> None:
+        self._simulator, self._rng, self._room = simulator, rng, room
         self._actions = listed_actions(simulator.action_space, _MOST_ACTIONS)
         self._hunches: Hunches | None = None
         self._adviser = None if guide is None else Adviser(guide, simulator.action_space, rng)
@@ -42,7 +48,7 @@ class Searches:
         else:
             plain = CellSearch(simulator, start, rng)
         guided = GuidedSearch(simulator, start, self._adviser, rng) if self._adviser else None
-        return LevelSearch(simulator, start, plain, guided, rng)
+        return LevelSearch(simulator, start, plain, guided, rng, self._room * SEARCH_BYTES)
 
 
 class LevelSearch:
@@ -53,8 +59,9 @@ class LevelSearch:
         plain: GraphSearch | CellSearch,
         guided: GuidedSearch | None,
         rng: np.random.Generator,
+        most_bytes: int,
     ) -> None:
-        self.plain, self._guided = plain, guided
+        self.plain, self._guided, self._most_bytes = plain, guided, most_bytes
         self._simulator, self._start, self._rng = simulator, start, rng
         self._guides_lead, self._idle = _GUIDES_LEAD, 0
 
@@ -68,7 +75,7 @@ class LevelSearch:
 
     @property
     def is_full(self) -> bool:
-        return self.plain.size + (self._guided.size if self._guided else 0) >= SEARCH_BYTES
+        return self.plain.size + (self._guided.size if self._guided else 0) >= self._most_bytes
 
     @property
     def is_over(self) -> bool:

@@ -27,6 +27,7 @@ class Widening:
     def __init__(self, graph: Graph, actions: list[Any], effort: Effort) -> None:
         self.best, self.is_good_enough = actions, False
         self._graph, self._effort, self._width = graph, effort, 1
+        self._most_bytes = graph.size + SEARCH_BYTES
         self._start = graph.start.waypoint
         self._failed: set[tuple[int, ...]] = set()
         self._indices = {hash_of(action): index for index, action in enumerate(graph.actions)}
@@ -59,7 +60,7 @@ class Widening:
 
     @property
     def can_go_on(self) -> bool:
-        has_room = self._graph.size < 2 * SEARCH_BYTES and self._width <= _MOST_WIDTH
+        has_room = self._graph.size < self._most_bytes and self._width <= _MOST_WIDTH
         return has_room and not self.is_good_enough and self._effort.allows()
 
     def widen(self) -> None:

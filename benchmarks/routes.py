@@ -1,0 +1,79 @@
+"""How long routes are before and after shortening, and what a store saves. It counts only steps."""
+
+import statistics
+import tempfile
+
+import gymnasium as gym
+import numpy as np
+
+from benchmarks.puzzles import Hanoi, SlidingTiles, Sokoban, optimum
+from gym_resetting import BacktrackWrapper
+from gym_resetting.backtrack.finding import DEFAULT_BUDGET, Level, search_level
+from gym_resetting.experiments.backtrack import point_maze
+from gym_resetting.foreign.naming import as_env
+
+SEEDS = range(100, 105)
+DISCRETE = {
+    "Sokoban, 2 boxes": Sokoban,
+    "Sokoban, 3 boxes": lambda: Sokoban(boxes=3),
+    "Hanoi, 6 discs": Hanoi,
+    "Sliding tiles, 2 by 4": SlidingTiles,
+    **{
+        name: lambda name=name: as_env(f"MiniGrid-{name}-v0")
+        for name in (
+            "DoorKey-8x8",
+            "KeyCorridorS3R3",
+            "MultiRoom-N6",
+            "BlockedUnlockPickup",
+            "LavaCrossingS11N5",
+        )
+    },
+}
+CONTINUOUS = {
+    "MountainCar": lambda: gym.make("MountainCar-v0"),
+    "MountainCarContinuous": lambda: gym.make("MountainCarContinuous-v0"),
+    "Acrobot": lambda: gym.make("Acrobot-v1"),
+    "PointMaze, Corners": lambda: point_maze(corners=True),
+}
+
+
+def row(name, make):
+    findings = [search_level(make(), Level(seed, None), DEFAULT_BUDGET) for seed in SEEDS]
+    found = [finding for finding in findings if finding.route]
+    first = statistics.median(finding.first_length for finding in found)
+    last = statistics.median(len(finding.route) for finding in found)
+    steps = statistics.median(finding.search_steps for finding in found)
+    ratios = [len(f.route) / optimum(make(), f.seed) for f in found if name in DISCRETE]
+    worst = f"{max(ratios):.2f}" if ratios else ""
+    return f"| {name} | {len(found)} | {first:g} | {last:g} | {worst} | {steps:,.0f} |"
+
+
+class OneLevel(Sokoban):
+    def reset(self, *, seed=None, options=None):
+        return super().reset(seed=3)
+
+
+def search_steps(copies, store):
+    envs = gym.vector.AsyncVectorEnv([lambda: BacktrackWrapper(OneLevel(), store=store)] * copies)
+    envs.reset(seed=0)
+    for _ in range(600):
+        envs.step(np.zeros(copies, int))
+    statuses = envs.get_attr("status")
+    envs.close()
+    assert all(status.routes_found for status in statuses)
+    return sum(status.search_steps for status in statuses)
+
+
+def main():
+    print("| Task | Levels with a route | As found | Shortened | Worst over the optimum | Steps |")
+    for name, make in (DISCRETE | CONTINUOUS).items():
+        print(row(name, make), flush=True)
+    print(f"One level of Sokoban, 1 copy: {search_steps(1, None):,} search steps")
+    print(f"8 copies: {search_steps(8, None):,}")
+    with tempfile.TemporaryDirectory() as store:
+        print(f"8 copies with a store: {search_steps(8, store):,}")
+        print(f"The same again: {search_steps(8, store):,}")
+
+
+if __name__ == "__main__":
+    main()
