@@ -91,6 +91,44 @@ def test_what_is_stored_replays_on_a_fresh_env(make, tmp_path):
         assert replays(make(), route)
 
 
+class Shifted(Lock):
+    """Each level has a code of its own, which shows in the observation."""
+
+    def __init__(self, levels):
+        super().__init__(8)
+        self.levels, self.observation_space = levels, gym.spaces.MultiDiscrete([30, levels])
+
+    def reset(self, **arguments):
+        super().reset(**arguments)
+        self.shift = self.np_random.integers(self.levels)
+        return np.array([0, self.shift]), {}
+
+    def step(self, action):
+        x, *rest = super().step((action + self.shift) % 3)
+        return np.array([x, self.shift]), *rest
+
+
+def routes_taken_up(store, levels, seed):
+    makers = [lambda: BacktrackWrapper(TimeLimit(Shifted(levels), 40), store=store)] * 3
+    envs = gym.vector.SyncVectorEnv(makers)
+    seen = envs.reset(seed=seed)[0]
+    for _ in range(800):  # It is right everywhere but at the start.
+        seen = envs.step((seen[:, 0] + (seen[:, 0] == 0) - seen[:, 1]) % 3)[0]
+    return [status.routes_found for status in envs.get_attr("status")]
+
+
+def test_where_levels_differ_copies_search_their_own_and_a_later_run_uses_them(tmp_path):
+    found, stored = routes_taken_up(tmp_path, 1000, 0), len(load_routes(tmp_path))
+    assert min(found) > 3 and stored >= sum(found) - 3  # At their first look, they do share.
+    assert min(routes_taken_up(tmp_path, 1000, 9)) > 3 and len(load_routes(tmp_path)) == stored
+
+
+def test_of_a_few_levels_none_is_searched_twice(tmp_path):
+    assert sum(routes_taken_up(tmp_path, 4, 0)) > 6
+    levels = [Shifted(4).reset(seed=route.seed)[0][1] for route in load_routes(tmp_path)]
+    assert sorted(levels) == [0, 1, 2, 3]
+
+
 def test_a_kill_in_mid_write_loses_no_route_and_frees_the_turn(tmp_path):
     program = f"""
 import os, signal

@@ -10,6 +10,7 @@ import numpy as np
 from gym_resetting.foreign.success import SuccessWatch
 
 _MOST_FLAGS = 3
+SEEMS_A_WAY = "has found what seems to be a way to success"
 DOES_NOT_REPEAT = (
     "the same seed and actions do not give the same episode again. Have the env's reset call "
     "super().reset(seed=seed), draw all chance from self.np_random, and keep nothing from earlier "

@@ -72,7 +72,7 @@ class Finder:
         """Search from `start`, unless a search is waiting.
 
         Given `seeds`, it searches a level that a route can name: the one of these that leads to
-        `start`, or else a new one.
+        `start`, or else the last.
         """
         simulator, before, found, search = self._simulator, self._simulator.steps, None, None
         if (is_exact := self._is_guided or seeds is not None) != self._is_exact:
@@ -115,7 +115,7 @@ class Finder:
     def _seeded_start(self, start: Waypoint, seeds: list[int]) -> Waypoint:
         simulator, self._reset = self._simulator, start.place.level
         if self._reset is None:  # Under snapshots, ordinary episodes have no seed of their own.
-            for seed in [*seeds, int(self._rng.integers(2**31))]:
+            for seed in seeds:
                 self._reset = Level(seed, simulator.keeper.walker.options)
                 start = simulator.start_level(self._reset)
                 if simulator.identity_here(start.observation)[0] == self._level:

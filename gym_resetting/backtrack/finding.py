@@ -12,7 +12,7 @@ import numpy as np
 
 from gym_resetting import _checks
 from gym_resetting._events import LOG, warn
-from gym_resetting.backtrack.diagnosis import DOES_NOT_REPEAT, doubt_about
+from gym_resetting.backtrack.diagnosis import DOES_NOT_REPEAT, SEEMS_A_WAY, doubt_about
 from gym_resetting.backtrack.guide import Guide, checked_guide
 from gym_resetting.backtrack.replaying import fault_of, replays_needed
 from gym_resetting.backtrack.route import Route
@@ -33,6 +33,7 @@ from gym_resetting.snapshots.ways import CannotReturn, Level
 
 DEFAULT_BUDGET = 100_000
 _PATIENCE, _PATIENCE_IN_MINIGRID = 25_000, 3000  # Steps of shortening without a gain.
+_OF_USE = "BacktrackWrapper can use such a way, but it is no route, since "
 _REMEDY = "raise the budget, or give it a guide or a cell function"
 
 
@@ -166,11 +167,7 @@ class _Hunt:
         simulator, limit = self._simulator, self._limit
         self._finding.first_length = self._finding.first_length or len(found.actions)
         if simulator.watch.is_in_doubt:
-            warn(
-                doubt_about(
-                    "find_route has found what seems to be a way to success", simulator.watch
-                )
-            )
+            warn(doubt_about(f"the search {SEEMS_A_WAY}", simulator.watch))
         reserve = (replays_needed(simulator) + 2) * min(len(found.actions), limit)
         knows_situations = search.graph is not None and search.graph.start.situation is not None
         patience = _PATIENCE_IN_MINIGRID if knows_situations else _PATIENCE
@@ -185,7 +182,7 @@ class _Hunt:
                 return
             if fault.time_limit is None:
                 finding.reach = f"It found a way of {len(route):,} steps, so the env can be solved."
-                finding.cause = f"BacktrackWrapper can use such a way, but it is no route, since {DOES_NOT_REPEAT}."
+                finding.cause = _OF_USE + DOES_NOT_REPEAT + "."
                 return
             self._limit = fault.time_limit  # An action repeat, say, makes it less than it seemed.
         self._too_long = min(len(route), self._too_long or len(route))

@@ -22,7 +22,7 @@ from gym_resetting.backtrack.store import MOST_NAMED, Store
 from gym_resetting.foreign.naming import name_of
 from gym_resetting.foreign.stack import same_values
 from gym_resetting.foreign.values import hash_of
-from gym_resetting.snapshots.ways import CannotReturn
+from gym_resetting.snapshots.ways import CannotReturn, Level
 
 _STEPS_CHECKED_AT_ONCE = 2000  # At the first reset. The other demonstrations wait for their turn.
 _FAILURES_OF_AN_ENV = 3  # After these, routes with that other env's name are not even replayed.
@@ -51,6 +51,7 @@ class Entry:
     name: str
     is_given: bool
     env: str | None = None
+    is_recent: bool = False  # Another copy has stored it since this one first looked.
     has_succeeded: bool = False
     first_view: int | None = None
     level: Hashable = None
@@ -71,7 +72,7 @@ class Library:
         self._latest: tuple[Entry, Found] | None = None  # A fixed level needs it again and again.
         self._unseeded: Entry | None = None
         self._failures: collections.Counter[str | None] = collections.Counter()
-        self._left_out, self._refusal = 0, ""
+        self._left_out, self._refusal, self._has_looked = 0, "", False
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_latest": None, "_unseeded": None}
@@ -79,8 +80,9 @@ class Library:
     def start_run(self) -> None:
         self.end_turn()
         self.drop_states()
+        self._has_looked = False
         for entry in self._entries:
-            entry.turns, entry.is_mastered = 0, False
+            entry.turns, entry.is_mastered, entry.is_recent = 0, False, False
 
     def end_turn(self) -> None:
         if self.store is not None:
@@ -113,11 +115,12 @@ class Library:
         if self._refusal:
             raise ValueError(self._refusal)
 
-    def take_unused(self, rng: np.random.Generator) -> tuple[Entry, Found] | None:
+    def take_unused(self, rng: np.random.Generator, recent_too: bool) -> tuple[Entry, Found] | None:
         """Demonstrations come first. Copies choose at random, and so spread over the routes."""
         self._read_store()
         for is_given in (True, False):
             unused = [e for e in self._usable() if e.is_given == is_given and not e.turns]
+            unused = [entry for entry in unused if recent_too or not entry.is_recent]
             if taken := self._take_one_of(unused, rng):
                 return taken
         return None
@@ -131,7 +134,8 @@ class Library:
     def take_for(self, start: Waypoint) -> tuple[Entry, Found] | None:
         """A route that solves this very level. The env is moved only if one may."""
         view, scaled = hash_of(start.observation), bool(self.simulator.keeper.stack.scaling())
-        alike = [e for e in self._usable() if e.has_succeeded and (scaled or e.first_view == view)]
+        self._look_at_new_levels()
+        alike = [e for e in self._usable() if scaled or e.first_view == view]
         if not alike:
             return None
         alike.sort(key=lambda entry: entry.turns)
@@ -139,13 +143,21 @@ class Library:
         with contextlib.suppress(CannotReturn), self.simulator.detour():
             level = self._level_at(start)
             # The env may count its resets, and so never be in the very same state.
-            lookalikes = [each for each in alike if each.first_view == view][:_MOST_LOOKALIKES]
+            lookalikes = [e for e in alike if e.has_succeeded and e.first_view == view]
             fitting = itertools.chain(
                 (each for each in alike if each.level == level),
-                (each for each in lookalikes if self._fits(each, start)),
+                (each for each in lookalikes[:_MOST_LOOKALIKES] if self._fits(each, start)),
             )
             entry = next(fitting, None)
         return None if entry is None else self._take(entry)
+
+    def _look_at_new_levels(self) -> None:
+        """A reset alone shows which level a route is for, and costs no step."""
+        for entry in (each for each in self._usable() if each.first_view is None):
+            entry.first_view = 0
+            with contextlib.suppress(Exception), self.simulator.detour():  # It may be foreign.
+                start = self.simulator.start_level(Level(entry.route.seed, entry.route.options))
+                entry.first_view, entry.level = hash_of(start.observation), self._level_at(start)
 
     def _fits(self, entry: Entry, start: Waypoint) -> bool:
         if entry.fits >= _ENOUGH_FITS:
@@ -179,7 +191,8 @@ class Library:
         for path, file in self.store.new_files() if self.store else ():
             for index, route in enumerate(file.routes):
                 name = f"route {index} of {path}" if len(file.routes) > 1 else str(path)
-                self._entries.append(Entry(route, name, False, file.env))
+                self._entries.append(Entry(route, name, False, file.env, self._has_looked))
+        self._has_looked = True
 
     def _take_one_of(
         self, entries: list[Entry], rng: np.random.Generator
@@ -194,11 +207,7 @@ class Library:
         try:
             if is_foreign and self._failures[entry.env] >= _FAILURES_OF_AN_ENV:
                 raise NoSuccess("others like it have failed")
-            found = (
-                self._latest[1]
-                if self._latest and self._latest[0] is entry
-                else self._replay(entry)
-            )
+            found = self._replay(entry)
         except NoSuccess as fault:
             self._failures[entry.env] += 1
             self._leave_out(entry, f"it was made for {entry.env}, and " * is_foreign + str(fault))
@@ -207,6 +216,8 @@ class Library:
         return (entry, found) if found.stops else None  # One step leaves nothing to practise.
 
     def _replay(self, entry: Entry) -> Found:
+        if self._latest is not None and self._latest[0] is entry:
+            return self._latest[1]
         found = follow_route(self.simulator, entry.route)
         self._keep_states(entry, found)
         return found

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gym_resetting._events import Warner
-from gym_resetting.backtrack.diagnosis import DOES_NOT_REPEAT, doubt_about
+from gym_resetting.backtrack.diagnosis import DOES_NOT_REPEAT, SEEMS_A_WAY, doubt_about
 from gym_resetting.backtrack.finder import Finder, Result
 from gym_resetting.backtrack.library import Entry, Library
 from gym_resetting.backtrack.replaying import NoSuccess, fault_of, follow
@@ -15,9 +15,11 @@ from gym_resetting.backtrack.shortening.effort import Effort
 from gym_resetting.backtrack.shortening.shorten import shortened
 from gym_resetting.backtrack.simulator import Found, Waypoint
 from gym_resetting.foreign.stack import time_limit
+from gym_resetting.foreign.values import hash_of
 from gym_resetting.snapshots.ways import CannotReturn
 
 _CREDIT_BESIDE_DEMONSTRATIONS = 0.25  # They were likely given because a search fails.
+_SEEDS_TRIED = 32
 _SILENCE = 20_000  # Steps without a sign of life from the copy whose turn it is to search.
 _STEPS_TO_FIT = 20_000  # That may go into fitting a way into the time limit, for the store.
 
@@ -28,7 +30,10 @@ class Offer(NamedTuple):
 
 
 class Supply:
-    """Copies that share a store search one at a time.
+    """Copies that share a store search one at a time, and each uses what another has found.
+
+    But where levels differ, a learner needs many at once, or it learns each by heart. There every
+    copy searches a level of its own, and takes another's route only if that fails.
 
     Attributes:
         awaits_turn: Whether another copy is searching, whose route will do for this one too.
@@ -40,10 +45,22 @@ class Supply:
         self._finder = Finder(self._simulator, rng, library.guide, not library.has_demonstrations)
         self._compared: Waypoint | None = None
         self._pulse, self._silent_steps = b"", 0
-        self.awaits_turn = False
+        self._first_view: int | None = None
+        self.awaits_turn = self._levels_differ = False
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_compared": None}
+
+    def note_level(self, start: Waypoint) -> None:
+        simulator = self._simulator
+        if self._store is None or self._levels_differ or simulator.keeper.stack.scaling():
+            return
+        view = hash_of(start.observation)
+        # A continuous start may differ by noise alone.
+        self._levels_differ = (
+            self._first_view not in (None, view) and simulator.places.look_discrete
+        )
+        self._first_view = view
 
     def earn(self, steps: int) -> None:
         self._silent_steps += steps * self.awaits_turn
@@ -58,20 +75,21 @@ class Supply:
     def offer(self, start: Waypoint) -> Offer | None:
         """`start` is that of the episode that the learner has just failed."""
         library, rng, self.awaits_turn = self._library, self._rng, False
-        taken: tuple[Entry | None, Found] | None = library.take_unused(rng)
+        shares = not self._levels_differ
+        taken: tuple[Entry | None, Found] | None = library.take_unused(rng, shares)
         if taken is None and start is not self._compared:
             self._compared, taken = start, library.take_for(start)
         if taken is not None:
             self._compared = None
             self.drop_search()
-        elif self._finder.has_credit and self._has_turn():
+        elif self._finder.has_credit and (not shares or self._has_turn()):
             try:
                 # The last copy may have finished between the first look and the turn.
-                taken = library.take_unused(rng) or self._search(start)
+                taken = library.take_unused(rng, shares) or self._search(start)
             finally:
-                if not self._finder.is_waiting:
+                if not (shares and self._finder.is_waiting):
                     library.end_turn()
-        taken = taken or library.take_again(rng)
+        taken = taken or library.take_unused(rng, recent_too=True) or library.take_again(rng)
         return taken and Offer(*taken)
 
     def _has_turn(self) -> bool:
@@ -84,17 +102,11 @@ class Supply:
         return not self.awaits_turn
 
     def _search(self, start: Waypoint) -> tuple[Entry | None, Found] | None:
-        seed, seeds = self._library.callers_seed, None
-        if self._store is not None and self._store.is_writable:
-            seeds = [] if seed is None else [seed]
-        if (result := self._finder.find(start, seeds)) is None:
+        if (result := self._finder.find(start, self._seeds_to_try())) is None:
             return None
         simulator, found = self._simulator, result.found
         if simulator.watch.is_in_doubt:
-            doubt = doubt_about(
-                "backtrack has found what seems to be a way to success", simulator.watch
-            )
-            self._warner.once(doubt, topic="guess")
+            self._warner.once(doubt_about(f"backtrack {SEEMS_A_WAY}", simulator.watch), "guess")
         if not (result.is_exact or self._is_worth_shortening(result)):
             return None, found
         actions = self._shortened(result)
@@ -105,6 +117,14 @@ class Supply:
         found = self._along(result, actions)
         # With chance, another search may find a way that needs less luck.
         return (None, found) if simulator.keeper.has_chance else self._library.remember(found)
+
+    def _seeds_to_try(self) -> list[int] | None:
+        """For the store, a level needs a seed. If there are few levels, one of these fits."""
+        if self._store is None or not self._store.is_writable:
+            return None
+        drawn = self._rng.integers(2**31, size=_SEEDS_TRIED if self._levels_differ else 1).tolist()
+        callers = self._library.callers_seed
+        return drawn if callers is None else [callers, *drawn]
 
     def _along(self, result: Result, actions: list[Any]) -> Found:
         simulator, found = self._simulator, result.found
