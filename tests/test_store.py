@@ -118,9 +118,9 @@ def routes_taken_up(store, levels, seed):
 
 
 def test_where_levels_differ_copies_search_their_own_and_a_later_run_uses_them(tmp_path):
-    found, stored = routes_taken_up(tmp_path, 1000, 0), len(load_routes(tmp_path))
-    assert min(found) > 3 and stored >= sum(found) - 3  # At their first look, they do share.
-    assert min(routes_taken_up(tmp_path, 1000, 9)) > 3 and len(load_routes(tmp_path)) == stored
+    found, stored = routes_taken_up(tmp_path, 10**6, 0), len(load_routes(tmp_path))
+    assert min(found) > 3 and stored == sum(found)
+    assert min(routes_taken_up(tmp_path, 10**6, 9)) > 3 and len(load_routes(tmp_path)) == stored
 
 
 def test_of_a_few_levels_none_is_searched_twice(tmp_path):

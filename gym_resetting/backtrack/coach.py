@@ -96,8 +96,6 @@ class Coach:
 
     def open_level(self, start: Start) -> Start:
         self._level = self._simulator.start_here(*start) if self._keeper.way else None
-        if self._level is not None:
-            self._supply.note_level(self._level)
         on_trial = self._patience <= 0
         self._open_segment(from_start=True, allowance=self._trials.allowance() if on_trial else 0)
         return start

@@ -51,7 +51,7 @@ class Entry:
     name: str
     is_given: bool
     env: str | None = None
-    is_recent: bool = False  # Another copy has stored it since this one first looked.
+    is_recent: bool = False  # Another copy has stored it during this run.
     has_succeeded: bool = False
     first_view: int | None = None
     level: Hashable = None
@@ -72,7 +72,7 @@ class Library:
         self._latest: tuple[Entry, Found] | None = None  # A fixed level needs it again and again.
         self._unseeded: Entry | None = None
         self._failures: collections.Counter[str | None] = collections.Counter()
-        self._left_out, self._refusal, self._has_looked = 0, "", False
+        self._left_out, self._refusal = 0, ""
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_latest": None, "_unseeded": None}
@@ -80,7 +80,6 @@ class Library:
     def start_run(self) -> None:
         self.end_turn()
         self.drop_states()
-        self._has_looked = False
         for entry in self._entries:
             entry.turns, entry.is_mastered, entry.is_recent = 0, False, False
 
@@ -93,7 +92,7 @@ class Library:
 
     def check_demonstrations(self) -> None:
         faults, before, works = [], self.simulator.steps, False
-        for entry in list(self._entries):
+        for entry in [each for each in self._entries if each.is_given]:
             if works and self.simulator.steps - before >= _STEPS_CHECKED_AT_ONCE:
                 break
             try:
@@ -117,7 +116,7 @@ class Library:
 
     def take_unused(self, rng: np.random.Generator, recent_too: bool) -> tuple[Entry, Found] | None:
         """Demonstrations come first. Copies choose at random, and so spread over the routes."""
-        self._read_store()
+        self.read_store(is_recent=True)
         for is_given in (True, False):
             unused = [e for e in self._usable() if e.is_given == is_given and not e.turns]
             unused = [entry for entry in unused if recent_too or not entry.is_recent]
@@ -187,12 +186,11 @@ class Library:
         entries = filter(None, [*self._entries, self._unseeded])
         return [e for e in entries if e.is_given or same_values(e.route.options or {}, options)]
 
-    def _read_store(self) -> None:
+    def read_store(self, is_recent: bool) -> None:
         for path, file in self.store.new_files() if self.store else ():
             for index, route in enumerate(file.routes):
                 name = f"route {index} of {path}" if len(file.routes) > 1 else str(path)
-                self._entries.append(Entry(route, name, False, file.env, self._has_looked))
-        self._has_looked = True
+                self._entries.append(Entry(route, name, False, file.env, is_recent))
 
     def _take_one_of(
         self, entries: list[Entry], rng: np.random.Generator

@@ -1,5 +1,6 @@
 """Where the next route to practise comes from: the library first, and else a search."""
 
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -19,7 +20,7 @@ from gym_resetting.foreign.values import hash_of
 from gym_resetting.snapshots.ways import CannotReturn
 
 _CREDIT_BESIDE_DEMONSTRATIONS = 0.25  # They were likely given because a search fails.
-_SEEDS_TRIED = 32
+_LEVELS_COMPARED, _SEEDS_TRIED = 8, 32
 _SILENCE = 20_000  # Steps without a sign of life from the copy whose turn it is to search.
 _STEPS_TO_FIT = 20_000  # That may go into fitting a way into the time limit, for the store.
 
@@ -45,22 +46,21 @@ class Supply:
         self._finder = Finder(self._simulator, rng, library.guide, not library.has_demonstrations)
         self._compared: Waypoint | None = None
         self._pulse, self._silent_steps = b"", 0
-        self._first_view: int | None = None
-        self.awaits_turn = self._levels_differ = False
+        self.awaits_turn = False
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_compared": None}
 
-    def note_level(self, start: Waypoint) -> None:
+    @functools.cached_property
+    def _levels_differ(self) -> bool:
+        """Resets cost no step. A continuous start may differ by noise alone, so it is one level."""
         simulator = self._simulator
-        if self._store is None or self._levels_differ or simulator.keeper.stack.scaling():
-            return
-        view = hash_of(start.observation)
-        # A continuous start may differ by noise alone.
-        self._levels_differ = (
-            self._first_view not in (None, view) and simulator.places.look_discrete
-        )
-        self._first_view = view
+        if self._store is None or not simulator.places.look_discrete:
+            return False
+        with simulator.detour():
+            # Under replay, each ordinary episode has a new seed.
+            seeds = [n if simulator.keeper.uses_replay else None for n in range(_LEVELS_COMPARED)]
+            return len({hash_of(simulator.keeper.walker.reset(seed)[0]) for seed in seeds}) > 1
 
     def earn(self, steps: int) -> None:
         self._silent_steps += steps * self.awaits_turn

@@ -15,6 +15,7 @@ from gym_resetting.snapshots.parts import Missing
 
 # Attributes of libraries' objects that only repeat, or remember, what is held elsewhere.
 _BOOKKEEPING = {"minigrid": ("cur_pos", "init_pos"), "gymnasium": ("lastaction",)}
+_SEED = "_np_random_seed"  # Two seeds may lead to the same level.
 _VALUE_PACKAGES = ("datetime", "decimal", "fractions", "pathlib")
 
 
@@ -54,7 +55,7 @@ def fingerprint(journal: Journal, ignored: Collection[Path] = (), coarse: bool =
             else:
                 named = issubclass(part, parts.Attributes)
                 if named:
-                    unwanted = (*unwanted, *_BOOKKEEPING.get(package_of(type(holder)), ()))
+                    unwanted = (*unwanted, _SEED, *_BOOKKEEPING.get(package_of(type(holder)), ()))
                 for key, value in items:
                     if unwanted and key in unwanted:
                         continue

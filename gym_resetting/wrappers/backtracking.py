@@ -77,6 +77,8 @@ class BacktrackDirector(Director):
             self._coach.forget_level()
         self._in_test = is_sb3_testing()
         self._library.callers_seed = self._library.callers_seed if seed is None else seed
+        if seed is not None or not self.keeper.has_begun:
+            self._library.read_store(is_recent=False)
         if not self.keeper.has_begun:
             start = super().begin(seed, options)
             self._simulator.begin()
