@@ -129,6 +129,15 @@ def test_of_a_few_levels_none_is_searched_twice(tmp_path):
     assert sorted(levels) == [0, 1, 2, 3]
 
 
+@pytest.mark.parametrize("slippery", [False, True])
+def test_only_what_steps_draw_is_taken_for_chance(slippery, tmp_path):
+    shifted = TimeLimit(Shifted(9), 40)
+    env = BacktrackWrapper(
+        gym.wrappers.StickyAction(shifted, 0.1) if slippery else shifted, store=tmp_path
+    )
+    assert practised(idle(env)) and env._keeper.has_chance == slippery
+
+
 def test_a_kill_in_mid_write_loses_no_route_and_frees_the_turn(tmp_path):
     program = f"""
 import os, signal

@@ -111,10 +111,8 @@ def search_levels(
     workers: int | None,
 ) -> Iterator[Finding]:
     """In the order of their seeds. Each level has a fresh env, so `workers` changes no result."""
-    levels, seed = (
-        _checks.integer("levels", levels, 1, _MOST_LEVELS),
-        _checks.integer("seed", seed, 0),
-    )
+    levels = _checks.integer("levels", levels, 1, _MOST_LEVELS)
+    seed = _checks.integer("seed", seed, 0)
     work, told = _Work(make, _checks.integer("budget", budget), success), set[str]()
     workers = default_workers((ROOM_ALONE + 1) * SEARCH_BYTES) if workers is None else workers
     workers = min(_checks.integer("workers", workers, 1, 4096), levels)

@@ -155,7 +155,7 @@ class Simulator:
         self._inner.run_clocks_freely()
         self._place, self._actions, self._depth = None, [], 0
         self.watch.begin()
-        return self.masks.now(*self.keeper.walker.reset_with(*level))
+        return self.masks.now(*self.way.reset_plainly(*level))
 
     def at_start(self, start: Waypoint) -> Waypoint:
         """Go to the start of an ordinary episode. An exact search needs it with its streams."""

@@ -10,7 +10,8 @@ from gym_resetting.backtrack.schedule import Practice
 from gym_resetting.foreign.guess import GUESS
 
 Phase = Literal["watching", "searching", "practising", "standing aside"]
-_STUCK_AFTER = 15_000  # Steps of practice without a new best, before any route is mastered.
+# Steps of practice without a new best, before any route is mastered. A long route is given more.
+_STUCK_AFTER, _STEPS_OF_A_SHORT_ROUTE = 15_000, 20
 _RECENT_ROUTES, _RECENT_PRACTICE, _RECENT_STARTS = 5, 50, 20
 
 
@@ -65,7 +66,8 @@ class Scores:
         self._steps_without_gain += steps
         if practice.share_learned > self._best_share:
             self._best_share, self._steps_without_gain = practice.share_learned, 0
-        return self._steps_without_gain >= _STUCK_AFTER and not self.routes_mastered
+        patience = _STUCK_AFTER * max(practice.length / _STEPS_OF_A_SHORT_ROUTE, 1)
+        return self._steps_without_gain >= patience and not self.routes_mastered
 
     def status(
         self, phase: Phase, rule: str, search_steps: int, practice: Practice | None

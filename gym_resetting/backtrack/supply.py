@@ -60,7 +60,10 @@ class Supply:
         with simulator.detour():
             # Under replay, each ordinary episode has a new seed.
             seeds = [n if simulator.keeper.uses_replay else None for n in range(_LEVELS_COMPARED)]
-            return len({hash_of(simulator.keeper.walker.reset(seed)[0]) for seed in seeds}) > 1
+            starts = (
+                simulator.way.reset_plainly(n, simulator.keeper.walker.options) for n in seeds
+            )
+            return len({hash_of(observation) for observation, _ in starts}) > 1
 
     def earn(self, steps: int) -> None:
         self._silent_steps += steps * self.awaits_turn
@@ -136,15 +139,16 @@ class Supply:
             return found
 
     def _is_worth_shortening(self, result: Result) -> bool:
-        """With chance, a shorter way is a luckier one. MiniGrid's are short as they are found."""
+        """With chance, a shorter way is a luckier one. Edits are dear, and MiniGrid's are short."""
         graph = result.graph
         return not (graph is None or graph.start.situation or self._simulator.keeper.has_chance)
 
     def _shortened(self, result: Result) -> list[Any]:
         """It may take as many steps as the search did, or half as many without a gain."""
         simulator, now = self._simulator, self._simulator.steps
+        steps = result.steps * self._is_worth_shortening(result)
         with simulator.detour(result.is_exact):
-            effort = Effort(simulator, result.steps / 2, now + result.steps)
+            effort = Effort(simulator, steps / 2, now + steps)
             actions = shortened(simulator, result.found, result.graph, effort, self._rng)
             limit = time_limit(simulator.keeper.stack.env)
             if result.level is not None and limit and len(actions) > limit:

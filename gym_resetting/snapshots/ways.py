@@ -64,6 +64,7 @@ class BySnapshot:
     def __init__(self, walker: Walker, run: RunState) -> None:
         self._walker, self._run, self._stack = walker, run, walker.stack
         self._pinned: list[Held] = []
+        self._after_reset: Snapshot | None = None  # The latest in a detour.
 
     @contextlib.contextmanager
     def excursion(self, without: tuple[str, ...] = ()) -> Iterator[None]:
@@ -90,8 +91,9 @@ class BySnapshot:
         try:
             with self.excursion(without):
                 yield
-            self.has_chance |= stack.has_drawn_since(present)
+            self.has_chance |= stack.has_drawn_since(self._after_reset or present)
         finally:
+            self._after_reset = None
             if thorough:
                 stack.shelf.verify(present.journal)
             stack.load(present, streams=True)
@@ -101,8 +103,14 @@ class BySnapshot:
         return Place(before, actions, len(actions) + (before.steps if before else 0), saved)
 
     def enter(self, level: Level) -> Start:
-        """Begin a level, in an excursion."""
-        return self._walker.reset_with(*level)
+        """Begin a level, in a detour."""
+        return self.reset_plainly(*level)
+
+    def reset_plainly(self, seed: int | None, options: dict[str, Any] | None) -> Start:
+        """As a user would, in a detour. What a reset draws is no chance in the steps."""
+        start = self._walker.reset_with(seed, options)
+        self._after_reset = None if self.has_chance else self._stack.save()
+        return start
 
     def go_to(self, place: Place, streams: bool = False) -> Start | None:
         """Returns the observation and info, if it has made them anew."""

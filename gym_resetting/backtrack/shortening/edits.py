@@ -49,9 +49,8 @@ class Editor:
         rng, old = self._rng, self.best
         span = int(math.exp(rng.uniform(0, math.log(len(old) - at + 1))))
         kind = rng.integers(4)
-        held = (None, old[max(at - 1, 0)], old[min(at + span, len(old) - 1)], next(self._random))[
-            kind
-        ]
+        before, after = old[max(at - 1, 0)], old[min(at + span, len(old) - 1)]
+        held = (None, before, after, next(self._random))[kind]
         steps = 0 if kind == 0 else int(rng.integers(span // 3, span)) + 1
         new = [held] * steps + old[at + span :]
         return new + (new or old)[-1:] * (len(old) - at - len(new))  # It may need a little more.

@@ -4,11 +4,14 @@ import math
 
 from gym_resetting.backtrack.simulator import Simulator
 
+_VERY_LONG = 500
+
 
 class Effort:
     """It stops after `patience` steps without a gain, and at the simulator's step `deadline`.
 
-    It has more patience while the way is longer than `must_fit`, and stops at a length of `enough`.
+    It has more patience with a very long way, or one longer than `must_fit`. It stops at a length
+    of `enough`.
     """
 
     def __init__(
@@ -29,7 +32,7 @@ class Effort:
 
     def allows(self, steps: int = 1) -> bool:
         after = self._simulator.steps + steps
-        patience = self._patience * (4 if self._length > self._must_fit else 1)
+        patience = self._patience * (4 if self._length > min(self._must_fit, _VERY_LONG) else 1)
         return self._length > self._enough and after <= min(
             self._gained_at + patience, self._deadline
         )
