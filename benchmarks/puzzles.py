@@ -155,7 +155,7 @@ def _minigrid_optimum(env):
     env.gen_obs = lambda: None  # The view would be most of the cost.
     layer, seen, depth = [(tuple(env.agent_pos), env.agent_dir, None, env.grid.grid)], set(), 1
     movable = [at for at, thing in enumerate(env.grid.grid) if not thing or thing.type != "wall"]
-    while True:
+    while layer:
         following = []
         for (position, direction, carried, cells), action in (
             (s, a) for s in layer for a in range(6)
@@ -175,3 +175,4 @@ def _minigrid_optimum(env):
                 seen.add(key)
                 following.append((*pose, env.carrying, env.grid.grid))
         layer, depth = following, depth + 1
+    raise ValueError("no way: the task may watch a door of its own, and doors are copied here")
