@@ -147,9 +147,8 @@ class Coach:
     def _end_practice(self, share_learned: float) -> None:
         entry, self._practice = self._entry, None
         self._scores.shares_learned.append(share_learned)
-        if (
-            share_learned < 1
-        ):  # The task may have changed, so the route is not taken on trust again.
+        if share_learned < 1:
+            # The task may have changed, so the route is not taken on trust again.
             self._library.drop_states()
         else:
             self._scores.routes_mastered += entry is None or not entry.is_mastered
