@@ -1,7 +1,6 @@
 """`backtrack` with SB3's logs, and with Minari."""
 
 import gymnasium as gym
-import minari
 import numpy as np
 import pytest
 from gymnasium.wrappers import TimeLimit
@@ -54,6 +53,7 @@ def compound():
 
 @pytest.mark.filterwarnings("ignore::UserWarning:minari")
 def test_a_recorded_dataset_gives_demonstrations(tmp_path, monkeypatch):
+    minari = pytest.importorskip("minari")
     monkeypatch.setenv("MINARI_DATASETS_PATH", str(tmp_path))
     recorder = minari.DataCollector(compound())
     episodes = ((None, None, [1] * 4 + [2] * 4), (3, {"state": 35}, [1] * 5), (4, None, [0] * 20))

@@ -99,6 +99,8 @@ def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch):
     monkeypatch.setenv("MINARI_DATASETS_PATH", str(tmp_path))
     namespace = {"__name__": "page"}
     for block in blocks(page, "python"):
+        if "import minari" in block:
+            pytest.importorskip("minari")
         if file := re.match(r"# (\w+\.py)\n", block):
             Path(file[1]).write_text(block)
             importlib.invalidate_caches()
