@@ -1,5 +1,9 @@
+import gc
 import importlib.util
 import os
+import warnings
+
+import pytest
 
 os.environ["MPLBACKEND"] = "Agg"
 os.environ["SDL_VIDEODRIVER"] = "dummy"
@@ -22,3 +26,11 @@ if importlib.util.find_spec("torch") is None:
         "examples",
     )
     collect_ignore = [f"test_{name}.py" for name in NEED_EXTRAS]
+
+
+@pytest.fixture(autouse=True)
+def no_garbage_of_earlier_tests(request):
+    """What they left open warns when it is collected, which would fail a test that forbids that."""
+    if any("error" in mark.args for mark in request.node.iter_markers("filterwarnings")):
+        with warnings.catch_warnings(action="ignore", category=ResourceWarning):
+            gc.collect()
