@@ -169,7 +169,7 @@ class _Hunt:
         if simulator.watch.is_in_doubt:
             warn(doubt_about(f"the search {SEEMS_A_WAY}", simulator.watch))
         reserve = (replays_needed(simulator) + 2) * min(len(found.actions), limit)
-        knows_situations = search.graph is not None and search.graph.start.situation is not None
+        knows_situations = search.graph is not None and search.graph.knows_situations
         patience = _PATIENCE_IN_MINIGRID if knows_situations else _PATIENCE
         effort = Effort(simulator, patience, self._budget - reserve, limit)
         return shortened(simulator, found, search.graph, effort, self._rng)

@@ -38,14 +38,10 @@ class Places:
     def __init__(self, stack: Stack, run: RunState, survey: Survey) -> None:
         self._stack, self._run = stack, run
         self._clocks, self._restless = list(survey.clocks), list(survey.changed)
-        self.has_own_clock = (
-            bool(self._clocks)
-            and not stack.is_all_known
-            and any(
-                Does.UNKNOWN in does(layer) or layer is stack.base
-                for layer in (stack.layers[path[0][1]] for path in self._clocks)
-                if not is_minigrid(layer)
-            )
+        self.has_own_clock = not stack.is_all_known and any(
+            Does.UNKNOWN in does(layer) or layer is stack.base
+            for layer in (stack.layers[path[0][1]] for path in self._clocks)
+            if not is_minigrid(layer)
         )
         self._simulation: Any = None
         self._emulator: Any = None

@@ -64,6 +64,7 @@ class Route:
 
 
 def _equal(one: Any, other: Any) -> bool:
+    """Unlike `same_values` it looks inside lists, which in options may be ragged or hold dicts."""
     if isinstance(one, Mapping) and isinstance(other, Mapping):
         return one.keys() == other.keys() and all(_equal(one[key], other[key]) for key in one)
     if isinstance(one, (tuple, list)) or isinstance(other, (tuple, list)):

@@ -141,7 +141,7 @@ class Supply:
     def _is_worth_shortening(self, result: Result) -> bool:
         """With chance, a shorter way is a luckier one. Edits are dear, and MiniGrid's are short."""
         graph = result.graph
-        return not (graph is None or graph.start.situation or self._simulator.keeper.has_chance)
+        return not (graph is None or graph.knows_situations or self._simulator.keeper.has_chance)
 
     def _shortened(self, result: Result) -> list[Any]:
         """It may take as many steps as the search did, or half as many without a gain."""

@@ -11,6 +11,7 @@ from typing import Any
 import click
 
 from gym_resetting import __version__, _checks
+from gym_resetting.backtrack.finding import DEFAULT_BUDGET
 from gym_resetting.cli.parsing import Count, FriendlyGroup, assignments, literal, split_protocols
 
 _COUNT = Count()
@@ -104,7 +105,7 @@ def main() -> None:
 @click.option("--levels", type=_COUNT, default=3, help="How many to search.  [default: 3]")
 @click.option("--seed", type=_COUNT, default=0, help="The first level's seed.  [default: 0]")
 @click.option(
-    "--budget", type=_COUNT, default=100_000, help="Steps for each level.  [default: 100k]"
+    "--budget", type=_COUNT, default=DEFAULT_BUDGET, help="Steps for each level.  [default: 100k]"
 )
 @click.option("--workers", type=_COUNT, help="Processes.  [default: one per core]")
 @click.option("--out", type=_FOLDER, metavar="FILE", help="Save the routes, as in routes.npz.")

@@ -61,7 +61,7 @@ class GraphSearch:
         self._taken_early: set[tuple[Node, int]] = set()
         self._by_breadth = self.graph.tries_by_breadth()
         # In MiniGrid rare places lead the way, and a replay would pay for every jump.
-        self._uses_breadth = self.graph.start.situation is None and simulator.keeper.uses_snapshots
+        self._uses_breadth = not self.graph.knows_situations and simulator.keeper.uses_snapshots
         self._meet(self.graph.start)
 
     @property

@@ -34,6 +34,11 @@ class Graph:
         self.arrival: tuple[Node, Waypoint] | None = None
         self.start = self.add(start)
 
+    @property
+    def knows_situations(self) -> bool:
+        """Only in MiniGrid."""
+        return self.start.situation is not None
+
     def add(self, waypoint: Waypoint) -> Node:
         """The env has to be in that state."""
         node = self.nodes[waypoint.identity] = Node(waypoint, self.simulator.places.situation())
