@@ -176,3 +176,46 @@ def _minigrid_optimum(env):
                 following.append((*pose, env.carrying, env.grid.grid))
         layer, depth = following, depth + 1
     raise ValueError("no way: the task may watch a door of its own, and doors are copied here")
+
+
+class Storerooms(gym.Env):
+    """Rooms in a row, each with a key to the next and crates that are of no use.
+
+    Actions 0 to 3 move, and 4 takes or leaves what is underfoot. The agent sees the whole floor.
+    """
+
+    FLOOR, WALL, DOOR, KEY, CRATE = range(5)
+
+    def __init__(self, rooms=4, size=5, crates=3):
+        self.rooms, self.size, self.crates = rooms, size, crates
+        cells = (size + 2) * (rooms * (size + 1) + 2)
+        self.action_space = gym.spaces.Discrete(5)
+        self.observation_space = gym.spaces.Box(0, cells, (cells + 3,), np.int64)
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        size, rng = self.size, self.np_random
+        self.floor = np.full((size + 2, self.rooms * (size + 1) + 2), self.WALL)
+        for left in range(1, self.rooms * (size + 1), size + 1):
+            things = [self.KEY] + [self.CRATE] * self.crates
+            room = rng.permutation(things + [self.FLOOR] * (size**2 - len(things)))
+            self.floor[1:-1, left : left + size] = room.reshape(size, size)
+            self.floor[1 + rng.integers(size), left + size] = self.DOOR
+        self.at, self.held = (1, 1), self.FLOOR
+        return self._look(), {}
+
+    def step(self, action):
+        if action == 4:
+            self.held, self.floor[self.at] = int(self.floor[self.at]), self.held
+        else:
+            down, right = ((-1, 0), (0, 1), (1, 0), (0, -1))[action]
+            ahead = self.at[0] + down, self.at[1] + right
+            if self.floor[ahead] == self.DOOR and self.held == self.KEY:
+                self.floor[ahead] = self.held = self.FLOOR
+            if self.floor[ahead] not in (self.WALL, self.DOOR):
+                self.at = ahead
+        won = self.at[1] == self.floor.shape[1] - 2
+        return self._look(), float(won), won, False, {}
+
+    def _look(self):
+        return np.array([*self.at, self.held, *self.floor.ravel()])

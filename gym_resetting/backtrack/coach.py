@@ -1,8 +1,8 @@
 """When `backtrack` steps in, and when it stands aside.
 
-The learner runs ordinary episodes until they have brought no success for a while. Then it gets a
-route, and practises along it. Once it has mastered that, it gets a short trial on a new level: a
-success ends the help, and a failure leads to the next route.
+The learner runs ordinary episodes until it is seen to need help. Then its segments are of two
+kinds: practice along a pool of routes, and trials from the env's own start. The level of a failed
+trial gives the next route. Trials take over as they come to succeed, until the help ends.
 """
 
 from typing import Any
@@ -11,17 +11,18 @@ import numpy as np
 
 from gym_resetting._events import LOG, Warner
 from gym_resetting.backtrack.diagnosis import PRACTICE_IS_STUCK, doubt_about
-from gym_resetting.backtrack.library import Entry, Library
+from gym_resetting.backtrack.library import Library
+from gym_resetting.backtrack.pool import Member, Pool
 from gym_resetting.backtrack.restarts import Restarts
-from gym_resetting.backtrack.schedule import Practice, Trials
 from gym_resetting.backtrack.simulator import Waypoint
 from gym_resetting.backtrack.status import BacktrackStatus, Phase, Scores
 from gym_resetting.backtrack.supply import Offer, Supply
+from gym_resetting.backtrack.trials import Trials
 from gym_resetting.foreign.counters import InnerLayers, Start
 from gym_resetting.foreign.success import SuccessWatch
 from gym_resetting.snapshots.ways import CannotReturn
 
-_FIRST_PATIENCE, _PATIENCE = 500, 2000  # Steps without an unaided success.
+_PAUSE = 500  # The learner's steps, after a search without a route.
 _LOOK_AGAIN = 20  # Steps between looks at the store, while another copy searches.
 _DOUBTFUL_WINS = 3
 _ROUTES_CHECKED = 2
@@ -47,13 +48,12 @@ class Coach:
         self._watch, self._rng, self._warner = watch, rng, warner
         self._supply = Supply(library, rng, warner)
         self._restarts, self._trials = Restarts(self._simulator, inner, rng), Trials()
-        self._scores = Scores()
+        self._pool, self._scores = Pool(), Scores()
         self._phase: Phase = "watching"
         self._level: Waypoint | None = None
-        self._practice: Practice | None = None
-        self._entry: Entry | None = None
-        self._patience = _FIRST_PATIENCE  # Counts down. While it is spent, episodes are trials.
-        self._steps = self._doubtful_wins = 0
+        self._member: Member | None = None  # Whose route the present segment is on.
+        self._trial_is_next = False
+        self._steps = self._doubtful_wins = self._pause = self._search_steps = 0
         self._open_segment(from_start=True, allowance=0)
 
     @property
@@ -62,32 +62,34 @@ class Coach:
         return saved is None or saved.can_be_copied
 
     def __getstate__(self) -> dict[str, Any]:
-        lost = {} if self.can_be_copied else {"_level": None, "_practice": None}
+        lost = {} if self.can_be_copied else {"_level": None, "_member": None, "_pool": Pool()}
         return vars(self) | lost  # Without them it searches again.
 
     def status(self, paused: bool) -> BacktrackStatus:
         gave_up = self._keeper.has_begun and self._keeper.way is None
         phase = "standing aside" if paused or gave_up else self._phase
-        return self._scores.status(phase, str(self._watch), self._simulator.steps, self._practice)
+        practices = [member.practice for member in self._pool.members]
+        steps, trials = self._simulator.steps, self._trials.recent
+        return self._scores.status(phase, str(self._watch), steps, practices, trials)
 
     def forget_level(self) -> None:
-        self._practice = None
+        self._member = None
+        self._pool.clear()
         self._supply.drop_search()
 
     @property
     def has_practice_due(self) -> bool:
-        can_go_back = self._practice is not None and self._keeper.way is not None
-        return can_go_back and not self._trials.whole_one_is_due
+        return bool(self._pool) and self._keeper.way is not None and not self._trial_is_next
 
     def open_practice(self) -> Start | None:
         """None if the state is not to be had."""
-        assert self._practice is not None
-        waypoint, allowance = self._practice.next_start(self._rng)
+        self._member = self._pool.choose(self._rng)
+        waypoint, allowance = self._member.practice.next_start(self._rng)
         before = self._simulator.steps
         try:
             start = self._restarts.begin_at(waypoint)
         except CannotReturn:
-            self._practice = None
+            self._pool.remove(self._member)
             self._library.drop_states()
             return None
         self._open_segment(from_start=False, allowance=allowance)
@@ -96,108 +98,134 @@ class Coach:
 
     def open_level(self, start: Start) -> Start:
         self._level = self._simulator.start_here(*start) if self._keeper.way else None
-        on_trial = self._patience <= 0
+        on_trial = self._phase == "practising"
         self._open_segment(from_start=True, allowance=self._trials.allowance() if on_trial else 0)
+        self._member, self._trial_is_next = None, False
         return start
 
     def _open_segment(self, from_start: bool, allowance: int) -> None:
         self.from_start, self._allowance = from_start, allowance
         self._age, self._cost, self._won, self._is_scored = 0, 0, False, False
 
-    def review(self, steps: int, succeeded: bool, ended: bool, helps: bool) -> bool:
+    def review(
+        self, steps: int, observation: Any, succeeded: bool, ended: bool, helps: bool
+    ) -> bool:
         """Hear of the learner's steps, and say whether the segment is over."""
         self._steps, self._age = self._steps + steps, self._age + steps
         self._won |= succeeded
         if not helps:
             return False
         self._supply.earn(steps)
+        self._pool.earn(steps)
+        self._pause -= steps
+        if self.from_start:
+            return self._review_trial(steps, succeeded, ended)
         over = ended or self._age >= self._allowance
-        if not self.from_start:
-            return self._review_practice(over)
-        if succeeded:
-            self._note_win()
-        due = self._review_unaided(over)
-        if (succeeded or ended or due) and not self._is_scored:
-            self._is_scored = True
-            self._scores.from_start.append(self._won)
-        return due
+        if self._member is not None:
+            self._member.practice.see(observation)
+            if over:
+                self._review_practice(self._member)
+        return over
+
+    def _review_practice(self, member: Member) -> None:
+        practice, pool, trials = member.practice, self._pool, self._trials
+        practice.record(self._won, self._age + self._cost)
+        trials.after_practice(self._age, self._keeper.has_chance)
+        if practice.kind != "drill":  # That is too short to succeed.
+            self._scores.in_practice.append(self._won)
+        if self._scores.is_stuck_after(practice, self._age):
+            self._warner.once(PRACTICE_IS_STUCK)
+        if pool.is_done_with(member):
+            verb = "has mastered" if practice.mastered else "moves on from"
+            LOG.info("backtrack's learner %s a route of %d steps.", verb, practice.length + 1)
+            self._retire(member, practice.mastered)
+        wants_route = pool.wants_route and self._pause <= 0 and self._supply.may_have_more
+        is_drawn = self._rng.random() < trials.share(pool.edge)
+        self._trial_is_next = practice.mastered or wants_route or is_drawn
+
+    def _retire(self, member: Member, is_mastered: bool) -> None:
+        self._pool.remove(member)
+        entry, self._member = member.entry, None
+        self._scores.shares_learned.append(1.0 if is_mastered else member.practice.share_learned)
+        if not is_mastered:
+            # The task may have changed, so the route is not taken on trust again.
+            self._library.drop_states()
+            return
+        self._scores.routes_mastered += entry is None or not entry.is_mastered
+        if entry is not None:
+            entry.is_mastered = True
+
+    def _review_trial(self, steps: int, succeeded: bool, ended: bool) -> bool:
+        trials = self._trials
+        if self._won:
+            if succeeded:
+                self._note_win()
+            return False
+        trials.wait(steps)
+        was_cut = self._age >= self._allowance > 0
+        is_long = not self._allowance and trials.is_overdue and self._pause <= 0
+        if not (ended or was_cut or is_long):
+            return False
+        if ended or was_cut:
+            trials.record(False, self._age, was_cut)
+        detours, is_helping = self._simulator.detours, self._phase in ("searching", "practising")
+        if (is_helping or trials.needs_help) and self._pause <= 0 and self._pool.wants_route:
+            self._get_route()
+        if self._pool and not (ended or was_cut):
+            trials.record(False, self._age, True)
+        self._trial_is_next = not is_long and self._rng.random() < trials.share(self._pool.edge) / 2
+        # A replay cannot return to the episode under way.
+        is_lost = self._keeper.uses_replay and self._simulator.detours > detours
+        if was_cut and not self._pool:
+            self._allowance = 0
+        return bool(self._pool) or is_lost
 
     def _note_win(self) -> None:
+        trials = self._trials
+        trials.record(True, self._age, was_cut=False)
+        self._trial_is_next = True
+        if self._phase == "watching" or (self._phase != "standing aside" and trials.needs_no_help):
+            self._phase = "standing aside"
+            LOG.info("backtrack stands aside: the learner succeeds from the start.")
+            for member in self._pool.members:
+                self._retire(member, is_mastered=True)
+            self._supply.drop_search()
         self._doubtful_wins = self._doubtful_wins + 1 if self._watch.is_in_doubt else 0
-        if self._doubtful_wins >= _DOUBTFUL_WINS and self._steps >= _FIRST_PATIENCE:
+        if self._doubtful_wins >= _DOUBTFUL_WINS and self._steps >= _PAUSE:
             doubt = doubt_about(
                 "backtrack stands aside, since the learner seems to succeed", self._watch
             )
             self._warner.once(doubt, topic="guess")
 
-    def _review_practice(self, over: bool) -> bool:
-        if over and (practice := self._practice) is not None:
-            if not practice.is_drilling:  # A drill is too short to succeed.
-                self._scores.in_practice.append(self._won)
-            practice.record(self._won, self._age + self._cost)
-            self._trials.after_practice(practice, self._age, self._keeper.has_chance)
-            if self._scores.is_stuck_after(practice, self._age):
-                self._warner.once(PRACTICE_IS_STUCK)
-            if practice.finished:
-                verb = "has mastered" if practice.mastered else "gets no farther on"
-                LOG.info("backtrack's learner %s a route of %d steps.", verb, practice.length + 1)
-                self._end_practice(practice.share_learned)
-        return over
-
-    def _end_practice(self, share_learned: float) -> None:
-        entry, self._practice = self._entry, None
-        self._scores.shares_learned.append(share_learned)
-        if share_learned < 1:
-            # The task may have changed, so the route is not taken on trust again.
-            self._library.drop_states()
-        else:
-            self._scores.routes_mastered += entry is None or not entry.is_mastered
-            if entry is not None:
-                entry.is_mastered = True
-
-    def _review_unaided(self, over: bool) -> bool:
-        if self._won:
-            if self._phase != "standing aside":
-                self._phase = "standing aside"
-                LOG.info("backtrack stands aside: the learner has succeeded from the start.")
-            if self._practice is not None:
-                self._end_practice(1.0)
-            self._patience = _PATIENCE
-            self._trials.after_trial(self._age, was_cut=False)
-            self._supply.drop_search()
-            return False
-        self._patience -= 1
-        if self._patience > 0 or not over:
-            return False
-        self._trials.after_trial(self._age, was_cut=self._age >= self._allowance)
-        return self._practice is not None or self._step_in()
-
-    def _step_in(self) -> bool:
-        """Returns whether the segment has to end."""
+    def _get_route(self) -> None:
         if self._phase in ("watching", "standing aside"):
             LOG.info(
                 "backtrack steps in, as the learner is not succeeding. Success is %s.", self._watch
             )
-        self._phase, detours = "searching", self._simulator.detours
+        before = self._simulator.steps
         offer = None if self._level is None else self._supply.offer(self._level)
+        self._search_steps += self._simulator.steps - before
+        self._pool.pay(self._simulator.steps - before)
         if offer is None or not offer.found.stops:
-            self._patience = _LOOK_AGAIN if self._supply.awaits_turn else _FIRST_PATIENCE
-            # A replay cannot return to the episode under way.
-            return self._keeper.uses_replay and self._simulator.detours > detours
-        self._take_up(offer)
-        return True
+            self._pause = _LOOK_AGAIN if self._supply.awaits_turn else _PAUSE
+        else:
+            self._take_up(offer)
+        self._phase = "practising" if self._pool else "searching"
 
     def _take_up(self, offer: Offer) -> None:
-        self._entry, (start, actions, stops) = offer
-        self._phase, self._practice = "practising", Practice(stops)
-        self._trials.after_search(self._practice)
-        if self._entry is not None and self._entry.turns > 1:
+        entry, (start, actions, stops) = offer
+        cost, self._search_steps = self._search_steps, 0
+        practice = self._pool.add(entry, stops, cost, self._simulator.suits_drills)
+        if practice is None:
+            return
+        self._trials.after_search(practice.length)
+        if entry is not None and entry.turns > 1:
             return
         self._scores.routes_found += 1
         LOG.info(
             "backtrack has found a route of %d steps%s, and goes back by %s. Success is %s.",
-            self._practice.length + 1,
-            f" ({self._entry.name})" if self._entry and self._entry.name else "",
+            practice.length + 1,
+            f" ({entry.name})" if entry and entry.name else "",
             self._simulator.way.name,
             self._watch,
         )

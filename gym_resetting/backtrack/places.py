@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gym_resetting.backtrack.facts import FactReader, Reading
 from gym_resetting.foreign.catalogue import Does, does
 from gym_resetting.foreign.stack import is_minigrid
 from gym_resetting.foreign.values import hash_of, numbers_in
@@ -43,13 +44,14 @@ class Places:
             for layer in (stack.layers[path[0][1]] for path in self._clocks)
             if not is_minigrid(layer)
         )
-        self._simulation: Any = None
+        self.simulation: Any = None
         self._emulator: Any = None
         steps = [step for piece in survey.pieces for step in piece.steps]
         journal = (steps[0].saved if steps else run.save()).journal
         self.has_stages = (
             not stack.is_all_known and len(journal.entries) <= _MOST_OBJECTS_FOR_STAGES
         )
+        self._facts = FactReader(survey) if self.has_stages else None
         shown = [step.results[0][0] for step in steps if step.results[0]]
         self.look_discrete = all(map(_is_discrete, shown)) and not journal.having(atari.Emulator)
         if journal.having(mujoco.Data, atari.Emulator, bullet.World, Unsavable):
@@ -76,6 +78,10 @@ class Places:
         """The flags and counts that seldom change, such as the progress in a task."""
         return fingerprint(self._run.save().journal, self._restless + self._run.paths, coarse=True)
 
+    def reading(self, saved: Snapshot | None) -> Reading | None:
+        """The facts of the present state, whose snapshot may be at hand."""
+        return self._facts and self._facts.read((saved or self._run.save()).journal)
+
     def facets(self) -> list[Hashable]:
         """Coarser names for the present state. A search favours states whose facets are rare."""
         if not is_minigrid(base := self._stack.base):
@@ -95,19 +101,19 @@ class Places:
     def enter_level(self) -> None:
         """An env may build its simulator anew at a reset."""
         journal = self._run.save().journal
-        self._simulation = next((entry.holder for entry in journal.having(mujoco.Data)), None)
+        self.simulation = next((entry.holder for entry in journal.having(mujoco.Data)), None)
         self._emulator = next((entry.holder for entry in journal.having(atari.Emulator)), None)
 
     def coordinates(self, observation: Any) -> np.ndarray:
         """Where the present state lies, in numbers that change smoothly."""
-        if self._simulation is not None:
-            return np.array(self._simulation.qpos)
+        if self.simulation is not None:
+            return np.array(self.simulation.qpos)
         if self._emulator is not None:
             return np.array(self._emulator.ale.getRAM(), float)
         return numbers_in(observation)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_simulation": None, "_emulator": None}
+        return {**vars(self), "simulation": None, "_emulator": None}
 
 
 def _is_discrete(observation: Any) -> bool:

@@ -10,6 +10,7 @@ import numpy as np
 
 from gym_resetting.backtrack.chance import StreamPool
 from gym_resetting.backtrack.diagnosis import Sightings
+from gym_resetting.backtrack.goals import GoalEar
 from gym_resetting.backtrack.places import Places
 from gym_resetting.foreign.counters import InnerLayers
 from gym_resetting.foreign.guess import NO_STORY, Story
@@ -88,6 +89,7 @@ class Simulator:
     ) -> None:
         self.keeper, self.masks, self.watch = keeper, keeper.walker.masks, watch
         self.action_space: Any = keeper.stack.env.action_space
+        self.goals = GoalEar(keeper.stack.env, keeper.walker)
         self._inner, self._cell = inner, cell
         self._place: Place | None = None  # The latest on the way to the present state...
         self._actions: list[Any] = []  # ...and the actions since.
@@ -123,6 +125,12 @@ class Simulator:
     def way(self) -> BySnapshot:
         assert self.keeper.way is not None
         return self.keeper.way
+
+    @property
+    def suits_drills(self) -> bool:
+        """Whether one action can make a difference, and going back costs no steps."""
+        is_discrete = self.places.are_discrete or self.places.look_discrete
+        return is_discrete and self.keeper.uses_snapshots
 
     @property
     def lifted(self) -> tuple[str, ...]:
@@ -175,7 +183,7 @@ class Simulator:
 
     def step(self, action: Any) -> Outcome:
         watch = self.watch
-        observation, reward, terminated, truncated, info = watch.step(self.keeper.walker, action)
+        observation, reward, terminated, truncated, info = watch.step(self.goals, action)
         self._actions.append(action)
         self._depth += 1
         succeeded = watch.sees(observation, reward, terminated, info)

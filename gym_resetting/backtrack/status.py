@@ -12,7 +12,7 @@ from gym_resetting.foreign.guess import GUESS
 Phase = Literal["watching", "searching", "practising", "standing aside"]
 # Steps of practice without a new best, before any route is mastered. A long route is given more.
 _STUCK_AFTER, _STEPS_OF_A_SHORT_ROUTE = 15_000, 20
-_RECENT_ROUTES, _RECENT_PRACTICE, _RECENT_STARTS = 5, 50, 20
+_RECENT_ROUTES, _RECENT_PRACTICE = 5, 50
 
 
 @dataclass(frozen=True)
@@ -57,7 +57,6 @@ class Scores:
 
     def __init__(self) -> None:
         self.in_practice: collections.deque[bool] = collections.deque(maxlen=_RECENT_PRACTICE)
-        self.from_start: collections.deque[bool] = collections.deque(maxlen=_RECENT_STARTS)
         self.shares_learned: collections.deque[float] = collections.deque(maxlen=_RECENT_ROUTES)
         self.routes_found = self.routes_mastered = self._steps_without_gain = 0
         self._best_share = 0.0
@@ -70,12 +69,18 @@ class Scores:
         return self._steps_without_gain >= patience and not self.routes_mastered
 
     def status(
-        self, phase: Phase, rule: str, search_steps: int, practice: Practice | None
+        self,
+        phase: Phase,
+        rule: str,
+        search_steps: int,
+        practices: list[Practice],
+        trials: Collection[bool],
     ) -> BacktrackStatus:
         # A route that has only just been taken up does not pull it down.
-        progress = max(practice.share_learned if practice else 0.0, _mean(self.shares_learned) or 0)
+        learned = (practice.share_learned for practice in practices)
+        progress = max([_mean(self.shares_learned) or 0.0, *learned])
         counts = self.routes_found, self.routes_mastered, search_steps
-        shares = _mean(self.in_practice), _mean(self.from_start)
+        shares = _mean(self.in_practice), _mean(trials)
         return BacktrackStatus(phase, rule, *counts, progress, *shares)
 
 

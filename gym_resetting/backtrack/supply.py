@@ -70,6 +70,10 @@ class Supply:
         share = _CREDIT_BESIDE_DEMONSTRATIONS if self._library.has_demonstrations else 1
         self._finder.earn(steps * share)
 
+    @property
+    def may_have_more(self) -> bool:
+        return self._finder.has_credit or self._library.has_demonstrations
+
     def drop_search(self) -> None:
         self._finder.drop_search()
         self._library.end_turn()

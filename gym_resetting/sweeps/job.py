@@ -12,6 +12,7 @@ from typing import Any
 import gymnasium as gym
 
 from gym_resetting.analysis.value_front import front_distance
+from gym_resetting.backtrack.guide import Guide
 from gym_resetting.backtrack.route import Route
 from gym_resetting.engines.dqn import run_dqn
 from gym_resetting.engines.dqn.settings import checked_settings
@@ -54,6 +55,7 @@ class Job:
     stop_at: Target | None = None  # The target, in a quick sweep.
     whole_tests: bool = False
     routes: tuple[Route, ...] = ()
+    guide: Guide | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
@@ -97,8 +99,9 @@ class Job:
         return run_dqn(car, settings, self.schedule, rule, seeds, self.stop_at)
 
     def with_resets(self, env: gym.Env, protocol: Protocol) -> ResetWrapper:
-        if self.routes and isinstance(protocol, Backtrack):
-            return BacktrackWrapper(env, self.routes, cell=protocol.cell, success=self.success)
+        if (self.routes or self.guide) and isinstance(protocol, Backtrack):
+            routes = self.routes or None
+            return BacktrackWrapper(env, routes, self.guide, None, protocol.cell, self.success)
         # `backtrack` gives each segment a time limit of its own, which truncation allows.
         mode = "truncate" if Uses.SEARCH in protocol.uses else "teleport"
         return ResetWrapper(env, protocol, mode, self.set_state, self.success)

@@ -14,6 +14,7 @@ from gym_resetting import _checks
 from gym_resetting._identity import describe
 from gym_resetting.backtrack.demonstrations import RoutesLike, demonstrations_in
 from gym_resetting.backtrack.files import digest_of
+from gym_resetting.backtrack.guide import Guide, checked_guide
 from gym_resetting.engines.dqn import settings as dqn_settings
 from gym_resetting.engines.tabular.engine import MAX_ACTIONS
 from gym_resetting.envs.base import GoalEnv
@@ -93,7 +94,7 @@ def _plan(
     timing, goal = _take(options, _SCHEDULE_OPTIONS), _take(options, _TARGET_OPTIONS)
     way = _Way(**_take(options, _Way.__dataclass_fields__)).checked(agent)
     routes = tuple(route for route, _ in demonstrations_in(way.routes))
-    if routes:
+    if routes or way.guide:
         protocols = _with_backtrack(protocols)
     recipe, notes = _encoded(recipe_for(env, way.env_kwargs, way.wrappers), agent)
     sample = recipe()
@@ -124,6 +125,7 @@ def _plan(
         stop_at=target if way.quick else None,
         whole_tests=way.whole_tests,
         routes=routes,
+        guide=way.guide,
     )
 
     if seeds is None:
@@ -155,7 +157,7 @@ def _plan(
         "set_state": way.set_state,
     }
     # Left out at their defaults, so that the folders of format 1 keep their fingerprint.
-    for name in ("success", "n_envs", "test_policy", "quick", "whole_tests"):
+    for name in ("success", "guide", "n_envs", "test_policy", "quick", "whole_tests"):
         if getattr(way, name) != getattr(_Way(), name):
             settings[name] = getattr(way, name)
     if routes:
@@ -172,6 +174,7 @@ class _Way:
     wrappers: Iterable[WrapperLike] = ()
     success: SuccessLike = None
     routes: RoutesLike = None
+    guide: Guide | None = None
     set_state: StateSetter | None = None
     engine: str | None = None
     first_seed: int = 0
@@ -186,6 +189,7 @@ class _Way:
         way = dataclasses.replace(
             self,
             success=checked_success(self.success),
+            guide=checked_guide(self.guide),
             first_seed=_checks.integer("first_seed", self.first_seed, 0, 2**31),
             n_envs=_checks.integer("n_envs", self.n_envs, 1, _MAX_COPIES),
             test_policy=_checks.choice("test_policy", self.test_policy, TEST_POLICIES),
@@ -198,7 +202,7 @@ class _Way:
 
 def _with_backtrack(protocols: list[Protocol] | None) -> list[Protocol]:
     if protocols is not None and not any(isinstance(each, Backtrack) for each in protocols):
-        raise ValueError("routes are for the protocol 'backtrack'; add it to the protocols")
+        raise ValueError("guide and routes are for the protocol 'backtrack'; add it to protocols")
     return protocols or [Backtrack()]
 
 

@@ -135,7 +135,7 @@ class BacktrackDirector(Director):
         helps = not self._stands_down and self.keeper.way is not None
         if helps:
             self.keeper.count(steps, observation, info, ended)
-        due = self._coach.review(steps, succeeded, ended, helps)
+        due = self._coach.review(steps, observation, succeeded, ended, helps)
         info["from_start"] = self._coach.from_start
         info["search_steps"] = self.keeper.unreported_steps()
         return due and not ended

@@ -9,8 +9,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gym_resetting.backtrack.goals import Goal
 from gym_resetting.backtrack.searches.graph import Graph, Node
 from gym_resetting.backtrack.searches.hunches import Hunches, features_of
+from gym_resetting.backtrack.searches.stages import Stages
 from gym_resetting.backtrack.simulator import Found, Simulator, Waypoint
 from gym_resetting.foreign.values import numbers_in
 
@@ -22,7 +24,9 @@ _STALE = 0.3  # A cost that has risen by this much since it was queued is queued
 _WEIGHT_OF_REPEATS = 4.0
 _FRUITLESS_ROUNDS = 3  # Of trying every action again. With chance, a second try may go elsewhere.
 _TRIES_TO_TELL, _MOST_NEW_VIEWS = 500, 0.65  # In a graph, many tries lead to what is known.
-_TRIES_BEFORE_BREADTH = 1000
+_TRIES_BEFORE_STAGES, _TRIES_BEFORE_BREADTH = 200, 1000
+_IDLE = 0.1  # With less of a chance to change anything, an action is left to the other tries.
+_WEIGHT_OF_GOAL = 20.0
 _DETOUR, _DETOUR_EXTRA = 1.5, 8  # How much longer than the shortest a replayed way may grow.
 
 _Try = tuple[Node, Waypoint, int]
@@ -32,6 +36,7 @@ class _Look(NamedTuple):
     features: np.ndarray
     familiarity: float
     tries: np.ndarray  # Of each action, shared by all the states that look like this one.
+    stage: int
 
 
 class GraphSearch:
@@ -57,11 +62,13 @@ class GraphSearch:
         self._order = itertools.count(0, -1)  # The newest wins a tie.
         self._tries: dict[Hashable, np.ndarray] = {}
         self._repeats = 0 if simulator.keeper.stack.is_all_known else _WEIGHT_OF_REPEATS
+        self._first_distance = 0.0
         self._rounds = 0  # Since the last new state.
         self._taken_early: set[tuple[Node, int]] = set()
         self._by_breadth = self.graph.tries_by_breadth()
         # In MiniGrid rare places lead the way, and a replay would pay for every jump.
         self._uses_breadth = not self.graph.knows_situations and simulator.keeper.uses_snapshots
+        self._stages, self._in_stages = Stages(), list[tuple[int, int, Node, int]]()
         self._meet(self.graph.start)
 
     @property
@@ -81,7 +88,8 @@ class GraphSearch:
 
     def advance(self) -> Found | None:
         """Try one action. Returns the way there if that was a success."""
-        if (choice := self._free_try() or self._nearest() or self._most_promising()) is None:
+        choice = self._free_try() or self._staged() or self._nearest() or self._most_promising()
+        if choice is None:
             self.is_exhausted = True
             return None
         node, origin, action = choice
@@ -93,7 +101,7 @@ class GraphSearch:
             self._learn_from_success(node, action)
             return Found(self._start, self._simulator.actions_so_far(), self.graph.stops())
         if successor is not None and successor not in self._looks:
-            self._meet(successor)
+            self._meet(successor, self._looks[node].stage, self._simulator.goals.latest)
         elif self.graph.size > size and self._simulator.places.has_own_clock:
             self._rounds = 0  # A state now has more time left, which may be enough.
         self._hunches.note_effect(self._looks[node].features, action, successor is not node)
@@ -108,7 +116,7 @@ class GraphSearch:
     def promising(self) -> Waypoint:
         return self._untried[0][2].waypoint if self._untried else self._start
 
-    def _meet(self, node: Node) -> None:
+    def _meet(self, node: Node, stage: int = 0, goal: Goal | None = None) -> None:
         observation = node.waypoint.observation
         if node.waypoint.has_drawn_since(self._start):
             self._repeats = _WEIGHT_OF_REPEATS
@@ -118,13 +126,21 @@ class GraphSearch:
         familiarity = sum(math.log1p(self._sightings[facet]) for facet in facets)
         self._sightings.update(facets)
         tries = self._tries.setdefault(tuple(facets), np.zeros(len(self.graph.actions)))
-        look = self._looks[node] = _Look(features_of(numbers), familiarity, tries)
+        if goal is not None:
+            self._first_distance = self._first_distance or goal.distance or 1.0
+            familiarity += _WEIGHT_OF_GOAL * (goal.distance / self._first_distance - 1)
+        places, is_news = self._simulator.places, False
+        if self._uses_breadth and (reading := places.reading(node.waypoint.place.saved)):
+            stage, is_news = self._stages.place(reading, view, stage)
+        look = self._looks[node] = _Look(features_of(numbers), familiarity, tries, stage)
+        for action in self.graph.allowed(node) if is_news else ():
+            heapq.heappush(self._in_stages, (-stage, next(self._order), node, action))
         self._bytes += look.features.nbytes
         self._rounds = 0
         self._enqueue(node)
 
     def _cost(self, node: Node, action: int | slice, is_present: bool = False) -> np.ndarray:
-        features, familiarity, tries = self._looks[node]
+        features, familiarity, tries, _ = self._looks[node]
         going_back = 0 if is_present else self._simulator.way.cost(node.waypoint.place)
         cost = familiarity + math.log1p(going_back) + self._hunches.cost(features, action)
         return cost + self._repeats * np.log1p(tries[action]) if self._repeats else cost
@@ -149,6 +165,18 @@ class GraphSearch:
             return None
         self._taken_early.add((node, action))
         return node, waypoint, action
+
+    def _staged(self) -> _Try | None:
+        """Once there are stages, the latest that has something new gets half of the tries."""
+        if not self._stages.latest or self._tried < _TRIES_BEFORE_STAGES or self._tried % 4 < 2:
+            return None
+        while self._in_stages:
+            *_, node, action = heapq.heappop(self._in_stages)
+            chance = self._hunches.chance_of_change(self._looks[node].features, action)
+            if action not in node.edges and chance > _IDLE:
+                self._taken_early.add((node, action))
+                return node, node.waypoint, action
+        return None
 
     def _nearest(self) -> _Try | None:
         """Where mistakes are for good, as in Sokoban, the promising tries get lost among them.

@@ -41,11 +41,15 @@ class Hunches:
         self._tries = np.zeros((n_actions, _FEATURES), np.int32)
 
     def cost(self, features: np.ndarray, action: int | slice) -> np.ndarray:
-        """Low for a promising action. One that has seldom met some feature counts as promising."""
-        untried = 1 / (1 + self._tries[action, features].min(axis=-1))
-        changes = np.maximum(self._changes.chance(features, action), untried)
+        """Low for a promising action."""
+        changes = self.chance_of_change(features, action)
         helps = np.maximum(self._helps.chance(features, action), _LEAST_HELP)
         return -_WEIGHT_OF_CHANGE * np.log(changes) - np.log(helps)
+
+    def chance_of_change(self, features: np.ndarray, action: int | slice) -> np.ndarray:
+        """An action that has seldom met some feature is given a good one."""
+        untried = 1 / (1 + self._tries[action, features].min(axis=-1))
+        return np.maximum(self._changes.chance(features, action), untried)
 
     def note_effect(self, features: np.ndarray, action: int, changed: bool) -> None:
         self._tries[action, features] += 1

@@ -1,40 +1,72 @@
-"""The search of one level: the kind that suits the env, which takes turns with any guide."""
+"""The search of one level: the kinds that suit the env take turns, with each other and a guide."""
 
+from typing import Protocol
+
+import gymnasium as gym
 import numpy as np
 
 from gym_resetting.backtrack.diagnosis import Sightings, likely_cause
 from gym_resetting.backtrack.guide import Adviser, Guide
+from gym_resetting.backtrack.searches.bearings import bearings_of
 from gym_resetting.backtrack.searches.best_first import GraphSearch
 from gym_resetting.backtrack.searches.cells import CellSearch
+from gym_resetting.backtrack.searches.errands import Effects, ErrandSearch
 from gym_resetting.backtrack.searches.graph import Graph
 from gym_resetting.backtrack.searches.guided import GuidedSearch
+from gym_resetting.backtrack.searches.heading import HeadingSearch
 from gym_resetting.backtrack.searches.hunches import Hunches
+from gym_resetting.backtrack.searches.steering import Steering
 from gym_resetting.backtrack.simulator import Found, Simulator, Waypoint
 from gym_resetting.foreign.masks import listed_actions
+from gym_resetting.foreign.stack import is_minigrid
 
 SEARCH_BYTES = 256 * 2**20  # For each copy in training.
 ROOM_ALONE = 4  # Times as much, for a search that has a process to itself.
 _MOST_ACTIONS = 64
 _MOST_IDLE = 5000  # Advances in a row without a step, as where a mask allows nothing.
 _GUIDES_LEAD = 2000  # Steps. After these, a guide that is of no use costs half of them.
+_LEAD, _FAVOUR = 1000, 4  # The search that won last begins, and has so many times the steps.
+
+
+class Informed(Protocol):
+    """A search that goes by a convention of the env. The plain one makes up for where it errs."""
+
+    LONGEST_ADVANCE: int
+    size: int
+
+    @property
+    def is_over(self) -> bool: ...
+    def advance(self) -> Found | None: ...
 
 
 class Searches:
     """Begins the searches of one run, which learn from level to level.
 
     Each may hold `room` times `SEARCH_BYTES`.
+
+    Attributes:
+        favours_informed: Whether the informed search found the last way. None before the first.
     """
 
     def __init__(
         self, simulator: Simulator, rng: np.random.Generator, guide: Guide | None, room: int = 1
     ) -> None:
-        self._simulator, self._rng, self._room = simulator, rng, room
+        self.simulator, self.rng, self.room = simulator, rng, room
         self._actions = listed_actions(simulator.action_space, _MOST_ACTIONS)
         self._hunches: Hunches | None = None
+        self._effects, self._steering = Effects(), Steering(simulator.action_space)
         self._adviser = None if guide is None else Adviser(guide, simulator.action_space, rng)
+        self.favours_informed: bool | None = None
+
+    @property
+    def expects_informed(self) -> bool | None:
+        """A walker in a maze may have to go away from its goal, so there nothing is expected."""
+        if self.favours_informed is not None:
+            return self.favours_informed
+        return self._steering.is_learning or bool(self._steering.hand) or None
 
     def begin(self, start: Waypoint, failures: int) -> "LevelSearch":
-        simulator, rng = self._simulator, self._rng
+        simulator, rng = self.simulator, self.rng
         places = simulator.places
         simulator.sightings = Sightings()
         simulator.go_to(start)
@@ -42,28 +74,34 @@ class Searches:
         # Discrete observations may hide a continuous state. If so, the two searches take turns.
         discrete = places.are_discrete or (places.look_discrete and failures % 2 == 0)
         plain: GraphSearch | CellSearch
+        informed: Informed | None = None
         if discrete and self._actions:
             self._hunches = self._hunches or Hunches(len(self._actions))
             plain = GraphSearch(simulator, start, self._actions, self._hunches, rng)
+            space = simulator.action_space
+            if is_minigrid(simulator.keeper.stack.base) and isinstance(space, gym.spaces.Discrete):
+                informed = ErrandSearch(simulator, start, self._actions, self._effects)
         else:
             plain = CellSearch(simulator, start, rng)
+            if bearings := bearings_of(simulator):
+                informed = HeadingSearch(simulator, start, bearings, self._steering, rng)
         guided = GuidedSearch(simulator, start, self._adviser, rng) if self._adviser else None
-        return LevelSearch(simulator, start, plain, guided, rng, self._room * SEARCH_BYTES)
+        return LevelSearch(self, start, plain, informed, guided)
 
 
 class LevelSearch:
     def __init__(
         self,
-        simulator: Simulator,
+        run: Searches,
         start: Waypoint,
         plain: GraphSearch | CellSearch,
+        informed: Informed | None,
         guided: GuidedSearch | None,
-        rng: np.random.Generator,
-        most_bytes: int,
     ) -> None:
-        self.plain, self._guided, self._most_bytes = plain, guided, most_bytes
-        self._simulator, self._start, self._rng = simulator, start, rng
+        self.plain, self._informed, self._guided = plain, informed, guided
+        self._run, self._simulator, self._start = run, run.simulator, start
         self._guides_lead, self._idle = _GUIDES_LEAD, 0
+        self._steps = {True: 0, False: 0}  # Of the informed search, and of the plain one.
 
     @property
     def graph(self) -> Graph | None:
@@ -71,11 +109,15 @@ class LevelSearch:
 
     @property
     def longest_advance(self) -> int:
-        return (self._guided or self.plain).LONGEST_ADVANCE
+        return max(search.LONGEST_ADVANCE for search in self._searches)
+
+    @property
+    def _searches(self) -> list[GraphSearch | CellSearch | Informed | GuidedSearch]:
+        return [each for each in (self.plain, self._informed, self._guided) if each is not None]
 
     @property
     def is_full(self) -> bool:
-        return self.plain.size + (self._guided.size if self._guided else 0) >= self._most_bytes
+        return sum(search.size for search in self._searches) >= self._run.room * SEARCH_BYTES
 
     @property
     def is_over(self) -> bool:
@@ -102,12 +144,24 @@ class LevelSearch:
         simulator, before = self._simulator, self._simulator.steps
         if self.plain.finds_no_graph:
             simulator.places.are_discrete = False
-            self.plain = CellSearch(simulator, self._start, self._rng)
+            self.plain = CellSearch(simulator, self._start, self._run.rng)
         if self._guided is not None and self._guides_lead > 0:
             found = self._guided.advance(self.plain)
             self._guides_lead -= max(simulator.steps - before, 1)
         else:
-            found = self.plain.advance()
+            informed = self._informed if self._is_informeds_turn() else None
+            found = (informed or self.plain).advance()
+            self._steps[informed is not None] += max(simulator.steps - before, 1)
             self._guides_lead += simulator.steps - before
+            if found is not None:
+                self._run.favours_informed = informed is not None
         self._idle = 0 if simulator.steps > before else self._idle + 1
         return found
+
+    def _is_informeds_turn(self) -> bool:
+        if self._informed is None or self._informed.is_over:
+            return False
+        if (favourite := self._run.expects_informed) is None:
+            return self._steps[True] <= self._steps[False]
+        is_due = self._steps[favourite] <= _LEAD + _FAVOUR * self._steps[not favourite]
+        return favourite if is_due else not favourite

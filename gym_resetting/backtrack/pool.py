@@ -1,0 +1,76 @@
+"""The routes that are being practised. With several at once, no level is learned by heart."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gym_resetting.backtrack.library import Entry
+from gym_resetting.backtrack.schedule import Practice
+from gym_resetting.backtrack.simulator import Stops
+
+_MOST_ROUTES, _MOST_BYTES = 4, 128 * 2**20
+_LIFE_PER_STEP, _LEAST_LIFE = 200, 2000  # Steps of practice, before a route makes room.
+_PRACTICE_PER_SEARCH_STEP = 3
+_HEAD_START, _EDGE_RATE = 0.6, 0.3
+
+
+class Member(NamedTuple):
+    practice: Practice
+    entry: Entry | None
+    cost: int  # The steps that it took to get.
+
+
+class Pool:
+    """A route leaves when it is mastered, or has served its time. Dear ones serve longer.
+
+    Attributes:
+        edge: The share of a route, from its end, that the learner had learned of those that have
+            left. A new route is begun some way towards it.
+    """
+
+    def __init__(self) -> None:
+        self.members: list[Member] = []
+        self.edge = 0.0
+        self._owed = 0  # Steps of practice, before another route is worth its cost.
+        self._has_all = False
+
+    def __bool__(self) -> bool:
+        return bool(self.members)
+
+    @property
+    def wants_route(self) -> bool:
+        size = sum(member.practice.size for member in self.members)
+        has_room = len(self.members) < _MOST_ROUTES and size < _MOST_BYTES and not self._has_all
+        return not self.members or (has_room and self._owed <= 0)
+
+    def pay(self, search_steps: int) -> None:
+        self._owed = max(self._owed, 0) + _PRACTICE_PER_SEARCH_STEP * search_steps
+
+    def earn(self, steps: int) -> None:
+        self._owed -= steps
+
+    def add(self, entry: Entry | None, stops: Stops, cost: int, drills: bool) -> Practice | None:
+        """None if it has that route already, as where the env has only one level."""
+        if entry is not None and any(member.entry is entry for member in self.members):
+            self._has_all = True
+            return None
+        self.members.append(Member(Practice(stops, _HEAD_START * self.edge, drills), entry, cost))
+        return self.members[-1].practice
+
+    def choose(self, rng: np.random.Generator) -> Member:
+        return self.members[int(rng.integers(len(self.members)))]
+
+    def is_done_with(self, member: Member) -> bool:
+        practice = member.practice
+        life = max(
+            _LEAST_LIFE, _LIFE_PER_STEP * practice.length, _PRACTICE_PER_SEARCH_STEP * member.cost
+        )
+        return practice.mastered or practice.steps > life
+
+    def remove(self, member: Member) -> None:
+        self.members = [other for other in self.members if other is not member]
+        self.edge += _EDGE_RATE * (member.practice.share_learned - self.edge)
+        self._has_all = False
+
+    def clear(self) -> None:
+        self.members, self._has_all = [], False

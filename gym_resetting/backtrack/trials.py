@@ -1,0 +1,72 @@
+"""The learner's tries from the env's own start: how many, how long, and what they show."""
+
+import collections
+
+_SLACK, _EXTRA_STEPS = 2, 10  # A trial may take about twice the longest route.
+_FIRST_WHOLE, _LEAST_WHOLE = 500, 50
+_PRACTICE_PER_WHOLE_STEP = {True: 10, False: 30}  # By whether steps have chance in them.
+_FIRST_PATIENCE, _PATIENCE = 500, 2000  # Steps without a success.
+_RECENT, _FEWEST, _POOR, _GOOD = 20, 10, 0.3, 0.8
+_RATE, _SHARE_AT_FULL_EDGE = 0.1, 0.4
+_SURE_STREAK = 8
+
+
+class Trials:
+    """A trial is short as a rule, but a route that was found by luck may be shorter than any way
+    that works reliably, and a learner may just be slow. So now and then one is whole.
+
+    Attributes:
+        recent: Whether each of the last ones succeeded.
+    """
+
+    def __init__(self) -> None:
+        self.recent: collections.deque[bool] = collections.deque(maxlen=_RECENT)
+        self.whole_one_is_due = False
+        self._success, self._streak, self._patience = 0.0, 0, _FIRST_PATIENCE
+        self._longest = self._practised = self._steps = 0
+        self._whole = self._last_whole = _FIRST_WHOLE // _SLACK
+
+    @property
+    def is_overdue(self) -> bool:
+        """Whether it is long since the last success."""
+        return self._patience <= 0
+
+    @property
+    def needs_help(self) -> bool:
+        """Some starts are easy, so a success now and then is not enough."""
+        is_poor = len(self.recent) >= _FEWEST and sum(self.recent) < _POOR * len(self.recent)
+        return self.is_overdue or (is_poor and self._steps >= _FIRST_PATIENCE)
+
+    @property
+    def needs_no_help(self) -> bool:
+        return self._streak >= _SURE_STREAK or (self._streak > 0 and self._success >= _GOOD)
+
+    def share(self, edge: float) -> float:
+        """Of all segments. It grows as practice nears the start, and as the trials succeed."""
+        return 1.0 if self.whole_one_is_due else max(_SHARE_AT_FULL_EDGE * edge, self._success)
+
+    def allowance(self) -> int:
+        short = _SLACK * self._longest + _EXTRA_STEPS
+        return _SLACK * max(self._whole, short) if self.whole_one_is_due else short
+
+    def after_search(self, length: int) -> None:
+        self._longest = max(self._longest, length)
+
+    def after_practice(self, steps: int, has_chance: bool) -> None:
+        self._practised += steps
+        per_step = _PRACTICE_PER_WHOLE_STEP[has_chance]
+        self.whole_one_is_due = self._practised >= per_step * self._last_whole
+
+    def wait(self, steps: int) -> None:
+        self._patience, self._steps = self._patience - steps, self._steps + steps
+
+    def record(self, succeeded: bool, steps: int, was_cut: bool) -> None:
+        self.recent.append(succeeded)
+        self._success += _RATE * (succeeded - self._success)
+        self._streak = self._streak + 1 if succeeded else 0
+        if succeeded:
+            self._patience = _PATIENCE
+        if self.whole_one_is_due:
+            self._whole = steps if was_cut else self._whole  # So the next has twice as long.
+            self._last_whole = max(steps, _LEAST_WHOLE)
+            self.whole_one_is_due, self._practised = succeeded, 0

@@ -1,0 +1,47 @@
+"""Stock PPO with and without `backtrack`, on the hardest grids and on robot arms."""
+
+import dataclasses
+from typing import Any
+
+import gymnasium as gym
+
+from gym_resetting.experiments import arms, backtrack
+from gym_resetting.experiments.backtrack import Task
+from gym_resetting.experiments.base import Run
+from gym_resetting.foreign.naming import as_env
+
+GRIDS = (
+    Task("KeyCorridorS4R3-v0", 500_000, 10_000, 400_000, 1),
+    Task("MultiRoom-N12-S10", 300_000, 10_000, 210_000, 1),
+    Task("ObstructedMaze-2Dlh-v0", 1_000_000, 20_000, 800_000, 1),
+    Task("ObstructedMaze-2Dlhb-v1", 1_500_000, 50_000, 1_500_000, 1),
+)
+ARMS = (
+    Task("door-open", 200_000, 10_000, 180_000, 1),
+    Task("drawer-open", 200_000, 10_000, 200_000, 1),
+    Task("pick-place", 500_000, 20_000, 400_000, 1),
+    Task("FetchPush", 500_000, 20_000, 500_000, 1),
+)
+
+
+def twelve_rooms() -> gym.Env:
+    rooms = {"minNumRooms": 12, "maxNumRooms": 12, "maxRoomSize": 10}
+    return as_env("minigrid:MiniGrid-MultiRoom-N6-v0", rooms)
+
+
+def grid_run(task: Task) -> Run:
+    run = backtrack.run_of(task)
+    return dataclasses.replace(run, env=twelve_rooms) if "N12" in task.name else run
+
+
+def arm_run(task: Task) -> Run:
+    run, is_fetch = backtrack.run_of(task), task.name.startswith("Fetch")
+    settings: dict[str, Any] = {"agent": backtrack.normalised_ppo}
+    if task.name == "pick-place":
+        settings["guide"] = arms.pick_place_script
+    return dataclasses.replace(
+        run,
+        env=arms.fetch if is_fetch else arms.metaworld,
+        env_kwargs={"task": task.name.removeprefix("Fetch")},
+        settings=run.settings | settings,
+    )
