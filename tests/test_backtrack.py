@@ -11,7 +11,9 @@ from gymnasium.wrappers import NormalizeObservation, RecordEpisodeStatistics, Ti
 from gym_resetting import Backtrack, QLearner, ResetWrapper, VectorResetWrapper, first_passage
 from gym_resetting.backtrack.schedule import Practice
 from gym_resetting.backtrack.searches import level
+from gym_resetting.backtrack.simulator import Waypoint
 from gym_resetting.foreign.encodings import OneHotView
+from gym_resetting.snapshots.ways import Place
 from tests.helpers import (
     Corridor,
     Lock,
@@ -30,7 +32,7 @@ def wander(env, steps, seed=0):
     """Each step's (observation, action, successor, reward, ended, info) under random actions."""
     observation, _ = env.reset(seed=seed)
     seen = []
-    for action in some_actions(env, steps, seed):
+    for action in some_actions(env, steps, seed or 0):
         following, reward, terminated, truncated, info = env.step(action)
         successor = info.get("pre_reset_obs", following)
         seen.append((observation, action, successor, reward, terminated or truncated, info))
@@ -147,7 +149,12 @@ def test_a_minigrid_restart_has_the_clock_of_the_way_there():
 @pytest.mark.parametrize("mode", MODES)
 def test_a_clock_that_the_agent_sees_runs_true_from_each_restart(mode):
     timed = gym.wrappers.TimeAwareObservation(TimeLimit(Lock(16), 40))
-    seen = wander(ResetWrapper(timed, "backtrack", mode), 1500)
+    env = ResetWrapper(timed, "backtrack", mode)
+    seen = wander(env, 1500)
+    for _ in range(12):  # In teleport mode, some of these searches begin after a teleport.
+        env._director._coach.forget_level()
+        env._director._library.drop_states()
+        seen += wander(env, 150, None)
     assert not all(info["from_start"] for *_, info in seen)
     assert all(successor[-1] == state[-1] + 1 <= 40 for state, _, successor, *_ in seen)
 
@@ -179,17 +186,18 @@ def test_a_seed_at_every_reset_gets_a_warning():
     assert len(caught) == 1
 
 
-def test_a_stalled_route_drills_the_state_beyond_the_last_success():
-    route, rng, tries = Practice([(d, d) for d in range(1, 30)]), np.random.default_rng(0), []
-    for _ in range(400):
-        start, allowance = route.next_start(rng)
-        route.record(
-            start <= min(12, allowance), min(start, allowance) if start <= 12 else allowance
-        )
-        tries.append((start, allowance))
-    drills = [start for start, allowance in tries if allowance < 10]
-    assert len(drills) > 200
-    assert 11 <= np.median(drills) <= 14
+def test_failures_are_followed_by_drills_and_by_a_retry_from_the_mistake():
+    stops = [(d, Waypoint(Place(None, (), 0), d, {}, None, None, 30 - d)) for d in range(1, 30)]
+    route, rng, starts = Practice(stops, drills=True), np.random.default_rng(0), {}
+    for _ in range(400):  # This learner knows the route, but for the 13th step from its end.
+        start = route.next_start(rng)[0].observation
+        for state in range(start - 1, 12 if start > 12 else 0, -1):
+            route.see(state)
+        starts.setdefault(route.kind, []).append(start)
+        route.record(start <= 12, start)
+    assert set(starts["retry"]) == {13}
+    assert len(starts["drill"]) > 150
+    assert 11 <= np.median(starts["drill"]) <= 15 and 11 <= np.median(starts["edge"]) <= 14
 
 
 def test_check_env_copies_and_refusals():

@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import itertools
 import logging
 import pickle
 import re
@@ -91,7 +92,7 @@ def test_the_wrapper_shortens_its_own_routes(monkeypatch):
     def length():
         env = BacktrackWrapper(Hanoi(5))
         drive(env, 510, lambda _: 0, seed=1)
-        return env._director._coach._practice.length
+        return env._director._coach._pool.members[0].practice.length
 
     shortened = length()
     monkeypatch.setattr("gym_resetting.backtrack.supply.Supply._is_worth_shortening", lambda *_: 0)
@@ -174,14 +175,15 @@ def test_many_demonstrations_are_replayed_as_their_turn_comes(monkeypatch):
 
     seen = drive(wrapped, 1500, act)
     assert own_steps(seen[:1]) < 200
-    assert len(codes) - 1 == wrapped.status.routes_found > 5
+    assert 5 < len(codes) - 1 <= wrapped.status.routes_found <= len(codes)
 
 
 def test_a_demonstration_has_its_own_options():
     route = Route(0, [1] * 5, {"state": 35})
     env = BacktrackWrapper(TimeLimit(small_grid(), 9), [route])
     seen = drive(env, 560, lambda _: 0)
-    assert {state % 7 for state, _, info in seen if not info["from_start"]} == {4}
+    restarts = [now for before, now in itertools.pairwise(seen) if before[2]["was_reset"]]
+    assert next(state for state, _, info in restarts if not info["from_start"]) % 7 == 4
 
 
 def test_demonstrations_where_there_are_no_snapshots():

@@ -9,9 +9,9 @@ import pytest
 
 from benchmarks.puzzles import Sokoban
 from gym_resetting import find_route, solve
-from gym_resetting.backtrack.schedule import Practice, Trials
 from gym_resetting.backtrack.searches import level
 from gym_resetting.backtrack.supply import Supply
+from gym_resetting.backtrack.trials import Trials
 from tests.helpers import Lock, backtracking, drive, own_steps, practised
 
 
@@ -217,13 +217,11 @@ def test_a_route_found_by_luck_does_not_keep_it_in(seed):
     assert practised(seen[:2000]) and not practised(seen[6000:])
 
 
-def test_a_whole_trial_follows_routes_that_were_given_up_and_grows_while_it_is_cut():
-    route, trials, allowances = Practice([(5, None)]), Trials(), []
-    trials.after_search(route)
-    assert trials.allowance() == 20
-    route.record(False, 6000)
-    for _ in range(5):
-        trials.after_practice(route, 6000, has_chance=False)
+def test_a_whole_trial_comes_now_and_then_and_grows_while_it_is_cut():
+    trials, allowances = Trials(), []
+    trials.after_search(5)
+    for _ in range(9):
+        trials.after_practice(6000, has_chance=False)
         allowances.append(trials.allowance())
-        trials.after_trial(allowances[-1], was_cut=True)
-    assert [*allowances, trials.allowance()] == [20, 20, 500, 1000, 2000, 20]
+        trials.record(False, allowances[-1], was_cut=True)
+    assert allowances == [20, 500, 20, 20, 1000, 20, 20, 20, 20]

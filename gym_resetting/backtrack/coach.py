@@ -105,7 +105,7 @@ class Coach:
 
     def _open_segment(self, from_start: bool, allowance: int) -> None:
         self.from_start, self._allowance = from_start, allowance
-        self._age, self._cost, self._won, self._is_scored = 0, 0, False, False
+        self._age, self._cost, self._won = 0, 0, False
 
     def review(
         self, steps: int, observation: Any, succeeded: bool, ended: bool, helps: bool
@@ -139,9 +139,14 @@ class Coach:
             verb = "has mastered" if practice.mastered else "moves on from"
             LOG.info("backtrack's learner %s a route of %d steps.", verb, practice.length + 1)
             self._retire(member, practice.mastered)
-        wants_route = pool.wants_route and self._pause <= 0 and self._supply.may_have_more
+        wants_route = self._wants_route and self._supply.may_have_more
         is_drawn = self._rng.random() < trials.share(pool.edge)
         self._trial_is_next = practice.mastered or wants_route or is_drawn
+
+    @property
+    def _wants_route(self) -> bool:
+        is_urgent = not self._pool and (self._trials.is_poor or self._trials.is_overdue)
+        return self._pause <= 0 and (is_urgent or self._pool.wants_route)
 
     def _retire(self, member: Member, is_mastered: bool) -> None:
         self._pool.remove(member)
@@ -169,11 +174,10 @@ class Coach:
         if ended or was_cut:
             trials.record(False, self._age, was_cut)
         detours, is_helping = self._simulator.detours, self._phase in ("searching", "practising")
-        if (is_helping or trials.needs_help) and self._pause <= 0 and self._pool.wants_route:
+        if (is_helping or trials.needs_help) and self._wants_route:
             self._get_route()
         if self._pool and not (ended or was_cut):
             trials.record(False, self._age, True)
-        self._trial_is_next = not is_long and self._rng.random() < trials.share(self._pool.edge) / 2
         # A replay cannot return to the episode under way.
         is_lost = self._keeper.uses_replay and self._simulator.detours > detours
         if was_cut and not self._pool:
@@ -186,6 +190,7 @@ class Coach:
         self._trial_is_next = True
         if self._phase == "watching" or (self._phase != "standing aside" and trials.needs_no_help):
             self._phase = "standing aside"
+            trials.stand_aside()
             LOG.info("backtrack stands aside: the learner succeeds from the start.")
             for member in self._pool.members:
                 self._retire(member, is_mastered=True)
@@ -199,6 +204,7 @@ class Coach:
 
     def _get_route(self) -> None:
         if self._phase in ("watching", "standing aside"):
+            self._trials.step_in()
             LOG.info(
                 "backtrack steps in, as the learner is not succeeding. Success is %s.", self._watch
             )

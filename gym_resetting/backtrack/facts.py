@@ -26,7 +26,7 @@ Fact = tuple[Label, Hashable, int]
 
 class Reading(NamedTuple):
     facts: frozenset[Fact]
-    pose: Hashable  # What most steps change. None if nothing like that was found.
+    pose: set[Hashable]  # What most steps change: as a whole, or cell by cell if it is a map.
 
 
 class FactReader:
@@ -53,8 +53,10 @@ class FactReader:
             if label not in self._restless or label in self._maps
             for value, count in _counts(held)
         )
-        pose = tuple(tuple(values.get(label, ())) for label in self._pose)
-        return Reading(facts, hash(repr(pose)) if pose else None)
+        pose = [value for label in self._pose for value in values.get(label, ())]
+        if self._maps.intersection(self._pose):
+            return Reading(facts, set(map(hash, enumerate(pose))))
+        return Reading(facts, {repr(pose)} if pose else set())
 
     def _values(self, journal: Journal) -> dict[Label, list[Any]]:
         """All that lies under each attribute. A position is one tuple."""

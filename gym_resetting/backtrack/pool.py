@@ -10,7 +10,7 @@ from gym_resetting.backtrack.simulator import Stops
 
 _MOST_ROUTES, _MOST_BYTES = 4, 128 * 2**20
 _LIFE_PER_STEP, _LEAST_LIFE = 200, 2000  # Steps of practice, before a route makes room.
-_PRACTICE_PER_SEARCH_STEP = 3
+_PRACTICE_PER_SEARCH_STEP, _LEAST_GAP = 3, 150
 _HEAD_START, _EDGE_RATE = 0.6, 0.3
 
 
@@ -41,10 +41,10 @@ class Pool:
     def wants_route(self) -> bool:
         size = sum(member.practice.size for member in self.members)
         has_room = len(self.members) < _MOST_ROUTES and size < _MOST_BYTES and not self._has_all
-        return not self.members or (has_room and self._owed <= 0)
+        return has_room and self._owed <= 0
 
     def pay(self, search_steps: int) -> None:
-        self._owed = max(self._owed, 0) + _PRACTICE_PER_SEARCH_STEP * search_steps
+        self._owed = max(self._owed, 0) + _PRACTICE_PER_SEARCH_STEP * search_steps + _LEAST_GAP
 
     def earn(self, steps: int) -> None:
         self._owed -= steps

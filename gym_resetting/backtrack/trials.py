@@ -6,9 +6,9 @@ _SLACK, _EXTRA_STEPS = 2, 10  # A trial may take about twice the longest route.
 _FIRST_WHOLE, _LEAST_WHOLE = 500, 50
 _PRACTICE_PER_WHOLE_STEP = {True: 10, False: 30}  # By whether steps have chance in them.
 _FIRST_PATIENCE, _PATIENCE = 500, 2000  # Steps without a success.
-_RECENT, _FEWEST, _POOR, _GOOD = 20, 10, 0.3, 0.8
+_RECENT, _POOR, _GOOD = 20, 0.5, 0.85
 _RATE, _SHARE_AT_FULL_EDGE = 0.1, 0.4
-_SURE_STREAK = 8
+_SURE_STREAK = 7
 
 
 class Trials:
@@ -22,7 +22,8 @@ class Trials:
     def __init__(self) -> None:
         self.recent: collections.deque[bool] = collections.deque(maxlen=_RECENT)
         self.whole_one_is_due = False
-        self._success, self._streak, self._patience = 0.0, 0, _FIRST_PATIENCE
+        self._wins: collections.deque[int] = collections.deque(maxlen=3)  # Steps of whole ones.
+        self._success, self._streak, self._patience = 1.0, 0, _FIRST_PATIENCE
         self._longest = self._practised = self._steps = 0
         self._whole = self._last_whole = _FIRST_WHOLE // _SLACK
 
@@ -34,8 +35,11 @@ class Trials:
     @property
     def needs_help(self) -> bool:
         """Some starts are easy, so a success now and then is not enough."""
-        is_poor = len(self.recent) >= _FEWEST and sum(self.recent) < _POOR * len(self.recent)
-        return self.is_overdue or (is_poor and self._steps >= _FIRST_PATIENCE)
+        return self.is_overdue or (self.is_poor and self._steps >= _FIRST_PATIENCE)
+
+    @property
+    def is_poor(self) -> bool:
+        return self._success < _POOR
 
     @property
     def needs_no_help(self) -> bool:
@@ -46,8 +50,14 @@ class Trials:
         return 1.0 if self.whole_one_is_due else max(_SHARE_AT_FULL_EDGE * edge, self._success)
 
     def allowance(self) -> int:
-        short = _SLACK * self._longest + _EXTRA_STEPS
+        short = _SLACK * max([self._longest, *self._wins]) + _EXTRA_STEPS
         return _SLACK * max(self._whole, short) if self.whole_one_is_due else short
+
+    def step_in(self) -> None:
+        self._success = min(self._success, sum(self.recent) / max(len(self.recent), 1))
+
+    def stand_aside(self) -> None:
+        self._success = max(self._success, _GOOD)
 
     def after_search(self, length: int) -> None:
         self._longest = max(self._longest, length)
@@ -66,6 +76,7 @@ class Trials:
         self._streak = self._streak + 1 if succeeded else 0
         if succeeded:
             self._patience = _PATIENCE
+            self._wins += [steps] * self.whole_one_is_due
         if self.whole_one_is_due:
             self._whole = steps if was_cut else self._whole  # So the next has twice as long.
             self._last_whole = max(steps, _LEAST_WHOLE)

@@ -170,9 +170,11 @@ class InnerLayers:
         self._restored = True
         if self._minigrid is not None:
             self._minigrid.step_count = steps
-        if not self.time_is_observed:
+        if not (self.time_is_observed and steps):  # A teleport's start may show a later time.
             for layer in self._limits:
                 layer._elapsed_steps = 0
+            for layer in self._clocks_shown:
+                layer.timesteps = 0
 
     @property
     def time_is_observed(self) -> bool:

@@ -202,7 +202,7 @@ class _Way:
 
 def _with_backtrack(protocols: list[Protocol] | None) -> list[Protocol]:
     if protocols is not None and not any(isinstance(each, Backtrack) for each in protocols):
-        raise ValueError("guide and routes are for the protocol 'backtrack'; add it to protocols")
+        raise ValueError("guide and routes are for 'backtrack'; add it to the protocols")
     return protocols or [Backtrack()]
 
 

@@ -73,7 +73,7 @@ class GraphSearch:
 
     @property
     def size(self) -> int:
-        return self.graph.size + self._bytes
+        return self.graph.size + self._bytes + self._stages.size
 
     @property
     def reach(self) -> str:

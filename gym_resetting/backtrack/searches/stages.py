@@ -11,15 +11,16 @@ from collections.abc import Hashable
 from gym_resetting.backtrack.facts import Fact, Label, Reading
 
 _MOST_FACTS = 40  # Under one attribute. With more, it is a log or a score, and no progress.
+_POSE_BYTES = 100
 
 
 class Stages:
     def __init__(self) -> None:
         self._known: set[Fact] = set()
         self._counts: collections.Counter[Label] = collections.Counter()
-        self._seen: set[Hashable] = set()
+        self._seen: dict[Hashable, set[Hashable]] = collections.defaultdict(set)
         self._numbers = itertools.count()
-        self.latest = 0
+        self.latest = self.size = 0
 
     def place(self, reading: Reading, view: Hashable, stage: int) -> tuple[int, bool]:
         """The stage of a state that was reached from `stage`, and whether it is new there."""
@@ -29,7 +30,8 @@ class Stages:
                 self._counts.update({label for label, *_ in new})
             self._known |= new
             stage = self.latest = next(self._numbers)
-        key = stage, view if reading.pose is None else reading.pose, hash(facts)
-        is_new = key not in self._seen
-        self._seen.add(key)
+        seen, pose = self._seen[stage, hash(facts)], reading.pose or {view}
+        is_new = not pose <= seen
+        self.size += _POSE_BYTES * len(pose - seen)
+        seen |= pose
         return stage, is_new
