@@ -10,8 +10,9 @@ from gym_resetting.snapshots.ways import Place
 
 _GROWTH, _GROWTH_PER_STREAK, _SHRINKAGE, _SCATTER = 1.05, 0.1, 0.95, 0.25
 # A segment may take this many times the route's own steps. Each failure in a row allows more.
-_SLACK, _SLACK_PER_FAILURE, _MOST_SLACK, _EXTRA_STEPS = 1.5, 0.1, 4.0, 8
-_DRILLS, _DRILL_SPAN, _DRILL_STEPS = 0.75, (0.8, 1.3), 2
+_SLACK, _SLACK_PER_FAILURE, _MOST_SLACK, _EXTRA_STEPS = 1.5, 0.25, 4.0, 8
+_DRILLS, _AT_THE_MISTAKE, _DRILL_SPAN, _DRILL_STEPS = 0.75, 0.7, (0.8, 1.3), 2
+_WINS_TO_MASTER = 3  # From the route's beginning.
 _MOST_SKIPPED = 3  # States of the route, by a learner that still counts as following it.
 
 
@@ -23,7 +24,7 @@ class Practice:
 
     With discrete actions a failure is often one wrong action, and a whole segment gives only one
     try at it. So a failure is followed by a segment from the state at which the learner left the
-    route, and by drills: very short segments from near the edge.
+    route, and by drills: very short segments from there, or from near the edge.
 
     Attributes:
         steps: Those spent on this route, the cost of going back included.
@@ -37,9 +38,10 @@ class Practice:
         self.distance = max(share * self.length, self._nearest)
         self.size = sum(waypoint.size for waypoint in self._waypoints)
         self.kind: Literal["edge", "retry", "drill"] = "edge"
-        self.mastered, self.steps, self._drills = False, 0, drills
+        self.steps, self._drills = 0, drills
         self._views = {(at, hash_of(stop.observation)) for at, stop in stops if drills}
-        self._successes = self._failures = 0
+        self._successes = self._failures = self._whole_wins = 0
+        self._retry_is_due = False
         self._started = self._reached = self._left_at = self._farthest_won = 0  # Distances.
 
     def __getstate__(self) -> dict[str, Any]:
@@ -52,16 +54,22 @@ class Practice:
         return {"_in_order": sorted(places.values(), key=lambda place: place.steps), **vars(self)}
 
     @property
+    def mastered(self) -> bool:
+        return self._whole_wins >= _WINS_TO_MASTER
+
+    @property
     def share_learned(self) -> float:
         """The part of the route, counted from its end, from which the learner has succeeded."""
         return 1.0 if self.mastered else self._farthest_won / (self.length + 1)
 
     def next_start(self, rng: np.random.Generator) -> tuple[Waypoint, int]:
         """Where to restart, and the steps allowed from there."""
-        if self._left_at:
-            self.kind, distance, self._left_at = "retry", float(self._left_at), 0
+        if self._retry_is_due:
+            self.kind, distance, self._retry_is_due = "retry", float(self._left_at), False
         elif self._drills and self._failures and rng.random() < _DRILLS:
             self.kind, distance = "drill", self.distance * rng.uniform(*_DRILL_SPAN) + rng.random()
+            if rng.random() < _AT_THE_MISTAKE:
+                distance = self._left_at + int(rng.integers(-1, 2))
         else:
             scatter = _SCATTER * rng.uniform(-1, 1) if self.distance < self.length else 0
             self.kind, distance = "edge", self.distance * (1 + scatter)
@@ -84,11 +92,11 @@ class Practice:
             return
         if succeeded:
             self._farthest_won = max(self._farthest_won, self._started)
-            self.mastered = self.distance >= self.length
+            self._whole_wins += self.distance >= self.length
             growth = _GROWTH + _GROWTH_PER_STREAK * self._successes
             self.distance = min(growth * self.distance + 1, self.length)
             self._successes, self._failures = self._successes + 1, 0
         else:
             self.distance = max(_SHRINKAGE * self.distance, self._nearest)
             self._successes, self._failures = 0, self._failures + 1
-            self._left_at = self._reached if self._reached < self._started else 0
+            self._left_at, self._retry_is_due = self._reached, self._reached < self._started

@@ -1,0 +1,100 @@
+"""The actions of one run of the search that heads for a goal. Each is chosen as the run goes."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from gym_resetting.backtrack.searches.bearings import Course
+from gym_resetting.backtrack.searches.steering import Steering
+from gym_resetting.foreign.randomness import random_actions
+
+# Lengths are in widths of a cell.
+_SCATTER, _BEHIND, _WITHIN_REACH, _SPEED = 3.0, 2.0, 2.0, 2.0
+_ARRIVED, _STUCK, _IDLE_TRAVEL, _GAIN = 0.25, 0.02, 3.0, 0.5
+_AIMED, _FROM_BEHIND, _ROUNDABOUT, _GRIPS_FIRST = 0.85, 0.5, 0.5, 0.3
+_MISS, _YIELDING = 0.3, 0.3
+_LONGEST_LEG, _LONGEST_HOLD, _SLOW_START = 25, 12, 2
+
+
+class Strokes:
+    def __init__(self, space: gym.Space, steering: Steering, rng: np.random.Generator) -> None:
+        self.random = random_actions(space, rng)
+        self._steering, self._rng = steering, rng
+
+    def of_a_run(self, course: Course, patience: int) -> Iterator[Any]:
+        """Keep `course.now` up to date between the actions."""
+        rng, steering = self._rng, self._steering
+        if not steering.can_aim or rng.random() > _AIMED:
+            yield from self._at_random(course, patience)
+            return
+        part = int(rng.integers(len(course.now.parts)))
+        if steering.hand and (course.gap > _WITHIN_REACH * course.width or rng.random() < 0.5):
+            yield from self._approach(course, part)
+        grip = next(self.random)
+        if steering.hand and rng.random() < _GRIPS_FIRST:  # A gripper takes time to close.
+            yield from [steering.towards(0 * course.hand, grip)] * _SLOW_START
+        yield from self._carry(course, part, grip)
+
+    def _at_random(self, course: Course, patience: int) -> Iterator[Any]:
+        """Held actions, for as long as they come nearer."""
+        best, idle = course.distance, 0
+        longest = 2 * math.exp(self._rng.uniform(0, math.log(_LONGEST_HOLD)))
+        for action in self.random:
+            for _ in range(1 + int(longest * self._rng.random())):
+                yield action
+                idle += 1
+                if course.distance < best - _GAIN:
+                    best, idle = course.distance, 0
+                if idle >= patience:
+                    return
+
+    def _approach(self, course: Course, part: int) -> Iterator[Any]:
+        """Take the hand to a point near the object."""
+        rng, now, grip = self._rng, course.now, next(self.random)
+        scatter = _SCATTER * course.width * rng.normal(size=(2, len(course.hand)))
+        offset = scatter[0] * rng.random()
+        if now.goal is not None and rng.random() < _FROM_BEHIND:  # As for a push.
+            offset = offset / 2 + _BEHIND * course.width * _unit(now.parts[part] - now.goal)
+        if rng.random() < _ROUNDABOUT:
+            yield from self._leg(course, now.parts[part] + offset + 2 * scatter[1], grip)
+        yield from self._leg(course, now.parts[part] + offset, grip)
+
+    def _leg(self, course: Course, target: np.ndarray, grip: Any) -> Iterator[Any]:
+        left = math.inf
+        for taken in range(_LONGEST_LEG):
+            before, left = left, float(np.linalg.norm(target - course.hand)) / course.width
+            if left < _ARRIVED or (taken > _SLOW_START and left > before - _STUCK):
+                return
+            yield self._steering.towards(target - course.hand, grip)
+
+    def _carry(self, course: Course, part: int, grip: Any) -> Iterator[Any]:
+        """Move the hand as the object should move, for as long as the object comes along."""
+        rng, width = self._rng, course.width
+        error, cling = rng.normal(size=len(course.hand)), rng.random()
+        miss = error * _MISS * rng.random()
+        heading = _unit(error + _unit(course.now.parts[part] - course.first.parts[part]))
+        best, idle = course.to_go, 0.0
+        while idle < _IDLE_TRAVEL:
+            before, hand = course.now, course.hand
+            if before.goal is None:
+                move = heading * _SPEED * width
+            else:
+                way = before.goal - before.parts[0]
+                move = way + np.linalg.norm(way) * miss + cling * (before.parts[0] - hand)
+                move = _unit(move) * min(float(np.linalg.norm(move)), _SPEED * width)
+            yield self._steering.towards(move, grip)
+            idle += max(float(np.linalg.norm(course.hand - hand)) / width, _ARRIVED)
+            if course.to_go < best - _ARRIVED * width:
+                best, idle = course.to_go, 0.0
+            # A hinge or a rail lets the object go only one way, so the hand gives in to that.
+            nearest = np.linalg.norm(course.now.parts - course.hand, axis=1).argmin()
+            moved = course.now.parts[nearest] - before.parts[nearest]
+            if np.linalg.norm(moved) > _STUCK * width:
+                heading = _unit(heading + _YIELDING * cling * _unit(moved))
+
+
+def _unit(vector: np.ndarray) -> np.ndarray:
+    return vector / max(float(np.linalg.norm(vector)), 1e-12)
