@@ -11,6 +11,7 @@ import numpy as np
 
 from gym_resetting._events import LOG, Warner
 from gym_resetting.backtrack.diagnosis import PRACTICE_IS_STUCK, doubt_about
+from gym_resetting.backtrack.lessons import Example
 from gym_resetting.backtrack.library import Library
 from gym_resetting.backtrack.pool import Member, Pool
 from gym_resetting.backtrack.restarts import Restarts
@@ -71,6 +72,9 @@ class Coach:
         practices = [member.practice for member in self._pool.members]
         steps, trials = self._simulator.steps, self._trials.recent
         return self._scores.status(phase, str(self._watch), steps, practices, trials)
+
+    def new_examples(self, again: bool) -> list[Example]:
+        return self._pool.new_examples(again)
 
     def forget_level(self) -> None:
         self._member = None
@@ -219,9 +223,9 @@ class Coach:
         self._phase = "practising" if self._pool else "searching"
 
     def _take_up(self, offer: Offer) -> None:
-        entry, (start, actions, stops) = offer
+        entry, found = offer
         cost, self._search_steps = self._search_steps, 0
-        practice = self._pool.add(entry, stops, cost, self._simulator.suits_drills)
+        practice = self._pool.add(entry, found, cost, self._simulator.suits_drills)
         if practice is None:
             return
         self._trials.after_search(practice.length)
@@ -237,4 +241,4 @@ class Coach:
         )
         if self._scores.routes_found <= _ROUTES_CHECKED and not self._keeper.stack.is_all_known:
             with self._inner.on_a_detour():
-                self._keeper.check_along(start.place, start.mask, actions)
+                self._keeper.check_along(found.start.place, found.start.mask, found.actions)

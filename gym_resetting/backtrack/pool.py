@@ -1,12 +1,13 @@
 """The routes that are being practised. With several at once, no level is learned by heart."""
 
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
+from gym_resetting.backtrack.lessons import Example, examples_in
 from gym_resetting.backtrack.library import Entry
 from gym_resetting.backtrack.schedule import Practice
-from gym_resetting.backtrack.simulator import Stops
+from gym_resetting.backtrack.simulator import Found
 
 _MOST_ROUTES, _MOST_BYTES = 4, 128 * 2**20
 _LIFE_PER_STEP, _LEAST_LIFE = 200, 2000  # Steps of practice, before a route makes room.
@@ -14,10 +15,13 @@ _PRACTICE_PER_SEARCH_STEP, _LEAST_GAP = 3, 150
 _HEAD_START, _EDGE_RATE = 0.6, 0.3
 
 
-class Member(NamedTuple):
+@dataclass(eq=False)
+class Member:
     practice: Practice
     entry: Entry | None
     cost: int  # The steps that it took to get.
+    found: Found
+    is_handed_over: bool = False
 
 
 class Pool:
@@ -49,13 +53,21 @@ class Pool:
     def earn(self, steps: int) -> None:
         self._owed -= steps
 
-    def add(self, entry: Entry | None, stops: Stops, cost: int, drills: bool) -> Practice | None:
+    def add(self, entry: Entry | None, found: Found, cost: int, drills: bool) -> Practice | None:
         """None if it has that route already, as where the env has only one level."""
         if entry is not None and any(member.entry is entry for member in self.members):
             self._has_all = True
             return None
-        self.members.append(Member(Practice(stops, _HEAD_START * self.edge, drills), entry, cost))
-        return self.members[-1].practice
+        practice = Practice(found.stops, _HEAD_START * self.edge, drills)
+        self.members.append(Member(practice, entry, cost, found))
+        return practice
+
+    def new_examples(self, again: bool) -> list[Example]:
+        """Of the routes that were not asked for before, or `again` of all."""
+        new = [member for member in self.members if again or not member.is_handed_over]
+        for member in new:
+            member.is_handed_over = True
+        return [example for member in new for example in examples_in(member.found)]
 
     def choose(self, rng: np.random.Generator) -> Member:
         return self.members[int(rng.integers(len(self.members)))]

@@ -15,6 +15,7 @@ from gym_resetting.learners.evaluation import Evaluation
 from gym_resetting.learners.logs import Tally
 from gym_resetting.learners.recording import Recorder
 from gym_resetting.learners.target import Target
+from gym_resetting.sb3.imitation import ImitateRoutesCallback
 from gym_resetting.sb3.testing import Tester
 from gym_resetting.wrappers.reset import ResetWrapper
 
@@ -58,8 +59,10 @@ def learning_curves(
     schedule: Schedule,
     stop_at: Target | None,
     tested_for: Target | None,
+    imitates: bool,
 ) -> Curves:
     recorder = Recorder(schedule, [env.tally for env in envs], stop_at)
     test = functools.partial(tester.test, model, schedule.rollouts, schedule.horizon, tested_for)
-    model.learn(schedule.steps, _AtCheckpoints(recorder, test))
+    teachers = [ImitateRoutesCallback()] if imitates else []
+    model.learn(schedule.steps, [_AtCheckpoints(recorder, test), *teachers])
     return recorder.curves

@@ -17,7 +17,7 @@ from gym_resetting.foreign.stack import layers_named
 from gym_resetting.foreign.success import SuccessLike, SuccessWatch
 from gym_resetting.learners.evaluation import Episode, Evaluation, evaluate
 from gym_resetting.learners.target import Target
-from gym_resetting.sb3.vec_env import observation_of
+from gym_resetting.sb3.vec_env import batched, observation_of
 
 _EVALUATION_SALT = 0xE7A1
 MOST_TEST_ENVS = 16
@@ -85,7 +85,7 @@ class Tester:
     def _act(self, episodes: list[Episode]) -> list[Any]:
         if len(episodes) > 1 and hasattr(self._model.policy, "lstm_actor"):
             return [self._act([episode])[0] for episode in episodes]  # Each has its own memory.
-        observations = _batch([episode.observation for episode in episodes])
+        observations = batched([episode.observation for episode in episodes])
         if self._normaliser is not None:
             observations = self._normaliser.normalize_obs(observations)
         masks = {}
@@ -96,12 +96,6 @@ class Tester:
             observations, episodes[0].memory, starts, deterministic=not self._sampled, **masks
         )
         return [action.item() if action.ndim == 0 else action for action in actions]
-
-
-def _batch(observations: list[Any]) -> Any:
-    if isinstance(observations[0], dict):
-        return {key: _batch([each[key] for each in observations]) for key in observations[0]}
-    return np.array(observations)
 
 
 def _action_mask(env: gym.Env) -> Any:

@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from stable_baselines3.common.vec_env import (
     DummyVecEnv,
     VecCheckNan,
@@ -100,6 +101,12 @@ def observation_of(observations: Any, copy: int) -> Any:
     if isinstance(observations, tuple):
         return tuple(batch[copy] for batch in observations)
     return observations[copy]
+
+
+def batched(observations: list[Any]) -> Any:
+    if isinstance(observations[0], dict):
+        return {key: batched([each[key] for each in observations]) for key in observations[0]}
+    return np.array(observations)
 
 
 class _EpisodeJoiner:

@@ -38,6 +38,13 @@ AgentLike = str | Callable[..., Any]
 _GLOBAL_GENERATORS = threading.Lock()
 
 
+class Imitating(Backtrack):
+    """`backtrack` with `ImitateRoutesCallback`, as a row of its own in an experiment's sweep."""
+
+    def __str__(self) -> str:
+        return "backtrack+imitation"
+
+
 @dataclass(frozen=True)
 class Job:
     """All that a worker needs, apart from a protocol and seeds."""
@@ -141,6 +148,7 @@ class Job:
             test_envs = self._make(min(schedule.rollouts, testing.MOST_TEST_ENVS), stack)
             tester = testing.Tester(test_envs, self.success, self.sampled_tests, seed)
             model = models.build_model(self.agent, self.hyperparameters, envs, seed, schedule.steps)
+            imitates = isinstance(protocol, Imitating)
             return replicate.learning_curves(
-                model, envs, tester, schedule, self.stop_at, self._tested_for
+                model, envs, tester, schedule, self.stop_at, self._tested_for, imitates
             )

@@ -7,6 +7,7 @@ import numpy as np
 
 from gym_resetting._events import Warner
 from gym_resetting.backtrack.coach import Coach
+from gym_resetting.backtrack.lessons import Example
 from gym_resetting.backtrack.library import Aids, Library
 from gym_resetting.backtrack.simulator import Simulator
 from gym_resetting.backtrack.status import BacktrackStatus
@@ -50,6 +51,9 @@ class BacktrackDirector(Director):
     @property
     def status(self) -> BacktrackStatus:
         return self._coach.status(self.paused)
+
+    def new_examples(self, again: bool) -> list[Example]:
+        return self._coach.new_examples(again)
 
     def close(self) -> None:
         self._library.end_turn()

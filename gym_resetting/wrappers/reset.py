@@ -8,6 +8,7 @@ import numpy as np
 from gymnasium.utils import RecordConstructorArgs
 
 from gym_resetting import _checks
+from gym_resetting.backtrack.lessons import Example
 from gym_resetting.backtrack.library import Aids
 from gym_resetting.backtrack.status import BacktrackStatus
 from gym_resetting.foreign.catalogue import Does
@@ -119,6 +120,8 @@ class ResetWrapper(gym.Wrapper, RecordConstructorArgs):
             run.drop_overwritten(stepped=self._phase == "running")
         self._countdown -= 1
         result = self._reset_if_due(*result)
+        if self._director.searches:
+            self._trace.latest_step = result[0], action
         if run:
             run.leave(afresh=self._trace.resets > resets and self.mode == "teleport")
         return result
@@ -230,6 +233,11 @@ class ResetWrapper(gym.Wrapper, RecordConstructorArgs):
         """For callbacks: a user's own layers may have a `status` too."""
         director = self._director
         return director.status if isinstance(director, BacktrackDirector) else None
+
+    def _new_examples(self, again: bool) -> list[Example]:
+        """For `ImitateRoutesCallback`."""
+        assert isinstance(self._director, BacktrackDirector)
+        return self._director.new_examples(again)
 
     def _expect_teleports(self) -> None:
         for layer in layers_that(self, Does.RESETS):

@@ -10,4 +10,5 @@ class Trace:
     pending: int = 0  # ...and those since.
     resets: int = 0
     teleported_to: Any = None
+    latest_step: Any = None  # The observation and the action before it, under `backtrack`.
     ended_in_success: bool | None = None  # Of the latest episode to end, if the wrapper can tell.

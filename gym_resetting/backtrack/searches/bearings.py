@@ -43,6 +43,11 @@ class Course:
         return self.now.hands[self._hand - 1] if self._hand else self.now.parts[0]
 
     @property
+    def offset(self) -> np.ndarray:
+        """From the hand to the object, at the start."""
+        return self.first.parts.mean(axis=0) - self.first.points[self._hand]
+
+    @property
     def gap(self) -> float:
         return float(np.linalg.norm(self.now.parts - self.hand, axis=1).min())
 

@@ -1,7 +1,8 @@
 """The search that heads for a goal: bring the hand to the object, and the object to the goal."""
 
 import collections
-from collections.abc import Hashable
+import math
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,6 +10,7 @@ import numpy as np
 
 from gym_resetting.backtrack.replaying import NoSuccess, follow
 from gym_resetting.backtrack.searches.bearings import Bearing, ByGoalDict, ByJoints, Course
+from gym_resetting.backtrack.searches.retracing import Mark, Trail
 from gym_resetting.backtrack.searches.steering import Steering
 from gym_resetting.backtrack.searches.strokes import Strokes
 from gym_resetting.backtrack.simulator import Found, Outcome, Simulator, Waypoint
@@ -18,7 +20,8 @@ from gym_resetting.foreign.stack import time_limit
 _COST_OF_A_TRY, _COST_OF_A_TRY_NEARBY, _COST_OF_TIME = 3.0, 0.9, 30.0
 _SWAP_PER_TRY = 0.02  # A cell's state may be a poor one to leave, so a visit may replace it.
 _EARLIER = 0.9
-_RUN, _LENGTH, _NODE_BYTES = 12, 1000, 2000
+_RETRACES, _MOST_CUTS = 8, 10  # Tries at a new level, and at shortening a way.
+_RUN, _HELD, _LENGTH, _NODE_BYTES = 12, 4, 1000, 2000
 
 
 @dataclass(slots=True, eq=False)
@@ -27,6 +30,22 @@ class _Node:
     parent: "_Node | None"
     bearing: Bearing
     cost: float
+    marks: list[Mark]  # Since the parent.
+
+    def chain(self) -> list["_Node"]:
+        """From the start to here."""
+        nodes = [self]
+        while nodes[-1].parent is not None:
+            nodes.append(nodes[-1].parent)
+        return nodes[::-1]
+
+
+@dataclass
+class Memory:
+    """What the searches of one run keep from level to level."""
+
+    steering: Steering
+    trail: Trail | None = None  # Of the last way that was found.
 
 
 class HeadingSearch:
@@ -43,19 +62,21 @@ class HeadingSearch:
         simulator: Simulator,
         start: Waypoint,
         bearings: ByGoalDict | ByJoints,
-        steering: Steering,
+        memory: Memory,
         rng: np.random.Generator,
     ) -> None:
         self._simulator, self._start, self._rng = simulator, start, rng
-        self._bearings, self._steering = bearings, steering
-        self._strokes = Strokes(simulator.action_space, steering, rng)
+        self._bearings, self._memory, self._steering = bearings, memory, memory.steering
+        self._strokes = Strokes(simulator.action_space, memory.steering, rng)
         self._limit = time_limit(simulator.keeper.stack.env)
         self._archive: dict[tuple[Hashable, Hashable], _Node] = {}
         self._tries: collections.Counter[Hashable] = collections.Counter()
         self._first: Bearing | None = None
         self._course: Course | None = None
         self.size, self.is_over = 0, False
-        steering.begin_level()
+        self._win: tuple[_Node, list[Any]] | None = None  # The last node, and all the actions.
+        self._retraces, self._began = _RETRACES if memory.trail else 0, simulator.steps
+        memory.steering.begin_level()
 
     def advance(self) -> Found | None:
         """One short run."""
@@ -63,25 +84,48 @@ class HeadingSearch:
             return self._look_around()
         if (course := self._course) is None:
             course = self._course = Course(self._first, self._steering.hand)
-            self._archive[course.cell] = _Node(self._start, None, self._first, course.distance)
-        node = self._archive[cell := min(self._archive, key=self._cost_now)]
-        self._tries.update([cell, cell[0]])
+            self._root = _Node(self._start, None, self._first, course.distance, [])
+            self._archive[course.cell] = self._root
+        if self._retraces and (trail := self._memory.trail):
+            self._retraces -= 1
+            self._run(course, self._root, trail.retraced(course, self._steering, self._rng))
+        else:
+            node = self._archive[cell := min(self._archive, key=self._cost_now)]
+            self._tries.update([cell, cell[0]])
+            patience = max(_RUN, self._simulator.way.cost(node.waypoint.place))
+            self._run(course, node, self._strokes.of_a_run(course, patience))
+        return None if self._win is None or self._retraces else self._found(*self._win)
+
+    def _run(self, course: Course, node: _Node, actions: Iterator[Any]) -> None:
         self._simulator.go_to(origin := node.waypoint)
-        course.now, depth, mask = node.bearing, origin.depth, origin.mask
-        patience = max(_RUN, self._simulator.way.cost(origin.place))
-        for action in self._strokes.of_a_run(course, patience):
+        course.now, depth, mask, marks = node.bearing, origin.depth, origin.mask, list[Mark]()
+        limit = min(self._limit or math.inf, depth + self.LONGEST_ADVANCE)
+        limit = limit if self._win is None else len(self._win[1]) - 1
+        for action in actions:
             if (outcome := self._step(action, mask)) is None:
-                break
-            depth, mask = depth + 1, outcome.mask
+                return
+            depth, mask, bearing = depth + 1, outcome.mask, self._bearings.now()
+            course.now = bearing or course.now
+            marks.append(Mark.of(action, course))
             if outcome.succeeded:
-                return self._found(node, depth)
-            if outcome.ended or depth == self._limit or not (bearing := self._bearings.now()):
-                break
-            course.now = bearing
-            node = self._kept(course, outcome, depth, node) or node
-            if depth - origin.depth >= self.LONGEST_ADVANCE:
-                break
-        return None
+                return self._note_win(course, node, marks)
+            if outcome.ended or depth >= limit or bearing is None:
+                return
+            if self._win is None and (kept := self._kept(course, outcome, depth, node, marks)):
+                node, marks = kept, []
+
+    def _note_win(self, course: Course, node: _Node, marks: list[Mark]) -> None:
+        """Where no goal is shown, a way is long and dear. So it is cut, and kept for later."""
+        is_first, self._win = self._win is None, (node, self._simulator.actions_so_far())
+        if self._can_retrace(course):
+            earlier = [mark for each in node.chain() for mark in each.marks]
+            self._memory.trail = Trail(earlier + marks, course.offset)
+            if is_first:
+                affordable = (self._simulator.steps - self._began) // len(self._win[1]) - 1
+                self._retraces = 0 if self._simulator.is_exact else min(max(affordable, 0), _MOST_CUTS)
+
+    def _can_retrace(self, course: Course) -> bool:
+        return course.now.goal is None and bool(self._steering.hand) and self._steering.can_aim
 
     def _step(self, action: Any, mask: Any) -> Outcome | None:
         action = self._simulator.masks.nearest_allowed(action, mask, self._rng)
@@ -92,10 +136,11 @@ class HeadingSearch:
         self._simulator.go_to(self._start)
         mask, actions, points = self._start.mask, list[Any](), list[np.ndarray]()
         for depth in range(1, _RUN if self._steering.is_learning else 2):
-            if (outcome := self._step(action := next(self._strokes.random), mask)) is None:
+            action = actions[-1] if (depth - 1) % _HELD else next(self._strokes.random)
+            if (outcome := self._step(action, mask)) is None:
                 break
             if outcome.succeeded:
-                return self._found(None, depth)
+                return self._found(None, self._simulator.actions_so_far())
             if outcome.ended or (bearing := self._bearings.now()) is None:
                 break
             actions.append(action)
@@ -110,28 +155,26 @@ class HeadingSearch:
         tries = _COST_OF_A_TRY * self._tries[cell] + _COST_OF_A_TRY_NEARBY * self._tries[cell[0]]
         return self._archive[cell].cost + tries
 
-    def _kept(self, course: Course, outcome: Outcome, depth: int, parent: _Node) -> _Node | None:
+    def _kept(self, course: Course, outcome: Outcome, depth: int, parent: _Node, marks: list[Mark]) -> _Node | None:
         """Keep the present state if it is the first or the earliest in its cell."""
         old = self._archive.get(cell := course.cell)
         is_earliest = old is None or depth < _EARLIER * old.waypoint.depth
         if not (is_earliest or self._rng.random() < _SWAP_PER_TRY * self._tries[cell]):
             return None
         cost = course.distance + _COST_OF_TIME * depth / (self._limit or _LENGTH)
-        node = _Node(self._simulator.here(outcome, depth), parent, course.now, cost)
+        node = _Node(self._simulator.here(outcome, depth), parent, course.now, cost, marks)
         self._archive[cell], self.size = node, self.size + node.waypoint.size + _NODE_BYTES
         return node
 
-    def _found(self, last: _Node | None, length: int) -> Found:
+    def _found(self, last: _Node | None, actions: list[Any]) -> Found:
         """With every state of the way, if that repeats. Else with those that were kept."""
-        simulator, actions = self._simulator, self._simulator.actions_so_far()
+        simulator = self._simulator
         if simulator.keeper.uses_snapshots and not simulator.is_exact:
             try:
                 simulator.go_to(self._start)
                 return follow(simulator, self._start, actions)
             except NoSuccess:
                 pass
-        stops = []
-        while last is not None and last.parent is not None:
-            stops.append((length - last.waypoint.depth, last.waypoint))
-            last = last.parent
+        passed = [node.waypoint for node in last.chain()[1:]] if last else []
+        stops = [(len(actions) - waypoint.depth, waypoint) for waypoint in passed]
         return Found(self._start, actions, stops)

@@ -13,7 +13,7 @@ from gym_resetting.backtrack.searches.cells import CellSearch
 from gym_resetting.backtrack.searches.errands import Effects, ErrandSearch
 from gym_resetting.backtrack.searches.graph import Graph
 from gym_resetting.backtrack.searches.guided import GuidedSearch
-from gym_resetting.backtrack.searches.heading import HeadingSearch
+from gym_resetting.backtrack.searches.heading import HeadingSearch, Memory
 from gym_resetting.backtrack.searches.hunches import Hunches
 from gym_resetting.backtrack.searches.steering import Steering
 from gym_resetting.backtrack.simulator import Found, Simulator, Waypoint
@@ -54,7 +54,7 @@ class Searches:
         self.simulator, self.rng, self.room = simulator, rng, room
         self._actions = listed_actions(simulator.action_space, _MOST_ACTIONS)
         self._hunches: Hunches | None = None
-        self._effects, self._steering = Effects(), Steering(simulator.action_space)
+        self._effects, self._memory = Effects(), Memory(Steering(simulator.action_space))
         self._adviser = None if guide is None else Adviser(guide, simulator.action_space, rng)
         self.favours_informed: bool | None = None
 
@@ -63,7 +63,7 @@ class Searches:
         """A walker in a maze may have to go away from its goal, so there nothing is expected."""
         if self.favours_informed is not None:
             return self.favours_informed
-        return self._steering.is_learning or bool(self._steering.hand) or None
+        return self._memory.steering.is_learning or bool(self._memory.steering.hand) or None
 
     def begin(self, start: Waypoint, failures: int) -> "LevelSearch":
         simulator, rng = self.simulator, self.rng
@@ -84,7 +84,7 @@ class Searches:
         else:
             plain = CellSearch(simulator, start, rng)
             if bearings := bearings_of(simulator):
-                informed = HeadingSearch(simulator, start, bearings, self._steering, rng)
+                informed = HeadingSearch(simulator, start, bearings, self._memory, rng)
         guided = GuidedSearch(simulator, start, self._adviser, rng) if self._adviser else None
         return LevelSearch(self, start, plain, informed, guided)
 

@@ -5,7 +5,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-_RUNS_TO_TELL = 5
+_RUNS_TO_TELL, _LAGS = 8, 5
 _STILL = 1e-3  # Of what the hand does.
 _LEAST_FIT, _IDLE_AXIS = 0.5, 0.25
 _MOST_AXES = 16
@@ -58,18 +58,27 @@ class Steering:
         self.hand = int(next(fitting, 0))
 
     def _fit(self, runs: list[tuple[list[Any], np.ndarray]]) -> None:
-        """A hand has inertia, so its last move is a cause too."""
-        moves = [np.diff(points[:, self.hand], axis=0) for _, points in runs]
-        now, before = (np.concatenate([m[cut] for m in moves]) for cut in np.s_[1:, :-1])
-        actions = np.concatenate([actions[2:] for actions, _ in runs])
-        pushes = ((actions - self._middle) / self._half).reshape(len(actions), -1)
-        causes = np.hstack([pushes, before]) if self.hand else pushes
+        """A hand lags, so the effect of an action is the sum of what it does over some steps."""
+        lags = _LAGS if self.hand else 1
+        now = np.concatenate([np.diff(points[:, self.hand], axis=0) for _, points in runs])
+        causes = np.concatenate([self._recent_pushes(actions, lags)[1:] for actions, _ in runs])
         weights = np.linalg.lstsq(causes, now, rcond=None)[0]
-        effects = weights[: pushes.shape[1]]
+        effects = weights.reshape(lags, -1, now.shape[1]).sum(axis=0)
         if ((now - causes @ weights) ** 2).sum() < (1 - _LEAST_FIT) * (now**2).sum():
             sizes = np.linalg.norm(effects, axis=1)
             self._steers = sizes > _IDLE_AXIS * sizes.max()
-            self._actions_per_move = np.linalg.pinv(effects[self._steers])
+            self._move_per_action = effects[self._steers]
+            self._actions_per_move = np.linalg.pinv(self._move_per_action)
+
+    def _recent_pushes(self, actions: list[Any], lags: int) -> np.ndarray:
+        """A row for each step: its action, from -1 to 1, and those before it."""
+        pushes = ((np.array(actions) - self._middle) / self._half).reshape(len(actions), -1)
+        return np.hstack([np.pad(pushes, ((lag, 0), (0, 0)))[: len(pushes)] for lag in range(lags)])
+
+    def move_of(self, action: Any) -> np.ndarray:
+        """Where the action sends the hand."""
+        push = ((action - self._middle) / self._half).ravel()
+        return push[self._steers] @ self._move_per_action
 
     def towards(self, move: np.ndarray, otherwise: Any) -> np.ndarray:
         """The action for this move of the hand. Axes that do not move it follow `otherwise`."""

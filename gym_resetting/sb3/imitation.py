@@ -1,0 +1,121 @@
+"""A callback that teaches an SB3 model the routes that `backtrack` has."""
+
+import math
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+import torch
+from stable_baselines3.common.callbacks import BaseCallback
+from stable_baselines3.common.on_policy_algorithm import OnPolicyAlgorithm
+from torch.nn import functional
+
+from gym_resetting import _checks
+from gym_resetting.sb3.lessons import Lessons
+
+_LOOK_EVERY = 64  # Steps of each copy.
+_MARGIN = 0.02  # By which a Q-network should prefer the route's action, as a share of its values.
+_MOST_GRADIENT = 0.5
+
+
+class ImitateRoutesCallback(BaseCallback):
+    """Between the model's own updates, trains its policy to take the actions of the routes.
+
+    It needs `BacktrackWrapper` outside every wrapper that changes observations or actions, though
+    `VecNormalize` may lie outside it. It works with PPO, A2C, DQN, SAC, TD3 and their kin, but not
+    with recurrent policies. It fades as the copies stand aside, so the model's own updates have
+    the last word. It logs `backtrack/imitation_loss`.
+
+    Args:
+        share: Updates on the routes, for each of the model's own.
+        batch_size: Steps of the routes in each such update.
+    """
+
+    def __init__(self, share: float = 0.25, batch_size: int = 128) -> None:
+        super().__init__()
+        self.share = _checks.real("share", share, 0)
+        self.batch_size = _checks.integer("batch_size", batch_size, 1, 2**20)
+        self.updates = 0
+        self._owed = 0.0
+        self._learner: Any = None
+
+    def _on_training_start(self) -> None:
+        if self._learner is not self.model:
+            self._loss = self._choose_loss()
+            self._lessons = Lessons(self.model)
+            # The model's own optimiser keeps its scale, which may be far from that of this loss.
+            self._optimiser = torch.optim.Adam(self.model.policy.parameters(), eps=1e-5)
+            self._learner = self.model
+        self._models_updates = self.model._n_updates
+
+    def _on_step(self) -> bool:
+        self._lessons.check(self.locals)
+        if self.n_calls % _LOOK_EVERY == 0:
+            self._lessons.collect()
+        return True
+
+    def _on_rollout_start(self) -> None:
+        """Not at its end, where PPO would take the changed policy for the one that acted."""
+        before, self._models_updates = self._models_updates, self.model._n_updates
+        own = (self._models_updates - before) * self._batches_per_update
+        self._owed += self.share * own * self._lessons.demand
+        if self._owed >= 1:
+            self._update(int(self._owed))
+            self._owed %= 1
+
+    @property
+    def _batches_per_update(self) -> int:
+        """PPO counts an epoch as one update."""
+        model = self._learner
+        if not (isinstance(model, OnPolicyAlgorithm) and hasattr(model, "n_epochs")):
+            return 1
+        return math.ceil(model.n_steps * model.n_envs / self._learner.batch_size)
+
+    def _update(self, times: int) -> None:
+        model, policy = self.model, self.model.policy
+        self._optimiser.param_groups[0]["lr"] = model.lr_schedule(model._current_progress_remaining)
+        for _ in range(times):
+            loss = self._loss(*self._lessons.sample(self.batch_size))
+            policy.zero_grad()
+            loss.backward()
+            torch.nn.utils.clip_grad_norm_(policy.parameters(), _MOST_GRADIENT)
+            self._optimiser.step()
+        self.updates += times
+        self.logger.record("backtrack/imitation_loss", loss.item())
+
+    def _choose_loss(self) -> Any:
+        policy = self.model.policy
+        if hasattr(policy, "get_distribution") and not hasattr(policy, "lstm_actor"):
+            return self._surprise
+        if hasattr(policy, "actor") and isinstance(self.model.action_space, gym.spaces.Box):
+            return self._distance
+        if hasattr(policy, "q_net") or hasattr(policy, "quantile_net"):
+            return self._shortfall
+        raise ValueError(
+            f"ImitateRoutesCallback cannot teach a {type(policy).__name__}; leave the callback "
+            "out, or use a policy without memory"
+        )
+
+    def _surprise(self, observations: Any, actions: np.ndarray) -> torch.Tensor:
+        distribution = self._learner.policy.get_distribution(observations)
+        return -distribution.log_prob(self._tensor(actions)).mean()
+
+    def _distance(self, observations: Any, actions: np.ndarray) -> torch.Tensor:
+        policy = self._learner.policy
+        chosen = policy._predict(observations, deterministic=True)
+        return functional.mse_loss(chosen, self._tensor(policy.scale_action(actions)).float())
+
+    def _shortfall(self, observations: Any, actions: np.ndarray) -> torch.Tensor:
+        """The large-margin loss of DQfD (Hester and others, 2018)."""
+        policy = self._learner.policy
+        if hasattr(policy, "quantile_net"):
+            values = policy.quantile_net(observations).mean(dim=1)
+        else:
+            values = policy.q_net(observations)
+        taken = functional.one_hot(self._tensor(actions).long().flatten(), values.shape[1])
+        margin = _MARGIN * values.detach().abs().mean()
+        best = (values + margin * (1 - taken)).max(dim=1).values
+        return (best - (values * taken).sum(dim=1)).mean()
+
+    def _tensor(self, actions: np.ndarray) -> torch.Tensor:
+        return torch.as_tensor(actions, device=self.model.device)

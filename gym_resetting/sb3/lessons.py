@@ -1,0 +1,102 @@
+"""Fetching the routes from the copies of an SB3 model's env, in the form that the model sees."""
+
+import collections
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from stable_baselines3.common.base_class import BaseAlgorithm
+from stable_baselines3.common.vec_env import VecEnv, VecNormalize, VecTransposeImage
+
+from gym_resetting.backtrack.lessons import Example
+from gym_resetting.foreign.values import bytes_in
+from gym_resetting.sb3.vec_env import batched, observation_of, trace_of, vec_layers
+
+_MOST_STEPS, _MOST_BYTES = 20_000, 256 * 2**20  # The oldest are forgotten.
+_STEPS_CHECKED = 20
+_STREAM_SALT = 0x1E55
+
+
+class Lessons:
+    """The recent routes of all copies.
+
+    Attributes:
+        demand: The share of the copies that `backtrack` is helping, or 0 before the first route.
+    """
+
+    def __init__(self, model: BaseAlgorithm) -> None:
+        self._model = model
+        has_wrapper = self._venv.has_attr("_backtrack_status")
+        if not (has_wrapper and all(self._venv.get_attr("_backtrack_status"))):
+            raise ValueError(
+                "ImitateRoutesCallback has no routes to imitate; wrap each copy of the env in "
+                "BacktrackWrapper"
+            )
+        self._examples: collections.deque[Example] = collections.deque()
+        self._rng = np.random.default_rng([model.seed or 0, _STREAM_SALT])
+        self._checks, self.demand = 0, 0.0
+        self.collect(again=True)
+
+    @property
+    def _venv(self) -> VecEnv:
+        assert self._model.env is not None
+        return self._model.env
+
+    def collect(self, again: bool = False) -> None:
+        for examples in self._venv.env_method("_new_examples", again):
+            self._examples += examples
+        if self._examples:
+            most = min(_MOST_STEPS, 1 + _MOST_BYTES // bytes_in(self._examples[0].observation))
+            for _ in range(len(self._examples) - most):
+                self._examples.popleft()
+            phases = [status.phase for status in self._venv.get_attr("_backtrack_status")]
+            self.demand = 1 - phases.count("standing aside") / len(phases)
+
+    def sample(self, size: int) -> tuple[Any, np.ndarray]:
+        """Observations as tensors, and actions."""
+        drawn = [self._examples[at] for at in self._rng.integers(len(self._examples), size=size)]
+        shown = self._as_shown([example.observation for example in drawn])
+        return self._model.policy.obs_to_tensor(shown)[0], self._as_taken(drawn)
+
+    def check(self, rollout: dict[str, Any]) -> None:
+        """Some layer between the wrapper and the model may change what passes. Then it raises."""
+        if self._checks >= _STEPS_CHECKED or rollout["dones"][0]:
+            return
+        self._checks += 1
+        example = Example(*trace_of(self._venv, 0).latest_step)
+        sent = rollout.get("clipped_actions", rollout["actions"])[0]
+        mine = observation_of(self._as_shown([example.observation]), 0)
+        for what, is_same in (
+            ("observations", _agree(mine, observation_of(rollout["new_obs"], 0))),
+            ("actions", _agree(example.action, sent)),
+        ):
+            if not is_same:
+                raise ValueError(
+                    f"a wrapper outside BacktrackWrapper changes the {what}, so the model cannot "
+                    "imitate its routes. Make BacktrackWrapper the outermost such wrapper; for "
+                    "VecFrameStack, put FrameStackObservation inside it instead"
+                )
+
+    def _as_taken(self, examples: list[Example]) -> np.ndarray:
+        space = self._model.action_space
+        actions = np.array([example.action for example in examples], space.dtype)
+        if isinstance(space, gym.spaces.Box):  # A guide or a demonstration may overshoot.
+            return np.clip(actions, space.low, space.high).reshape(len(examples), -1)
+        return actions.astype(np.float32)
+
+    def _as_shown(self, observations: list[Any]) -> Any:
+        batch = batched(observations)
+        for layer in reversed(vec_layers(self._venv)):
+            if isinstance(layer, VecTransposeImage):
+                batch = layer.transpose_observations(batch)
+            elif isinstance(layer, VecNormalize):
+                batch = layer.normalize_obs(batch)
+        return batch
+
+
+def _agree(one: Any, other: Any) -> bool:
+    if isinstance(one, dict) and isinstance(other, dict):
+        return one.keys() == other.keys() and all(_agree(one[key], other[key]) for key in one)
+    if isinstance(one, dict) or isinstance(other, dict) or np.shape(one) != np.shape(other):
+        return False
+    return bool(np.allclose(one, other, rtol=1e-4, atol=1e-4, equal_nan=True))
