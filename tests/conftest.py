@@ -16,6 +16,7 @@ collect_ignore = []
 if importlib.util.find_spec("torch") is None:
     NEED_EXTRAS = (
         "backtrack_extras",
+        "imitation",
         "sb3",
         "sb3_parts",
         "slips",

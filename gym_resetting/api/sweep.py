@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from gym_resetting import plots
 from gym_resetting._files import write_csv
 from gym_resetting.backtrack.demonstrations import RoutesLike
+from gym_resetting.backtrack.guide import Guide
 from gym_resetting.foreign.naming import EnvLike, WrapperLike
 from gym_resetting.foreign.success import SuccessLike
 from gym_resetting.plots import style
@@ -70,6 +71,7 @@ def sweep(
     wrappers: Iterable[WrapperLike] = (),
     success: SuccessLike = None,
     routes: RoutesLike = None,
+    guide: Guide | None = None,
     n_envs: int = 1,
     test_policy: str = "greedy",
     quick: bool = False,
@@ -94,6 +96,7 @@ def sweep(
         wrappers: Functions or names such as "module:callable", applied from the inside out.
         success: What counts as a success, as for `ResetWrapper`.
         routes: Demonstrations for the runs of `backtrack`, as for `BacktrackWrapper`.
+        guide: A script or an old policy for those runs, as for `BacktrackWrapper`.
         n_envs: Copies of the env that feed one SB3 learner. Steps are their sum.
         test_policy: "greedy", or "sampled" to draw test actions as in training.
         quick: Stop each test once it cannot meet the target, and each run once it has.
@@ -116,6 +119,7 @@ def sweep(
         wrappers=wrappers,
         success=success,
         routes=routes,
+        guide=guide,
         n_envs=n_envs,
         test_policy=test_policy,
         quick=quick,

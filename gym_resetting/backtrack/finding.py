@@ -44,6 +44,7 @@ class Finding:
     seed: int
     route: Route | None = None
     first_length: int | None = None  # Of the way as it was found.
+    first_found_at: int | None = None  # The steps until then.
     search_steps: int = 0
     success_rule: str = ""
     reach: str = ""  # How far it got, if it found no route...
@@ -166,6 +167,7 @@ class _Hunt:
     def _shortened(self, found: Found, search: LevelSearch) -> list[Any]:
         simulator, limit = self._simulator, self._limit
         self._finding.first_length = self._finding.first_length or len(found.actions)
+        self._finding.first_found_at = self._finding.first_found_at or simulator.steps
         if simulator.watch.is_in_doubt:
             warn(doubt_about(f"the search {SEEMS_A_WAY}", simulator.watch))
         reserve = (replays_needed(simulator) + 2) * min(len(found.actions), limit)

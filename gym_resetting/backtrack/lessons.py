@@ -20,5 +20,7 @@ def examples_in(found: Found) -> list[Example]:
         if [*map(hash_of, place.all_actions())] == actions[: place.steps]:
             on_the_way |= {*map(id, place.chain())}
             break
-    passed = {stop.place.steps: stop for stop in (*stops, found.start) if id(stop.place) in on_the_way}
+    passed = {
+        stop.place.steps: stop for stop in (*stops, found.start) if id(stop.place) in on_the_way
+    }
     return [Example(passed[steps].observation, found.actions[steps]) for steps in sorted(passed)]

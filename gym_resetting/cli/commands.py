@@ -235,6 +235,11 @@ def reproduce(
     first-success-controls 128  the same for the controls, and for scaled inputs
     backtrack                6  stock PPO on six hard tasks, and three easy ones
     backtrack-more           3  DQN and SAC, and PPO on a much harder maze
+    backtrack-grids          3  PPO on the hardest grids, also with imitation
+    backtrack-arms           3  the same on Meta-World and Fetch
+    backtrack-her            3  SAC with HER on FetchPush
+    backtrack-defaults       3  PPO with no setting changed
+    backtrack-search        10  the search alone; each seed is a level
     protocols              512  auto, frontier and luby on ten tasks
     protocols-dqn           32  auto on MountainCar
 
@@ -242,12 +247,21 @@ def reproduce(
     """
     from gym_resetting._machine import default_workers
     from gym_resetting.api.sweep import carry_out
-    from gym_resetting.experiments import reproduction
+    from gym_resetting.experiments import reproduction, searching
     from gym_resetting.experiments.estimate import estimated_core_seconds
     from gym_resetting.sweeps.store import locked
 
-    plans = reproduction.plan_experiments(name, seeds, out, engine, steps)
     cores = max(1, workers or default_workers(0))
+    if (
+        _checks.choice("experiment", name, [*reproduction.EXPERIMENTS, searching.NAME])
+        == searching.NAME
+    ):
+        if scheduler or engine:
+            raise click.UsageError(f"{name} trains nothing; leave out --scheduler and --engine")
+        with locked(out):
+            click.echo(searching.reproduce(out, seeds, steps, cores))
+        return
+    plans = reproduction.plan_experiments(name, seeds, out, engine, steps)
     minutes = estimated_core_seconds(plans, 1 if scheduler else cores) / 60
     local = "" if scheduler else f", or {minutes / cores:,.1f} minutes on {cores} worker(s)"
     ends_early = any(p.job.stop_at and p.job.engine != "compiled" for p in plans.values())

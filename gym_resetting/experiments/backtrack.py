@@ -1,6 +1,7 @@
 """Stock PPO with and without `backtrack`, on six hard tasks and three that it must not harm."""
 
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import gymnasium as gym
@@ -15,8 +16,14 @@ from gym_resetting.foreign.naming import as_env
 from gym_resetting.plots import style
 from gym_resetting.sweeps.data import SweepData
 from gym_resetting.sweeps.defaults import MINIGRID_PPO
+from gym_resetting.sweeps.job import Imitating
 
 _MOST_SLOWDOWN = 1.2
+_LINES = {
+    "none": ("learner alone", "black"),
+    "backtrack": ("with backtrack", style.COLOURS[0]),
+    str(Imitating()): ("and imitation", style.COLOURS[1]),
+}
 
 
 class Task(NamedTuple):
@@ -27,10 +34,11 @@ class Task(NamedTuple):
     baseline_seeds: int | None = None  # Fewer will do where no run without resets succeeds.
 
 
+KEY_CORRIDOR = Task("KeyCorridorS3R3-v0", 350_000, 10_000, 150_000, 3)
 TASKS = (
     Task("MultiRoom-N4-S5-v1", 150_000, 5000, 100_000, 3),
     Task("DoorKey-8x8-v0", 250_000, 10_000, 150_000),
-    Task("KeyCorridorS3R3-v0", 350_000, 10_000, 350_000, 3),
+    KEY_CORRIDOR,
     Task("DoorKey-16x16-v0", 300_000, 25_000, 600_000, 3),
     Task("MultiRoom-N6-v0", 400_000, 10_000, 700_000, 3),
     Task("PointMaze-corners", 200_000, 10_000, 200_000),
@@ -77,8 +85,8 @@ def run_of(task: Task) -> Run:
 
 def draw_success(ax: Axes, result: SweepData, title: str) -> None:
     """A line for each seed, which ends in a dot where the task is solved."""
-    for label, colour in (("none", "black"), ("backtrack", style.COLOURS[0])):
-        name = "with backtrack" if label == "backtrack" else "learner alone"
+    for label in result.protocols:
+        name, colour = _LINES[label]
         shares, solved = result.curves(label).test_success, result.convergence_steps(label)
         for row, share in enumerate(shares):
             text = (
@@ -93,7 +101,11 @@ def draw_success(ax: Axes, result: SweepData, title: str) -> None:
                 )
     ax.axhline(result.target.threshold, color="grey", lw=0.8, ls=":")
     ax.set(title=title, xlabel="simulator steps, search included", ylabel="test success")
-    ax.set(xlim=(0, result.budget), ylim=(-0.03, 1.25), yticks=np.linspace(0, 1, 6))
+    ax.set(
+        xlim=(0, result.budget),
+        ylim=(-0.03, 1.1 + 0.08 * len(result.protocols)),
+        yticks=np.linspace(0, 1, 6),
+    )
     style.count_ticks(ax.xaxis)
     ax.legend(frameon=False, fontsize="small", loc="upper left")
 
@@ -115,11 +127,11 @@ def _final_success(result: SweepData, label: str) -> np.ndarray:
     return np.array([share[np.isfinite(share)][-1] for share in shares], float)
 
 
-def _claims(results: Results) -> list[claims.Claim]:
+def claims_about(tasks: Sequence[Task], results: Results) -> list[claims.Claim]:
     found = []
-    for task, result in zip(TASKS, results.values(), strict=True):
+    for task, (name, result) in zip(tasks, results.items(), strict=True):
         if task.bound is not None:
-            text = f"backtrack solves {task.name} within {task.bound:,} steps"
+            text = f"backtrack solves {name} within {task.bound:,} steps"
             found.append(
                 claims.below(
                     text, "median steps", median_steps(result, "backtrack"), task.bound + 1
@@ -129,11 +141,11 @@ def _claims(results: Results) -> list[claims.Claim]:
             gain = claims.mean_difference(
                 *(_final_success(result, p) for p in ("backtrack", "none"))
             )
-            text = f"backtrack ends with no less success on {task.name}"
+            text = f"backtrack ends with no less success on {name}"
             found.append(claims.above(text, "mean success, backtrack less none", gain, -1e-9))
         else:
             ratio = claims.steps_ratio((result, "backtrack"), (result, "none"))
-            text = f"backtrack takes at most {_MOST_SLOWDOWN} times the steps on {task.name}"
+            text = f"backtrack takes at most {_MOST_SLOWDOWN} times the steps on {name}"
             found.append(claims.below(text, "steps over those of none", ratio, _MOST_SLOWDOWN))
     return found
 
@@ -156,5 +168,10 @@ def table(results: Results) -> list[dict[str, Any]]:
 
 
 BACKTRACK = Experiment(
-    "backtrack", 6, lambda: {task.name: run_of(task) for task in TASKS}, figure, _claims, table
+    "backtrack",
+    6,
+    lambda: {task.name: run_of(task) for task in TASKS},
+    figure,
+    lambda results: claims_about(TASKS, results),
+    table,
 )

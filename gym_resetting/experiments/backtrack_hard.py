@@ -1,14 +1,17 @@
 """Stock PPO with and without `backtrack`, on the hardest grids and on robot arms."""
 
 import dataclasses
+import functools
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import gymnasium as gym
 
 from gym_resetting.experiments import arms, backtrack
 from gym_resetting.experiments.backtrack import Task
-from gym_resetting.experiments.base import Run
+from gym_resetting.experiments.base import Experiment, Run
 from gym_resetting.foreign.naming import as_env
+from gym_resetting.sweeps.job import Imitating
 
 GRIDS = (
     Task("KeyCorridorS4R3-v0", 500_000, 10_000, 400_000, 1),
@@ -45,3 +48,22 @@ def arm_run(task: Task) -> Run:
         env_kwargs={"task": task.name.removeprefix("Fetch")},
         settings=run.settings | settings,
     )
+
+
+def with_imitation(run: Run) -> Run:
+    return dataclasses.replace(run, protocols=(*run.protocols, Imitating()))
+
+
+def _experiment(name: str, tasks: Sequence[Task], run_of: Callable[[Task], Run]) -> Experiment:
+    return Experiment(
+        name,
+        3,
+        lambda: {task.name: with_imitation(run_of(task)) for task in tasks},
+        backtrack.figure,
+        functools.partial(backtrack.claims_about, tasks),
+        backtrack.table,
+    )
+
+
+BACKTRACK_GRIDS = _experiment("backtrack-grids", (backtrack.KEY_CORRIDOR, *GRIDS), grid_run)
+BACKTRACK_ARMS = _experiment("backtrack-arms", ARMS, arm_run)

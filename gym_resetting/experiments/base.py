@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from gym_resetting.experiments.claims import Claim
 from gym_resetting.foreign.naming import EnvLike
-from gym_resetting.protocols import Sharp, Stochastic
+from gym_resetting.protocols import Protocol, Sharp, Stochastic
 from gym_resetting.sweeps.data import SweepData
 
 Results = Mapping[str, SweepData]
@@ -20,7 +20,7 @@ class Run:
 
     folder: str
     env: EnvLike
-    protocols: tuple[str, ...]
+    protocols: tuple[Protocol | str, ...]
     env_kwargs: dict[str, Any] = field(default_factory=dict)
     settings: dict[str, Any] = field(default_factory=dict)
     baseline_seeds: int | None = None  # The most that `none` is run on.

@@ -13,10 +13,13 @@ from gym_resetting.analysis.intervals import FEWEST_SEEDS
 from gym_resetting.api.sweep import SweepResult, load_sweep
 from gym_resetting.experiments import claims
 from gym_resetting.experiments.backtrack import BACKTRACK
+from gym_resetting.experiments.backtrack_hard import BACKTRACK_ARMS, BACKTRACK_GRIDS
 from gym_resetting.experiments.backtrack_more import BACKTRACK_MORE
 from gym_resetting.experiments.base import Experiment, Results
+from gym_resetting.experiments.default_ppo import BACKTRACK_DEFAULTS
 from gym_resetting.experiments.first_success import FIRST_SUCCESS, FIRST_SUCCESS_CONTROLS
 from gym_resetting.experiments.gridworld import GRIDWORLD
+from gym_resetting.experiments.hindsight import BACKTRACK_HER
 from gym_resetting.experiments.mountaincar import CONTROLS, MOUNTAINCAR
 from gym_resetting.experiments.protocols import PROTOCOLS, PROTOCOLS_DQN
 from gym_resetting.experiments.robustness import EXPLORATION, THRESHOLDS
@@ -37,6 +40,10 @@ _ALL = (
     PROTOCOLS_DQN,
     BACKTRACK,
     BACKTRACK_MORE,
+    BACKTRACK_GRIDS,
+    BACKTRACK_ARMS,
+    BACKTRACK_HER,
+    BACKTRACK_DEFAULTS,
 )
 EXPERIMENTS = {experiment.name: (experiment,) for experiment in _ALL} | {"tabular": _TABULAR}
 _SWEEPS = "runs"
@@ -107,7 +114,7 @@ def report(experiment: Experiment, folder: Path, seeds: int | None = None) -> It
     for name, run in experiment.runs().items():
         path = folder / _SWEEPS / run.folder
         stored = load_sweep(path) if (path / manifest.FILE_NAME).exists() else None
-        if stored is None or not {*run.protocols} <= {*stored.protocols}:
+        if stored is None or not {*map(str, run.protocols)} <= {*stored.protocols}:
             yield f"Partial: {run.folder} has not started, so there is nothing to draw yet."
             return
         results[name] = stored.select(run.protocols, seeds)

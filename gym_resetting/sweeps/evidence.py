@@ -29,6 +29,8 @@ def _witness(job: Job) -> dict[str, str]:
         witness.note_env(env)
         witness.parts["what the env does from seed 0"] = probe(env, warn=False).behaviour
         witness.note("success", job.success)
+        if job.guide is not None:
+            witness.note("guide", job.guide)
         witness.note("set_state", job.set_state)
         witness.note("hyperparameters", job.hyperparameters)
         if callable(job.agent):

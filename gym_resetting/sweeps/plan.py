@@ -163,6 +163,8 @@ def _plan(
     if routes:
         settings["routes"] = digest_of(routes)
         notes.append(f"backtrack was given {len(routes):,} route(s), whose making is not counted.")
+    if way.guide:
+        notes.append("backtrack was given a guide. Its steps are counted, but not its making.")
     return Plan(job, protocols, seeds, describe(settings), sample, model, notes)
 
 

@@ -122,7 +122,9 @@ class HeadingSearch:
             self._memory.trail = Trail(earlier + marks, course.offset)
             if is_first:
                 affordable = (self._simulator.steps - self._began) // len(self._win[1]) - 1
-                self._retraces = 0 if self._simulator.is_exact else min(max(affordable, 0), _MOST_CUTS)
+                self._retraces = (
+                    0 if self._simulator.is_exact else min(max(affordable, 0), _MOST_CUTS)
+                )
 
     def _can_retrace(self, course: Course) -> bool:
         return course.now.goal is None and bool(self._steering.hand) and self._steering.can_aim
@@ -155,7 +157,9 @@ class HeadingSearch:
         tries = _COST_OF_A_TRY * self._tries[cell] + _COST_OF_A_TRY_NEARBY * self._tries[cell[0]]
         return self._archive[cell].cost + tries
 
-    def _kept(self, course: Course, outcome: Outcome, depth: int, parent: _Node, marks: list[Mark]) -> _Node | None:
+    def _kept(
+        self, course: Course, outcome: Outcome, depth: int, parent: _Node, marks: list[Mark]
+    ) -> _Node | None:
         """Keep the present state if it is the first or the earliest in its cell."""
         old = self._archive.get(cell := course.cell)
         is_earliest = old is None or depth < _EARLIER * old.waypoint.depth

@@ -31,7 +31,9 @@ class Trail(NamedTuple):
     marks: list[Mark]
     offset: np.ndarray  # From the hand to the object, at the start.
 
-    def retraced(self, course: Course, steering: Steering, rng: np.random.Generator) -> Iterator[Any]:
+    def retraced(
+        self, course: Course, steering: Steering, rng: np.random.Generator
+    ) -> Iterator[Any]:
         actions = [mark.action for mark in self.marks]
         shift = course.offset - self.offset
         shift += _SCATTER * course.width * rng.random() * rng.normal(size=len(shift))

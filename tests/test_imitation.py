@@ -1,0 +1,128 @@
+"""`ImitateRoutesCallback`."""
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from gymnasium import wrappers
+from sb3_contrib import QRDQN, RecurrentPPO
+from stable_baselines3 import A2C, DQN, PPO, SAC, TD3
+from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecFrameStack, VecNormalize
+
+from gym_resetting import BacktrackWrapper, ResetWrapper, Route
+from gym_resetting.sb3 import ImitateRoutesCallback
+from tests.helpers import Corridor, Lock, opening
+
+GOAL = 12
+SMALL = {"seed": 0, "device": "cpu", "learning_rate": 3e-3}
+REPLAY = {"buffer_size": 1000, "learning_starts": 500, "batch_size": 16, "train_freq": 4}
+
+
+class Dial(Lock):
+    """The lock with a continuous action, far from [-1, 1], and with a dict to look at."""
+
+    def __init__(self):
+        super().__init__(GOAL)
+        self.action_space = gym.spaces.Box(10, 16, (1,))
+        self.observation_space = gym.spaces.Dict(x=gym.spaces.Box(0, 200, (GOAL + 1,)))
+
+    def reset(self, **arguments):
+        return shown(super().reset(**arguments)[0]), {}
+
+    def step(self, action):
+        x, *rest = super().step(int(action[0] - 10) // 2)
+        return shown(x), *rest
+
+
+def shown(x):
+    return {"x": 100 + 50 * np.eye(GOAL + 1, dtype=np.float32)[x]}
+
+
+def lock(**arguments):
+    route = Route(0, opening(GOAL))
+    return BacktrackWrapper(wrappers.TimeLimit(Lock(GOAL), 30), [route], **arguments)
+
+
+def dial():
+    route = Route(0, [np.float32([11 + 2 * action]) for action in opening(GOAL)])
+    return BacktrackWrapper(wrappers.TimeLimit(Dial(), 30), [route])
+
+
+def steps_known(model):
+    if isinstance(model.action_space, gym.spaces.Discrete):
+        actions = model.predict(np.arange(GOAL), deterministic=True)[0]
+    else:
+        seen = (model.env.normalize_obs(shown(x)) for x in range(GOAL))
+        actions = [(model.predict(each, deterministic=True)[0][0] - 10) // 2 for each in seen]
+    return np.equal(actions, opening(GOAL)).sum()
+
+
+@pytest.mark.parametrize(
+    ("learner", "make", "settings"),
+    [
+        (PPO, lock, {"n_steps": 128, "n_epochs": 8}),
+        (PPO, dial, {"n_steps": 64, "n_epochs": 8, "batch_size": 16}),
+        (A2C, lock, {}),
+        (DQN, lock, REPLAY),
+        (QRDQN, lock, REPLAY | {"policy_kwargs": {"n_quantiles": 4}}),
+        (SAC, dial, REPLAY | {"policy_kwargs": {"net_arch": [32]}}),
+        (TD3, dial, REPLAY | {"policy_kwargs": {"net_arch": [32]}}),
+    ],
+)
+def test_each_kind_of_learner_takes_up_the_route(learner, make, settings):
+    envs = DummyVecEnv([make])
+    policy, envs = ("MlpPolicy", envs) if make is lock else ("MultiInputPolicy", VecNormalize(envs))
+    model = learner(policy, envs, **SMALL, **settings).learn(900, ImitateRoutesCallback(share=4))
+    assert steps_known(model) >= GOAL - 1
+
+
+def test_without_it_the_same_steps_are_too_few():
+    model = PPO("MlpPolicy", lock(), n_steps=128, n_epochs=8, **SMALL).learn(900)
+    assert steps_known(model) < GOAL - 1
+
+
+def test_it_works_in_subprocesses_and_ends_when_the_help_does():
+    envs, callback = SubprocVecEnv([lock] * 2, "fork"), ImitateRoutesCallback(share=4)
+    model = PPO("MlpPolicy", envs, n_steps=128, n_epochs=2, **SMALL).learn(3500, callback)
+    updates, statuses = callback.updates, envs.get_attr("status")
+    model.learn(600, callback, reset_num_timesteps=False)
+    envs.close()
+    assert {status.phase for status in statuses} == {"standing aside"}
+    assert callback.updates == updates > 0
+
+
+def test_a_learner_that_needs_no_help_is_left_as_it_is():
+    def weights(callback):
+        model = PPO("MlpPolicy", BacktrackWrapper(Corridor(2)), n_steps=128, n_epochs=1, **SMALL)
+        return model.learn(600, callback).policy.parameters_to_vector()
+
+    assert np.array_equal(weights(ImitateRoutesCallback()), weights(None))
+
+
+def car():
+    return BacktrackWrapper(gym.make("MountainCarContinuous-v0"))
+
+
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (Lock, "wrap each copy of the env in BacktrackWrapper"),
+        (lambda: ResetWrapper(Lock(), "sharp:9", "truncate"), "wrap each copy"),
+        (lambda: wrappers.NormalizeObservation(car()), "changes the observations"),
+        (lambda: wrappers.FlattenObservation(dial()), "changes the observations"),
+        (lambda: VecFrameStack(DummyVecEnv([car]), 2), "FrameStackObservation inside"),
+        (
+            lambda: wrappers.RescaleAction(car(), np.float32(-3), np.float32(3)),
+            "changes the actions",
+        ),
+    ],
+)
+def test_routes_that_the_model_would_misread_are_refused(make, message):
+    with pytest.raises(ValueError, match=message):
+        PPO("MlpPolicy", make(), n_steps=64, **SMALL).learn(64, ImitateRoutesCallback())
+
+
+def test_other_refusals():
+    with pytest.raises(ValueError, match="policy without memory"):
+        RecurrentPPO("MlpLstmPolicy", lock()).learn(1, ImitateRoutesCallback())
+    with pytest.raises(ValueError, match="share"):
+        ImitateRoutesCallback(share=-1)

@@ -1,0 +1,129 @@
+"""The searches that go by a convention: errands, stages and goals."""
+
+import gymnasium as gym
+import numpy as np
+import pytest
+
+from benchmarks.puzzles import Storerooms
+from gym_resetting import BacktrackWrapper
+from gym_resetting.backtrack import finding, places
+from gym_resetting.backtrack.searches import heading, level
+from gym_resetting.backtrack.searches.steering import Steering
+from gym_resetting.experiments import arms
+from gym_resetting.snapshots.ways import Level
+from tests.helpers import drive, practised, real, replays
+
+
+@pytest.fixture
+def search(monkeypatch):
+    """Without the shortening, which would take the rest of the budget."""
+    monkeypatch.setattr(finding, "shortened", lambda _, found, *rest: found.actions)
+    return lambda env, budget, seed=0: finding.search_level(env, Level(seed, None), budget)
+
+
+@pytest.mark.parametrize(
+    "name",
+    ["BlockedUnlockPickup-v0", "ObstructedMaze-1Dlhb-v0", "LockedRoom-v0", "LavaCrossingS11N5-v0"],
+)
+def test_errands_solve_minigrid_levels_in_few_steps(name, search):
+    for seed in range(2):
+        found = search(real(f"minigrid:MiniGrid-{name}"), 5000, seed)
+        assert replays(real(f"minigrid:MiniGrid-{name}"), found.route)
+
+
+def test_the_plain_search_makes_up_for_errands_where_the_actions_are_others(search):
+    def swapped():
+        env = real("minigrid:MiniGrid-DoorKey-5x5-v0")
+        return gym.wrappers.TransformAction(env, lambda action: 6 - action, env.action_space)
+
+    assert replays(swapped(), search(swapped(), 5000).route)
+
+
+def test_stages_get_through_rooms_whose_crates_drown_a_plain_search(search, monkeypatch):
+    found = search(Storerooms(rooms=2), 6000)
+    assert replays(Storerooms(rooms=2), found.route)
+    monkeypatch.setattr(places.Places, "reading", lambda *_: None)
+    assert search(Storerooms(rooms=2), 2 * found.search_steps).route is None
+
+
+class Magnet(gym.Env):
+    """A hand with a lag, whose axes are turned. It drags a puck while its last action is high."""
+
+    TURN = np.array([[0.6, 0.8], [-0.8, 0.6]])
+    action_space = gym.spaces.Box(-1, 1, (3,))
+
+    def __init__(self, scale=1.0):
+        self.scale, point = scale, gym.spaces.Box(-np.inf, np.inf, (2,), float)
+        rest = gym.spaces.Box(-np.inf, np.inf, (6,), float)
+        self.observation_space = gym.spaces.Dict(
+            achieved_goal=point, desired_goal=point, observation=rest
+        )
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.hand, self.speed = np.zeros(2), np.zeros(2)
+        self.puck, self.goal = (self.np_random.uniform(0.5, 1, 2) * side for side in (1, -1))
+        return self._look(), {}
+
+    def step(self, action):
+        self.speed = (self.speed + 0.1 * action[:2] @ self.TURN) / 2
+        if action[2] > 0 and np.linalg.norm(self.hand - self.puck) < 0.15:
+            self.puck = self.puck + self.speed
+        self.hand = self.hand + self.speed
+        won = bool(np.linalg.norm(self.puck - self.goal) < 0.1)
+        return self._look(), float(won), won, False, {"is_success": won}
+
+    def _look(self):
+        rest = np.concatenate([self.puck, np.full(2, 9.0), self.hand])
+        shown = {"achieved_goal": self.puck, "desired_goal": self.goal, "observation": rest}
+        return {key: self.scale * value for key, value in shown.items()}
+
+
+@pytest.mark.parametrize("scale", [0.01, 100])
+def test_a_goal_dict_is_headed_for_at_any_scale_and_beneath_a_wrapper(scale, search, monkeypatch):
+    def make():
+        return gym.wrappers.TimeLimit(gym.wrappers.FlattenObservation(Magnet(scale)), 100)
+
+    assert all(replays(make(), search(make(), 3000, seed).route) for seed in range(3))
+    monkeypatch.setattr(level, "bearings_of", lambda _: None)
+    assert search(make(), 3000).route is None
+
+
+def test_the_steering_finds_the_hand_and_measures_what_moves_it():
+    env, rng = Magnet(), np.random.default_rng(0)
+    steering = Steering(env.action_space)
+    while steering.is_learning:
+        env.reset(seed=0)
+        actions = [*rng.uniform(-1, 1, (3, 3)).repeat(4, axis=0)]
+        shown = [env.step(action)[0] for action in actions]
+        points = [np.vstack([s["achieved_goal"], s["observation"].reshape(3, 2)]) for s in shown]
+        steering.note(actions, points)
+    assert steering.hand == 3
+    assert steering.move_of(np.array([1, 0, 1])) == pytest.approx([0.06, 0.08], abs=0.005)
+    action = steering.towards(np.array([-8.0, 6.0]), np.array([0, 0, -0.2]))
+    assert action == pytest.approx([0, 1, -1], abs=0.05)
+
+
+@pytest.mark.parametrize("task", ["Push", "PickAndPlace"])
+def test_fetch_has_routes(task, search):
+    pytest.importorskip("gymnasium_robotics")
+    assert replays(arms.fetch(task), search(arms.fetch(task), 5000, seed=1).route)
+
+
+def test_a_hands_way_serves_again_where_the_object_lies_elsewhere(monkeypatch):
+    pytest.importorskip("metaworld")
+    costs, found = [], heading.HeadingSearch._found
+
+    def noted(self, last, actions):
+        costs.append((self._simulator.steps - self._began) / len(actions))
+        return found(self, last, actions)
+
+    monkeypatch.setattr(heading.HeadingSearch, "_found", noted)
+    env = BacktrackWrapper(arms.metaworld("window-open"))
+    assert practised(drive(env, 700))
+    coach = env._director._coach
+    for _ in range(3):
+        coach.forget_level()
+        env.reset()
+        coach._get_route()
+    assert len(costs) == 4 and np.median(costs[1:]) <= 2 < costs[0]

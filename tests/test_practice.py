@@ -1,0 +1,83 @@
+"""The pool of routes, and how the help fades."""
+
+import numpy as np
+import pytest
+from gymnasium.wrappers import TimeAwareObservation, TimeLimit
+
+from gym_resetting import BacktrackWrapper
+from gym_resetting.backtrack.lessons import examples_in
+from gym_resetting.backtrack.trials import Trials
+from tests.helpers import Lock, drive, practised
+
+
+class Locks(Lock):
+    """Each level is one of many locks, which the observation tells apart."""
+
+    def __init__(self, goal=12):
+        super().__init__(goal)
+        self.observation_space = type(self.observation_space)(30 * 1000)
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.level = int(self.np_random.integers(1000))
+        return 30 * self.level, {}
+
+    def step(self, action):
+        x, *rest = super().step((action - self.level) % 3)
+        return 30 * self.level + x, *rest
+
+
+def right_action(observation):
+    return sum(divmod(observation, 30)) % 3
+
+
+def test_several_levels_are_practised_at_a_time_and_each_makes_room():
+    seen = drive(BacktrackWrapper(TimeLimit(Locks(), 30)), 14_000)
+    levels = [observation // 30 for observation, _, info in seen if not info["from_start"]]
+    assert len(set(levels[-300:])) >= 3
+    assert len(set(levels)) > 4 and levels[0] not in levels[-300:]
+
+
+def test_the_help_fades_as_the_learner_wins_more_often():
+    def share_practised(share_known):
+        def act(observation):  # On other levels it errs at the first step.
+            level, x = divmod(observation, 30)
+            return (right_action(observation) + (x == 0 and level >= 1000 * share_known)) % 3
+
+        env = BacktrackWrapper(TimeLimit(Locks(), 30))
+        drive(env, 1000)
+        return practised(drive(env, 9000, act, seed=None)[3000:]) / 6000
+
+    poor, fair, perfect = map(share_practised, (0, 0.4, 1))
+    assert poor > fair > 0.1 and perfect == 0
+
+
+@pytest.mark.parametrize(("every", "needs_help"), [(3, True), (1, False)])
+def test_a_win_now_and_then_is_not_enough(every, needs_help):
+    trials = Trials()
+    for episode in range(60):
+        trials.wait(20)
+        trials.record(episode % every == 0, 20, was_cut=False)
+    assert not trials.is_overdue
+    assert (trials.needs_help, trials.needs_no_help) == (needs_help, not needs_help)
+
+
+@pytest.mark.parametrize("mode", ["teleport", "truncate"])
+def test_every_route_shows_a_clock_that_began_at_its_levels_start(mode):
+    env = BacktrackWrapper(TimeAwareObservation(TimeLimit(Locks(), 90)), mode=mode)
+    members = set()
+    drive(env, 4000, between=lambda _: members.update(env._director._coach._pool.members))
+    assert len(members) >= 3
+    for member in members:
+        clocks = [example.observation[-1] for example in examples_in(member.found)]
+        assert clocks[1:] == [*range(1, len(clocks))]
+
+
+def test_the_examples_of_a_route_pair_each_observation_with_its_action():
+    env = BacktrackWrapper(TimeLimit(Locks(), 30))
+    drive(env, 2500)
+    examples = env._new_examples(again=False)
+    assert len(examples) >= 24 and not len(examples) % 12
+    assert all(action == right_action(observation) for observation, action in examples)
+    assert env._new_examples(again=False) == []
+    assert np.array_equal(env._new_examples(again=True), examples)
