@@ -65,11 +65,10 @@ class FactReader:
         queue: list[tuple[Any, Label]] = [(journal.root, ("", ""))]
         for holder, outer in queue:
             for part, _, contents in index[id(holder)]:
-                if isinstance(contents, np.ndarray) and contents.size > max(_AXES):
-                    if not contents.dtype.hasobject:
-                        self._has_tables.add(outer)
-                        values[outer] += contents.ravel()[:_MOST_CELLS].tolist()
-                        continue
+                if _is_table(contents):
+                    self._has_tables.add(outer)
+                    values[outer] += contents.ravel()[:_MOST_CELLS].tolist()
+                    continue
                 items = list(part.items(contents) or ())
                 is_named = issubclass(part, parts.Attributes)
                 if not part.keyed and len(items) in _AXES and all(map(_is_axis, items)):
@@ -90,6 +89,10 @@ class FactReader:
                         seen.add(id(value))
                         queue.append((value, label))
         return values
+
+
+def _is_table(value: Any) -> bool:
+    return isinstance(value, np.ndarray) and value.size > max(_AXES) and not value.dtype.hasobject
 
 
 def _is_axis(item: tuple[Any, Any]) -> bool:

@@ -80,7 +80,9 @@ class Places:
 
     def reading(self, saved: Snapshot | None) -> Reading | None:
         """The facts of the present state, whose snapshot may be at hand."""
-        return self._facts and self._facts.read((saved or self._run.save()).journal)
+        if self._facts is None:
+            return None
+        return self._facts.read((saved or self._run.save()).journal)
 
     def facets(self) -> list[Hashable]:
         """Coarser names for the present state. A search favours states whose facets are rare."""

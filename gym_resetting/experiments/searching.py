@@ -102,7 +102,7 @@ def _stored(path: Path) -> Outcome | None:
 def _try_level(task: Task, seed: int) -> Outcome:
     with contextlib.closing(task.make()) as env:
         finding = search_level(env, Level(seed, None), task.budget, task.success)
-    length = finding.route and len(finding.route)
+    length = None if finding.route is None else len(finding.route)
     return Outcome(finding.first_found_at, length, _at_random(task, seed))
 
 
