@@ -6,6 +6,7 @@ import pytest
 from gymnasium import wrappers
 from sb3_contrib import QRDQN, RecurrentPPO
 from stable_baselines3 import A2C, DQN, PPO, SAC, TD3
+from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecFrameStack, VecNormalize
 
 from gym_resetting import BacktrackWrapper, ResetWrapper, Route
@@ -56,6 +57,17 @@ def steps_known(model):
     return np.equal(actions, opening(GOAL)).sum()
 
 
+class Exam(BaseCallback):
+    """Keeps the best mark, since imitation ends as soon as the learner succeeds."""
+
+    best = 0
+
+    def _on_step(self):
+        if self.n_calls % 10 == 0:
+            self.best = max(self.best, steps_known(self.model))
+        return self.best < GOAL
+
+
 @pytest.mark.parametrize(
     ("learner", "make", "settings"),
     [
@@ -71,13 +83,14 @@ def steps_known(model):
 def test_each_kind_of_learner_takes_up_the_route(learner, make, settings):
     envs = DummyVecEnv([make])
     policy, envs = ("MlpPolicy", envs) if make is lock else ("MultiInputPolicy", VecNormalize(envs))
-    model = learner(policy, envs, **SMALL, **settings).learn(900, ImitateRoutesCallback(share=4))
-    assert steps_known(model) >= GOAL - 1
+    callbacks = [ImitateRoutesCallback(share=4), exam := Exam()]
+    learner(policy, envs, **SMALL, **settings).learn(900, callbacks)
+    assert exam.best == GOAL
 
 
 def test_without_it_the_same_steps_are_too_few():
-    model = PPO("MlpPolicy", lock(), n_steps=128, n_epochs=8, **SMALL).learn(900)
-    assert steps_known(model) < GOAL - 1
+    PPO("MlpPolicy", lock(), n_steps=128, n_epochs=8, **SMALL).learn(900, exam := Exam())
+    assert exam.best < GOAL - 1
 
 
 def test_it_works_in_subprocesses_and_ends_when_the_help_does():

@@ -64,12 +64,12 @@ def test_a_win_now_and_then_is_not_enough(every, needs_help):
 
 @pytest.mark.parametrize("mode", ["teleport", "truncate"])
 def test_every_route_shows_a_clock_that_began_at_its_levels_start(mode):
-    env = BacktrackWrapper(TimeAwareObservation(TimeLimit(Locks(), 90)), mode=mode)
+    env = BacktrackWrapper(TimeAwareObservation(TimeLimit(Locks(5), 40), flatten=False), mode=mode)
     members = set()
-    drive(env, 4000, between=lambda _: members.update(env._director._coach._pool.members))
+    drive(env, 3000, lambda _: 0, between=lambda _: members.update(env._director._coach._pool.members))
     assert len(members) >= 3
     for member in members:
-        clocks = [example.observation[-1] for example in examples_in(member.found)]
+        clocks = [example.observation["time"][0] for example in examples_in(member.found)]
         assert clocks[1:] == [*range(1, len(clocks))]
 
 

@@ -48,7 +48,7 @@ class Finder:
         self._reset: Level | None = None
         self._spent, self._level_steps = 0, _FIRST_LEVEL_STEPS
         self._failures = 0  # Searches dropped since the last route.
-        self._is_exact = False
+        self._is_exact = self._has_found = False
         self._warner = Warner() if warns else None
 
     def __getstate__(self) -> dict[str, Any]:
@@ -88,6 +88,7 @@ class Finder:
         self._spent += simulator.steps - before
         if found is not None and search is not None:
             self._search, self._credit, self._failures = None, max(self._credit, _FIRST_CREDIT), 0
+            self._has_found = True
             return Result(found, search.graph, self._spent, is_exact, self._reset)
         self._credit -= simulator.steps - before
         if self._search is None or self._search.is_over:
@@ -130,10 +131,12 @@ class Finder:
             search.reach,
             cause,
         )
-        if self._warner and (not self.has_credit or self._failures >= _LEVELS_BEFORE_WARNING):
+        keeps_failing = self._failures >= _LEVELS_BEFORE_WARNING
+        if self._warner and (keeps_failing or not (self.has_credit or self._has_found)):
+            when = "on its latest levels" if self._has_found else "so far"
             # Without counts, so that Python shows it once for all copies.
             self._warner.once(
-                f"backtrack has found no way to success so far. {cause} Training goes on in "
-                "ordinary episodes, and the search with at most a quarter of the steps.",
+                f"backtrack has found no way to success {when}. {cause} Training goes on, and "
+                "the search with at most a quarter of the steps.",
                 topic="no way",
             )

@@ -11,7 +11,7 @@ from gym_resetting.backtrack.simulator import Found
 
 _MOST_ROUTES, _MOST_BYTES = 4, 128 * 2**20
 _LIFE_PER_STEP, _LEAST_LIFE = 200, 2000  # Steps of practice, before a route makes room.
-_PRACTICE_PER_SEARCH_STEP, _LEAST_GAP = 3, 150
+_PRACTICE_PER_SEARCH_STEP, _LEAST_GAP, _LONG = 3, 150, 100
 _HEAD_START, _EDGE_RATE = 0.6, 0.3
 
 
@@ -35,7 +35,7 @@ class Pool:
     def __init__(self) -> None:
         self.members: list[Member] = []
         self.edge = 0.0
-        self._owed = 0  # Steps of practice, before another route is worth its cost.
+        self._owed = 0.0  # Steps of practice, before another route is worth its cost.
         self._has_all = False
 
     def __bool__(self) -> bool:
@@ -58,7 +58,9 @@ class Pool:
         if entry is not None and any(member.entry is entry for member in self.members):
             self._has_all = True
             return None
-        practice = Practice(found.stops, _HEAD_START * self.edge, drills)
+        length = len(found.actions) / _LONG
+        practice = Practice(found.stops, _HEAD_START * self.edge, drills, is_long=length > 1)
+        self._owed *= max(1, length)  # A long way takes long to learn by heart.
         self.members.append(Member(practice, entry, cost, found))
         return practice
 

@@ -8,7 +8,10 @@ from gym_resetting.backtrack.simulator import Stops, Waypoint
 from gym_resetting.foreign.values import hash_of
 from gym_resetting.snapshots.ways import Place
 
-_GROWTH, _GROWTH_PER_STREAK, _SHRINKAGE, _SCATTER = 1.05, 0.1, 0.95, 0.25
+# Factors on the distance: for a success, more for each in a row, and for a failure. On a long way
+# one step means less, so there the edge moves faster.
+_PACE, _PACE_ON_A_LONG_WAY = (1.05, 0.1, 0.95), (1.15, 0.15, 0.93)
+_SCATTER = 0.25
 # A segment may take this many times the route's own steps. Each failure in a row allows more.
 _SLACK, _SLACK_PER_FAILURE, _MOST_SLACK, _EXTRA_STEPS = 1.5, 0.25, 4.0, 8
 _DRILLS, _AT_THE_MISTAKE, _DRILL_SPAN, _DRILL_STEPS = 0.75, 0.7, (0.8, 1.3), 2
@@ -31,7 +34,10 @@ class Practice:
         kind: Of the latest segment. Only one at the edge moves the edge.
     """
 
-    def __init__(self, stops: Stops, share: float = 0.0, drills: bool = False) -> None:
+    def __init__(
+        self, stops: Stops, share: float = 0.0, drills: bool = False, is_long: bool = False
+    ) -> None:
+        self._pace = _PACE_ON_A_LONG_WAY if is_long else _PACE
         self._remaining = np.array([remaining for remaining, _ in stops], int)
         self._waypoints = [waypoint for _, waypoint in stops]
         self.length, self._nearest = int(self._remaining.max()), int(self._remaining.min())
@@ -90,13 +96,14 @@ class Practice:
         self.steps += steps
         if self.kind != "edge":
             return
+        growth, growth_per_streak, shrinkage = self._pace
         if succeeded:
             self._farthest_won = max(self._farthest_won, self._started)
             self._whole_wins += self.distance >= self.length
-            growth = _GROWTH + _GROWTH_PER_STREAK * self._successes
+            growth += growth_per_streak * self._successes
             self.distance = min(growth * self.distance + 1, self.length)
             self._successes, self._failures = self._successes + 1, 0
         else:
-            self.distance = max(_SHRINKAGE * self.distance, self._nearest)
+            self.distance = max(shrinkage * self.distance, self._nearest)
             self._successes, self._failures = 0, self._failures + 1
             self._left_at, self._retry_is_due = self._reached, self._reached < self._started
