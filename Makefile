@@ -32,6 +32,7 @@ test-core:
 test-lowest:
 	$(PYTHON) -m venv .venv-lowest
 	.venv-lowest/bin/pip install -q -r requirements/dev.txt -r requirements/lowest.txt -e .
+	.venv-lowest/bin/pip install -q --no-deps -r requirements/no-deps.txt
 	.venv-lowest/bin/pytest -q -n 2 --dist loadfile
 
 benchmarks: .venv/ready
@@ -49,7 +50,8 @@ third-party:
 	.venv-demo/bin/pip install -q -e .
 	touch $@
 
-.venv/ready: pyproject.toml requirements/dev.txt
+.venv/ready: pyproject.toml requirements/dev.txt requirements/no-deps.txt
 	$(PYTHON) -m venv .venv
 	$(DEV)/pip install -q -r requirements/dev.txt -e ".[sb3,dask,render,minari]"
+	$(DEV)/pip install -q --no-deps -r requirements/no-deps.txt
 	touch $@

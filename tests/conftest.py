@@ -15,6 +15,7 @@ os.environ.setdefault("OMP_NUM_THREADS", "1")
 collect_ignore = []
 if importlib.util.find_spec("torch") is None:
     NEED_EXTRAS = (
+        "backtrack_experiments",
         "backtrack_extras",
         "imitation",
         "sb3",

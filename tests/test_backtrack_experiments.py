@@ -1,0 +1,99 @@
+"""The `reproduce` experiments of `backtrack`, cut down to a moment each."""
+
+import csv
+import functools
+import json
+from pathlib import Path
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from click.testing import CliRunner
+
+from gym_resetting.cli import main
+from gym_resetting.experiments import arms, reproduction, searching
+from tests.helpers import Corridor, Lock, tiny_sweep
+
+LEARNING = ["backtrack-grids", "backtrack-arms", "backtrack-her", "backtrack-defaults"]
+
+
+def reproduce(arguments):
+    return CliRunner().invoke(main, ["reproduce", *arguments.split()], catch_exceptions=False)
+
+
+@pytest.fixture(autouse=True)
+def in_an_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def test_the_search_experiment_counts_routes_beside_random_actions_and_resumes(monkeypatch):
+    def task(kind, goal):
+        return searching.Task(lambda: gym.wrappers.TimeLimit(kind(goal), 40), 1500)
+
+    tasks = {"easy": task(Corridor, 2), "lock": task(Lock, 15), "none": task(Lock, 99)}
+    monkeypatch.setattr(searching, "TASKS", tasks)
+
+    def table():
+        assert reproduce("backtrack-search --seeds 2 --workers 1 --out a").exit_code == 0
+        rows = csv.DictReader(Path("a/backtrack-search-table.csv").read_text().splitlines())
+        return [(row["routes"], row["at_random"], row["median_length"]) for row in rows]
+
+    expected = [("2 of 2", "2", "2"), ("2 of 2", "0", "15"), ("0 of 2", "0", "")]
+    assert table() == expected
+    damaged, edited = sorted(Path("a").glob("*/lock-*/*.json"))
+    damaged.write_text("{")
+    edited.write_text(json.dumps(json.loads(edited.read_text()) | {"length": 17}))
+    assert table()[1] == ("2 of 2", "0", "16")
+    assert "trains nothing" in reproduce("backtrack-search --engine plain").output
+
+
+@pytest.mark.parametrize("name", LEARNING)
+def test_every_task_has_a_baseline_with_its_budget(name):
+    plans = reproduction.plan_experiments(name, None, Path("a")).values()
+    for plan in plans:
+        seeds = {str(protocol): plan.seeds_of(protocol) for protocol in plan.protocols}
+        assert seeds["none"] >= 1 and seeds["backtrack"] >= 3
+        assert (plan.job.schedule.rollouts, plan.job.stop_at.threshold) == (20, 0.8)
+    assert plans
+
+
+def test_imitation_has_a_row_of_its_own(monkeypatch):
+    (grids,) = reproduction.EXPERIMENTS["backtrack-grids"]
+    name, run = next(iter(grids.runs().items()))
+    monkeypatch.setitem(vars(grids), "runs", lambda: {name: run})
+    monkeypatch.setitem(vars(grids), "claims", functools.partial(_claims_of_first, grids.claims))
+    output = reproduce("backtrack-grids --seeds 1 --steps 400 --workers 1 --out a").output
+    rows = [line.split()[1] for line in output.splitlines() if line.startswith(name)]
+    assert sorted(rows) == ["backtrack", "backtrack+imitation", "none"]
+
+
+def _claims_of_first(claims, results):
+    return claims.func(claims.args[0][:1], results)
+
+
+def test_metaworld_is_sparse_and_its_seed_decides_the_level():
+    env = arms.metaworld("pick-place")
+    starts = [env.reset(seed=seed)[0] for seed in (1, 2, 1)]
+    assert np.array_equal(starts[0], starts[2]) and not np.array_equal(starts[0], starts[1])
+    observation, rewards, ended = starts[2], [], False
+    while not ended:
+        observation, reward, *endings, _ = env.step(arms.pick_place_script(observation))
+        rewards, ended = [*rewards, reward], any(endings)
+    assert endings == [True, False] and rewards == [0] * (len(rewards) - 1) + [1]
+
+
+def test_a_sweep_gives_its_guide_to_backtrack_and_says_so():
+    asked = []
+
+    def guide(x):
+        asked.append(x)
+        return x % 3
+
+    def lock():
+        return gym.wrappers.TimeLimit(Lock(20), 40)
+
+    result = tiny_sweep(lock, ["backtrack"], steps=1000, eval_every=1000, guide=guide)
+    assert asked[:20] == [*range(20)]
+    assert "was given a guide" in str(result)
+    with pytest.raises(ValueError, match="add it to the protocols"):
+        tiny_sweep(lock, ["sharp:5"], guide=guide)
