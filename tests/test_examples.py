@@ -10,8 +10,10 @@ import types
 from pathlib import Path
 
 import gymnasium as gym
+import numpy as np
 import pytest
 from moviepy import VideoFileClip
+from PIL import Image
 
 from gym_resetting.cli import main
 from gym_resetting.sb3 import VecResetAsTruncation
@@ -56,6 +58,15 @@ def test_ppo_demonstrations(capsys):
     example["main"](1024, budget=1000)
     assert "finds: None\nPPO alone wins 0 of 20" in capsys.readouterr().out
     assert example["successes"](lambda: wrapper(keypad(), routes="keypad.npz"), 40_000) >= 16
+
+
+def test_ppo_arm(monkeypatch, capsys):
+    black = np.zeros((8, 8, 3), np.uint8)  # The tests have no OpenGL.
+    monkeypatch.setattr("metaworld.sawyer_xyz_env.SawyerXYZEnv.render", lambda _: black)
+    runpy.run_path(str(ROOT / "examples" / "ppo_arm.py"))["main"](2, tests=1)
+    assert capsys.readouterr().out.count("wins 0 of 1") == 3
+    with Image.open("arm.gif") as film:
+        assert film.width == 3 * 240
 
 
 def test_animate_backtrack():

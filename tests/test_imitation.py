@@ -1,5 +1,7 @@
 """`ImitateRoutesCallback`."""
 
+from types import SimpleNamespace
+
 import gymnasium as gym
 import numpy as np
 import pytest
@@ -11,6 +13,7 @@ from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecFram
 
 from gym_resetting import BacktrackWrapper, ResetWrapper, Route
 from gym_resetting.sb3 import ImitateRoutesCallback
+from gym_resetting.sb3.lessons import demand_of
 from tests.helpers import Corridor, Lock, opening
 
 GOAL = 12
@@ -139,3 +142,21 @@ def test_other_refusals():
         RecurrentPPO("MlpLstmPolicy", lock()).learn(1, ImitateRoutesCallback())
     with pytest.raises(ValueError, match="share"):
         ImitateRoutesCallback(share=-1)
+
+
+@pytest.mark.parametrize(
+    ("phases", "success", "searched", "taught"),
+    [
+        (["practising"] * 2, None, 1, 1),
+        (["practising"] * 2, 0.1, 0.5, 1),
+        (["practising", "standing aside"], 0.6, 0, 0.5),
+    ],
+)
+def test_a_searched_way_is_outgrown_before_a_demonstration(phases, success, searched, taught):
+    statuses = [SimpleNamespace(phase=phase, start_success=success) for phase in phases]
+    assert [demand_of(statuses, is_taught) for is_taught in (False, True)] == [searched, taught]
+
+
+def test_demonstrations_and_guides_both_teach():
+    envs = [lock(), BacktrackWrapper(Lock(), guide=lambda _: 0), BacktrackWrapper(Lock())]
+    assert [env._is_taught for env in envs] == [True, True, False]

@@ -66,7 +66,9 @@ def test_a_win_now_and_then_is_not_enough(every, needs_help):
 def test_every_route_shows_a_clock_that_began_at_its_levels_start(mode):
     env = BacktrackWrapper(TimeAwareObservation(TimeLimit(Locks(5), 40), flatten=False), mode=mode)
     members = set()
-    drive(env, 3000, lambda _: 0, between=lambda _: members.update(env._director._coach._pool.members))
+    drive(
+        env, 3000, lambda _: 0, between=lambda _: members.update(env._director._coach._pool.members)
+    )
     assert len(members) >= 3
     for member in members:
         clocks = [example.observation["time"][0] for example in examples_in(member.found)]

@@ -7,6 +7,7 @@ trial gives the next route. Trials take over as they come to succeed, until the 
 
 from typing import Any
 
+import gymnasium as gym
 import numpy as np
 
 from gym_resetting._events import LOG, Warner
@@ -139,7 +140,7 @@ class Coach:
             self._scores.in_practice.append(self._won)
         if self._scores.is_stuck_after(practice, self._age):
             self._warner.once(PRACTICE_IS_STUCK)
-        if pool.is_done_with(member):
+        if member.is_done:
             verb = "has mastered" if practice.mastered else "moves on from"
             LOG.info("backtrack's learner %s a route of %d steps.", verb, practice.length + 1)
             self._retire(member, practice.mastered)
@@ -225,7 +226,8 @@ class Coach:
     def _take_up(self, offer: Offer) -> None:
         entry, found = offer
         cost, self._search_steps = self._search_steps, 0
-        practice = self._pool.add(entry, found, cost, self._simulator.suits_drills)
+        is_motion = isinstance(self._simulator.action_space, gym.spaces.Box)
+        practice = self._pool.add(entry, found, cost, self._simulator.suits_drills, is_motion)
         if practice is None:
             return
         self._trials.after_search(practice.length)

@@ -1,6 +1,7 @@
 """The routes that are being practised. With several at once, no level is learned by heart."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,18 +11,33 @@ from gym_resetting.backtrack.schedule import Practice
 from gym_resetting.backtrack.simulator import Found
 
 _MOST_ROUTES, _MOST_BYTES = 4, 128 * 2**20
-_LIFE_PER_STEP, _LEAST_LIFE = 200, 2000  # Steps of practice, before a route makes room.
 _PRACTICE_PER_SEARCH_STEP, _LEAST_GAP, _LONG = 3, 150, 100
-_HEAD_START, _EDGE_RATE = 0.6, 0.3
+_EDGE_RATE = 0.3
+
+
+class _Term(NamedTuple):
+    """How a route serves."""
+
+    life_per_step: int  # Steps of practice for each of its own, before it makes room.
+    least_life: int
+    head_start: float  # Where practice begins, as a share of the pool's edge.
+
+
+# A short motion teaches most by its variety. Exact moves and long ways need repeating.
+_BRIEF, _THOROUGH = _Term(25, 500, 0.9), _Term(200, 2000, 0.6)
 
 
 @dataclass(eq=False)
 class Member:
     practice: Practice
     entry: Entry | None
-    cost: int  # The steps that it took to get.
+    life: int  # The steps of practice after which it makes room.
     found: Found
     is_handed_over: bool = False
+
+    @property
+    def is_done(self) -> bool:
+        return self.practice.mastered or self.practice.steps > self.life
 
 
 class Pool:
@@ -53,15 +69,21 @@ class Pool:
     def earn(self, steps: int) -> None:
         self._owed -= steps
 
-    def add(self, entry: Entry | None, found: Found, cost: int, drills: bool) -> Practice | None:
+    def add(
+        self, entry: Entry | None, found: Found, cost: int, drills: bool, is_motion: bool
+    ) -> Practice | None:
         """None if it has that route already, as where the env has only one level."""
         if entry is not None and any(member.entry is entry for member in self.members):
             self._has_all = True
             return None
         length = len(found.actions) / _LONG
-        practice = Practice(found.stops, _HEAD_START * self.edge, drills, is_long=length > 1)
+        term = _BRIEF if is_motion and length <= 1 else _THOROUGH
+        practice = Practice(found.stops, term.head_start * self.edge, drills, is_long=length > 1)
         self._owed *= max(1, length)  # A long way takes long to learn by heart.
-        self.members.append(Member(practice, entry, cost, found))
+        life = max(
+            term.least_life, term.life_per_step * practice.length, _PRACTICE_PER_SEARCH_STEP * cost
+        )
+        self.members.append(Member(practice, entry, life, found))
         return practice
 
     def new_examples(self, again: bool) -> list[Example]:
@@ -73,13 +95,6 @@ class Pool:
 
     def choose(self, rng: np.random.Generator) -> Member:
         return self.members[int(rng.integers(len(self.members)))]
-
-    def is_done_with(self, member: Member) -> bool:
-        practice = member.practice
-        life = max(
-            _LEAST_LIFE, _LIFE_PER_STEP * practice.length, _PRACTICE_PER_SEARCH_STEP * member.cost
-        )
-        return practice.mastered or practice.steps > life
 
     def remove(self, member: Member) -> None:
         self.members = [other for other in self.members if other is not member]

@@ -23,15 +23,16 @@ class ImitateRoutesCallback(BaseCallback):
 
     It needs `BacktrackWrapper` outside every wrapper that changes observations or actions, though
     `VecNormalize` may lie outside it. It works with PPO, A2C, DQN, SAC, TD3 and their kin, but not
-    with recurrent policies. It fades as the copies stand aside, so the model's own updates have
-    the last word. It logs `backtrack/imitation_loss`.
+    with recurrent policies. It fades out, so the model's own updates have the last word: by the
+    time that one try in five from the start succeeds or, given demonstrations or a guide, as the
+    copies stand aside. It logs `backtrack/imitation_loss`.
 
     Args:
-        share: Updates on the routes, for each of the model's own.
+        share: Updates on the routes, for each of the model's own, before it fades.
         batch_size: Steps of the routes in each such update.
     """
 
-    def __init__(self, share: float = 0.25, batch_size: int = 128) -> None:
+    def __init__(self, share: float = 1.0, batch_size: int = 128) -> None:
         super().__init__()
         self.share = _checks.real("share", share, 0)
         self.batch_size = _checks.integer("batch_size", batch_size, 1, 2**20)

@@ -9,19 +9,23 @@ from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.vec_env import VecEnv, VecNormalize, VecTransposeImage
 
 from gym_resetting.backtrack.lessons import Example
+from gym_resetting.backtrack.status import BacktrackStatus
 from gym_resetting.foreign.values import bytes_in
 from gym_resetting.sb3.vec_env import batched, observation_of, trace_of, vec_layers
 
 _MOST_STEPS, _MOST_BYTES = 20_000, 256 * 2**20  # The oldest are forgotten.
 _STEPS_CHECKED = 20
 _STREAM_SALT = 0x1E55
+# A searched way is no policy: it wanders, or uses what the learner cannot see. It gets a learner
+# started and then holds it back, so it is imitated only up to this success from the start.
+_OUTGROWN = 0.2
 
 
 class Lessons:
     """The recent routes of all copies.
 
     Attributes:
-        demand: The share of the copies that `backtrack` is helping, or 0 before the first route.
+        demand: From 0 to 1, how much the model has to gain from them. It is 0 before the first.
     """
 
     def __init__(self, model: BaseAlgorithm) -> None:
@@ -34,6 +38,7 @@ class Lessons:
             )
         self._examples: collections.deque[Example] = collections.deque()
         self._rng = np.random.default_rng([model.seed or 0, _STREAM_SALT])
+        self._is_taught = any(self._venv.get_attr("_is_taught"))
         self._checks, self.demand = 0, 0.0
         self.collect(again=True)
 
@@ -49,8 +54,7 @@ class Lessons:
             most = min(_MOST_STEPS, 1 + _MOST_BYTES // bytes_in(self._examples[0].observation))
             for _ in range(len(self._examples) - most):
                 self._examples.popleft()
-            phases = [status.phase for status in self._venv.get_attr("_backtrack_status")]
-            self.demand = 1 - phases.count("standing aside") / len(phases)
+            self.demand = demand_of(self._venv.get_attr("_backtrack_status"), self._is_taught)
 
     def sample(self, size: int) -> tuple[Any, np.ndarray]:
         """Observations as tensors, and actions."""
@@ -92,6 +96,12 @@ class Lessons:
             elif isinstance(layer, VecNormalize):
                 batch = layer.normalize_obs(batch)
         return batch
+
+
+def demand_of(statuses: list[BacktrackStatus], is_taught: bool) -> float:
+    helped = np.mean([status.phase != "standing aside" for status in statuses])
+    success = np.mean([status.start_success or 0 for status in statuses])
+    return float(helped if is_taught else helped * max(0, 1 - success / _OUTGROWN))
 
 
 def _agree(one: Any, other: Any) -> bool:

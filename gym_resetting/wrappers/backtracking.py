@@ -55,6 +55,10 @@ class BacktrackDirector(Director):
     def new_examples(self, again: bool) -> list[Example]:
         return self._coach.new_examples(again)
 
+    @property
+    def is_taught(self) -> bool:
+        return self._library.has_demonstrations or self._library.guide is not None
+
     def close(self) -> None:
         self._library.end_turn()
 

@@ -239,6 +239,11 @@ class ResetWrapper(gym.Wrapper, RecordConstructorArgs):
         assert isinstance(self._director, BacktrackDirector)
         return self._director.new_examples(again)
 
+    @property
+    def _is_taught(self) -> bool:
+        """Whether `backtrack` was given demonstrations or a guide."""
+        return isinstance(self._director, BacktrackDirector) and self._director.is_taught
+
     def _expect_teleports(self) -> None:
         for layer in layers_that(self, Does.RESETS):
             layer._teleports.is_settled = True
