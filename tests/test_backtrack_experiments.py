@@ -1,7 +1,6 @@
 """The `reproduce` experiments of `backtrack`, cut down to a moment each."""
 
 import csv
-import functools
 import json
 from pathlib import Path
 
@@ -58,17 +57,12 @@ def test_every_task_has_a_baseline_with_its_budget(name):
 
 
 def test_imitation_has_a_row_of_its_own(monkeypatch):
-    (grids,) = reproduction.EXPERIMENTS["backtrack-grids"]
-    name, run = next(iter(grids.runs().items()))
-    monkeypatch.setitem(vars(grids), "runs", lambda: {name: run})
-    monkeypatch.setitem(vars(grids), "claims", functools.partial(_claims_of_first, grids.claims))
-    output = reproduce("backtrack-grids --seeds 1 --steps 400 --workers 1 --out a").output
+    (experiment,) = reproduction.EXPERIMENTS["backtrack-imitation"]
+    name, run = next(iter(experiment.runs().items()))
+    monkeypatch.setitem(vars(experiment), "runs", lambda: {name: run})
+    output = reproduce("backtrack-imitation --seeds 1 --steps 400 --workers 1 --out a").output
     rows = [line.split()[1] for line in output.splitlines() if line.startswith(name)]
     assert sorted(rows) == ["backtrack", "backtrack+imitation", "none"]
-
-
-def _claims_of_first(claims, results):
-    return claims.func(claims.args[0][:1], results)
 
 
 def test_metaworld_is_sparse_and_its_seed_decides_the_level():

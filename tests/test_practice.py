@@ -1,11 +1,15 @@
 """The pool of routes, and how the help fades."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from gymnasium.wrappers import TimeAwareObservation, TimeLimit
 
 from gym_resetting import BacktrackWrapper
 from gym_resetting.backtrack.lessons import examples_in
+from gym_resetting.backtrack.pool import Pool
+from gym_resetting.backtrack.simulator import Found
 from gym_resetting.backtrack.trials import Trials
 from tests.helpers import Lock, drive, practised
 
@@ -83,3 +87,13 @@ def test_the_examples_of_a_route_pair_each_observation_with_its_action():
     assert all(action == right_action(observation) for observation, action in examples)
     assert env._new_examples(again=False) == []
     assert np.array_equal(env._new_examples(again=True), examples)
+
+
+@pytest.mark.parametrize(("length", "is_brief"), [(40, True), (140, False)])
+def test_only_a_teachers_short_motion_makes_room_early(length, is_brief):
+    def life(is_fluent):
+        pool, stop = Pool(), SimpleNamespace(size=1)
+        pool.add(None, Found(stop, [0] * length, [(length - 1, stop)]), 0, False, is_fluent)
+        return pool.members[0].life
+
+    assert (life(is_fluent=True) < life(is_fluent=False)) == is_brief

@@ -226,8 +226,9 @@ class Coach:
     def _take_up(self, offer: Offer) -> None:
         entry, found = offer
         cost, self._search_steps = self._search_steps, 0
-        is_motion = isinstance(self._simulator.action_space, gym.spaces.Box)
-        practice = self._pool.add(entry, found, cost, self._simulator.suits_drills, is_motion)
+        simulator = self._simulator
+        is_fluent = self._library.is_taught and isinstance(simulator.action_space, gym.spaces.Box)
+        practice = self._pool.add(entry, found, cost, simulator.suits_drills, is_fluent)
         if practice is None:
             return
         self._trials.after_search(practice.length)

@@ -67,6 +67,7 @@ class Library:
         self.simulator, self.guide = simulator, aids.guide
         self.store = None if aids.store is None else Store(aids.store)
         self.has_demonstrations = bool(aids.demonstrations)
+        self.is_taught = self.has_demonstrations or aids.guide is not None
         self.callers_seed: int | None = None
         self._entries = [Entry(route, name, True) for route, name in aids.demonstrations]
         self._latest: tuple[Entry, Found] | None = None  # A fixed level needs it again and again.

@@ -23,7 +23,8 @@ class _Term(NamedTuple):
     head_start: float  # Where practice begins, as a share of the pool's edge.
 
 
-# A short motion teaches most by its variety. Exact moves and long ways need repeating.
+# A teacher's short, fluent motions are alike, and teach most by their variety. Exact moves, long
+# ways and a search's jerky motions need repeating.
 _BRIEF, _THOROUGH = _Term(25, 500, 0.9), _Term(200, 2000, 0.6)
 
 
@@ -70,14 +71,14 @@ class Pool:
         self._owed -= steps
 
     def add(
-        self, entry: Entry | None, found: Found, cost: int, drills: bool, is_motion: bool
+        self, entry: Entry | None, found: Found, cost: int, drills: bool, is_fluent: bool
     ) -> Practice | None:
         """None if it has that route already, as where the env has only one level."""
         if entry is not None and any(member.entry is entry for member in self.members):
             self._has_all = True
             return None
         length = len(found.actions) / _LONG
-        term = _BRIEF if is_motion and length <= 1 else _THOROUGH
+        term = _BRIEF if is_fluent and length <= 1 else _THOROUGH
         practice = Practice(found.stops, term.head_start * self.edge, drills, is_long=length > 1)
         self._owed *= max(1, length)  # A long way takes long to learn by heart.
         life = max(

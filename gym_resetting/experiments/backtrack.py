@@ -34,11 +34,10 @@ class Task(NamedTuple):
     baseline_seeds: int | None = None  # Fewer will do where no run without resets succeeds.
 
 
-KEY_CORRIDOR = Task("KeyCorridorS3R3-v0", 350_000, 10_000, 150_000, 3)
 TASKS = (
     Task("MultiRoom-N4-S5-v1", 150_000, 5000, 100_000, 3),
     Task("DoorKey-8x8-v0", 250_000, 10_000, 150_000),
-    KEY_CORRIDOR,
+    Task("KeyCorridorS3R3-v0", 350_000, 10_000, 150_000, 3),
     Task("DoorKey-16x16-v0", 300_000, 25_000, 600_000, 3),
     Task("MultiRoom-N6-v0", 400_000, 10_000, 700_000, 3),
     Task("PointMaze-corners", 200_000, 10_000, 200_000),

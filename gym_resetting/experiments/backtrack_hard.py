@@ -11,7 +11,6 @@ from gym_resetting.experiments import arms, backtrack
 from gym_resetting.experiments.backtrack import Task
 from gym_resetting.experiments.base import Experiment, Run
 from gym_resetting.foreign.naming import as_env
-from gym_resetting.sweeps.job import Imitating
 
 GRIDS = (
     Task("KeyCorridorS4R3-v0", 500_000, 10_000, 400_000, 1),
@@ -19,7 +18,7 @@ GRIDS = (
     Task("ObstructedMaze-2Dlh-v0", 1_000_000, 20_000, 800_000, 1),
 )
 ARMS = (
-    Task("door-open", 200_000, 10_000, 180_000, 1),
+    Task("door-open", 300_000, 10_000, 180_000, 1),
     Task("drawer-open", 200_000, 10_000, 200_000, 3),
     Task("pick-place", 500_000, 20_000, 400_000, 1),
     Task("FetchPush", 500_000, 20_000, 500_000, 1),
@@ -49,20 +48,16 @@ def arm_run(task: Task) -> Run:
     )
 
 
-def with_imitation(run: Run) -> Run:
-    return dataclasses.replace(run, protocols=(*run.protocols, Imitating()))
-
-
 def _experiment(name: str, tasks: Sequence[Task], run_of: Callable[[Task], Run]) -> Experiment:
     return Experiment(
         name,
         3,
-        lambda: {task.name: with_imitation(run_of(task)) for task in tasks},
+        lambda: {task.name: run_of(task) for task in tasks},
         backtrack.figure,
         functools.partial(backtrack.claims_about, tasks),
         backtrack.table,
     )
 
 
-BACKTRACK_GRIDS = _experiment("backtrack-grids", (backtrack.KEY_CORRIDOR, *GRIDS), grid_run)
+BACKTRACK_GRIDS = _experiment("backtrack-grids", GRIDS, grid_run)
 BACKTRACK_ARMS = _experiment("backtrack-arms", ARMS, arm_run)

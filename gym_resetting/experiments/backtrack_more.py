@@ -8,7 +8,6 @@ import numpy as np
 
 from gym_resetting.experiments import backtrack, claims
 from gym_resetting.experiments.backtrack import Task
-from gym_resetting.experiments.backtrack_hard import with_imitation
 from gym_resetting.experiments.base import Experiment, Results, Run
 
 _SMALL = {"net_arch": [64, 64], "batch_size": 128, "learning_rate": 1e-3, "train_freq": 1}
@@ -36,12 +35,11 @@ def _runs() -> dict[str, Run]:
     )
     maze = Task("PointMaze-corners", 120_000, 10_000)
     large = Task("PointMaze-corners", 400_000, 20_000, baseline_seeds=1)
-    runs = {
+    return {
         "DQN, MountainCar-v0": dataclasses.replace(car, env="MountainCar-v0"),
         "SAC, PointMaze-corners": _run("sac", maze, _SMALL | _SAC),
         "PPO, PointMaze_Large-corners": _run("large", large, {}, size="Large"),
     }
-    return {name: with_imitation(run) for name, run in runs.items()}
 
 
 def _claims(results: Results) -> list[claims.Claim]:

@@ -20,6 +20,7 @@ from gym_resetting.experiments.default_ppo import BACKTRACK_DEFAULTS
 from gym_resetting.experiments.first_success import FIRST_SUCCESS, FIRST_SUCCESS_CONTROLS
 from gym_resetting.experiments.gridworld import GRIDWORLD
 from gym_resetting.experiments.hindsight import BACKTRACK_HER
+from gym_resetting.experiments.imitation import BACKTRACK_IMITATION
 from gym_resetting.experiments.mountaincar import CONTROLS, MOUNTAINCAR
 from gym_resetting.experiments.protocols import PROTOCOLS, PROTOCOLS_DQN
 from gym_resetting.experiments.robustness import EXPLORATION, THRESHOLDS
@@ -44,6 +45,7 @@ _ALL = (
     BACKTRACK_ARMS,
     BACKTRACK_HER,
     BACKTRACK_DEFAULTS,
+    BACKTRACK_IMITATION,
 )
 EXPERIMENTS = {experiment.name: (experiment,) for experiment in _ALL} | {"tabular": _TABULAR}
 _SWEEPS = "runs"

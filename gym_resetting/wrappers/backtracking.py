@@ -57,7 +57,7 @@ class BacktrackDirector(Director):
 
     @property
     def is_taught(self) -> bool:
-        return self._library.has_demonstrations or self._library.guide is not None
+        return self._library.is_taught
 
     def close(self) -> None:
         self._library.end_turn()
