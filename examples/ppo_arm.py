@@ -14,7 +14,7 @@ from stable_baselines3.common.vec_env import VecNormalize
 
 from gym_resetting import BacktrackWrapper
 
-SIZE, STEPS_PER_FRAME = 240, 4
+SIZE, STEPS_PER_FRAME = 240, 5
 
 
 class FirstSuccess(gym.Wrapper):
@@ -62,10 +62,12 @@ def write_film(clips):
             frame.paste(clip[min(at, len(clip) - 1)], (SIZE * column, 24))
             ImageDraw.Draw(frame).text((SIZE * column + 6, 4), caption, "black", font_size=14)
         frames.append(frame)
-    frames[0].save("arm.gif", save_all=True, append_images=frames[1:], duration=80, loop=0)
+    palette = frames[-1].quantize(96)  # One for all frames, which keeps the file small.
+    frames = [frame.quantize(palette=palette, dither=Image.Dither.NONE) for frame in frames]
+    frames[0].save("arm.gif", save_all=True, append_images=frames[1:], duration=100, loop=0)
 
 
-def main(steps=140_000, tests=20):
+def main(steps=180_000, tests=20):
     envs = VecNormalize(make_vec_env(lambda: BacktrackWrapper(make_env()), 8, seed=0))
     settings = {"n_steps": 128, "batch_size": 256, "n_epochs": 4, "learning_rate": 1e-3}
     model = PPO("MlpPolicy", envs, ent_coef=0.01, seed=0, **settings)
