@@ -13,7 +13,7 @@ from gym_resetting.cli import main
 from gym_resetting.experiments import arms, reproduction, searching
 from tests.helpers import Corridor, Lock, tiny_sweep
 
-LEARNING = ["backtrack-grids", "backtrack-arms", "backtrack-her", "backtrack-defaults"]
+LEARNING = ["backtrack-grids", "backtrack-arms", "backtrack-fetch", "backtrack-defaults"]
 
 
 def reproduce(arguments):

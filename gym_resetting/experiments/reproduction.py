@@ -17,9 +17,9 @@ from gym_resetting.experiments.backtrack_hard import BACKTRACK_ARMS, BACKTRACK_G
 from gym_resetting.experiments.backtrack_more import BACKTRACK_MORE
 from gym_resetting.experiments.base import Experiment, Results
 from gym_resetting.experiments.default_ppo import BACKTRACK_DEFAULTS
+from gym_resetting.experiments.fetch import BACKTRACK_FETCH
 from gym_resetting.experiments.first_success import FIRST_SUCCESS, FIRST_SUCCESS_CONTROLS
 from gym_resetting.experiments.gridworld import GRIDWORLD
-from gym_resetting.experiments.hindsight import BACKTRACK_HER
 from gym_resetting.experiments.imitation import BACKTRACK_IMITATION
 from gym_resetting.experiments.mountaincar import CONTROLS, MOUNTAINCAR
 from gym_resetting.experiments.protocols import PROTOCOLS, PROTOCOLS_DQN
@@ -43,7 +43,7 @@ _ALL = (
     BACKTRACK_MORE,
     BACKTRACK_GRIDS,
     BACKTRACK_ARMS,
-    BACKTRACK_HER,
+    BACKTRACK_FETCH,
     BACKTRACK_DEFAULTS,
     BACKTRACK_IMITATION,
 )

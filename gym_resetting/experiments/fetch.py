@@ -1,11 +1,13 @@
-"""Hindsight experience replay on FetchPush, alone and with `backtrack`."""
+"""FetchPush under PPO and under hindsight experience replay, each alone and with `backtrack`."""
 
 from typing import Any
 
 from gym_resetting.experiments import backtrack
 from gym_resetting.experiments.backtrack import Task
+from gym_resetting.experiments.backtrack_hard import arm_run
 from gym_resetting.experiments.base import Experiment, Run
 
+_PPO = Task("FetchPush", 500_000, 20_000, 500_000, 1)
 _TASK = Task("FetchPush, SAC with HER", 500_000, 20_000, 500_000)
 
 
@@ -34,14 +36,15 @@ def _runs() -> dict[str, Run]:
     """HER needs the goal dict and the env's own rewards, so the env is taken as it comes."""
     run = backtrack.run_of(_TASK)
     env, settings = "gymnasium_robotics:FetchPush-v4", run.settings | {"agent": sac_with_her}
-    return {_TASK.name: Run("backtrack-FetchPush-her", env, run.protocols, settings=settings)}
+    her = Run("backtrack-FetchPush-her", env, run.protocols, settings=settings)
+    return {f"{_PPO.name}, PPO": arm_run(_PPO), _TASK.name: her}
 
 
-BACKTRACK_HER = Experiment(
-    "backtrack-her",
+BACKTRACK_FETCH = Experiment(
+    "backtrack-fetch",
     3,
     _runs,
     backtrack.figure,
-    lambda results: backtrack.claims_about([_TASK], results),
+    lambda results: backtrack.claims_about([_PPO, _TASK], results),
     backtrack.table,
 )
