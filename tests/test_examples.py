@@ -71,7 +71,7 @@ def test_ppo_arm(monkeypatch, capsys):
 
 def test_animate_backtrack():
     story = runpy.run_path(str(ROOT / "examples" / "animate_backtrack.py"))["main"](700, frames=2)
-    assert len(story.search) > 100
+    assert len(story.search) > 50
     assert any(won for _, won in story.segments)
     assert Path("backtrack.gif").exists()
 

@@ -99,7 +99,8 @@ def test_practice_stays_out_of_vecmonitors_figures(kind):
     venv = VecMonitor(kind([lock]))
     model = PPO("MlpPolicy", venv, n_steps=1024, n_epochs=1, seed=0).learn(1024)
     assert not venv.unwrapped.reset_infos[0]["from_start"]
-    assert [episode["l"] for episode in model.ep_info_buffer] == [40] * 12 + [20]  # Until step 500.
+    lengths = [episode["l"] for episode in model.ep_info_buffer]
+    assert lengths == [40] * 12 + [20] + [40]  # Until step 500, and then one trial from the start.
     venv.close()
 
 

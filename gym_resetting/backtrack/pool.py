@@ -64,6 +64,10 @@ class Pool:
         has_room = len(self.members) < _MOST_ROUTES and size < _MOST_BYTES and not self._has_all
         return has_room and self._owed <= 0
 
+    @property
+    def has_the_only_route(self) -> bool:
+        return self._has_all and len(self.members) == 1
+
     def pay(self, search_steps: int) -> None:
         self._owed = max(self._owed, 0) + _PRACTICE_PER_SEARCH_STEP * search_steps + _LEAST_GAP
 

@@ -101,6 +101,8 @@ class ResetLogCallback(_PeriodicCallback):
             self._read_statuses()
             self._log(self.tally.scalars() | logs.backtrack_scalars(self._statuses))
             self._record_statuses()
+        elif not isinstance(self.model, OnPolicyAlgorithm) and self.locals["dones"].any():
+            self._record_statuses()  # Drills are so short that one rollout may print two tables.
         return True
 
     def _on_rollout_end(self) -> None:
