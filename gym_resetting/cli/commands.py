@@ -235,9 +235,10 @@ def reproduce(
     first-success-controls 128  the same for the controls, and for scaled inputs
     backtrack                6  stock PPO on six hard tasks, and three easy ones
     backtrack-more           3  DQN and SAC, and PPO on a much harder maze
-    backtrack-grids          3  PPO on the hardest grids, also with imitation
-    backtrack-arms           3  the same on Meta-World and Fetch
-    backtrack-her            3  SAC with HER on FetchPush
+    backtrack-grids          3  PPO on the hardest grids
+    backtrack-arms           3  PPO on Meta-World
+    backtrack-fetch          3  PPO, and SAC with HER, on FetchPush
+    backtrack-imitation      3  the wrapper alone, and with imitation
     backtrack-defaults       3  PPO with no setting changed
     backtrack-search        10  the search alone; each seed is a level
     protocols              512  auto, frontier and luby on ten tasks
@@ -252,10 +253,8 @@ def reproduce(
     from gym_resetting.sweeps.store import locked
 
     cores = max(1, workers or default_workers(0))
-    if (
-        _checks.choice("experiment", name, [*reproduction.EXPERIMENTS, searching.NAME])
-        == searching.NAME
-    ):
+    _checks.choice("experiment", name, [*reproduction.EXPERIMENTS, searching.NAME])
+    if name == searching.NAME:
         if scheduler or engine:
             raise click.UsageError(f"{name} trains nothing; leave out --scheduler and --engine")
         with locked(out):
