@@ -200,6 +200,18 @@ def test_failures_are_followed_by_drills_and_by_a_retry_from_the_mistake():
     assert 11 <= np.median(starts["drill"]) <= 15 and 11 <= np.median(starts["edge"]) <= 14
 
 
+def test_drills_keep_near_the_last_success_when_the_mistake_is_far_from_it():
+    stops = [(d, Waypoint(Place(None, (), 0), d, {}, None, None, 60 - d)) for d in range(1, 60)]
+    rng, drills = np.random.default_rng(0), []
+    for _ in range(200):
+        route = Practice(stops, share=0.8, drills=True)  # It begins far out, and has never won.
+        route.next_start(rng)
+        route.record(False, 10)
+        start = route.next_start(rng)[0].observation
+        drills += [start] * (route.kind == "drill")
+    assert np.median(drills) == 1 and max(drills) > 40
+
+
 def test_check_env_copies_and_refusals():
     env = ResetWrapper(gym.make("FrozenLake-v1"), "backtrack")
     with pytest.warns(UserWarning, match="different from the unwrapped"):

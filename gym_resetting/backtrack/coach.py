@@ -89,9 +89,7 @@ class Coach:
     def open_practice(self) -> Start | None:
         """None if the state is not to be had."""
         self._member = self._pool.choose(self._rng)
-        waypoint, allowance = self._member.practice.next_start(
-            self._rng, self._pool.has_the_only_route
-        )
+        waypoint, allowance = self._member.practice.next_start(self._rng)
         before = self._simulator.steps
         try:
             start = self._restarts.begin_at(waypoint)

@@ -64,10 +64,6 @@ class Pool:
         has_room = len(self.members) < _MOST_ROUTES and size < _MOST_BYTES and not self._has_all
         return has_room and self._owed <= 0
 
-    @property
-    def has_the_only_route(self) -> bool:
-        return self._has_all and len(self.members) == 1
-
     def pay(self, search_steps: int) -> None:
         self._owed = max(self._owed, 0) + _PRACTICE_PER_SEARCH_STEP * search_steps + _LEAST_GAP
 
@@ -81,10 +77,11 @@ class Pool:
         if entry is not None and any(member.entry is entry for member in self.members):
             self._has_all = True
             return None
-        length = len(found.actions) / _LONG
-        term = _BRIEF if is_fluent and length <= 1 else _THOROUGH
-        practice = Practice(found.stops, term.head_start * self.edge, drills, is_long=length > 1)
-        self._owed *= max(1, length)  # A long way takes long to learn by heart.
+        is_long = len(found.actions) > _LONG
+        term = _BRIEF if is_fluent and not is_long else _THOROUGH
+        practice = Practice(found.stops, term.head_start * self.edge, drills, is_long)
+        if is_long:  # It takes long to learn by heart.
+            self._owed *= len(found.actions) / _LONG
         life = max(
             term.least_life, term.life_per_step * practice.length, _PRACTICE_PER_SEARCH_STEP * cost
         )

@@ -68,20 +68,15 @@ class Practice:
         """The part of the route, counted from its end, from which the learner has succeeded."""
         return 1.0 if self.mastered else self._farthest_won / (self.length + 1)
 
-    def next_start(self, rng: np.random.Generator, is_alone: bool = False) -> tuple[Waypoint, int]:
-        """Where to restart, and the steps allowed from there.
-
-        If the route `is_alone`, with no other level to learn from, values can only spread from the
-        last success. So there a drill goes no farther back than the step before that.
-        """
+    def next_start(self, rng: np.random.Generator) -> tuple[Waypoint, int]:
+        """Where to restart, and the steps allowed from there."""
         if self._retry_is_due:
             self.kind, distance, self._retry_is_due = "retry", float(self._left_at), False
         elif self._drills and self._failures and rng.random() < _DRILLS:
             self.kind, distance = "drill", self.distance * rng.uniform(*_DRILL_SPAN) + rng.random()
             if rng.random() < _AT_THE_MISTAKE:
-                distance = self._left_at + int(rng.integers(-1, 2))
-                if is_alone:
-                    distance = min(distance, self._farthest_won + 1)
+                # Values spread from the farthest success, so a drill beyond it teaches little.
+                distance = min(self._left_at + int(rng.integers(-1, 2)), self._farthest_won + 1)
         else:
             scatter = _SCATTER * rng.uniform(-1, 1) if self.distance < self.length else 0
             self.kind, distance = "edge", self.distance * (1 + scatter)
