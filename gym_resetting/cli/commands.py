@@ -240,7 +240,7 @@ def reproduce(
     backtrack-fetch          3  PPO, and SAC with HER, on FetchPush
     backtrack-imitation      3  the wrapper alone, and with imitation
     backtrack-defaults       3  PPO with no setting changed
-    backtrack-search        10  the search alone; each seed is a level
+    backtrack-search        10  the search alone; each seed is a level (3 on slow tasks)
     protocols              512  auto, frontier and luby on ten tasks
     protocols-dqn           32  auto on MountainCar
 

@@ -15,10 +15,13 @@ from gym_resetting.foreign.naming import as_env
 GRIDS = (
     Task("KeyCorridorS4R3-v0", 500_000, 10_000, 400_000, 1),
     Task("MultiRoom-N12-S10", 300_000, 10_000, 210_000, 1),
+    Task("ObstructedMaze-2Dlh-v0", 1_000_000, 20_000, 800_000, 1),
+    Task("ObstructedMaze-2Dlhb-v1", 1_500_000, 50_000, 1_500_000, 1),
 )
 ARMS = (
     Task("door-open", 300_000, 10_000, 180_000, 1),
     Task("pick-place", 500_000, 20_000, 400_000, 1),
+    Task("drawer-open", 200_000, 10_000, 200_000, 1),
 )
 
 

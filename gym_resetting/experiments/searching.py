@@ -25,6 +25,7 @@ from gym_resetting.sweeps import summary
 
 NAME = "backtrack-search"
 _LEVELS, _MOST_LEVELS = 10, 100_000
+_FEW_LEVELS = 3  # Where a level takes minutes, as both the search and random actions run out.
 _FOLDER = f"searches-{Backtrack._method}"
 
 
@@ -32,10 +33,15 @@ class Task(NamedTuple):
     make: Callable[[], gym.Env]
     budget: int
     success: str | None = None
+    levels: int = _LEVELS  # The default.
 
 
-def _named(name: str, budget: int, success: str | None = None, **kwargs: Any) -> Task:
-    return Task(functools.partial(as_env, name, kwargs), budget, success)
+def _named(name: str, budget: int) -> Task:
+    return Task(functools.partial(as_env, name), budget)
+
+
+def _until_reward(name: str, budget: int, **kwargs: Any) -> Task:
+    return Task(functools.partial(as_env, name, kwargs), budget, "reward>0", _FEW_LEVELS)
 
 
 TASKS = {
@@ -46,12 +52,12 @@ TASKS = {
     "KeyCorridorS6R3-v0": _named("minigrid:MiniGrid-KeyCorridorS6R3-v0", 40_000),
     "ObstructedMaze-1Q-v1": _named("minigrid:MiniGrid-ObstructedMaze-1Q-v1", 80_000),
     "ObstructedMaze-Full-v1": _named("minigrid:MiniGrid-ObstructedMaze-Full-v1", 80_000),
-    "pick-place": Task(functools.partial(arms.metaworld, "pick-place"), 20_000),
-    "FrankaKitchen-v1-microwave": _named(
-        "gymnasium_robotics:FrankaKitchen-v1", 20_000, "reward>0", tasks_to_complete=["microwave"]
+    "pick-place": Task(functools.partial(arms.metaworld, "pick-place"), 20_000, None, _FEW_LEVELS),
+    "FrankaKitchen-v1-microwave": _until_reward(
+        "gymnasium_robotics:FrankaKitchen-v1", 20_000, tasks_to_complete=["microwave"]
     ),
-    "MontezumaRevenge-v5": _named(
-        "ale_py:ALE/MontezumaRevenge-v5", 40_000, "reward>0", repeat_action_probability=0
+    "MontezumaRevenge-v5": _until_reward(
+        "ale_py:ALE/MontezumaRevenge-v5", 40_000, repeat_action_probability=0
     ),
 }
 
@@ -66,13 +72,16 @@ class Outcome(NamedTuple):
 
 def reproduce(folder: Path, levels: int | None, budget: int | None, workers: int) -> str:
     """Each level is stored as it ends, so a repeat resumes. Hold the folder's lock for this."""
-    seeds = range(_checks.integer("seeds", _LEVELS if levels is None else levels, 1, _MOST_LEVELS))
+    levels = None if levels is None else _checks.integer("seeds", levels, 1, _MOST_LEVELS)
     budget = None if budget is None else _checks.integer("steps", budget)
-    tasks = {name: task._replace(budget=budget or task.budget) for name, task in TASKS.items()}
+    tasks = {
+        name: task._replace(budget=budget or task.budget, levels=levels or task.levels)
+        for name, task in TASKS.items()
+    }
     paths = {
         (name, seed): folder / _FOLDER / f"{name}-{task.budget}" / f"{seed}.json"
         for name, task in tasks.items()
-        for seed in seeds
+        for seed in range(task.levels)
     }
     missing = [level for level, path in paths.items() if _stored(path) is None]
     for name in dict(missing):
@@ -84,7 +93,7 @@ def reproduce(folder: Path, levels: int | None, budget: int | None, workers: int
             write_atomically(paths[missing[at]], json.dumps(outcome._asdict()).encode())
             bar.finish(at)
     table = [
-        _row(name, task, [*filter(None, (_stored(paths[name, seed]) for seed in seeds))])
+        _row(name, task, [*filter(None, (_stored(paths[name, n]) for n in range(task.levels)))])
         for name, task in tasks.items()
     ]
     write_csv(folder / f"{NAME}-table.csv", table)
