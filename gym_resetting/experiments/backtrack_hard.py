@@ -36,15 +36,12 @@ def grid_run(task: Task) -> Run:
 
 
 def arm_run(task: Task) -> Run:
-    run, is_fetch = backtrack.run_of(task), task.name.startswith("Fetch")
+    run = backtrack.run_of(task)
     settings: dict[str, Any] = {"agent": backtrack.normalised_ppo}
     if task.name == "pick-place":
         settings["guide"] = arms.pick_place_script
     return dataclasses.replace(
-        run,
-        env=arms.fetch if is_fetch else arms.metaworld,
-        env_kwargs={"task": task.name.removeprefix("Fetch")},
-        settings=run.settings | settings,
+        run, env=arms.metaworld, env_kwargs={"task": task.name}, settings=run.settings | settings
     )
 
 

@@ -1,14 +1,15 @@
 """FetchPush under PPO and under hindsight experience replay, each alone and with `backtrack`."""
 
+import dataclasses
 from typing import Any
 
-from gym_resetting.experiments import backtrack
+from gym_resetting.experiments import arms, backtrack
 from gym_resetting.experiments.backtrack import Task
 from gym_resetting.experiments.backtrack_hard import arm_run
 from gym_resetting.experiments.base import Experiment, Run
 
 _PPO = Task("FetchPush", 500_000, 20_000, 500_000, 1)
-_TASK = Task("FetchPush, SAC with HER", 500_000, 20_000, 500_000)
+_HER = Task("FetchPush, SAC with HER", 500_000, 20_000, 500_000)
 
 
 def sac_with_her(venv: Any, seed: int) -> Any:
@@ -20,7 +21,7 @@ def sac_with_her(venv: Any, seed: int) -> Any:
         "MultiInputPolicy",
         VecNormalize(venv, norm_reward=False),
         replay_buffer_class=HerReplayBuffer,
-        buffer_size=_TASK.steps,
+        buffer_size=_HER.steps,
         learning_starts=2000,
         gamma=0.95,
         tau=0.05,
@@ -34,10 +35,11 @@ def sac_with_her(venv: Any, seed: int) -> Any:
 
 def _runs() -> dict[str, Run]:
     """HER needs the goal dict and the env's own rewards, so the env is taken as it comes."""
-    run = backtrack.run_of(_TASK)
+    run = backtrack.run_of(_HER)
     env, settings = "gymnasium_robotics:FetchPush-v4", run.settings | {"agent": sac_with_her}
     her = Run("backtrack-FetchPush-her", env, run.protocols, settings=settings)
-    return {f"{_PPO.name}, PPO": arm_run(_PPO), _TASK.name: her}
+    ppo = dataclasses.replace(arm_run(_PPO), env=arms.fetch, env_kwargs={"task": "Push"})
+    return {f"{_PPO.name}, PPO": ppo, _HER.name: her}
 
 
 BACKTRACK_FETCH = Experiment(
@@ -45,6 +47,6 @@ BACKTRACK_FETCH = Experiment(
     3,
     _runs,
     backtrack.figure,
-    lambda results: backtrack.claims_about([_PPO, _TASK], results),
+    lambda results: backtrack.claims_about([_PPO, _HER], results),
     backtrack.table,
 )
