@@ -110,6 +110,24 @@ def test_fetch_has_routes(task, search):
     assert replays(arms.fetch(task), search(arms.fetch(task), 5000, seed=1).route)
 
 
+def test_a_walker_sets_out_only_from_states_in_which_it_stands(search, monkeypatch):
+    starts, ends, run = [], [], heading.HeadingSearch._run
+
+    def uprightness(x, y):
+        return 1 - 2 * (x**2 + y**2)  # From the middle two numbers of a quaternion.
+
+    def noted(self, course, node, actions):
+        starts.append(uprightness(*node.waypoint.observation["observation"][2:4]))
+        run(self, course, node, actions)
+        ends.append(uprightness(*self._simulator.places.simulation.qpos[4:6]))
+
+    monkeypatch.setattr(heading.HeadingSearch, "_run", noted)
+    far_apart = [[1] * 12, [1, "r", *[0] * 8, "g", 1], [1] * 12]
+    search(real("gymnasium_robotics:AntMaze_UMaze-v5", maze_map=far_apart), 2000)
+    assert min(ends) < 0.5 and min(starts) > 0.4
+    assert len(starts) > 30
+
+
 def test_a_hands_way_serves_again_where_the_object_lies_elsewhere(monkeypatch):
     pytest.importorskip("metaworld")
     costs, found = [], heading.HeadingSearch._found

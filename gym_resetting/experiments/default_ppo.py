@@ -15,7 +15,7 @@ _TASKS = (
 _SETTINGS: dict[str, dict[str, int]] = {
     "1 copy": {"n_envs": 1},
     "8 copies": {"n_envs": 8},
-    "8 copies, n_steps=256": {"n_envs": 8, "n_steps": 256},
+    "8 copies, n_steps=128": {"n_envs": 8, "n_steps": 128},
 }
 
 

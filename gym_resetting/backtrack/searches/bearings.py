@@ -9,6 +9,8 @@ from gym_resetting.backtrack.simulator import Simulator
 
 _MOST_HANDS = 32
 _WELD, _BODY = 1, 1  # MuJoCo's codes, for a kind of constraint and a kind of object.
+_FREE = 0  # And for a kind of joint.
+_UPRIGHT = 0.5  # The cosine of the most that a walker may tilt.
 _CELLS = 10  # Along the first way from the hand to the object, and on to the goal.
 _WEIGHT_OF_OBJECT = 3.0
 
@@ -69,14 +71,48 @@ class Course:
         return tuple(moved.round().tolist()), tuple((self.hand // self.width).tolist())
 
 
+class Posture:
+    """How MuJoCo's walkers stand, compared with how they stood when this was made."""
+
+    def __init__(self, data: Any, walkers: np.ndarray) -> None:
+        self._data, self._walkers = data, walkers
+        self._first = self._ups()
+
+    @property
+    def has_fallen(self) -> bool:
+        return bool(((self._ups() * self._first).sum(axis=1) < _UPRIGHT).any())
+
+    def _ups(self) -> np.ndarray:
+        """Where up is, as each walker sees it."""
+        return self._data.xmat[self._walkers, 6:]
+
+
+def posture_of(simulator: Simulator) -> Posture | None:
+    """A walker is a free body with motors. None if the env has none."""
+    if (data := simulator.places.simulation) is None:
+        return None
+    free = data.model.jnt_bodyid[data.model.jnt_type == _FREE]
+    walkers = np.intersect1d(free, _driven(data.model))
+    return Posture(data, walkers) if len(walkers) else None
+
+
+def _driven(model: Any) -> np.ndarray:
+    """The roots of the bodies that have motors."""
+    by_joint = model.actuator_trntype <= 1
+    return model.body_rootid[model.jnt_bodyid[model.actuator_trnid[by_joint, 0]]]
+
+
 class ByGoalDict:
-    """The hand is looked for in the entry "observation", cut into pieces as long as a goal."""
+    """The hand is looked for in the entry "observation", cut into pieces as long as a goal.
+
+    A walker that has fallen over has no bearing, since it gets no farther, however near it is.
+    """
 
     def __init__(self, simulator: Simulator) -> None:
-        self._ear = simulator.goals
+        self._ear, self._posture = simulator.goals, posture_of(simulator)
 
     def now(self) -> Bearing | None:
-        if (goal := self._ear.latest) is None:
+        if (goal := self._ear.latest) is None or (self._posture and self._posture.has_fallen):
             return None
         size = len(goal.achieved)
         hands = np.nan_to_num(goal.rest[: size * min(len(goal.rest) // size, _MOST_HANDS)])
@@ -88,13 +124,11 @@ class ByJoints:
 
     def __init__(self, data: Any) -> None:
         self._data, model = data, data.model
-        by_joint = model.actuator_trntype <= 1
-        driven = model.body_rootid[model.jnt_bodyid[model.actuator_trnid[by_joint, 0]]]
         welds = model.eq_type == _WELD
         pairs = np.stack([model.eq_obj1id[welds], model.eq_obj2id[welds]])
         pairs = pairs[:, model.eq_objtype[welds] == _BODY]
         self._hands = pairs[::-1][model.body_mocapid[pairs] >= 0]
-        robot = [*driven, *model.body_rootid[pairs.ravel()]]
+        robot = [*_driven(model), *model.body_rootid[pairs.ravel()]]
         is_loose = (model.body_weldid != 0) & ~np.isin(model.body_rootid, robot)
         can_touch = (model.geom_contype | model.geom_conaffinity) > 0
         self._parts = np.flatnonzero(is_loose[model.geom_bodyid] & can_touch)

@@ -7,7 +7,7 @@ import numpy as np
 
 from gym_resetting.backtrack.diagnosis import Sightings, likely_cause
 from gym_resetting.backtrack.guide import Adviser, Guide
-from gym_resetting.backtrack.searches.bearings import bearings_of
+from gym_resetting.backtrack.searches.bearings import bearings_of, posture_of
 from gym_resetting.backtrack.searches.best_first import GraphSearch
 from gym_resetting.backtrack.searches.cells import CellSearch
 from gym_resetting.backtrack.searches.errands import Effects, ErrandSearch
@@ -57,13 +57,18 @@ class Searches:
         self._effects, self._memory = Effects(), Memory(Steering(simulator.action_space))
         self._adviser = None if guide is None else Adviser(guide, simulator.action_space, rng)
         self.favours_informed: bool | None = None
+        self._has_legs = False
 
     @property
     def expects_informed(self) -> bool | None:
-        """A walker in a maze may have to go away from its goal, so there nothing is expected."""
+        """In a maze the way may lead away from the goal, so there nothing is expected.
+
+        But on legs, the plain search spends most of its steps on poses, and on lying down.
+        """
         if self.favours_informed is not None:
             return self.favours_informed
-        return self._memory.steering.is_learning or bool(self._memory.steering.hand) or None
+        steering = self._memory.steering
+        return steering.is_learning or bool(steering.hand) or self._has_legs or None
 
     def begin(self, start: Waypoint, failures: int) -> "LevelSearch":
         simulator, rng = self.simulator, self.rng
@@ -85,6 +90,7 @@ class Searches:
             plain = CellSearch(simulator, start, rng)
             if bearings := bearings_of(simulator):
                 informed = HeadingSearch(simulator, start, bearings, self._memory, rng)
+                self._has_legs = posture_of(simulator) is not None
         guided = GuidedSearch(simulator, start, self._adviser, rng) if self._adviser else None
         return LevelSearch(self, start, plain, informed, guided)
 
