@@ -9,7 +9,7 @@ from gym_resetting.experiments.backtrack_hard import arm_run
 from gym_resetting.experiments.base import Experiment, Run
 
 _PPO = Task("FetchPush", 500_000, 20_000, 500_000, 1)
-_HER = Task("FetchPush, SAC with HER", 500_000, 20_000, 500_000)
+_HER = Task("FetchPush, SAC with HER", 500_000, 20_000, 500_000, 1)
 
 
 def sac_with_her(venv: Any, seed: int) -> Any:

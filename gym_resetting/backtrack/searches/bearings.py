@@ -71,7 +71,7 @@ class Course:
         return tuple(moved.round().tolist()), tuple((self.hand // self.width).tolist())
 
 
-class Posture:
+class _Posture:
     """How MuJoCo's walkers stand, compared with how they stood when this was made."""
 
     def __init__(self, data: Any, walkers: np.ndarray) -> None:
@@ -87,13 +87,13 @@ class Posture:
         return self._data.xmat[self._walkers, 6:]
 
 
-def posture_of(simulator: Simulator) -> Posture | None:
+def _posture_of(simulator: Simulator) -> _Posture | None:
     """A walker is a free body with motors. None if the env has none."""
     if (data := simulator.places.simulation) is None:
         return None
     free = data.model.jnt_bodyid[data.model.jnt_type == _FREE]
     walkers = np.intersect1d(free, _driven(data.model))
-    return Posture(data, walkers) if len(walkers) else None
+    return _Posture(data, walkers) if len(walkers) else None
 
 
 def _driven(model: Any) -> np.ndarray:
@@ -109,7 +109,8 @@ class ByGoalDict:
     """
 
     def __init__(self, simulator: Simulator) -> None:
-        self._ear, self._posture = simulator.goals, posture_of(simulator)
+        self._ear, self._posture = simulator.goals, _posture_of(simulator)
+        self.has_legs = self._posture is not None
 
     def now(self) -> Bearing | None:
         if (goal := self._ear.latest) is None or (self._posture and self._posture.has_fallen):
@@ -121,6 +122,8 @@ class ByGoalDict:
 
 class ByJoints:
     """An object is a jointed thing that no motor drives. The hand is welded to a mocap body."""
+
+    has_legs = False
 
     def __init__(self, data: Any) -> None:
         self._data, model = data, data.model

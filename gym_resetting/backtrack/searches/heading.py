@@ -18,6 +18,7 @@ from gym_resetting.foreign.stack import time_limit
 
 # In widths of a cell: for a try from a cell, for one with the object there, and for all the time.
 _COST_OF_A_TRY, _COST_OF_A_TRY_NEARBY, _COST_OF_TIME = 3.0, 0.9, 30.0
+_RESTLESSNESS_ON_LEGS = 3.0  # Times the cost of tries, since a walker fills a dead end slowly.
 _SWAP_PER_TRY = 0.02  # A cell's state may be a poor one to leave, so a visit may replace it.
 _EARLIER = 0.9
 _RETRACES, _MOST_CUTS = 8, 10  # Tries at a new level, and at shortening a way.
@@ -67,7 +68,8 @@ class HeadingSearch:
     ) -> None:
         self._simulator, self._start, self._rng = simulator, start, rng
         self._bearings, self._memory, self._steering = bearings, memory, memory.steering
-        self._strokes = Strokes(simulator.action_space, memory.steering, rng)
+        self._strokes = Strokes(simulator.action_space, memory.steering, rng, bearings.has_legs)
+        self._restlessness = _RESTLESSNESS_ON_LEGS if bearings.has_legs else 1.0
         self._limit = time_limit(simulator.keeper.stack.env)
         self._archive: dict[tuple[Hashable, Hashable], _Node] = {}
         self._tries: collections.Counter[Hashable] = collections.Counter()
@@ -155,7 +157,7 @@ class HeadingSearch:
 
     def _cost_now(self, cell: tuple[Hashable, Hashable]) -> float:
         tries = _COST_OF_A_TRY * self._tries[cell] + _COST_OF_A_TRY_NEARBY * self._tries[cell[0]]
-        return self._archive[cell].cost + tries
+        return self._archive[cell].cost + self._restlessness * tries
 
     def _kept(
         self, course: Course, outcome: Outcome, depth: int, parent: _Node, marks: list[Mark]

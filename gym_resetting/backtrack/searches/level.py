@@ -7,7 +7,7 @@ import numpy as np
 
 from gym_resetting.backtrack.diagnosis import Sightings, likely_cause
 from gym_resetting.backtrack.guide import Adviser, Guide
-from gym_resetting.backtrack.searches.bearings import bearings_of, posture_of
+from gym_resetting.backtrack.searches.bearings import bearings_of
 from gym_resetting.backtrack.searches.best_first import GraphSearch
 from gym_resetting.backtrack.searches.cells import CellSearch
 from gym_resetting.backtrack.searches.errands import Effects, ErrandSearch
@@ -90,7 +90,7 @@ class Searches:
             plain = CellSearch(simulator, start, rng)
             if bearings := bearings_of(simulator):
                 informed = HeadingSearch(simulator, start, bearings, self._memory, rng)
-                self._has_legs = posture_of(simulator) is not None
+                self._has_legs = bearings.has_legs
         guided = GuidedSearch(simulator, start, self._adviser, rng) if self._adviser else None
         return LevelSearch(self, start, plain, informed, guided)
 

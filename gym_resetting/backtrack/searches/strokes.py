@@ -16,13 +16,17 @@ _SCATTER, _BEHIND, _WITHIN_REACH, _SPEED = 3.0, 2.0, 2.0, 2.0
 _ARRIVED, _STUCK, _IDLE_TRAVEL, _GAIN = 0.25, 0.02, 3.0, 0.5
 _AIMED, _FROM_BEHIND, _ROUNDABOUT, _GRIPS_FIRST = 0.85, 0.5, 0.5, 0.3
 _MISS, _YIELDING = 0.3, 0.3
-_LONGEST_LEG, _LONGEST_HOLD, _SLOW_START = 25, 12, 2
+_LONGEST_LEG, _SLOW_START = 25, 2
+_LONGEST_HOLD, _LONGEST_STRIDE = 12, 4  # Legs get nowhere while their action is held.
 
 
 class Strokes:
-    def __init__(self, space: gym.Space, steering: Steering, rng: np.random.Generator) -> None:
+    def __init__(
+        self, space: gym.Space, steering: Steering, rng: np.random.Generator, has_legs: bool
+    ) -> None:
         self.random = random_actions(space, rng)
         self._steering, self._rng = steering, rng
+        self._longest_hold = _LONGEST_STRIDE if has_legs else _LONGEST_HOLD
 
     def of_a_run(self, course: Course, patience: int) -> Iterator[Any]:
         """Keep `course.now` up to date between the actions."""
@@ -41,7 +45,7 @@ class Strokes:
     def _at_random(self, course: Course, patience: int) -> Iterator[Any]:
         """Held actions, for as long as they come nearer."""
         best, idle = course.distance, 0
-        longest = 2 * math.exp(self._rng.uniform(0, math.log(_LONGEST_HOLD)))
+        longest = 2 * math.exp(self._rng.uniform(0, math.log(self._longest_hold)))
         for action in self.random:
             for _ in range(1 + int(longest * self._rng.random())):
                 yield action
