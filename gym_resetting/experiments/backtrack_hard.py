@@ -17,6 +17,7 @@ GRIDS = (
     Task("MultiRoom-N12-S10", 300_000, 10_000, 210_000, 1),
     Task("ObstructedMaze-2Dlh-v0", 1_000_000, 20_000, 800_000, 1),
     Task("ObstructedMaze-2Dlhb-v1", 1_500_000, 50_000, 1_500_000, 1),
+    Task("BlockedUnlockPickup-v0", 500_000, 10_000, 500_000, 1),
 )
 ARMS = (
     Task("door-open", 300_000, 10_000, 180_000, 1),

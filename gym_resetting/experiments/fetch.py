@@ -9,7 +9,7 @@ from gym_resetting.experiments.backtrack_hard import arm_run
 from gym_resetting.experiments.base import Experiment, Run
 
 _PPO = Task("FetchPush", 500_000, 20_000, 500_000, 1)
-_HER = Task("FetchPush, SAC with HER", 500_000, 20_000, 500_000, 1)
+_TASK = Task("FetchPush, SAC with HER", 500_000, 20_000, 500_000)
 
 
 def sac_with_her(venv: Any, seed: int) -> Any:
@@ -21,7 +21,7 @@ def sac_with_her(venv: Any, seed: int) -> Any:
         "MultiInputPolicy",
         VecNormalize(venv, norm_reward=False),
         replay_buffer_class=HerReplayBuffer,
-        buffer_size=_HER.steps,
+        buffer_size=_TASK.steps,
         learning_starts=2000,
         gamma=0.95,
         tau=0.05,
@@ -35,11 +35,11 @@ def sac_with_her(venv: Any, seed: int) -> Any:
 
 def _runs() -> dict[str, Run]:
     """HER needs the goal dict and the env's own rewards, so the env is taken as it comes."""
-    run = backtrack.run_of(_HER)
+    run = backtrack.run_of(_TASK)
     env, settings = "gymnasium_robotics:FetchPush-v4", run.settings | {"agent": sac_with_her}
-    her = Run("backtrack-FetchPush-her", env, run.protocols, settings=settings)
+    her = Run("backtrack-FetchPush-her", env, run.protocols, settings=settings, baseline_seeds=1)
     ppo = dataclasses.replace(arm_run(_PPO), env=arms.fetch, env_kwargs={"task": "Push"})
-    return {f"{_PPO.name}, PPO": ppo, _HER.name: her}
+    return {f"{_PPO.name}, PPO": ppo, _TASK.name: her}
 
 
 BACKTRACK_FETCH = Experiment(
@@ -47,6 +47,6 @@ BACKTRACK_FETCH = Experiment(
     3,
     _runs,
     backtrack.figure,
-    lambda results: backtrack.claims_about([_PPO, _HER], results),
+    lambda results: backtrack.claims_about([_PPO, _TASK], results),
     backtrack.table,
 )

@@ -1,6 +1,7 @@
 """What a plan records of the user's code and values, and the check of it when a sweep resumes."""
 
 import contextlib
+import warnings
 from typing import Any
 
 from gym_resetting._identity import digest
@@ -36,7 +37,9 @@ def _witness(job: Job) -> dict[str, str]:
         if callable(job.agent):
             from gym_resetting.sb3.models import build_model  # Needs torch.
 
-            model = build_model(job.agent, job.hyperparameters, [env], 0, job.schedule.steps)
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")  # They would be about one copy, not a run's.
+                model = build_model(job.agent, job.hyperparameters, [env], 0, job.schedule.steps)
             _note_model(witness, model)
     return witness.parts
 
