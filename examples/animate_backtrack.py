@@ -30,30 +30,35 @@ class Trail(gym.Wrapper):
 
 
 class Story(gym.Wrapper):
-    """Sorts the first level's steps into those of the search and those of the learner."""
+    """Keeps the first search, and the learner's restarts in that level, but no failed drill."""
 
     def __init__(self, env, trail):
         super().__init__(env)
         self.trail, self.search, self.segments, self.current = trail, [], [], []
-        self.picture, self.over = None, False
+        self.picture, self.first_layout, self.is_in_first_level = None, None, False
+
+    def reset(self, **kwargs):
+        observation, info = self.env.reset(**kwargs)
+        grid = self.unwrapped.grid
+        layout = [thing and thing.type for thing in grid.grid]
+        if self.picture is None and not info["from_start"]:
+            self.picture, self.first_layout = grid.render(32, agent_pos=(-1, -1)), layout
+        self.is_in_first_level, self.current = layout == self.first_layout, []
+        return observation, info
 
     def step(self, action):
         self.trail.moves.clear()
         result = _, reward, terminated, truncated, info = self.env.step(action)
-        self.over |= bool(self.segments) and info["from_start"]
-        if not self.over and not info["from_start"]:
-            if self.picture is None:
-                self.picture = self.unwrapped.grid.render(32, agent_pos=(-1, -1))
+        if self.is_in_first_level:
             self.current.append(self.trail.moves[0])
-            if terminated or truncated:
+            if terminated or (truncated and len(self.current) > 2):
                 self.segments.append((self.current, reward > 0))
-                self.current = []
-        elif not self.over and truncated and info["search_steps"]:
+        elif self.picture is None and truncated and info["search_steps"]:
             self.search = [after for _, after in self.trail.moves[1:]]
         return result
 
 
-def main(steps=8000, path="backtrack.gif", frames=25):
+def main(steps=30_000, path="backtrack.gif", frames=25):
     trail = Trail(gym.make("MiniGrid-MultiRoom-N4-S5-v1"))
     encoded = gym.wrappers.FlattenObservation(ImgObsWrapper(OneHotPartialObsWrapper(trail)))
     story = Story(BacktrackWrapper(encoded), trail)
@@ -73,7 +78,7 @@ def main(steps=8000, path="backtrack.gif", frames=25):
         ax.plot(*cells[0], "w*", ms=12, zorder=3)
         if frame < frames:
             ax.plot(*cells[: searched[frame]].T, "s", color="#56B4E9", ms=8, alpha=0.25)
-            ax.set_title(f"Search from the star: {searched[frame]:,} steps")
+            ax.set_title(f"Search from the star: step {searched[frame]:,}")
             return
         index = shown[min(frame - frames, len(shown) - 1)]
         moves, won = story.segments[index]
