@@ -18,6 +18,7 @@ from gym_resetting.experiments import (
     reproduction,
     sharp,
     suite,
+    windycliff,
 )
 
 GRID = "GridWorld-v0 --env-kwargs size=7 start=(1,1) goal=(5,5)"
@@ -132,7 +133,11 @@ def test_reproduce_gridworld_and_share_its_runs(run, tmp_path):
         ("protocols-dqn", 1100),
     ],
 )
-def test_a_run_too_short_to_converge_is_drawn_and_called_inconclusive(run, tmp_path, name, steps):
+def test_a_run_too_short_to_converge_is_drawn_and_called_inconclusive(
+    run, tmp_path, monkeypatch, name, steps
+):
+    monkeypatch.setattr(windycliff, "_GAMMAS", (0.5, 0.99))  # Each costs a sweep of a large grid.
+    monkeypatch.setattr(windycliff, "_RATES", (0.001, 0.003))
     run(f"reproduce {name} --seeds 1 --steps {steps} --out a")
     assert set(verdicts(tmp_path / f"a/{name}-claims.csv").values()) == {"inconclusive"}
     assert (tmp_path / f"a/{name}.png").exists()
