@@ -1,7 +1,6 @@
 import gc
 import importlib.util
 import os
-import warnings
 
 import pytest
 
@@ -30,9 +29,12 @@ if importlib.util.find_spec("torch") is None:
     collect_ignore = [f"test_{name}.py" for name in NEED_EXTRAS]
 
 
+def pytest_collection_finish():
+    gc.freeze()  # Else each full collection walks all of torch, which takes half a second.
+
+
 @pytest.fixture(autouse=True)
 def no_garbage_of_earlier_tests(request):
     """What they left open warns when it is collected, which would fail a test that forbids that."""
     if any("error" in mark.args for mark in request.node.iter_markers("filterwarnings")):
-        with warnings.catch_warnings(action="ignore", category=ResourceWarning):
-            gc.collect()
+        gc.freeze()

@@ -117,11 +117,13 @@ def test_memoryless_times_rarely_get_a_yes():
     assert sum(advise(rng.geometric(0.001, 200)).helps is True for _ in range(20)) <= 2
 
 
-@pytest.mark.parametrize(("min_position", "helps"), [(-1.7, True), (-1.2, None)])
-def test_mountaincar_advice(min_position, helps):
+@pytest.mark.parametrize(
+    ("min_position", "budget", "helps"), [(-1.7, 5_000_000, True), (-1.2, 2_000_000, None)]
+)
+def test_mountaincar_advice(min_position, budget, helps):
     env = gym.make("MountainCarExtended-v0", min_position=min_position).unwrapped
-    advice = advise(env, budget=5_000_000, workers=1)
-    assert advice.helps is helps
+    advice = advise(env, budget=budget, workers=1)
+    assert advice.helps is helps and advice.successes >= 20  # Enough for an answer.
     assert not helps or 3e-5 < advice.rate < 1e-3
     assert json.loads(json.dumps(advice.to_dict(), allow_nan=False))["helps"] is helps
     assert advice.plot().lines

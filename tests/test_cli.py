@@ -5,7 +5,7 @@ import sys
 import pytest
 from click.testing import CliRunner
 
-from gym_resetting import load_sweep, sweep
+from gym_resetting import SweepResult, load_sweep, sweep
 from gym_resetting._checks import optional_module
 from gym_resetting.analysis.intervals import Interval
 from gym_resetting.cli import main
@@ -34,6 +34,12 @@ def run(tmp_path, monkeypatch):
         return result.output
 
     return invoke
+
+
+@pytest.fixture
+def without_reports_of_single_sweeps(monkeypatch):
+    """An experiment has a figure of its own, and one for each of its sweeps takes a second."""
+    monkeypatch.setattr(SweepResult, "write_report", lambda self, folder: None)
 
 
 def test_sweep_then_report(run, tmp_path):
@@ -103,6 +109,7 @@ def verdicts(path):
         return {row["claim"]: row["verdict"] for row in csv.DictReader(file)}
 
 
+@pytest.mark.usefixtures("without_reports_of_single_sweeps")
 def test_reproduce_gridworld_and_share_its_runs(run, tmp_path):
     assert run("reproduce gridworld --seeds 16 --out a").startswith("Estimated time")
     assert verdicts(tmp_path / "a/gridworld-claims.csv")["Resetting speeds up learning"] == "holds"
@@ -228,6 +235,7 @@ def test_a_mistake_in_the_users_file_gets_one_line(
     assert message in run(f"{command} mine.py:make", succeeds=False)
 
 
+@pytest.mark.usefixtures("without_reports_of_single_sweeps")
 def test_reproduce_backtrack_draws_every_task(run, tmp_path, monkeypatch):
     for package in ("stable_baselines3", "minigrid", "gymnasium_robotics"):
         pytest.importorskip(package)

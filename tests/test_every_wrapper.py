@@ -29,6 +29,12 @@ def drawn():
     return small_grid(render_mode="rgb_array", max_episode_steps=99)
 
 
+def hurried():
+    env = drawn()
+    env.unwrapped.metadata = env.metadata | {"render_fps": 10_000}  # A window waits for its frames.
+    return env
+
+
 def image():
     return w.AddRenderObservation(drawn())
 
@@ -79,7 +85,7 @@ CASES = {
     "ObstructView": (drawn, lambda env: w.ObstructView(env, 0.1, 2)),
     "RenderCollection": (drawn, w.RenderCollection),
     "RecordVideo": (drawn, lambda env: w.RecordVideo(env, "videos", lambda episode: False)),
-    "HumanRendering": (drawn, w.HumanRendering),
+    "HumanRendering": (hurried, w.HumanRendering),
     "ArrayConversion": (car, lambda env: w.ArrayConversion(env, np, np)),
     "NumpyToTorch": (car, lambda env: FromTorch(w.NumpyToTorch(env))),
     "Monitor": (car, Monitor),
