@@ -118,7 +118,7 @@ def test_memoryless_times_rarely_get_a_yes():
 
 
 @pytest.mark.parametrize(
-    ("min_position", "budget", "helps"), [(-1.7, 5_000_000, True), (-1.2, 2_000_000, None)]
+    ("min_position", "budget", "helps"), [(-1.7, 4_000_000, True), (-1.2, 2_000_000, None)]
 )
 def test_mountaincar_advice(min_position, budget, helps):
     env = gym.make("MountainCarExtended-v0", min_position=min_position).unwrapped

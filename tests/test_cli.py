@@ -5,9 +5,10 @@ import sys
 import pytest
 from click.testing import CliRunner
 
-from gym_resetting import SweepResult, load_sweep, sweep
+from gym_resetting import load_sweep, sweep
 from gym_resetting._checks import optional_module
 from gym_resetting.analysis.intervals import Interval
+from gym_resetting.api.sweep import SweepResult
 from gym_resetting.cli import main
 from gym_resetting.cli.parsing import split_protocols
 from gym_resetting.experiments import (
@@ -141,8 +142,10 @@ def test_reproduce_gridworld_and_share_its_runs(run, tmp_path):
     ],
 )
 def test_a_run_too_short_to_converge_is_drawn_and_called_inconclusive(
-    run, tmp_path, monkeypatch, name, steps
+    run, tmp_path, monkeypatch, request, name, steps
 ):
+    if name in ("sharp", "exploration", "mountaincar-controls"):  # Their sweeps are like others'.
+        request.getfixturevalue("without_reports_of_single_sweeps")
     monkeypatch.setattr(windycliff, "_GAMMAS", (0.5, 0.99))  # Each costs a sweep of a large grid.
     monkeypatch.setattr(windycliff, "_RATES", (0.001, 0.003))
     run(f"reproduce {name} --seeds 1 --steps {steps} --out a")

@@ -106,8 +106,9 @@ def advise_from_runs(runs: Runs, seed: int) -> SearchAdvice:
     draws = [counts, *rng.multinomial(counts.sum(), shares, _RESAMPLES).reshape(-1, *counts.shape)]
     with np.errstate(divide="ignore", invalid="ignore"):
         likely = np.array([means(_Law(steps, draw)) for draw in draws])
-        # The least that resetting can gain: every stopped run was about to end.
-        least = np.array([means(_Law(steps, draw, tail=1.0)) for draw in draws])
+        least = likely
+        if counts[STOPPED].any():  # The least that resetting can gain: each was about to end.
+            least = np.array([means(_Law(steps, draw, tail=1.0)) for draw in draws])
         speedups = _speedups(likely, least, _tail_is_open(steps, counts))
     by_rate, by_period = slice(len(rates)), slice(len(rates), None)
     rate = _choose(likely[:, 1:][:, by_rate], speedups[by_rate])
