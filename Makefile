@@ -13,6 +13,7 @@ lint: .venv/ready
 	$(DEV)/ruff check .
 	$(DEV)/ruff format --check .
 	$(DEV)/mypy
+	$(DEV)/lint-imports --no-cache
 
 docs: .venv/ready
 	$(DEV)/mkdocs build --strict

@@ -10,7 +10,7 @@ from benchmarks.puzzles import Hanoi, SlidingTiles, Sokoban, optimum
 from gym_resetting import BacktrackWrapper
 from gym_resetting.backtrack.finding import DEFAULT_BUDGET, Level, search_level
 from gym_resetting.experiments.backtrack import point_maze
-from gym_resetting.foreign.naming import as_env
+from gym_resetting.making.naming import as_env
 
 SEEDS = range(100, 105)
 DISCRETE = {

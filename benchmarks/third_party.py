@@ -11,7 +11,7 @@ import numpy as np
 from benchmarks.snapshots import cost
 from benchmarks.timing import use_one_core
 from gym_resetting import ResetWrapper, restore, snapshot
-from gym_resetting.foreign.stack import same_values
+from gym_resetting.spaces.values import same_values
 
 TRIALS, STEPS = 10, 30
 
@@ -112,7 +112,7 @@ def by_replay(wrapper):
     for trial in range(TRIALS):
         actions, walks = [wrapper.action_space.sample() for _ in range(5 * STEPS)], []
         for seed in (trial, trial + TRIALS, trial):
-            wrapper._keeper.begin_level(seed)
+            wrapper._director.keeper.begin_level(seed)
             walks.append(walk(wrapper.env, actions))
         agreed += same_values(walks[0], walks[2])
     return "none", f"{agreed} of {TRIALS}", "refused"
@@ -128,8 +128,10 @@ def main():
         wrapper = ResetWrapper(make(), "backtrack", "truncate")
         wrapper.reset(seed=0)
         wrapper.action_space.seed(0)
-        cells = by_replay(wrapper) if wrapper._keeper.uses_replay else by_snapshot(wrapper.env)
-        rows.append(f"| {name} | {wrapper._keeper.way.name} | {' | '.join(cells)} |")
+        cells = (
+            by_replay(wrapper) if wrapper._director.keeper.uses_replay else by_snapshot(wrapper.env)
+        )
+        rows.append(f"| {name} | {wrapper._director.keeper.way.name} | {' | '.join(cells)} |")
     print("\n".join(rows))
 
 

@@ -3,15 +3,21 @@
 import contextlib
 import hashlib
 import pickle
+import sys
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numba
-from numba.core import caching, ccallback, sigutils
+from numba.core import caching, ccallback, event, sigutils
+from tqdm.auto import tqdm
 
 # Compiled code calls nothing in these, so editing them costs no recompilation.
-_NEVER_COMPILED = {"api", "cli", "experiments", "foreign", "plots", "sb3", "sweeps", "wrappers"}
+_NEVER_COMPILED = {
+    *("api", "backtrack", "cli", "experiments", "making", "plots", "sb3", "snapshots", "spaces"),
+    *("stack", "success", "sweeps", "wrappers"),
+}
+_SLOW_TO_COMPILE = ("gym_resetting.engines.", "gym_resetting.analysis.")
 
 
 def _source_stamp() -> bytes:
@@ -68,6 +74,29 @@ def jit(**options: Any) -> Callable[[Callable[..., Any]], Any]:
         return compiled
 
     return compile_lazily
+
+
+class _Announcer(event.Listener):
+    has_spoken = False
+
+    def on_start(self, started: Any) -> None:
+        module = started.data["dispatcher"].py_func.__module__ or ""
+        if module.startswith(_SLOW_TO_COMPILE) and not self.has_spoken:
+            self.has_spoken = True
+            tqdm.write(
+                "Compiling for this machine, which takes up to half a minute. Later runs reuse it.",
+                file=sys.stderr,
+            )
+
+    def on_end(self, ended: Any) -> None:
+        pass
+
+
+def announcing_compilation(shown: bool = True) -> contextlib.AbstractContextManager[Any]:
+    """Say so, once, if the block has to compile, since a progress bar stands still meanwhile."""
+    if not shown:
+        return contextlib.nullcontext()
+    return event.install_listener("numba:compile", _Announcer())
 
 
 def c_function(function: Callable[..., Any], signature: Any, cached: bool) -> Any:

@@ -12,7 +12,7 @@ from gym_resetting import Backtrack, QLearner, ResetWrapper, VectorResetWrapper,
 from gym_resetting.backtrack.schedule import Practice
 from gym_resetting.backtrack.searches import level
 from gym_resetting.backtrack.simulator import Waypoint
-from gym_resetting.foreign.encodings import OneHotView
+from gym_resetting.making.encodings import OneHotView
 from gym_resetting.snapshots.ways import Place
 from tests.helpers import (
     Corridor,

@@ -10,7 +10,7 @@ import pytest
 from click.testing import CliRunner
 
 from gym_resetting.cli import main
-from gym_resetting.experiments import arms, reproduction, searching
+from gym_resetting.experiments import arms, backtrack_search, reproduction
 from tests.helpers import Corridor, Lock, tiny_sweep
 
 LEARNING = ["backtrack-grids", "backtrack-arms", "backtrack-fetch", "backtrack-defaults"]
@@ -27,10 +27,10 @@ def in_an_empty_folder(tmp_path, monkeypatch):
 
 def test_the_search_experiment_counts_routes_beside_random_actions_and_resumes(monkeypatch):
     def task(kind, goal):
-        return searching.Task(lambda: gym.wrappers.TimeLimit(kind(goal), 40), 1500)
+        return backtrack_search.Task(lambda: gym.wrappers.TimeLimit(kind(goal), 40), 1500)
 
     tasks = {"easy": task(Corridor, 2), "lock": task(Lock, 15), "none": task(Lock, 99)}
-    monkeypatch.setattr(searching, "TASKS", tasks)
+    monkeypatch.setattr(backtrack_search, "TASKS", tasks)
 
     def table():
         assert reproduce("backtrack-search --seeds 2 --workers 1 --out a").exit_code == 0

@@ -15,10 +15,10 @@ from gym_resetting.experiments import (
     backtrack,
     claims,
     gridworld,
+    protocol_tasks,
     protocols,
     reproduction,
     sharp,
-    suite,
     windycliff,
 )
 
@@ -154,7 +154,7 @@ def test_a_run_too_short_to_converge_is_drawn_and_called_inconclusive(
 
 
 def test_reproduce_protocols(run, tmp_path, monkeypatch):
-    near = next(task for task in suite.TASKS if task.name == "grid-30-24")
+    near = next(task for task in protocol_tasks.TASKS if task.name == "grid-30-24")
     monkeypatch.setattr(
         protocols, "TASKS", [near._replace(name=n) for n in ("grid-120-40", "windy-300-20")]
     )

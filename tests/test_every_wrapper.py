@@ -11,10 +11,10 @@ from stable_baselines3.common import atari_wrappers as sb3
 from stable_baselines3.common.monitor import Monitor
 
 from gym_resetting import QLearner, ResetWrapper, SharpResetWrapper, restore, snapshot
-from gym_resetting.foreign.catalogue import Does, listed_as
-from gym_resetting.foreign.copies import copy_for_tests
-from gym_resetting.foreign.counters import reset_afresh
-from gym_resetting.foreign.stack import same_values
+from gym_resetting.making.copies import copy_for_tests
+from gym_resetting.spaces.values import same_values
+from gym_resetting.stack.catalogue import Does, listed_as
+from gym_resetting.stack.inner_wrappers import reset_afresh
 from gym_resetting.wrappers.order import check_wrapper_order
 from tests.helpers import Corridor, real, reset_steps, run, small_grid, some_actions
 

@@ -10,9 +10,9 @@ import numpy as np
 import pytest
 
 from gym_resetting import QLearner, ResetWrapper, snapshot
-from gym_resetting.foreign.stack import same_values
 from gym_resetting.snapshots.keeper import Keeper
 from gym_resetting.snapshots.ways import ByReplay, BySnapshot
+from gym_resetting.spaces.values import same_values
 from tests.helpers import (
     TAXI,
     Lock,
@@ -62,7 +62,7 @@ def test_replay_is_told_and_counted_and_gives_true_steps(mode, caplog):
         seen = drive(env, 3000, lambda x: 1 if x % 5 == 4 else x % 3)
     assert len(caught) == 1 and "goes back by replay" in caplog.text
     assert practised(seen) > 1000 and inner.total_steps == 3000
-    assert len(steps) == 3000 + own_steps(seen) + env._keeper.unreported_steps()
+    assert len(steps) == 3000 + own_steps(seen) + env._director.keeper.unreported_steps()
     assert all(reward == (x == 15) for x, reward, _ in seen)
 
 

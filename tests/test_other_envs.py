@@ -18,11 +18,11 @@ from gym_resetting import (
     advise,
     first_passage,
 )
-from gym_resetting.foreign.copies import copy_for_tests
-from gym_resetting.foreign.encodings import default_encoding
-from gym_resetting.foreign.naming import as_env
-from gym_resetting.foreign.shipping import packed, unpacked
-from gym_resetting.foreign.stack import same_values
+from gym_resetting.making.copies import copy_for_tests
+from gym_resetting.making.encodings import default_encoding
+from gym_resetting.making.naming import as_env
+from gym_resetting.spaces.values import same_values
+from gym_resetting.sweeps.code_for_workers import packed, unpacked
 from gym_resetting.sweeps.plan import plan_sweep
 from tests.helpers import Corridor, real, run, same_numbers, some_actions, tiny_sweep
 

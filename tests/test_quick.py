@@ -5,9 +5,9 @@ import pytest
 from scipy import stats
 
 from gym_resetting import load_sweep, sweep
-from gym_resetting.foreign.success import SuccessWatch
 from gym_resetting.learners.evaluation import evaluate
 from gym_resetting.learners.target import Target
+from gym_resetting.success.rule import SuccessWatch
 from tests.helpers import SMALL_CLIFF, Corridor, quick_sweep
 
 

@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 from gym_resetting import ResetWrapper, restore, snapshot
-from gym_resetting.foreign.copies import copy_env
-from gym_resetting.foreign.stack import same_values
+from gym_resetting.making.copies import copy_env
+from gym_resetting.spaces.values import same_values
 from tests.helpers import Lock, backtracking, drive, own_steps, practised, real, run, some_actions
 from tests.test_snapshots import assert_replays
 

@@ -6,8 +6,8 @@ import pytest
 from gymnasium.wrappers import TimeLimit, TransformReward
 
 from gym_resetting import QLearner, ResetWrapper, advise, first_passage, sweep
-from gym_resetting.foreign.models import model_of
-from gym_resetting.foreign.success import SuccessWatch
+from gym_resetting.making.tabular_model import model_of
+from gym_resetting.success.rule import SuccessWatch
 from tests.helpers import (
     CLIFF_WALKING,
     Corridor,

@@ -11,9 +11,9 @@ from scipy import stats
 
 from gym_resetting import Protocol, first_passage, parse_protocol, sweep, value_front_distance
 from gym_resetting.engines.tabular.engine import TabularEngine
-from gym_resetting.foreign.models import model_of
 from gym_resetting.learners.curves import Schedule
 from gym_resetting.learners.q_learner import QSettings
+from gym_resetting.making.tabular_model import model_of
 from tests.helpers import small_cliff, small_grid
 from tests.reference import CONVERGENCE
 
@@ -136,7 +136,7 @@ def test_works_with_no_writable_cache():
         "caching._CacheLocator.ensure_cache_path = refuse\n"
         "import gym_resetting as gr\n"
         "from gym_resetting.engines.shared import clock\n"
-        "assert clock.can_compile(gr.parse_protocol('auto'))\n"
+        "assert clock.try_to_compile(gr.parse_protocol('auto'))\n"
         "assert clock.advance.stats.cache_path is None\n"
         "print(gr.first_passage('FrozenLake-v1').median)"
     )

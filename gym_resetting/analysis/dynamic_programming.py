@@ -9,8 +9,8 @@ import numpy as np
 from scipy import sparse
 
 from gym_resetting import _checks
-from gym_resetting.foreign.models import require_model
-from gym_resetting.foreign.naming import EnvLike, as_env
+from gym_resetting.making.naming import EnvLike, as_env
+from gym_resetting.making.tabular_model import require_model
 from gym_resetting.model import TabularModel
 
 _TOLERANCE = 1e-13

@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gym_resetting.foreign.models import require_model
-from gym_resetting.foreign.naming import EnvLike, as_env
+from gym_resetting.making.naming import EnvLike, as_env
+from gym_resetting.making.tabular_model import require_model
 from gym_resetting.model import TabularModel
 
 

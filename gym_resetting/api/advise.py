@@ -11,18 +11,19 @@ from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
 from gym_resetting import _checks, plots
-from gym_resetting.analysis.advising import from_samples, rollouts
+from gym_resetting.analysis.advising import from_samples
 from gym_resetting.analysis.advising.answer import SearchAdvice
 from gym_resetting.analysis.advising.from_model import advise_from_model
-from gym_resetting.foreign.copies import copy_for_tests
-from gym_resetting.foreign.models import model_of
-from gym_resetting.foreign.naming import EnvLike, WrapperLike
-from gym_resetting.foreign.probe import probe
-from gym_resetting.foreign.randomness import GlobalStreams
-from gym_resetting.foreign.recipe import recipe_for
-from gym_resetting.foreign.stack import time_limit
-from gym_resetting.foreign.success import SuccessLike, checked_success
+from gym_resetting.api import rollouts
+from gym_resetting.making.copies import copy_for_tests
+from gym_resetting.making.factory import factory_for
+from gym_resetting.making.naming import EnvLike, WrapperLike
+from gym_resetting.making.tabular_model import model_of
+from gym_resetting.making.trial_walk import trial_walk
 from gym_resetting.protocols.text_form import format_number
+from gym_resetting.spaces.randomness import GlobalStreams
+from gym_resetting.stack.layers import time_limit
+from gym_resetting.success.rule import SuccessLike, checked_success
 from gym_resetting.wrappers.order import reset_wrappers
 
 
@@ -147,12 +148,12 @@ def advise(
     if censored is not None:
         raise ValueError("censored goes with times, not with env")
     with GlobalStreams(seed).in_use():
-        make = recipe_for(env, env_kwargs, wrappers)
+        make = factory_for(env, env_kwargs, wrappers)
         sample = make()
         if resetters := reset_wrappers(sample):
             success = success or resetters[0].success_rule
-            make = recipe_for(sample := copy_for_tests(sample))
-        model, seen = model_of(sample, success), probe(sample, success)
+            make = factory_for(sample := copy_for_tests(sample))
+        model, seen = model_of(sample, success), trial_walk(sample, success)
     if model is not None:
         return dataclasses.replace(Advice(**vars(advise_from_model(model))), success=seen.success)
     limit = time_limit(sample)

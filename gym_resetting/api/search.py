@@ -19,9 +19,9 @@ from gym_resetting._progress import Bar, Slot, meter, reporting_to
 from gym_resetting.backtrack.finding import Finding, search_level
 from gym_resetting.backtrack.route import Route
 from gym_resetting.backtrack.searches.level import ROOM_ALONE, SEARCH_BYTES
-from gym_resetting.foreign.shipping import packed, unpacked
-from gym_resetting.foreign.success import SuccessLike
 from gym_resetting.snapshots.ways import Level
+from gym_resetting.success.rule import SuccessLike
+from gym_resetting.sweeps.code_for_workers import packed, unpacked
 
 _MOST_LEVELS = 100_000
 _REMEDY = "raise --budget, or in Python give find_route a guide or a cell function"

@@ -10,11 +10,11 @@ from gym_resetting import plots
 from gym_resetting._files import write_csv
 from gym_resetting.backtrack.demonstrations import RoutesLike
 from gym_resetting.backtrack.guide import Guide
-from gym_resetting.foreign.naming import EnvLike, WrapperLike
-from gym_resetting.foreign.success import SuccessLike
+from gym_resetting.making.naming import EnvLike, WrapperLike
 from gym_resetting.plots import style
 from gym_resetting.protocols import Protocol
 from gym_resetting.snapshots.setters import StateSetter
+from gym_resetting.success.rule import SuccessLike
 from gym_resetting.sweeps import summary, verdict
 from gym_resetting.sweeps.data import SweepData
 from gym_resetting.sweeps.job import AgentLike

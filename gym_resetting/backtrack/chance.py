@@ -3,8 +3,8 @@
 from collections.abc import Hashable
 from typing import Any
 
-from gym_resetting.foreign.values import bytes_in, hash_of
 from gym_resetting.snapshots.state import Snapshot
+from gym_resetting.spaces.values import bytes_in, hash_of
 
 
 class StreamPool:

@@ -20,9 +20,9 @@ from gym_resetting.backtrack.simulator import Waypoint
 from gym_resetting.backtrack.status import BacktrackStatus, Phase, Scores
 from gym_resetting.backtrack.supply import Offer, Supply
 from gym_resetting.backtrack.trials import Trials
-from gym_resetting.foreign.counters import InnerLayers, Start
-from gym_resetting.foreign.success import SuccessWatch
 from gym_resetting.snapshots.ways import CannotReturn
+from gym_resetting.stack.inner_wrappers import InnerLayers, Start
+from gym_resetting.success.rule import SuccessWatch
 
 _PAUSE = 500  # The learner's steps, after a search without a route.
 _LOOK_AGAIN = 20  # Steps between looks at the store, while another copy searches.

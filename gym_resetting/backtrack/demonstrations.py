@@ -12,7 +12,7 @@ from gym_resetting.backtrack.coding import MOST_VALUES
 from gym_resetting.backtrack.files import PathLike, checked_path, read_file
 from gym_resetting.backtrack.route import Route
 from gym_resetting.backtrack.store import Store
-from gym_resetting.foreign.catalogue import package_of
+from gym_resetting.stack.catalogue import package_of
 
 RoutesLike = Route | PathLike | Iterable[Any] | None  # A Minari dataset is iterable too.
 _MINARI = "minari:"

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from gym_resetting.foreign.success import SuccessWatch
+from gym_resetting.success.rule import SuccessWatch
 
 _MOST_FLAGS = 3
 SEEMS_A_WAY = "has found what seems to be a way to success"

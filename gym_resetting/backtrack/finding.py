@@ -20,16 +20,16 @@ from gym_resetting.backtrack.searches.level import ROOM_ALONE, LevelSearch, Sear
 from gym_resetting.backtrack.shortening.effort import Effort
 from gym_resetting.backtrack.shortening.shorten import shortened
 from gym_resetting.backtrack.simulator import Found, Simulator
-from gym_resetting.foreign.catalogue import Does
-from gym_resetting.foreign.counters import InnerLayers
-from gym_resetting.foreign.naming import EnvLike, WrapperLike, as_env
-from gym_resetting.foreign.randomness import GlobalStreams
-from gym_resetting.foreign.stack import layers_that, time_limit
-from gym_resetting.foreign.success import SuccessLike, SuccessWatch, checked_success
+from gym_resetting.making.naming import EnvLike, WrapperLike, as_env
 from gym_resetting.protocols import Backtrack
 from gym_resetting.snapshots.keeper import Keeper
 from gym_resetting.snapshots.walker import OutOfSteps
 from gym_resetting.snapshots.ways import CannotReturn, Level
+from gym_resetting.spaces.randomness import GlobalStreams
+from gym_resetting.stack.catalogue import Does
+from gym_resetting.stack.inner_wrappers import InnerLayers
+from gym_resetting.stack.layers import layers_that, time_limit
+from gym_resetting.success.rule import SuccessLike, SuccessWatch, checked_success
 
 DEFAULT_BUDGET = 100_000
 _PATIENCE, _PATIENCE_IN_MINIGRID = 25_000, 3000  # Steps of shortening without a gain.

@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 import gymnasium as gym
 import numpy as np
 
-from gym_resetting.foreign.stack import Tap, layers, overridden
-from gym_resetting.foreign.values import numbers_in
+from gym_resetting.spaces.values import numbers_in
+from gym_resetting.stack.layers import layers
+from gym_resetting.stack.patching import Tap, overridden
 
 _KEYS = ("achieved_goal", "desired_goal")
 

@@ -6,9 +6,9 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from gym_resetting.foreign.randomness import GlobalStreams
-from gym_resetting.foreign.stack import fits_actions
-from gym_resetting.foreign.values import copied
+from gym_resetting.spaces.randomness import GlobalStreams
+from gym_resetting.spaces.shapes import fits_actions
+from gym_resetting.spaces.values import copied
 
 Guide = Callable[[Any], Any]
 

@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 from gym_resetting.backtrack.simulator import Found
-from gym_resetting.foreign.values import hash_of
+from gym_resetting.spaces.values import hash_of
 
 
 class Example(NamedTuple):

@@ -19,10 +19,9 @@ from gym_resetting.backtrack.replaying import NoSuccess, follow_route, steps_to_
 from gym_resetting.backtrack.route import Route
 from gym_resetting.backtrack.simulator import Found, Simulator, Waypoint
 from gym_resetting.backtrack.store import MOST_NAMED, Store
-from gym_resetting.foreign.naming import name_of
-from gym_resetting.foreign.stack import same_values
-from gym_resetting.foreign.values import hash_of
+from gym_resetting.making.naming import name_of
 from gym_resetting.snapshots.ways import CannotReturn, Level
+from gym_resetting.spaces.values import hash_of, same_values
 
 _STEPS_CHECKED_AT_ONCE = 2000  # At the first reset. The other demonstrations wait for their turn.
 _FAILURES_OF_AN_ENV = 3  # After these, routes with that other env's name are not even replayed.

@@ -6,9 +6,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gym_resetting.backtrack.facts import FactReader, Reading
-from gym_resetting.foreign.catalogue import Does, does
-from gym_resetting.foreign.stack import is_minigrid
-from gym_resetting.foreign.values import hash_of, numbers_in
 from gym_resetting.snapshots import atari, bullet, mujoco
 from gym_resetting.snapshots.belonging import RunState
 from gym_resetting.snapshots.comparing import fingerprint
@@ -16,6 +13,9 @@ from gym_resetting.snapshots.journal import Path
 from gym_resetting.snapshots.parts import Opaque, Unsavable
 from gym_resetting.snapshots.state import Snapshot, Stack
 from gym_resetting.snapshots.survey import Survey
+from gym_resetting.spaces.values import hash_of, numbers_in
+from gym_resetting.stack.catalogue import Does, does
+from gym_resetting.stack.layers import is_minigrid
 
 _SMALLEST_PICTURE = 32
 _MOST_OBJECTS_FOR_STAGES = 200  # A stage costs a walk at every step.

@@ -7,10 +7,10 @@ import numpy as np
 
 from gym_resetting.backtrack.route import Route
 from gym_resetting.backtrack.simulator import Found, Simulator, Stops, Waypoint
-from gym_resetting.foreign.stack import fits_actions
-from gym_resetting.foreign.values import hash_of
 from gym_resetting.snapshots.walker import OutOfSteps
 from gym_resetting.snapshots.ways import CannotReturn, Level
+from gym_resetting.spaces.shapes import fits_actions
+from gym_resetting.spaces.values import hash_of
 
 _MOST_STOPS, _MOST_STOP_BYTES = 2000, 128 * 2**20
 _REPLAYS_IN_DOUBT = 10

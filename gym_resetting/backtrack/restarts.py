@@ -3,12 +3,12 @@
 import numpy as np
 
 from gym_resetting.backtrack.simulator import Simulator, Waypoint
-from gym_resetting.foreign.catalogue import Does, does
-from gym_resetting.foreign.counters import InnerLayers, Start
-from gym_resetting.foreign.stack import comes_from, same_values
-from gym_resetting.foreign.values import copied
 from gym_resetting.snapshots import atari
 from gym_resetting.snapshots.ways import CannotReturn
+from gym_resetting.spaces.values import copied, same_values
+from gym_resetting.stack.catalogue import Does, does
+from gym_resetting.stack.inner_wrappers import InnerLayers, Start
+from gym_resetting.stack.layers import comes_from
 
 _TRIES = 8
 _TRUSTED_AFTER, _LOOK_EVERY = 8, 16

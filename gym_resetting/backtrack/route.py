@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from gym_resetting import _checks
-from gym_resetting.foreign.values import copied
+from gym_resetting.spaces.values import copied, same_values
 
 _ACTIONS_SHOWN = 8
 
@@ -51,7 +51,7 @@ class Route:
         return (
             isinstance(other, Route)
             and (self.seed, len(self)) == (other.seed, len(other))
-            and _equal((self.actions, self.options), (other.actions, other.options))
+            and same_values((self.actions, self.options), (other.actions, other.options))
         )
 
     def __hash__(self) -> int:
@@ -61,15 +61,3 @@ class Route:
         actions = repr(self.actions) if len(self) <= _ACTIONS_SHOWN else f"<{len(self)} actions>"
         options = "" if self.options is None else f", options={self.options!r}"
         return f"Route(seed={self.seed}, actions={actions}{options})"
-
-
-def _equal(one: Any, other: Any) -> bool:
-    """Unlike `same_values` it looks inside lists, which in options may be ragged or hold dicts."""
-    if isinstance(one, Mapping) and isinstance(other, Mapping):
-        return one.keys() == other.keys() and all(_equal(one[key], other[key]) for key in one)
-    if isinstance(one, (tuple, list)) or isinstance(other, (tuple, list)):
-        if not (np.iterable(one) and np.iterable(other)):
-            return False
-        return len([*one]) == len([*other]) and all(map(_equal, one, other))
-    left, right = np.asarray(one), np.asarray(other)
-    return np.array_equal(left, right, equal_nan=left.dtype.kind == right.dtype.kind == "f")

@@ -12,14 +12,14 @@ from gym_resetting.backtrack.chance import StreamPool
 from gym_resetting.backtrack.diagnosis import Sightings
 from gym_resetting.backtrack.goals import GoalEar
 from gym_resetting.backtrack.places import Places
-from gym_resetting.foreign.counters import InnerLayers
-from gym_resetting.foreign.guess import NO_STORY, Story
-from gym_resetting.foreign.masks import Mask
-from gym_resetting.foreign.success import SuccessWatch
-from gym_resetting.foreign.values import bytes_in, copied
 from gym_resetting.snapshots.keeper import Keeper
 from gym_resetting.snapshots.state import Snapshot
 from gym_resetting.snapshots.ways import BySnapshot, Level, Place
+from gym_resetting.spaces.action_masks import Mask
+from gym_resetting.spaces.values import bytes_in, copied
+from gym_resetting.stack.inner_wrappers import InnerLayers
+from gym_resetting.success.guess import NO_STORY, Story
+from gym_resetting.success.rule import SuccessWatch
 
 _ACTION_BYTES = 120
 

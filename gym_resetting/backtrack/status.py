@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from gym_resetting.backtrack.schedule import Practice
-from gym_resetting.foreign.guess import GUESS
+from gym_resetting.success.guess import GUESS
 
 Phase = Literal["watching", "searching", "practising", "standing aside"]
 # Steps of practice without a new best, before any route is mastered. A long route is given more.

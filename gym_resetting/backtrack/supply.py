@@ -15,9 +15,9 @@ from gym_resetting.backtrack.route import Route
 from gym_resetting.backtrack.shortening.effort import Effort
 from gym_resetting.backtrack.shortening.shorten import shortened
 from gym_resetting.backtrack.simulator import Found, Waypoint
-from gym_resetting.foreign.stack import time_limit
-from gym_resetting.foreign.values import hash_of
 from gym_resetting.snapshots.ways import CannotReturn
+from gym_resetting.spaces.values import hash_of
+from gym_resetting.stack.layers import time_limit
 
 _CREDIT_BESIDE_DEMONSTRATIONS = 0.25  # They were likely given because a search fails.
 _LEVELS_COMPARED, _SEEDS_TRIED = 8, 32

@@ -246,22 +246,24 @@ def reproduce(
 
     Experiments in one folder share their runs. Repeating a command resumes it.
     """
+    from gym_resetting._jit import announcing_compilation
     from gym_resetting._machine import default_workers
     from gym_resetting.api.sweep import carry_out
-    from gym_resetting.experiments import reproduction, searching
+    from gym_resetting.experiments import backtrack_search, reproduction
     from gym_resetting.experiments.estimate import estimated_core_seconds
     from gym_resetting.sweeps.store import locked
 
     cores = max(1, workers or default_workers(0))
-    _checks.choice("experiment", name, [*reproduction.EXPERIMENTS, searching.NAME])
-    if name == searching.NAME:
+    _checks.choice("experiment", name, [*reproduction.EXPERIMENTS, backtrack_search.NAME])
+    if name == backtrack_search.NAME:
         if scheduler or engine:
             raise click.UsageError(f"{name} trains nothing; leave out --scheduler and --engine")
         with locked(out):
-            click.echo(searching.reproduce(out, seeds, steps, cores))
+            click.echo(backtrack_search.reproduce(out, seeds, steps, cores))
         return
     plans = reproduction.plan_experiments(name, seeds, out, engine, steps)
-    minutes = estimated_core_seconds(plans, 1 if scheduler else cores) / 60
+    with announcing_compilation():
+        minutes = estimated_core_seconds(plans, 1 if scheduler else cores) / 60
     local = "" if scheduler else f", or {minutes / cores:,.1f} minutes on {cores} worker(s)"
     ends_early = any(p.job.stop_at and p.job.engine != "compiled" for p in plans.values())
     local += ", or less, since each run ends when it converges" * ends_early

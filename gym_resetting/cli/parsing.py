@@ -14,8 +14,8 @@ from typing import Any
 import click
 import gymnasium as gym
 
-from gym_resetting.foreign.shipping import is_users_module
 from gym_resetting.protocols.base import REGISTRY
+from gym_resetting.sweeps.code_for_workers import is_users_module
 
 _LIST_OPTIONS = ("--env-kwargs", "--protocols", "--hyperparams")
 _WORDS = {"true": True, "false": False}

@@ -11,9 +11,9 @@ import click
 
 from gym_resetting.api.search import SearchReport, search_levels
 from gym_resetting.backtrack.files import RoutesFile, read_file, write_file
-from gym_resetting.foreign.naming import as_env
-from gym_resetting.foreign.recipe import recipe_for
-from gym_resetting.foreign.success import checked_success
+from gym_resetting.making.factory import factory_for
+from gym_resetting.making.naming import as_env
+from gym_resetting.success.rule import checked_success
 
 
 def run_search(
@@ -30,15 +30,15 @@ def run_search(
     _check_outputs(out, video)
     report, was_interrupted = SearchReport(checked_success(success), out), False
     with contextlib.redirect_stdout(sys.stderr):  # The env may print, and stdout may be JSON.
-        recipe = recipe_for(env, env_kwargs, wrappers)
+        factory = factory_for(env, env_kwargs, wrappers)
         try:
-            for finding in search_levels(recipe, success=report.success, **sizes):
+            for finding in search_levels(factory, success=report.success, **sizes):
                 report.findings.append(finding)
         except KeyboardInterrupt:
             was_interrupted = True
         finally:  # Whatever has happened, finished routes are kept.
             if out is not None and report.routes:
-                write_file(out, RoutesFile(report.routes, recipe.description["name"]))
+                write_file(out, RoutesFile(report.routes, factory.description["name"]))
     if report.findings:
         click.echo(json.dumps(report.to_dict()) if as_json else report)
     for line in report.advice * as_json:

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from gym_resetting.analysis.intervals import Interval, censored_interval, resampled
 from gym_resetting.experiments import claims
 from gym_resetting.experiments.base import Experiment, Results, Run
-from gym_resetting.foreign.naming import as_env
+from gym_resetting.making.naming import as_env
 from gym_resetting.plots import style
 from gym_resetting.sweeps.data import SweepData
 from gym_resetting.sweeps.defaults import MINIGRID_PPO

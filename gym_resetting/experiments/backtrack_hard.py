@@ -10,7 +10,7 @@ import gymnasium as gym
 from gym_resetting.experiments import arms, backtrack
 from gym_resetting.experiments.backtrack import Task
 from gym_resetting.experiments.base import Experiment, Run
-from gym_resetting.foreign.naming import as_env
+from gym_resetting.making.naming import as_env
 
 GRIDS = (
     Task("KeyCorridorS4R3-v0", 500_000, 10_000, 400_000, 1),

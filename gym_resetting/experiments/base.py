@@ -7,7 +7,7 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from gym_resetting.experiments.claims import Claim
-from gym_resetting.foreign.naming import EnvLike
+from gym_resetting.making.naming import EnvLike
 from gym_resetting.protocols import Protocol, Sharp, Stochastic
 from gym_resetting.sweeps.data import SweepData
 

@@ -10,9 +10,9 @@ from gym_resetting.analysis.advising.from_model import advise_from_model
 from gym_resetting.analysis.intervals import Interval, interval, resampled
 from gym_resetting.experiments import claims, mountaincar
 from gym_resetting.experiments.base import Experiment, Results, Run, stochastic
-from gym_resetting.experiments.suite import TASKS
-from gym_resetting.foreign.models import require_model
-from gym_resetting.foreign.naming import as_env
+from gym_resetting.experiments.protocol_tasks import TASKS
+from gym_resetting.making.naming import as_env
+from gym_resetting.making.tabular_model import require_model
 from gym_resetting.plots import style
 from gym_resetting.sweeps.data import SweepData
 

@@ -13,14 +13,14 @@ from gym_resetting.analysis.intervals import FEWEST_SEEDS
 from gym_resetting.api.sweep import SweepResult, load_sweep
 from gym_resetting.experiments import claims
 from gym_resetting.experiments.backtrack import BACKTRACK
+from gym_resetting.experiments.backtrack_defaults import BACKTRACK_DEFAULTS
+from gym_resetting.experiments.backtrack_fetch import BACKTRACK_FETCH
 from gym_resetting.experiments.backtrack_hard import BACKTRACK_ARMS, BACKTRACK_GRIDS
-from gym_resetting.experiments.backtrack_more import BACKTRACK_MORE
+from gym_resetting.experiments.backtrack_imitation import BACKTRACK_IMITATION
+from gym_resetting.experiments.backtrack_learners import BACKTRACK_MORE
 from gym_resetting.experiments.base import Experiment, Results
-from gym_resetting.experiments.default_ppo import BACKTRACK_DEFAULTS
-from gym_resetting.experiments.fetch import BACKTRACK_FETCH
 from gym_resetting.experiments.first_success import FIRST_SUCCESS, FIRST_SUCCESS_CONTROLS
 from gym_resetting.experiments.gridworld import GRIDWORLD
-from gym_resetting.experiments.imitation import BACKTRACK_IMITATION
 from gym_resetting.experiments.mountaincar import CONTROLS, MOUNTAINCAR
 from gym_resetting.experiments.protocols import PROTOCOLS, PROTOCOLS_DQN
 from gym_resetting.experiments.robustness import EXPLORATION, THRESHOLDS

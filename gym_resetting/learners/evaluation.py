@@ -10,9 +10,9 @@ import gymnasium as gym
 import numpy as np
 
 from gym_resetting import _checks
-from gym_resetting.foreign.counters import reset_afresh
-from gym_resetting.foreign.success import SuccessWatch
 from gym_resetting.learners.target import Target
+from gym_resetting.stack.inner_wrappers import reset_afresh
+from gym_resetting.success.rule import SuccessWatch
 from gym_resetting.wrappers.order import reset_wrappers
 
 

@@ -12,8 +12,8 @@ import gymnasium as gym
 
 from gym_resetting import _checks
 from gym_resetting.backtrack.status import BacktrackStatus
-from gym_resetting.foreign.success import Memory, SuccessLike, SuccessWatch
 from gym_resetting.learners.evaluation import Evaluation
+from gym_resetting.success.rule import Memory, SuccessLike, SuccessWatch
 
 VALUE_FRONT_TAG = "resetting/value_front"
 _COUNTS = ("routes_found", "routes_mastered", "search_steps")

@@ -14,15 +14,15 @@ import numpy as np
 
 from gym_resetting import _checks
 from gym_resetting.analysis.value_front import front_distance
-from gym_resetting.foreign.copies import copy_for_tests, share_statistics
-from gym_resetting.foreign.models import model_of
-from gym_resetting.foreign.naming import EnvLike, as_env, name_of
-from gym_resetting.foreign.randomness import GlobalStreams
-from gym_resetting.foreign.success import SuccessLike, SuccessWatch, checked_success
 from gym_resetting.learners import logs, saving
 from gym_resetting.learners.evaluation import Episode, Evaluation, evaluate
 from gym_resetting.learners.indexing import SpaceIndex
 from gym_resetting.learners.target import Target
+from gym_resetting.making.copies import copy_for_tests, share_statistics
+from gym_resetting.making.naming import EnvLike, as_env, name_of
+from gym_resetting.making.tabular_model import model_of
+from gym_resetting.spaces.randomness import GlobalStreams
+from gym_resetting.success.rule import SuccessLike, SuccessWatch, checked_success
 from gym_resetting.wrappers import order
 
 

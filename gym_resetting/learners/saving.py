@@ -13,8 +13,8 @@ import numpy as np
 from gym_resetting import _checks
 from gym_resetting._archives import DAMAGE, declared_bytes, read_array, write_archive
 from gym_resetting._identity import describe
-from gym_resetting.foreign.naming import as_env
-from gym_resetting.foreign.stack import altering_wrappers
+from gym_resetting.making.naming import as_env
+from gym_resetting.stack.layers import altering_wrappers
 
 FORMAT_VERSION = 1
 _LONGEST_HEADER = 2**26

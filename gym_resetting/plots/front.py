@@ -11,9 +11,9 @@ from numpy.typing import ArrayLike
 from gym_resetting import _checks
 from gym_resetting.analysis.value_front import front_distance, greedy_values
 from gym_resetting.envs.grids import GridEnv
-from gym_resetting.foreign.naming import as_env
 from gym_resetting.grid import Grid
 from gym_resetting.learners.q_learner import QLearner
+from gym_resetting.making.naming import as_env
 from gym_resetting.plots import style
 
 _MAX_FRAMES = 1000

@@ -15,7 +15,8 @@ from gym_resetting.protocols.periods import PeriodProtocol
 
 def _search_period(progress: Progress) -> float:
     """Grows while no goal is found, and leaves room for the segments that have found one."""
-    without_goal = progress.step - progress.age - progress.goal_step
+    # As of the segment's start. A success that ends no episode may have come since.
+    without_goal = max(0, progress.step - progress.age - progress.goal_step)
     return max(200.0, 10 * math.sqrt(without_goal), 1.3 * progress.goal_age)
 
 

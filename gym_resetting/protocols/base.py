@@ -19,7 +19,7 @@ class Uses(enum.Flag):
     """What a protocol needs besides counts of steps."""
 
     NOTHING = 0
-    GOALS = enum.auto()  # To hear of each success, so the wrapper looks at every step.
+    GOALS = enum.auto()  # To hear of each success.
     VALUES = enum.auto()  # A learner's values, if they are on offer.
     REQUIRED_VALUES = enum.auto()  # It cannot run without them.
     STATES = enum.auto()  # To restart in states of its choice.

@@ -12,13 +12,13 @@ from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv
 
 from gym_resetting import _checks
 from gym_resetting.backtrack.status import BacktrackStatus
-from gym_resetting.foreign.naming import EnvLike, as_env
-from gym_resetting.foreign.recipe import recipe_for
-from gym_resetting.foreign.success import SuccessLike, checked_success
 from gym_resetting.learners import logs
 from gym_resetting.learners.evaluation import TEST_POLICIES, Evaluation
+from gym_resetting.making.factory import factory_for
+from gym_resetting.making.naming import EnvLike, as_env
 from gym_resetting.sb3.testing import MOST_TEST_ENVS, OneCopy, Tester
 from gym_resetting.sb3.vec_env import observation_of, resume_schedules, trace_of
+from gym_resetting.success.rule import SuccessLike, checked_success
 
 
 class _PeriodicCallback(BaseCallback):
@@ -170,7 +170,7 @@ class GreedyEvalCallback(_PeriodicCallback):
             )
             self._envs = [one]
         else:  # Several, so that the episodes of a test can run side by side.
-            make = recipe_for(eval_env, env_kwargs)
+            make = factory_for(eval_env, env_kwargs)
             self._envs = [make() for _ in range(min(self.rollouts, MOST_TEST_ENVS))]
         self.eval_env = self._envs[0]
 

@@ -10,8 +10,8 @@ from stable_baselines3.common.vec_env import VecEnv, VecNormalize, VecTransposeI
 
 from gym_resetting.backtrack.lessons import Example
 from gym_resetting.backtrack.status import BacktrackStatus
-from gym_resetting.foreign.values import bytes_in
 from gym_resetting.sb3.vec_env import batched, observation_of, trace_of, vec_layers
+from gym_resetting.spaces.values import bytes_in
 
 _MOST_STEPS, _MOST_BYTES = 20_000, 256 * 2**20  # The oldest are forgotten.
 _STEPS_CHECKED = 20

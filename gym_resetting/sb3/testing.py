@@ -11,13 +11,13 @@ import numpy as np
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv, unwrap_vec_normalize
 
-from gym_resetting.foreign.copies import share_statistics
-from gym_resetting.foreign.randomness import GlobalStreams
-from gym_resetting.foreign.stack import layers_named
-from gym_resetting.foreign.success import SuccessLike, SuccessWatch
 from gym_resetting.learners.evaluation import Episode, Evaluation, evaluate
 from gym_resetting.learners.target import Target
+from gym_resetting.making.copies import share_statistics
 from gym_resetting.sb3.vec_env import batched, observation_of
+from gym_resetting.spaces.randomness import GlobalStreams
+from gym_resetting.stack.layers import layers_named
+from gym_resetting.success.rule import SuccessLike, SuccessWatch
 
 _EVALUATION_SALT = 0xE7A1
 MOST_TEST_ENVS = 16

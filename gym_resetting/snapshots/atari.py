@@ -5,8 +5,8 @@ import math
 import weakref
 from typing import Any, NamedTuple
 
-from gym_resetting.foreign.values import bytes_in
 from gym_resetting.snapshots.parts import Part
+from gym_resetting.spaces.values import bytes_in
 
 _FRAMES_COMPARED = 4
 _STATE_BYTES = 16_000

@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gym_resetting.foreign.masks import Mask
-from gym_resetting.foreign.stack import same_values
 from gym_resetting.snapshots import bullet
 from gym_resetting.snapshots.comparing import changes, name_of
 from gym_resetting.snapshots.state import Snapshot
 from gym_resetting.snapshots.walker import OutOfSteps, Step, Walker
+from gym_resetting.spaces.action_masks import Mask
+from gym_resetting.spaces.values import same_values
 
 _MOST_SHORT_PIECES = 24
 _MOST_NAMED = 3

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from gym_resetting.foreign.catalogue import package_of
-from gym_resetting.foreign.values import SCALARS
 from gym_resetting.snapshots import mujoco, numeric, parts
 from gym_resetting.snapshots.journal import Entry, Journal, Path
 from gym_resetting.snapshots.parts import Missing
+from gym_resetting.spaces.values import SCALARS
+from gym_resetting.stack.catalogue import package_of
 
 # Attributes of libraries' objects that only repeat, or remember, what is held elsewhere.
 _BOOKKEEPING = {"minigrid": ("cur_pos", "init_pos"), "gymnasium": ("lastaction",)}

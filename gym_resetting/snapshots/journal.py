@@ -8,11 +8,11 @@ import sys
 from collections.abc import Collection, Iterable, Iterator
 from typing import Any, NamedTuple, Protocol
 
-from gym_resetting.foreign.values import SCALARS
 from gym_resetting.snapshots import atari, bullet, code, mujoco
 from gym_resetting.snapshots.kinds import Parts, parts_of
 from gym_resetting.snapshots.numeric import Stream
 from gym_resetting.snapshots.parts import Attributes, Part
+from gym_resetting.spaces.values import SCALARS
 
 _ENTRY_BYTES = 250
 

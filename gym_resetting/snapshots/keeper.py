@@ -8,10 +8,6 @@ import gymnasium as gym
 import numpy as np
 
 from gym_resetting._events import LOG, warn
-from gym_resetting.foreign.counters import Start
-from gym_resetting.foreign.masks import Mask
-from gym_resetting.foreign.outer import calling_wrappers
-from gym_resetting.foreign.randomness import random_actions
 from gym_resetting.snapshots import checks
 from gym_resetting.snapshots.belonging import RunState
 from gym_resetting.snapshots.bullet import WorldChanged
@@ -19,6 +15,10 @@ from gym_resetting.snapshots.state import HOW_TO_ADD, OR_DO_WITHOUT, Snapshot, S
 from gym_resetting.snapshots.survey import Survey, carried_over_resets
 from gym_resetting.snapshots.walker import Walker
 from gym_resetting.snapshots.ways import ByReplay, BySnapshot, Place
+from gym_resetting.spaces.action_masks import Mask
+from gym_resetting.spaces.randomness import random_actions
+from gym_resetting.stack.inner_wrappers import Start
+from gym_resetting.stack.outer_wrappers import calling_wrappers
 
 _FIRST_STEPS, _LATER_STEPS = 24, 8  # Each is taken twice.
 _SHARE, _FREE_STEPS, _LEAST_INTERVAL = 0.01, 100, 2000

@@ -2,7 +2,6 @@
 
 import array
 import collections
-import copy
 import enum
 import functools
 import inspect
@@ -17,13 +16,13 @@ import numpy as np
 from gymnasium.envs.registration import EnvSpec
 
 from gym_resetting.envs.base import GoalEnv
-from gym_resetting.foreign.catalogue import CHECKERS, Does, listed_as, package_of
-from gym_resetting.foreign.values import SCALARS
 from gym_resetting.grid import Grid
 from gym_resetting.model import TabularModel
 from gym_resetting.protocols.restart import SavedState
 from gym_resetting.snapshots import atari, bullet, mujoco, numeric, parts
 from gym_resetting.snapshots.parts import Part
+from gym_resetting.spaces.values import SCALARS, copied_or
+from gym_resetting.stack.catalogue import CHECKERS, Does, listed_as, package_of
 
 Parts = tuple[type[Part], ...]
 OF_THE_RUN = Does.RECORDS | Does.ADAPTS
@@ -43,7 +42,7 @@ _CONSTANT_MODULES = (
     *("operator", "pandas", "numba", "mujoco", "lxml", "xml", "shapely", "gym.spaces"),
     *("dm_env.specs", "dm_control._render", "dm_control.mujoco.index", "dm_control.mjcf.element"),
     *("torch.utils.tensorboard", "gym_resetting.snapshots", "gym_resetting.backtrack"),
-    "gym_resetting.wrappers.backtracking",
+    "gym_resetting.wrappers.backtrack_director",
     *("gym_resetting.learners", "gym_resetting.sb3"),
 )
 _SB3_LEARNERS = ("BaseAlgorithm", "BaseModel", "BaseBuffer", "BaseCallback", "VecEnv", "Logger")
@@ -141,11 +140,12 @@ class OwnState(parts.Weak):
 
     @classmethod
     def read(cls, holder: Any) -> Any:
-        return (_copied_if_possible(holder.save_state()),)
+        state = holder.save_state()
+        return (copied_or(state, state),)  # A copy, so that it can be restored many times.
 
     @classmethod
     def write(cls, holder: Any, contents: Any) -> Any:
-        return holder.load_state(_copied_if_possible(contents[0]))
+        return holder.load_state(copied_or(contents[0], contents[0]))
 
 
 @functools.lru_cache(maxsize=4096)
@@ -208,11 +208,3 @@ def _of_the_present(own: dict[str, Any]) -> list[str]:
     return [name for name in OF_THE_PRESENT if name in own] + [
         name for name in screens if package_of(type(own[name])) == "pygame"
     ]
-
-
-def _copied_if_possible(state: Any) -> Any:
-    """So that a snapshot can be restored many times. A handle that has no copy is kept as it is."""
-    try:
-        return copy.deepcopy(state)
-    except TypeError:
-        return state

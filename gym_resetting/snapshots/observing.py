@@ -13,17 +13,18 @@ from typing import Any, NamedTuple
 import gymnasium as gym
 import numpy as np
 
-from gym_resetting.foreign.catalogue import Does
-from gym_resetting.foreign.counters import Start
-from gym_resetting.foreign.randomness import global_state, random_actions, set_global_state
-from gym_resetting.foreign.stack import Tap, is_library_env, layers_that, overridden, same_values
-from gym_resetting.foreign.values import copied
 from gym_resetting.snapshots import bullet, code, readers
 from gym_resetting.snapshots.kinds import has, parts_of
 from gym_resetting.snapshots.parts import Attributes, attributes_of
 from gym_resetting.snapshots.readers import Reader
 from gym_resetting.snapshots.state import Snapshot, Stack, remembered
 from gym_resetting.snapshots.walker import Walker
+from gym_resetting.spaces.randomness import global_state, random_actions, set_global_state
+from gym_resetting.spaces.values import copied, copied_or, same_values
+from gym_resetting.stack.catalogue import Does
+from gym_resetting.stack.inner_wrappers import Start
+from gym_resetting.stack.layers import is_library_env, layers_that
+from gym_resetting.stack.patching import Tap, overridden
 
 Address = tuple[str, ...]  # The attributes that lead from the outermost wrapper to an env in it.
 _TRIAL_STEPS, _DEEPEST = 16, 40
@@ -114,7 +115,7 @@ class _Observer:
             taps = {}
             with contextlib.ExitStack() as stack:
                 for address, env in list(_envs_in(self._stack.env)):
-                    taps[address] = Tap(getattr(env, method), _copy_or_none)
+                    taps[address] = Tap(getattr(env, method), lambda seen: copied_or(seen, None))
                     stack.enter_context(overridden(env, **{method: taps[address]}))
                 result = getattr(walker, method)(*arguments)
             results = {address: tap.results[-1] for address, tap in taps.items() if tap.results}
@@ -231,10 +232,3 @@ def _unanimous(observations: list[Any]) -> Any:
     """Several attributes may have fitted by chance."""
     agree = all(same_values(observations[0], other) for other in observations)
     return observations[0] if agree else None
-
-
-def _copy_or_none(result: Any) -> Any:
-    try:
-        return copy.deepcopy(result)
-    except TypeError:
-        return None

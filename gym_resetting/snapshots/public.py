@@ -5,10 +5,10 @@ from typing import Any
 
 import gymnasium as gym
 
-from gym_resetting.foreign.stack import layers_named
-from gym_resetting.foreign.values import copied
 from gym_resetting.snapshots.observing import observation_now
 from gym_resetting.snapshots.state import HOW_TO_ADD, Snapshot, Stack
+from gym_resetting.spaces.values import copied
+from gym_resetting.stack.layers import layers_named
 
 
 def snapshot(env: gym.Env, observation: Any = None) -> Snapshot:

@@ -14,11 +14,13 @@ import numpy as np
 from gymnasium.vector.utils import concatenate, create_empty_array
 
 from gym_resetting.envs.base import GoalEnv
-from gym_resetting.foreign.catalogue import Does, does, listed_name
-from gym_resetting.foreign.stack import comes_from, is_library_env, overridden, same_values
 from gym_resetting.snapshots import atari
 from gym_resetting.snapshots.kinds import has
 from gym_resetting.snapshots.parts import attributes_of
+from gym_resetting.spaces.values import same_values
+from gym_resetting.stack.catalogue import Does, does, listed_name
+from gym_resetting.stack.layers import comes_from, is_library_env
+from gym_resetting.stack.patching import overridden
 
 # From an env, and the observations of the envs that it holds, by the name of their attribute.
 Reader = Callable[[Any, dict[str, Any]], Any]

@@ -9,17 +9,13 @@ import numpy as np
 
 from gym_resetting.envs.base import GoalEnv
 from gym_resetting.envs.mountain_car import UNSCALED
-from gym_resetting.foreign.catalogue import Does
-from gym_resetting.foreign.counters import Start
-from gym_resetting.foreign.stack import (
-    comes_from,
-    has_shape_of,
-    is_library_env,
-    layers_that,
-    overridden,
-    same_values,
-)
 from gym_resetting.snapshots.observing import current_observation
+from gym_resetting.spaces.shapes import has_shape_of
+from gym_resetting.spaces.values import same_values
+from gym_resetting.stack.catalogue import Does
+from gym_resetting.stack.inner_wrappers import Start
+from gym_resetting.stack.layers import comes_from, is_library_env, layers_that
+from gym_resetting.stack.patching import overridden
 
 StateSetter = Callable[[gym.Env, Any], Any]
 Reset = Callable[[dict[str, Any] | None], Start]

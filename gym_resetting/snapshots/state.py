@@ -10,19 +10,6 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from gym_resetting.foreign.catalogue import CHECKERS, Does, does, listed_name, package_of
-from gym_resetting.foreign.randomness import global_state, seed_globals, set_global_state
-from gym_resetting.foreign.stack import (
-    Tap,
-    has_shape_of,
-    is_all_known,
-    layers,
-    layers_named,
-    layers_that,
-    overridden,
-    same_values,
-)
-from gym_resetting.foreign.values import bytes_in, copied
 from gym_resetting.protocols.restart import SavedState
 from gym_resetting.snapshots import atari, bullet, code, kinds
 from gym_resetting.snapshots.comparing import name_of
@@ -30,6 +17,12 @@ from gym_resetting.snapshots.journal import Journal
 from gym_resetting.snapshots.numeric import Stream
 from gym_resetting.snapshots.parts import Attributes, Opaque, Set, Unsavable, attributes_of
 from gym_resetting.snapshots.tables import Shelf
+from gym_resetting.spaces.randomness import global_state, seed_globals, set_global_state
+from gym_resetting.spaces.shapes import has_shape_of
+from gym_resetting.spaces.values import bytes_in, copied, same_values
+from gym_resetting.stack.catalogue import CHECKERS, Does, does, listed_name, package_of
+from gym_resetting.stack.layers import is_all_known, layers, layers_named, layers_that
+from gym_resetting.stack.patching import Tap, overridden
 
 HOW_TO_ADD = "Give the env, or a wrapper around it, the methods save_state() and load_state(state)"
 OR_DO_WITHOUT = "or use a protocol that needs no snapshots, such as 'auto'"

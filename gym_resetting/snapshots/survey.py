@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from gym_resetting.foreign.randomness import random_actions
-from gym_resetting.foreign.stack import same_values
 from gym_resetting.snapshots.belonging import RunState
 from gym_resetting.snapshots.checks import Piece, Start
 from gym_resetting.snapshots.comparing import changes
 from gym_resetting.snapshots.journal import Journal, Path
 from gym_resetting.snapshots.walker import Step, Walker
+from gym_resetting.spaces.randomness import random_actions
+from gym_resetting.spaces.values import same_values
 
 _STEPS_AFTER_RESET = 8
 _RESETS_COMPARED = 3

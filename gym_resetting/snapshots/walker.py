@@ -5,11 +5,11 @@ import copy
 import math
 from typing import Any, NamedTuple
 
-from gym_resetting.foreign.counters import Start, end_game
-from gym_resetting.foreign.masks import Mask, Masks
-from gym_resetting.foreign.stack import Tap, overridden
-from gym_resetting.foreign.values import copied
 from gym_resetting.snapshots.state import Snapshot, Stack
+from gym_resetting.spaces.action_masks import Mask, Masks
+from gym_resetting.spaces.values import copied
+from gym_resetting.stack.inner_wrappers import Start, end_game
+from gym_resetting.stack.patching import Tap, overridden
 
 
 class OutOfSteps(Exception):

@@ -8,20 +8,21 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gym_resetting.foreign.counters import Start, reset_afresh
-from gym_resetting.foreign.randomness import (
-    global_state,
-    random_actions,
-    seed_globals,
-    set_global_state,
-)
-from gym_resetting.foreign.stack import Tap, comes_from, overridden
-from gym_resetting.foreign.values import copied, hash_of
 from gym_resetting.snapshots.belonging import Held, RunState
 from gym_resetting.snapshots.checks import Piece, difference_of
 from gym_resetting.snapshots.kinds import has
 from gym_resetting.snapshots.state import Snapshot
 from gym_resetting.snapshots.walker import Walker
+from gym_resetting.spaces.randomness import (
+    global_state,
+    random_actions,
+    seed_globals,
+    set_global_state,
+)
+from gym_resetting.spaces.values import copied, hash_of
+from gym_resetting.stack.inner_wrappers import Start, reset_afresh
+from gym_resetting.stack.layers import comes_from
+from gym_resetting.stack.patching import Tap, overridden
 
 
 class CannotReturn(Exception):

@@ -10,10 +10,10 @@ from gym_resetting import _checks
 from gym_resetting.engines.dqn.settings import DQNSettings
 from gym_resetting.envs.grids import GridWorldEnv, WindyCliffEnv
 from gym_resetting.envs.mountain_car import MountainCarExtendedEnv
-from gym_resetting.foreign.stack import layers_named, time_limit
 from gym_resetting.learners.curves import Schedule
 from gym_resetting.model import TabularModel
 from gym_resetting.protocols import Protocol, Stochastic
+from gym_resetting.stack.layers import layers_named, time_limit
 
 _STEP_PENALTY = {
     "learning_rate": 4e-3,

@@ -12,8 +12,8 @@ import joblib
 
 from gym_resetting import _checks
 from gym_resetting._progress import Bar, Slot, reporting_to
-from gym_resetting.foreign.shipping import packed, unpacked
 from gym_resetting.protocols import Protocol
+from gym_resetting.sweeps.code_for_workers import packed, unpacked
 from gym_resetting.sweeps.job import Job
 from gym_resetting.sweeps.manifest import stored_name
 from gym_resetting.sweeps.store import pack

@@ -19,16 +19,16 @@ from gym_resetting.engines.dqn.settings import checked_settings
 from gym_resetting.engines.shared.clock import Compiled, try_to_compile
 from gym_resetting.engines.tabular.engine import TabularEngine
 from gym_resetting.envs.mountain_car import MountainCarExtendedEnv
-from gym_resetting.foreign.models import model_of
-from gym_resetting.foreign.randomness import GlobalStreams
-from gym_resetting.foreign.stack import state_count
-from gym_resetting.foreign.success import SuccessLike
 from gym_resetting.learners.curves import Curves, Schedule
 from gym_resetting.learners.q_learner import QLearner, QSettings
 from gym_resetting.learners.recording import Recorder
 from gym_resetting.learners.target import Target
+from gym_resetting.making.tabular_model import model_of
 from gym_resetting.protocols import Backtrack, Protocol, Uses
 from gym_resetting.snapshots.setters import StateSetter
+from gym_resetting.spaces.randomness import GlobalStreams
+from gym_resetting.stack.layers import state_count
+from gym_resetting.success.rule import SuccessLike
 from gym_resetting.wrappers.backtrack import BacktrackWrapper
 from gym_resetting.wrappers.reset import ResetWrapper
 

@@ -14,9 +14,9 @@ from typing import Any, Self
 from gym_resetting import _checks
 from gym_resetting._files import write_atomically
 from gym_resetting._identity import digest
-from gym_resetting.foreign.witness import differences
 from gym_resetting.learners.curves import Schedule
 from gym_resetting.learners.target import METRICS, Target
+from gym_resetting.sweeps.code_digests import differences
 
 FORMAT_VERSION = 3
 FILE_NAME = "manifest.json"

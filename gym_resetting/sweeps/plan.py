@@ -19,21 +19,21 @@ from gym_resetting.engines.dqn import settings as dqn_settings
 from gym_resetting.engines.tabular.engine import MAX_ACTIONS
 from gym_resetting.envs.base import GoalEnv
 from gym_resetting.envs.mountain_car import MountainCarExtendedEnv
-from gym_resetting.foreign.catalogue import Does, listed_name
-from gym_resetting.foreign.encodings import default_encoding
-from gym_resetting.foreign.models import model_of
-from gym_resetting.foreign.naming import EnvLike, WrapperLike
-from gym_resetting.foreign.probe import probe
-from gym_resetting.foreign.randomness import GlobalStreams
-from gym_resetting.foreign.recipe import Recipe, recipe_for
-from gym_resetting.foreign.stack import altering_wrappers, layers_that, time_limit
-from gym_resetting.foreign.success import SuccessLike, checked_success
 from gym_resetting.learners.curves import Schedule
 from gym_resetting.learners.evaluation import TEST_POLICIES
 from gym_resetting.learners.q_learner import QLearner, QSettings
+from gym_resetting.making.encodings import default_encoding
+from gym_resetting.making.factory import EnvFactory, factory_for
+from gym_resetting.making.naming import EnvLike, WrapperLike
+from gym_resetting.making.tabular_model import model_of
+from gym_resetting.making.trial_walk import trial_walk
 from gym_resetting.model import TabularModel
 from gym_resetting.protocols import Backtrack, NoReset, Protocol, Uses, parse_protocol
 from gym_resetting.snapshots.setters import StateSetter
+from gym_resetting.spaces.randomness import GlobalStreams
+from gym_resetting.stack.catalogue import Does, listed_name
+from gym_resetting.stack.layers import altering_wrappers, layers_that, time_limit
+from gym_resetting.success.rule import SuccessLike, checked_success
 from gym_resetting.sweeps import defaults
 from gym_resetting.sweeps.job import AgentLike, Job
 from gym_resetting.sweeps.targets import choose_target
@@ -96,11 +96,11 @@ def _plan(
     routes = tuple(route for route, _ in demonstrations_in(way.routes))
     if routes or way.guide:
         protocols = _with_backtrack(protocols)
-    recipe, notes = _encoded(recipe_for(env, way.env_kwargs, way.wrappers), agent)
-    sample = recipe()
+    factory, notes = _encoded(factory_for(env, way.env_kwargs, way.wrappers), agent)
+    sample = factory()
     if reset_wrappers(sample):
         raise ValueError("env has a reset wrapper, which would spoil the baseline; pass it without")
-    model, seen = model_of(sample, way.success), probe(sample, way.success)
+    model, seen = model_of(sample, way.success), trial_walk(sample, way.success)
     hyperparameters = defaults.default_hyperparameters(sample, agent, way.n_envs) | options
     if "net_arch" in (options.get("policy_kwargs") or ()):
         hyperparameters.pop("net_arch", None)
@@ -112,7 +112,7 @@ def _plan(
     if agent == "q" and model is not None:
         _warn_of_underflow(hyperparameters["learning_rate"], model.goal_distance)
     job = Job(
-        recipe,
+        factory,
         agent,
         engine,
         hyperparameters,
@@ -146,7 +146,7 @@ def _plan(
     if model is None and not goal and target.metric == "test_return":
         notes += _doubts_about_threshold(sample)
     settings = {
-        "env": recipe.description,
+        "env": factory.description,
         "model": model and model.fingerprint,
         "agent": agent,
         "engine": engine,
@@ -208,12 +208,12 @@ def _with_backtrack(protocols: list[Protocol] | None) -> list[Protocol]:
     return protocols or [Backtrack()]
 
 
-def _encoded(recipe: Recipe, agent: AgentLike) -> tuple[Recipe, list[str]]:
-    with contextlib.closing(recipe()) as env:
+def _encoded(factory: EnvFactory, agent: AgentLike) -> tuple[EnvFactory, list[str]]:
+    with contextlib.closing(factory()) as env:
         encoding = default_encoding(env, tabular=agent == "q")
     if encoding is None:
-        return recipe, []
-    return recipe.wrapped_in(encoding), [f"Observations are encoded as {encoding.__doc__}."]
+        return factory, []
+    return factory.wrapped_in(encoding), [f"Observations are encoded as {encoding.__doc__}."]
 
 
 def _check_fit(protocol: Protocol, job: Job, env: gym.Env) -> None:

@@ -10,12 +10,13 @@ from pathlib import Path
 from typing import Any
 
 from gym_resetting import _checks
+from gym_resetting._jit import announcing_compilation
 from gym_resetting._machine import default_workers
 from gym_resetting._progress import Bar
 from gym_resetting.analysis.first_passage.laws import exact_passage
 from gym_resetting.protocols import Protocol
-from gym_resetting.sweeps.evidence import protocol_witness, witness_of
 from gym_resetting.sweeps.execution import Batch, SweepError, Work, run_locally, run_on_cluster
+from gym_resetting.sweeps.job_digests import digests_of_job, digests_of_protocol
 from gym_resetting.sweeps.manifest import (
     FILE_NAME,
     Entry,
@@ -58,7 +59,7 @@ def run_plan(
     folder = None if out is None else Path(out).expanduser().absolute()
     if folder is not None:
         _check_folder(folder)
-    with locked(folder) if folder else contextlib.nullcontext():
+    with locked(folder) if folder else contextlib.nullcontext(), announcing_compilation(progress):
         manifest = _extended_manifest(plan, folder)
         store = Store(folder, manifest.fingerprint)
         batches = _missing_batches(plan, store)
@@ -85,7 +86,7 @@ def _check_folder(folder: Path) -> None:
 
 
 def _extended_manifest(plan: Plan, folder: Path | None) -> Manifest:
-    witness = {} if folder is None else witness_of(plan.job)
+    witness = {} if folder is None else digests_of_job(plan.job)
     manifest = Manifest(plan.settings, {}, [], plan.notes, witness)
     if folder is not None and (folder / FILE_NAME).exists():
         stored = Manifest.read(folder)
@@ -102,7 +103,7 @@ def _extended_manifest(plan: Plan, folder: Path | None) -> Manifest:
     for protocol in plan.protocols:
         _set_earlier_method_apart(manifest, protocol, folder)
         entry = manifest.protocols.get(protocol.label) or _new_entry(plan, protocol)
-        code = protocol_witness(protocol)
+        code = digests_of_protocol(protocol)
         check_witness(entry.witness, code, folder)
         manifest.protocols[protocol.label] = dataclasses.replace(
             entry, seeds=max(entry.seeds, plan.seeds_of(protocol)), witness=code | entry.witness

@@ -10,9 +10,9 @@ from gym_resetting import _checks
 from gym_resetting.analysis.dynamic_programming import expected_return, solve_model
 from gym_resetting.envs.grids import GridEnv, WindyCliffEnv
 from gym_resetting.envs.mountain_car import MountainCarExtendedEnv
-from gym_resetting.foreign.stack import time_limit
 from gym_resetting.learners.target import Target
 from gym_resetting.model import TabularModel
+from gym_resetting.stack.layers import time_limit
 
 _SHARE_OF_OPTIMUM = 0.9
 _MOUNTAIN_CAR_STEPS = 200.0

@@ -11,8 +11,8 @@ from gym_resetting.backtrack.demonstrations import RoutesLike
 from gym_resetting.backtrack.files import PathLike
 from gym_resetting.backtrack.guide import Guide
 from gym_resetting.backtrack.library import Aids
-from gym_resetting.foreign.success import SuccessLike
 from gym_resetting.protocols import Backtrack
+from gym_resetting.success.rule import SuccessLike
 from gym_resetting.wrappers.reset import ResetWrapper
 
 

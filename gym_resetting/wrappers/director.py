@@ -6,15 +6,15 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from gym_resetting.foreign.counters import InnerLayers, Start
-from gym_resetting.foreign.stack import state_count
-from gym_resetting.foreign.values import copied
 from gym_resetting.protocols import Protocol, Uses
 from gym_resetting.protocols.clock import Clock, FrontTracker
 from gym_resetting.snapshots import setters
 from gym_resetting.snapshots.keeper import Keeper
 from gym_resetting.snapshots.observing import observation_now, observation_of
 from gym_resetting.snapshots.state import Snapshot
+from gym_resetting.spaces.values import copied
+from gym_resetting.stack.inner_wrappers import InnerLayers, Start
+from gym_resetting.stack.layers import state_count
 
 _LONGEST_WAIT = 2**29  # Python is quickest with integers of one machine digit.
 

@@ -7,8 +7,8 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from gym_resetting.foreign.outer import PUT_IT_OUTSIDE, objection
-from gym_resetting.foreign.stack import layers
+from gym_resetting.stack.layers import layers
+from gym_resetting.stack.outer_wrappers import PUT_IT_OUTSIDE, objection
 from gym_resetting.wrappers.reset import ResetWrapper
 from gym_resetting.wrappers.trace import Trace
 

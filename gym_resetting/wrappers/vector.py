@@ -9,11 +9,11 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv, VectorEnv, VectorWrapper
 
-from gym_resetting.foreign.success import SuccessLike
 from gym_resetting.protocols import Protocol
 from gym_resetting.snapshots.setters import StateSetter
+from gym_resetting.success.rule import SuccessLike
+from gym_resetting.wrappers.misuse_warnings import TeleportWatch
 from gym_resetting.wrappers.reset import ResetWrapper
-from gym_resetting.wrappers.slips import TeleportWatch
 
 
 class VectorResetWrapper(VectorWrapper):

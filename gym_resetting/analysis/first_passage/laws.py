@@ -13,14 +13,14 @@ from gym_resetting import _checks
 from gym_resetting.analysis.first_passage.chain import walker_on
 from gym_resetting.analysis.first_passage.exact import MAX_STEPS, Search, search_under
 from gym_resetting.analysis.first_passage.sampled import walk_to_goal
-from gym_resetting.foreign.copies import copy_for_tests
-from gym_resetting.foreign.models import model_of
-from gym_resetting.foreign.naming import EnvLike, WrapperLike, as_env
-from gym_resetting.foreign.randomness import GlobalStreams, random_actions
-from gym_resetting.foreign.stack import state_count
-from gym_resetting.foreign.success import SuccessLike, SuccessWatch
+from gym_resetting.making.copies import copy_for_tests
+from gym_resetting.making.naming import EnvLike, WrapperLike, as_env
+from gym_resetting.making.tabular_model import model_of
 from gym_resetting.model import TabularModel
 from gym_resetting.protocols import Protocol, Uses, parse_protocol
+from gym_resetting.spaces.randomness import GlobalStreams, random_actions
+from gym_resetting.stack.layers import state_count
+from gym_resetting.success.rule import SuccessLike, SuccessWatch
 from gym_resetting.wrappers.order import reset_wrappers
 from gym_resetting.wrappers.reset import ResetWrapper
 

@@ -5,8 +5,8 @@ from typing import Any
 
 import gymnasium as gym
 
-from gym_resetting.foreign.counters import reset_afresh
-from gym_resetting.foreign.success import SuccessWatch
+from gym_resetting.stack.inner_wrappers import reset_afresh
+from gym_resetting.success.rule import SuccessWatch
 
 GOAL, FAILED, STOPPED = range(3)
 

@@ -14,7 +14,7 @@ from gym_resetting.backtrack.searches.graph import Graph, Node
 from gym_resetting.backtrack.searches.hunches import Hunches, features_of
 from gym_resetting.backtrack.searches.stages import Stages
 from gym_resetting.backtrack.simulator import Found, Simulator, Waypoint
-from gym_resetting.foreign.values import numbers_in
+from gym_resetting.spaces.values import numbers_in
 
 _PASSES, _MOST_LESSONS = 3, 1500
 _STALE = 0.3  # A cost that has risen by this much since it was queued is queued again.

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from gym_resetting.backtrack.simulator import Found, Simulator, Waypoint
-from gym_resetting.foreign.randomness import random_actions
+from gym_resetting.spaces.randomness import random_actions
 
 _NODE_BYTES = 2000
 _SHORTEST_LOOP = 3  # States. Fewer in one cell are just a slow passage through it.

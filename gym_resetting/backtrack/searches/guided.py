@@ -9,9 +9,9 @@ import numpy as np
 
 from gym_resetting.backtrack.guide import Adviser
 from gym_resetting.backtrack.simulator import Found, Simulator, Waypoint
-from gym_resetting.foreign.randomness import random_actions
-from gym_resetting.foreign.stack import time_limit
-from gym_resetting.foreign.values import hash_of
+from gym_resetting.spaces.randomness import random_actions
+from gym_resetting.spaces.values import hash_of
+from gym_resetting.stack.layers import time_limit
 
 _LENGTH = 1000  # Of a run, without a time limit.
 _STRETCH = 4  # A poor guide is slow. So one in this many runs may be as many times longer.

@@ -14,7 +14,7 @@ from gym_resetting.backtrack.searches.retracing import Mark, Trail
 from gym_resetting.backtrack.searches.steering import Steering
 from gym_resetting.backtrack.searches.strokes import Strokes
 from gym_resetting.backtrack.simulator import Found, Outcome, Simulator, Waypoint
-from gym_resetting.foreign.stack import time_limit
+from gym_resetting.stack.layers import time_limit
 
 # In widths of a cell: for a try from a cell, for one with the object there, and for all the time.
 _COST_OF_A_TRY, _COST_OF_A_TRY_NEARBY, _COST_OF_TIME = 3.0, 0.9, 30.0

@@ -17,8 +17,8 @@ from gym_resetting.backtrack.searches.heading import HeadingSearch, Memory
 from gym_resetting.backtrack.searches.hunches import Hunches
 from gym_resetting.backtrack.searches.steering import Steering
 from gym_resetting.backtrack.simulator import Found, Simulator, Waypoint
-from gym_resetting.foreign.masks import listed_actions
-from gym_resetting.foreign.stack import is_minigrid
+from gym_resetting.spaces.action_masks import listed_actions
+from gym_resetting.stack.layers import is_minigrid
 
 SEARCH_BYTES = 256 * 2**20  # For each copy in training.
 ROOM_ALONE = 4  # Times as much, for a search that has a process to itself.

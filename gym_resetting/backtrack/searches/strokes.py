@@ -9,7 +9,7 @@ import numpy as np
 
 from gym_resetting.backtrack.searches.bearings import Course
 from gym_resetting.backtrack.searches.steering import Steering
-from gym_resetting.foreign.randomness import random_actions
+from gym_resetting.spaces.randomness import random_actions
 
 # Lengths are in widths of a cell.
 _SCATTER, _BEHIND, _WITHIN_REACH, _SPEED = 3.0, 2.0, 2.0, 2.0

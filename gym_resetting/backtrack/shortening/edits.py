@@ -8,7 +8,7 @@ import numpy as np
 from gym_resetting.backtrack.replaying import steps_to_success
 from gym_resetting.backtrack.shortening.effort import Effort
 from gym_resetting.backtrack.simulator import Simulator, Waypoint
-from gym_resetting.foreign.randomness import random_actions
+from gym_resetting.spaces.randomness import random_actions
 
 _WAYPOINTS = 50  # Along the way, from which trials set out.
 

@@ -15,7 +15,7 @@ from gym_resetting.backtrack.replaying import steps_to_success
 from gym_resetting.backtrack.searches.graph import Graph, Node
 from gym_resetting.backtrack.searches.level import SEARCH_BYTES
 from gym_resetting.backtrack.shortening.effort import Effort
-from gym_resetting.foreign.values import hash_of, numbers_in
+from gym_resetting.spaces.values import hash_of, numbers_in
 
 _GOOD_ENOUGH = 1.1  # Times a length that no way can beat.
 _MOST_WIDTH, _SLOTS = 2**20, 2**20 - 3

@@ -85,10 +85,6 @@ def try_to_compile(protocol: Protocol | None) -> Compiled | None:
         return None
 
 
-def can_compile(protocol: Protocol | None) -> bool:
-    return try_to_compile(protocol) is not None
-
-
 def _pointer(function: Callable[..., Any], signature: Any) -> Any:
     if function.__module__.startswith("gym_resetting."):
         return _own_pointer(function, signature)

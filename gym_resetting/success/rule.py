@@ -13,18 +13,17 @@ import gymnasium as gym
 import numpy as np
 
 from gym_resetting.envs.base import GoalEnv
-from gym_resetting.foreign.catalogue import Does, does, may_change_endings, may_change_rewards
-from gym_resetting.foreign.guess import GUESS, NO_STORY, Payments, Story
-from gym_resetting.foreign.stack import (
-    Tap,
+from gym_resetting.stack.catalogue import Does, does, may_change_endings, may_change_rewards
+from gym_resetting.stack.layers import (
     altering_wrappers,
     comes_from,
     is_library_env,
     is_minigrid,
     layers,
     layers_that,
-    overridden,
 )
+from gym_resetting.stack.patching import Tap, overridden
+from gym_resetting.success.guess import GUESS, NO_STORY, Payments, Story
 
 SuccessFunction = Callable[[Any, float, bool, Mapping[str, Any]], bool]
 SuccessLike = str | SuccessFunction | None
@@ -122,6 +121,7 @@ class SuccessWatch:
 
     def begin(self, story: Story = NO_STORY) -> None:
         self.succeeded, self.story = False, story
+        self._last_reward, self._repeats = math.nan, 0  # Steps that `story` has yet to hear of.
 
     def step(self, env: Any, action: Any) -> Any:
         """Step the env, or anything around it, and hear what it pays beneath its wrappers."""
@@ -133,6 +133,27 @@ class SuccessWatch:
         rewards = [float(reward) for _, reward, *_ in tap.results]
         self._heard = (sum(rewards), bool(tap.results[-1][2])) if rewards else None
         return result
+
+    def rules_out(self, reward: Any, info: Mapping[str, Any]) -> bool:
+        """The fast path of `sees`, for the default rule and a step that ends nothing.
+
+        If it returns False, the step may be a success, and must be shown to `sees`.
+        """
+        if "is_success" in info or "success" in info:
+            is_set = info.get("is_success") or info.get("success")
+            return self.memory.key is not None and (self.succeeded or not is_set)
+        if reward == self._last_reward:
+            self._repeats += 1
+        elif self.memory.key is None and self._goal is None and not self.succeeded:
+            self._count_repeats()
+            self._last_reward = float(reward)
+            self.story = self.memory.own.after_step(self.story, self._last_reward)
+        return True
+
+    def _count_repeats(self) -> None:
+        if self._repeats:
+            self.story = self.memory.own.after_step(self.story, self._last_reward, self._repeats)
+        self._last_reward, self._repeats = math.nan, 0
 
     def sees(
         self, observation: Any, reward: SupportsFloat, terminated: bool, info: Mapping[str, Any]
@@ -225,6 +246,7 @@ class SuccessWatch:
         return self._env.unwrapped
 
     def _guess(self, reward: float, terminated: bool) -> bool:
+        self._count_repeats()
         own, outer = self.memory.own, self.memory.outer
         own_reward, own_ending = self._heard or (reward, terminated)
         if not terminated:

@@ -16,8 +16,8 @@ import cloudpickle
 import gymnasium as gym
 from gymnasium.utils import EzPickle
 
-from gym_resetting.foreign.copies import adopt_attributes, constructed_again, copyable_attributes
-from gym_resetting.foreign.recipe import with_class
+from gym_resetting.making.copies import adopt_attributes, constructed_again, copyable_attributes
+from gym_resetting.making.factory import with_class
 
 # These may be installed from a clone, and are still libraries.
 _LIBRARIES = {

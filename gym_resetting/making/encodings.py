@@ -7,7 +7,7 @@ import numpy as np
 from gymnasium import spaces
 from gymnasium.utils import RecordConstructorArgs
 
-from gym_resetting.foreign.stack import is_minigrid
+from gym_resetting.stack.layers import is_minigrid
 
 _OBJECTS, _STATES = 11, 3  # MiniGrid's kinds of object, and the states of a door.
 _ARRAYS = (spaces.Box, spaces.Discrete, spaces.MultiDiscrete, spaces.MultiBinary)

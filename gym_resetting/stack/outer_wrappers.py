@@ -5,9 +5,9 @@ from typing import Any
 
 import gymnasium as gym
 
-from gym_resetting.foreign.callers import callers
-from gym_resetting.foreign.catalogue import Does, does, listed_name
-from gym_resetting.foreign.stack import layers
+from gym_resetting.stack.callers import callers
+from gym_resetting.stack.catalogue import Does, does, listed_name
+from gym_resetting.stack.layers import layers
 
 PUT_IT_OUTSIDE = "Put the reset wrapper outside every observation wrapper, or use mode='truncate'"
 

@@ -1,4 +1,4 @@
-"""A recipe that makes the user's env again and again, here or in another process."""
+"""A factory that makes the user's env again and again, here or in another process."""
 
 import dataclasses
 import functools
@@ -10,14 +10,14 @@ import gymnasium as gym
 from gymnasium.envs.registration import EnvSpec, load_env_creator
 
 from gym_resetting._identity import describe
-from gym_resetting.foreign import naming
-from gym_resetting.foreign.catalogue import CHECKERS, Does, listed_name
-from gym_resetting.foreign.copies import copy_env
-from gym_resetting.foreign.stack import layers
+from gym_resetting.making import naming
+from gym_resetting.making.copies import copy_env
+from gym_resetting.stack.catalogue import CHECKERS, Does, listed_name
+from gym_resetting.stack.layers import layers
 
 
 @dataclasses.dataclass(frozen=True)
-class Recipe:
+class EnvFactory:
     make_bare: Callable[[], gym.Env]
     wrappers: tuple[Callable[[gym.Env], gym.Env], ...]
     description: dict[str, Any]  # As JSON. A sweep's folder is tied to it.
@@ -34,11 +34,11 @@ class Recipe:
         )
 
 
-def recipe_for(
+def factory_for(
     env: naming.EnvLike,
     kwargs: Mapping[str, Any] | None = None,
     wrappers: Iterable[naming.WrapperLike] = (),
-) -> Recipe:
+) -> EnvFactory:
     env, kwargs = naming.resolved(env), kwargs or {}
     outer = tuple(naming.resolved_wrappers(wrappers))
     bare = naming.made(env, kwargs)
@@ -51,7 +51,7 @@ def recipe_for(
     else:
         make = functools.partial(naming.made, env, dict(kwargs))
     sample = naming.wrapped(make(), outer) if outer else bare
-    return Recipe(make, outer, _description(env, kwargs, sample))
+    return EnvFactory(make, outer, _description(env, kwargs, sample))
 
 
 def with_class(spec: EnvSpec | None) -> EnvSpec:
@@ -64,7 +64,7 @@ def with_class(spec: EnvSpec | None) -> EnvSpec:
 
 
 def _description(env: naming.EnvLike, kwargs: Mapping[str, Any], sample: gym.Env) -> dict[str, Any]:
-    """Stored folders hold this, so its form is fixed. `witness.py` looks deeper."""
+    """Stored folders hold this, so its form is fixed. `sweeps/code_digests.py` looks deeper."""
     base = sample.unwrapped
     description: dict[str, Any] = {
         "name": naming.name_of(sample),

@@ -16,11 +16,11 @@ from gym_resetting._files import write_atomically, write_csv
 from gym_resetting._progress import Bar
 from gym_resetting.backtrack.finding import search_level
 from gym_resetting.experiments import arms
-from gym_resetting.foreign.naming import as_env
-from gym_resetting.foreign.randomness import random_actions
-from gym_resetting.foreign.success import SuccessWatch
+from gym_resetting.making.naming import as_env
 from gym_resetting.protocols import Backtrack
 from gym_resetting.snapshots.ways import Level
+from gym_resetting.spaces.randomness import random_actions
+from gym_resetting.success.rule import SuccessWatch
 from gym_resetting.sweeps import summary
 
 NAME = "backtrack-search"

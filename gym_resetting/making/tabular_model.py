@@ -9,11 +9,11 @@ import gymnasium as gym
 import numpy as np
 
 from gym_resetting.envs.grids import GridEnv
-from gym_resetting.foreign.copies import copy_for_tests
-from gym_resetting.foreign.randomness import GlobalStreams, random_actions
-from gym_resetting.foreign.stack import altering_wrappers, is_library_env, state_count, time_limit
-from gym_resetting.foreign.success import INFO_KEYS, SuccessLike, SuccessWatch
+from gym_resetting.making.copies import copy_for_tests
 from gym_resetting.model import TabularModel
+from gym_resetting.spaces.randomness import GlobalStreams, random_actions
+from gym_resetting.stack.layers import altering_wrappers, is_library_env, state_count, time_limit
+from gym_resetting.success.rule import INFO_KEYS, SuccessLike, SuccessWatch
 
 _STEPS_COMPARED = 5000
 

@@ -9,16 +9,16 @@ from typing import Any
 
 import gymnasium as gym
 
-from gym_resetting.foreign.catalogue import Does, listed_name
-from gym_resetting.foreign.outer import calling_wrappers, objection
-from gym_resetting.foreign.stack import (
+from gym_resetting.stack.catalogue import Does, listed_name
+from gym_resetting.stack.layers import (
     is_library_env,
     is_minigrid,
     layers,
     layers_named,
     layers_that,
-    overridden,
 )
+from gym_resetting.stack.outer_wrappers import calling_wrappers, objection
+from gym_resetting.stack.patching import overridden
 
 # What an episode has used up or gathered so far.
 _COUNTERS = {

@@ -27,12 +27,13 @@ class Payments:
     first_length: int | None = None
     lengths_vary: bool = False
 
-    def after_step(self, story: Story, reward: float) -> Story:
+    def after_step(self, story: Story, reward: float, times: int = 1) -> Story:
         if reward < self.lowest:
             self.lowest = reward
         if reward > self.highest:
             self.highest = reward
-        return reward, story[1] + 1, story[2] + (reward > 0) - (reward <= -self.highest < 0)
+        gain = (reward > 0) - (reward <= -self.highest < 0)
+        return reward, story[1] + times, story[2] + gain * times
 
     def is_win(self, story: Story, reward: float) -> bool:
         last, steps, lead = story

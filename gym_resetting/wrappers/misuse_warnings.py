@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Iterator
 from typing import Any
 
-from gym_resetting.foreign.callers import is_sb3_stepping, warn_if_testing
+from gym_resetting.stack.callers import is_sb3_stepping, warn_if_testing
 
 # Enough to tell training from a short look at an env.
 _UNREAD_TELEPORTS, _UNREAD_STEPS = 20, 5000

@@ -4,7 +4,7 @@ import copy
 from collections.abc import Mapping
 from typing import Any
 
-from gym_resetting.foreign.callers import warn_if_testing
+from gym_resetting.stack.callers import warn_if_testing
 
 
 class UnloggedInfo(dict[str, Any]):

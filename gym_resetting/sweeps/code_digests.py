@@ -14,11 +14,11 @@ import gymnasium as gym
 import numpy as np
 
 from gym_resetting._identity import digest
-from gym_resetting.foreign.catalogue import CHECKERS, Does, does, listed_name, package_of
-from gym_resetting.foreign.shipping import is_users_module
-from gym_resetting.foreign.stack import layers
 from gym_resetting.grid import Grid
 from gym_resetting.model import TabularModel
+from gym_resetting.stack.catalogue import CHECKERS, Does, does, listed_name, package_of
+from gym_resetting.stack.layers import layers
+from gym_resetting.sweeps.code_for_workers import is_users_module
 
 _MAX_DEPTH = 6
 _NOT_SETTINGS = ("env", "spec", "_cached_spec", "render_mode", "P")
@@ -26,7 +26,7 @@ _PYTHON = "Python {}.{}".format(*sys.version_info)  # Bytecode differs between v
 _PHYSICS = ("body_mass", "body_pos", "geom_size", "geom_friction", "dof_damping", "actuator_gear")
 
 
-class Witness:
+class CodeDigests:
     """`parts` maps a name that a user would recognise to a digest of what it held."""
 
     def __init__(self) -> None:

@@ -11,17 +11,17 @@ from gym_resetting.backtrack.lessons import Example
 from gym_resetting.backtrack.library import Aids, Library
 from gym_resetting.backtrack.simulator import Simulator
 from gym_resetting.backtrack.status import BacktrackStatus
-from gym_resetting.foreign.callers import TEST_WITHOUT, calling_test, is_sb3_testing
-from gym_resetting.foreign.catalogue import Does, does
-from gym_resetting.foreign.counters import Start
-from gym_resetting.foreign.logs import UnloggedInfo
-from gym_resetting.foreign.stack import layers_that, same_values
-from gym_resetting.foreign.success import SuccessWatch
-from gym_resetting.foreign.values import copied
 from gym_resetting.protocols import Protocol
 from gym_resetting.snapshots.keeper import Keeper
 from gym_resetting.snapshots.state import Snapshot
+from gym_resetting.spaces.values import copied, same_values
+from gym_resetting.stack.callers import TEST_WITHOUT, calling_test, is_sb3_testing
+from gym_resetting.stack.catalogue import Does, does
+from gym_resetting.stack.inner_wrappers import Start
+from gym_resetting.stack.layers import layers_that
+from gym_resetting.success.rule import SuccessWatch
 from gym_resetting.wrappers.director import Director
+from gym_resetting.wrappers.unlogged_info import UnloggedInfo
 
 _SUSPICIOUS_RESEEDINGS = 20
 

@@ -9,7 +9,7 @@ import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
 
-from gym_resetting.foreign.stack import layers
+from gym_resetting.stack.layers import layers
 
 Mask = np.ndarray | None  # One flag for each choice of each part of an action, as in sb3-contrib.
 

@@ -13,10 +13,10 @@ from gym_resetting import _progress
 from gym_resetting._machine import default_workers
 from gym_resetting.analysis.advising.from_samples import Runs
 from gym_resetting.analysis.first_passage.sampled import GOAL, STOPPED, walk_episode
-from gym_resetting.foreign.counters import reset_afresh
-from gym_resetting.foreign.randomness import GlobalStreams, random_actions
-from gym_resetting.foreign.shipping import packed, unpacked
-from gym_resetting.foreign.success import SuccessLike, SuccessWatch
+from gym_resetting.spaces.randomness import GlobalStreams, random_actions
+from gym_resetting.stack.inner_wrappers import reset_afresh
+from gym_resetting.success.rule import SuccessLike, SuccessWatch
+from gym_resetting.sweeps.code_for_workers import packed, unpacked
 
 DEFAULT_STEPS, DEFAULT_SECONDS = 5_000_000, 50.0
 _FEWEST_RUNS = 50

@@ -1,8 +1,9 @@
-"""Observations and infos as plain values: their numbers, copies, digests and sizes."""
+"""Observations and infos as plain values: copies, equality, numbers, digests and sizes."""
 
 import copy
 import enum
 import sys
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,33 @@ _MAX_NUMBERS = 4096
 def copied(value: Any) -> Any:
     """A deep copy, skipped for scalars, where it would be a large part of a reset's cost."""
     return value if type(value) in SCALARS else copy.deepcopy(value)
+
+
+def copied_or(value: Any, fallback: Any) -> Any:
+    """A deep copy, or `fallback` if the value holds a handle that has no copy."""
+    try:
+        return copied(value)
+    except TypeError:
+        return fallback
+
+
+def same_values(first: Any, second: Any) -> bool:
+    """Whether two observations, actions or options agree, whatever their number types."""
+    if isinstance(first, Mapping):
+        return (
+            isinstance(second, Mapping)
+            and first.keys() == second.keys()
+            and all(same_values(first[key], second[key]) for key in first)
+        )
+    if isinstance(first, (tuple, list)) or isinstance(second, (tuple, list)):  # They may be ragged.
+        if not (np.iterable(first) and np.iterable(second)):
+            return False
+        return len([*first]) == len([*second]) and all(map(same_values, first, second))
+    try:
+        left, right = np.asarray(first), np.asarray(second)
+        return np.array_equal(left, right, equal_nan=left.dtype.kind == right.dtype.kind == "f")
+    except (TypeError, ValueError):
+        return False
 
 
 def numbers_in(observation: Any) -> np.ndarray:

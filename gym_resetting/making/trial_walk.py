@@ -11,23 +11,23 @@ import gymnasium as gym
 import numpy as np
 
 from gym_resetting._identity import digest
-from gym_resetting.foreign.counters import reset_afresh
-from gym_resetting.foreign.randomness import GlobalStreams, random_actions
-from gym_resetting.foreign.success import SuccessLike, SuccessWatch
-from gym_resetting.foreign.values import numbers_in
+from gym_resetting.spaces.randomness import GlobalStreams, random_actions
+from gym_resetting.spaces.values import numbers_in
+from gym_resetting.stack.inner_wrappers import reset_afresh
+from gym_resetting.success.rule import SuccessLike, SuccessWatch
 
 _STEPS, _STEPS_DIGESTED = 200, 32
 
 
 @dataclass(frozen=True)
-class Probe:
+class TrialWalk:
     success: str  # The rule in force, in words.
     step_penalty: float  # What most steps pay, if that is one negative number; else 0.
     behaviour: str  # A digest of the first observations and rewards.
     seconds_per_step: float
 
 
-def probe(env: gym.Env, success: SuccessLike = None, warn: bool = True) -> Probe:
+def trial_walk(env: gym.Env, success: SuccessLike = None, warn: bool = True) -> TrialWalk:
     """This steps `env`, so give it a copy. If the env raises, the run itself will report it."""
     watch, keys, seen = SuccessWatch(env, success), set[str](), []
     rewards: collections.Counter[float] = collections.Counter()
@@ -54,4 +54,4 @@ def probe(env: gym.Env, success: SuccessLike = None, warn: bool = True) -> Probe
         )
     usual, count = max(rewards.items(), key=lambda item: item[1], default=(0.0, 0))
     penalty = min(usual, 0.0) if count > _STEPS / 3 else 0.0
-    return Probe(str(watch), penalty, digest(*seen), (time.perf_counter() - began) / _STEPS)
+    return TrialWalk(str(watch), penalty, digest(*seen), (time.perf_counter() - began) / _STEPS)

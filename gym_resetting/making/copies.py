@@ -7,8 +7,8 @@ from typing import Any
 import gymnasium as gym
 from gymnasium.utils import EzPickle
 
-from gym_resetting.foreign.catalogue import Does, does, listed_name, package_of
-from gym_resetting.foreign.stack import layers, layers_named
+from gym_resetting.stack.catalogue import Does, does, listed_name, package_of
+from gym_resetting.stack.layers import layers, layers_named
 
 
 def copy_env(env: gym.Env, without: Does = Does.NOTHING) -> gym.Env:

@@ -4,7 +4,7 @@ import dataclasses
 
 from gym_resetting.experiments import backtrack, claims
 from gym_resetting.experiments.backtrack_hard import BACKTRACK_ARMS
-from gym_resetting.experiments.backtrack_more import BACKTRACK_MORE
+from gym_resetting.experiments.backtrack_learners import BACKTRACK_MORE
 from gym_resetting.experiments.base import Experiment, Results, Run
 from gym_resetting.sweeps.job import Imitating
 

@@ -1,0 +1,1 @@
+"""Observations and actions of any space: their values, shapes, masks and random draws."""

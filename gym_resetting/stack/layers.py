@@ -1,0 +1,61 @@
+"""Reading a stack of wrappers, and the env at its bottom."""
+
+from typing import Any
+
+import gymnasium as gym
+
+from gym_resetting.stack.catalogue import ALTERS_TASK, Does, does, listed_name, package_of
+
+
+def layers(env: gym.Env) -> list[Any]:
+    """The env's wrappers from the outside in, and then the env itself."""
+    found = [env]
+    while isinstance(found[-1], gym.Wrapper):
+        found.append(found[-1].env)
+    return found
+
+
+def layers_that(env: gym.Env, any_of: Does) -> list[Any]:
+    return [layer for layer in layers(env) if does(layer) & any_of]
+
+
+def layers_named(env: gym.Env, *names: str) -> list[Any]:
+    return [layer for layer in layers(env) if listed_name(layer) in names]
+
+
+def altering_wrappers(env: gym.Env) -> list[str]:
+    """The names of the wrappers that may change the task."""
+    return [type(layer).__name__ for layer in layers_that(env, ALTERS_TASK | Does.UNKNOWN)]
+
+
+def comes_from(base: gym.Env, *modules: str) -> bool:
+    """Whether the env's class, or one of its ancestors, is defined under one of these modules."""
+    return any((kind.__module__ or "").startswith(modules) for kind in type(base).__mro__)
+
+
+def is_minigrid(base: gym.Env) -> bool:
+    return comes_from(base, "minigrid.minigrid_env")
+
+
+def is_library_env(base: gym.Env) -> bool:
+    known = ("gymnasium", "gym_resetting", "minigrid", "gymnasium_robotics", "ale_py")
+    return package_of(type(base)) in known
+
+
+def is_all_known(env: gym.Env) -> bool:
+    """Whether the env and each of its wrappers come from the libraries that we know."""
+    return is_library_env(env.unwrapped) and not layers_that(env, Does.UNKNOWN)
+
+
+def time_limit(env: gym.Env) -> int | None:
+    """The most steps in an episode. BabyAI sets its limit at a reset, and has none before."""
+    limits = [layer._max_episode_steps for layer in layers_named(env, "TimeLimit")]
+    if is_minigrid(env.unwrapped):
+        limits.append(env.get_wrapper_attr("max_steps"))
+    return min(filter(None, limits), default=None)
+
+
+def state_count(env: gym.Env) -> int | None:
+    """The number of states, if the observations are the integers from 0."""
+    space = env.observation_space
+    return int(space.n) if isinstance(space, gym.spaces.Discrete) and space.start == 0 else None

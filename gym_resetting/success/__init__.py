@@ -1,0 +1,1 @@
+"""What counts as a success: the rule, and the guess where an env gives no sign."""
