@@ -19,7 +19,7 @@ if importlib.util.find_spec("torch") is None:
         "imitation",
         "sb3",
         "sb3_parts",
-        "slips",
+        "misuse_warnings",
         "every_wrapper",
         "deep_sweeps",
         "dqn_engine",

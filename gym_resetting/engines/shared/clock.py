@@ -132,26 +132,26 @@ def _caller(result: Any) -> Any:
 _call_for_float, _call_for_int = _caller(numba.float64), _caller(numba.int64)
 
 
-@jit()
+@jit(_nrt=False)
 def next_alarm(rule: CompiledRule, run: Run) -> int:
     progress, draw = run.progress[0], uniform(run.streams, PROTOCOL)
     steps = _call_for_float(rule.wait, (rule.parameters, progress, draw))
     return progress.step + max(1, math.ceil(steps)) if steps < NEVER else NEVER
 
 
-@jit()
+@jit(_nrt=False)
 def wants_reset(rule: CompiledRule, run: Run) -> bool:
     draw = uniform(run.streams, PROTOCOL)
     return draw < _call_for_float(rule.chance, (rule.parameters, run.progress[0]))
 
 
-@jit()
+@jit(_nrt=False)
 def draw_target(rule: CompiledRule, run: Run) -> int:
     draw = uniform(run.streams, PROTOCOL)
     return _call_for_int(rule.target, (rule.target_parameters, run.progress[0], draw))
 
 
-@jit()
+@jit(_nrt=False)
 def start_segment(progress: Any, new_episode: bool) -> None:
     progress.age = 0
     progress.episode_resets = 0 if new_episode else progress.episode_resets + 1
@@ -161,7 +161,7 @@ def start_segment(progress: Any, new_episode: bool) -> None:
         progress.stalled_resets += 1
 
 
-@jit()
+@jit(_nrt=False)
 def advance(progress: Any, steps: int, reached_goal: bool) -> None:
     progress.step += steps
     progress.episode_steps += steps

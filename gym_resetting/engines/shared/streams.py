@@ -32,7 +32,7 @@ def below(half: np.uint64, count: int) -> np.uint64:
     return (half * np.uint64(count)) >> HALF
 
 
-@jit()
+@jit(_nrt=False)
 def uniform(streams: np.ndarray, which: int) -> float:
     streams[which] += STRIDE
     return float(scramble(streams[which]) >> np.uint64(11)) * 2.0**-53

@@ -54,7 +54,7 @@ def row_of(curves: Curves, replicate: int) -> Row:
     return Row(**{name: array[replicate] for name, array in curves.arrays().items()})
 
 
-@jit()
+@jit(_nrt=False)
 def record(
     tests: Tests, row: Row, at: int, result: tuple[float, float, float], goals: int, resets: int
 ) -> bool:

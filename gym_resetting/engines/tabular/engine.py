@@ -71,15 +71,16 @@ class TabularEngine:
         restarts = Restarts(protocol.rule, targets, protocol.tracks_front)
         curves = Curves.blank(len(seeds), self._checkpoints)
         blank, agent = new_agent(task), new_agent(task)
+        walkers = np.empty(self._tests.rollouts, np.uint32)
         for index, seed in enumerate(seeds):
             for used, fresh in zip(agent, blank, strict=True):
                 used[...] = fresh  # Reusing the memory is quicker than faulting in new pages.
             run, row = clock.new_run(seed), row_of(curves, index)
-            _replicate(task, agent, self._rates, self._tests, restarts, run, row)
+            _replicate(task, agent, self._rates, self._tests, restarts, run, row, walkers)
         return curves, agent
 
 
-@jit()
+@jit(_nrt=False)  # Counting references to these arrays would cost more than an event itself.
 def _replicate(
     task: Task,
     agent: Agent,
@@ -88,12 +89,12 @@ def _replicate(
     restarts: Restarts,
     run: clock.Run,
     row: Row,
+    walkers: np.ndarray,
 ) -> None:
     """Train from event to event: an alarm, the end of an episode, or a checkpoint."""
     rule, tracks_front = restarts.rule, restarts.tracks_front
     progress, streams, resets = run.progress[0], run.streams, 0
     explore_below = np.uint64(round(rates.epsilon * 2**32))
-    walkers = np.empty(tests.rollouts, np.uint32)
 
     state = draw_start(task, streams, TRAINING)
     agent.depth[state] = 0

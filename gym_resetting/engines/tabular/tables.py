@@ -96,7 +96,8 @@ def best_value(q: np.ndarray, row: np.uint64, n_actions: np.uint64) -> float:
     """The largest of a state's values, in the flattened table where they begin at `row`."""
     best = q[row]
     for action in range(np.uint64(1), n_actions):
-        best = max(best, q[row + action])
+        value = q[row + action]
+        best = best if best > value else value  # One instruction, where `max` minds NaN.
     return best
 
 
@@ -121,7 +122,7 @@ def draw_outcome(task: Task, pair: np.uint64, draw: np.uint64) -> int:
     return 0
 
 
-@jit()
+@jit(_nrt=False)
 def draw_start(task: Task, streams: np.ndarray, which: int) -> np.uint64:
     point = uniform(streams, which) * task.start_cumulative[-1]
     return np.uint64(task.start_states[np.searchsorted(task.start_cumulative, point, "right")])

@@ -21,7 +21,7 @@ from gym_resetting.engines.tabular.tables import (
 _ONE = np.uint64(1)
 
 
-@jit()
+@jit(_nrt=False)
 def run_test(
     task: Task, agent: Agent, tests: Tests, walkers: np.ndarray, streams: np.ndarray
 ) -> tuple[float, float, float]:

@@ -84,7 +84,7 @@ def train(
     return state, taken
 
 
-@jit()
+@jit(_nrt=False)
 def front_distance(task: Task, agent: Agent) -> float:
     """`train` moves the front inwards. Here it moves back out if its state has lost its value."""
     front, n_actions = agent.front, task.n_actions
