@@ -1,7 +1,7 @@
 PYTHON ?= python3
 DEV := .venv/bin
 
-.PHONY: demo test lint docs check-wheel test-core test-lowest benchmarks third-party
+.PHONY: demo test lint docs check-wheel test-core test-lowest benchmarks third-party tables
 
 demo: .venv-demo/ready
 	.venv-demo/bin/gym-resetting sweep GridWorld-v0 --seeds 256 --out runs/demo
@@ -30,15 +30,20 @@ test-core:
 	.venv-core/bin/pip install -q -e ".[render]" pytest pytest-xdist
 	.venv-core/bin/pytest -q -n 2 --dist loadfile tests
 
+# Gymnasium-Robotics asks for a later Gymnasium than our lowest, but runs on it.
 test-lowest:
 	$(PYTHON) -m venv .venv-lowest
-	.venv-lowest/bin/pip install -q -r requirements/dev.txt -r requirements/lowest.txt -e .
-	.venv-lowest/bin/pip install -q --no-deps -r requirements/no-deps.txt
+	grep -v gymnasium-robotics requirements/dev.txt > .venv-lowest/dev.txt
+	.venv-lowest/bin/pip install -q -r .venv-lowest/dev.txt -r requirements/lowest.txt pettingzoo -e .
+	.venv-lowest/bin/pip install -q --no-deps -r requirements/no-deps.txt gymnasium-robotics
 	.venv-lowest/bin/pytest -q -n 2 --dist loadfile
 
 benchmarks: .venv/ready
 	$(DEV)/pip install -q jax
 	for name in wrapper snapshots tabular quick scaling dqn minigrid_ppo advice routes; do $(DEV)/python -m benchmarks.$$name || exit; done
+
+tables: .venv/ready
+	$(DEV)/python -m benchmarks.update_manual
 
 third-party:
 	$(PYTHON) -m venv .venv-third-party

@@ -14,11 +14,12 @@ nav:
       - Wrappers: wrappers.md
       - Other people's envs: other-envs.md
       - Snapshots: snapshots.md
-      - SB3 and other libraries: sb3.md
+      - Stable-Baselines3: sb3.md
       - Sweeps: sweeps.md
       - Analysis: analysis.md
       - The paper's envs: envs.md
   - Results:
+      - Backtrack: backtrack-results.md
       - Tabular: tabular-results.md
       - MountainCar: mountaincar-results.md
       - Speed: benchmarks.md

@@ -3,18 +3,20 @@
 import gymnasium as gym
 import numpy as np
 
+from benchmarks.results import keep
 from gym_resetting import advise, first_passage
 
 TRIALS = 40
 GRIDS = {
-    "GridWorld-v0": {},
+    "default": {},
     "size 160, distance 16": {"size": 160, "start": (76, 76), "goal": (84, 84)},
     "size 80, distance 28": {"size": 80, "start": (33, 33), "goal": (47, 47)},
-    "size 60": {"size": 60},
+    "size 60, where the answer is no": {"size": 60},
 }
 
 
 def main():
+    rows = []
     for name, kwargs in GRIDS.items():
         env = gym.make("GridWorld-v0", **kwargs)
 
@@ -29,10 +31,15 @@ def main():
             np.array([mean(advise(np.searchsorted(-survival, -u)).rate or 0) for u in draws]) / best
             - 1
         )
-        print(
-            f"{name:24}model: {exact / best - 1:.2%} lost; samples: median {np.median(lost):.1%}, "
-            f"worst {lost.max():.1%}, {np.sum(lost <= 0.1)} of {TRIALS} within 10%"
+        rows.append(
+            {
+                "GridWorld": name,
+                "From the model": f"{exact / best - 1:.2%}",
+                "From 1,000 samples: median": f"{np.median(lost):.1%}",
+                "Worst trial": f"{lost.max():.1%}",
+            }
         )
+    keep("advice", rows)
 
 
 if __name__ == "__main__":

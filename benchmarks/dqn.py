@@ -1,7 +1,6 @@
 """One MountainCar replicate on one core: stock SB3, replicates batched in torch, and the engine."""
 
 import dataclasses
-import sys
 
 from benchmarks.timing import fastest, seconds, use_one_core
 
@@ -12,6 +11,7 @@ import numpy as np  # noqa: E402
 import torch  # noqa: E402
 from stable_baselines3 import DQN  # noqa: E402
 
+from benchmarks.results import keep  # noqa: E402
 from gym_resetting import StochasticResetWrapper  # noqa: E402
 from gym_resetting.sb3 import GreedyEvalCallback  # noqa: E402
 from gym_resetting.sweeps.plan import plan_sweep  # noqa: E402
@@ -72,22 +72,23 @@ def main(steps=150_000):
     peak = 2 * 1024**3 / fastest({"product": lambda: square @ square}, rounds=30)["product"]
     sb3 = stock_sb3(job)
 
-    print(f"Matrix-multiply rate: {peak / 1e9:.0f} GFLOP/s (float32, one core)")
-    print(
-        f"{'':16}{'whole job':>12}{'training':>12}{'dense work done, as a share of that rate':>44}"
-    )
-    for name, (whole, training) in {
-        "stock SB3": sb3,
-        "batched torch": (None, batched),
-        "engine": engine,
-    }.items():
-        share = gradient_steps * DENSE_FLOPS / training / peak
-        total = "not run" if whole is None else f"{whole:.1f} s"
-        print(f"{name:16}{total:>12}{training:10.1f} s{share:44.0%}")
-    print(
-        f"Engine over SB3: {sb3[0] / engine[0]:.1f} times; training alone {sb3[1] / engine[1]:.1f}"
-    )
+    contenders = {
+        "Stock SB3": sb3,
+        "Runs batched in torch, scaled up from gradient steps alone": (None, batched),
+        "Engine": engine,
+    }
+    dense_seconds = gradient_steps * DENSE_FLOPS / peak
+    rows = [
+        {
+            "Contender": name,
+            "Whole job, seconds": "not run" if whole is None else f"{whole:.1f}",
+            "Training alone": f"{training:.1f}",
+            "Share of the matrix-multiply rate": f"{dense_seconds / training:.0%}",
+        }
+        for name, (whole, training) in contenders.items()
+    ]
+    keep("dqn", rows)
 
 
 if __name__ == "__main__":
-    main(*map(int, sys.argv[1:]))
+    main()

@@ -8,6 +8,7 @@ from stable_baselines3 import PPO  # noqa: E402
 from stable_baselines3.common.callbacks import BaseCallback  # noqa: E402
 from stable_baselines3.common.vec_env import DummyVecEnv  # noqa: E402
 
+from benchmarks.results import keep  # noqa: E402
 from gym_resetting import ResetWrapper  # noqa: E402
 from gym_resetting.sweeps.plan import plan_sweep  # noqa: E402
 
@@ -46,16 +47,16 @@ def compare(task):
     stock = stock_rate(job, job.make_env, steps)
     swept = steps / seconds(lambda: job.run(plan.protocols[0], [0]))
     helped = stock_rate(job, lambda: ResetWrapper(job.make_env(), "backtrack", "truncate"), steps)
-    print(f"{task}: stock SB3 takes {stock:,.0f} steps a second")
-    print(f"  a quick replicate, tests included: {swept:,.0f}, or {swept / stock:.2f} times that")
-    print(
-        f"  stock SB3 with backtrack: {helped:,.0f}, or {stock / helped:.2f} times the time a step"
-    )
+    return {
+        "Task": task,
+        "Stock SB3": f"{stock:,.0f}",
+        "A quick sweep's run, with tests": f"{swept:,.0f}",
+        "Stock SB3 with `backtrack`": f"{helped:,.0f}",
+    }
 
 
 def main():
-    for task in TASKS:
-        compare(task)
+    keep("minigrid_ppo", [compare(task) for task in TASKS])
 
 
 if __name__ == "__main__":

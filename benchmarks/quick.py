@@ -9,7 +9,7 @@ use_one_core()
 import numpy as np  # noqa: E402
 from scipy import stats  # noqa: E402
 
-from benchmarks.plain_loop import PLAIN_STEPS, plain_loop  # noqa: E402
+from benchmarks.results import keep  # noqa: E402
 from gym_resetting.learners.target import Target  # noqa: E402
 from gym_resetting.sweeps.plan import plan_sweep  # noqa: E402
 
@@ -32,18 +32,19 @@ def compare(env, agent, seeds, rounds):
     same = (
         "the same"
         if np.array_equal(*firsts.values())
-        else f"KS p = {stats.ks_2samp(*firsts.values(), method='asymp').pvalue:.2f}"
+        else f"alike, at p = {stats.ks_2samp(*firsts.values(), method='asymp').pvalue:.2f}"
     )
-    print(f"{env}: {times[False] / seeds:.4f} s a run in full, {times[True] / seeds:.4f} s quick")
-    print(f"  {times[False] / times[True]:.1f} times as fast; convergence steps: {same}")
-    return seeds * plans[True].job.schedule.steps / times[True]
+    return {
+        "Job": f"`{agent}` on {env}, {seeds} seeds",
+        "Full, seconds a run": f"{times[False] / seeds:.3g}",
+        "Quick": f"{times[True] / seeds:.3g}",
+        "Times as fast": f"{times[False] / times[True]:.1f}",
+        "Convergence steps": same,
+    }
 
 
 def main():
-    budget_per_second = compare(*JOBS[0])
-    plain = PLAIN_STEPS / fastest({"plain": plain_loop}, 2)["plain"]
-    print(f"  {budget_per_second / plain:,.0f} times the plain loop, per step of the budget")
-    compare(*JOBS[1])
+    keep("quick", [compare(*job) for job in JOBS])
 
 
 if __name__ == "__main__":

@@ -7,6 +7,7 @@ import gymnasium as gym
 import numpy as np
 
 from benchmarks.puzzles import Hanoi, SlidingTiles, Sokoban, optimum
+from benchmarks.results import keep
 from gym_resetting import BacktrackWrapper
 from gym_resetting.backtrack.finding import DEFAULT_BUDGET, Level, search_level
 from gym_resetting.experiments.backtrack import point_maze
@@ -45,7 +46,14 @@ def row(name, make):
     steps = statistics.median(finding.search_steps for finding in found)
     ratios = [len(f.route) / optimum(make(), f.seed) for f in found if name in DISCRETE]
     worst = f"{max(ratios):.2f}" if ratios else ""
-    return f"| {name} | {len(found)} | {first:g} | {last:g} | {worst} | {steps:,.0f} |"
+    return {
+        "Task": name,
+        "Levels with a route": str(len(found)),
+        "As found": f"{first:g}",
+        "Shortened": f"{last:g}",
+        "Worst over the optimum": worst,
+        "Steps spent": f"{steps:,.0f}",
+    }
 
 
 class OneLevel(Sokoban):
@@ -65,14 +73,15 @@ def search_steps(copies, store):
 
 
 def main():
-    print("| Task | Levels with a route | As found | Shortened | Worst over the optimum | Steps |")
-    for name, make in (DISCRETE | CONTINUOUS).items():
-        print(row(name, make), flush=True)
-    print(f"One level of Sokoban, 1 copy: {search_steps(1, None):,} search steps")
-    print(f"8 copies: {search_steps(8, None):,}")
+    keep("routes", [row(name, make) for name, make in (DISCRETE | CONTINUOUS).items()])
     with tempfile.TemporaryDirectory() as store:
-        print(f"8 copies with a store: {search_steps(8, store):,}")
-        print(f"The same again: {search_steps(8, store):,}")
+        spent = {
+            "One copy": search_steps(1, None),
+            "Eight copies": search_steps(8, None),
+            "Eight, with a store": search_steps(8, store),
+            "The same again": search_steps(8, store),
+        }
+    keep("store", [{name: f"{steps:,}" for name, steps in spent.items()}])
 
 
 if __name__ == "__main__":

@@ -3,6 +3,7 @@
 import functools
 import tempfile
 
+from benchmarks.results import keep
 from benchmarks.timing import fastest
 from gym_resetting import sweep
 
@@ -15,11 +16,9 @@ def run(seeds, workers):
 def main():
     run(1, 1)
     cases = [(64, 1), (640, 1), (640, 2)]
-    times = fastest({case: functools.partial(run, *case) for case in cases}, rounds=5)
-    for (seeds, workers), taken in times.items():
-        print(f"{seeds:4} seeds, {workers} worker(s): {taken:5.1f} s")
-    print(f"Two workers over one: {times[640, 1] / times[640, 2]:.2f} times as fast")
-    print(f"Ten times the seeds: {times[640, 1] / times[64, 1]:.1f} times the time")
+    times = fastest({case: functools.partial(run, *case) for case in cases}, rounds=3)
+    rows = [{"Seeds": n, "Workers": w, "Seconds": f"{t:.1f}"} for (n, w), t in times.items()]
+    keep("scaling", rows)
 
 
 if __name__ == "__main__":

@@ -6,6 +6,7 @@ import tracemalloc
 import gymnasium as gym
 import numpy as np
 
+from benchmarks.results import keep
 from benchmarks.timing import seconds, use_one_core
 from gym_resetting import snapshot
 
@@ -82,11 +83,12 @@ def main():
     tables = {"NumPy array": np.asarray, "pandas table": pd.DataFrame, "lists": np.ndarray.tolist}
     pairs = {name: (Market(10, table), Market(250_000, table)) for name, table in tables.items()}
     pairs["MuJoCo texture and terrain"] = Ball(4, 4), Ball(2048, 1000)
-    print("| Data | Small | 16 MB |\n|---|---|---|")
+    rows = []
     for name, envs in pairs.items():
         rounds = [[cost(env) for env in envs] for _ in range(ROUNDS)]  # They take turns.
         cells = (f"{time * 1e6:.0f} µs, {size / 1000:.0f} kB" for time, size in np.min(rounds, 0))
-        print(f"| {name} | {' | '.join(cells)} |")
+        rows.append(dict(zip(("Data", "Small", "16 MB"), (name, *cells), strict=True)))
+    keep("snapshots", rows)
 
 
 if __name__ == "__main__":

@@ -2,7 +2,7 @@
 
 import functools
 
-from benchmarks.timing import fastest, use_one_core
+from benchmarks.timing import fastest, seconds, use_one_core
 
 use_one_core()
 
@@ -11,10 +11,12 @@ import numpy as np  # noqa: E402
 
 from benchmarks import jax_q_learning  # noqa: E402
 from benchmarks.plain_loop import PLAIN_STEPS, plain_loop  # noqa: E402
+from benchmarks.results import keep  # noqa: E402
 from gym_resetting.engines.shared.streams import STRIDE, scramble  # noqa: E402
 from gym_resetting.sweeps.plan import plan_sweep  # noqa: E402
 
-STEPS, SEEDS, RATE = 2_000_000, 64, 0.001
+STEPS, SEEDS, RATE = 2_000_000, 16, 0.001
+PLAIN = "Plain Gymnasium loop on CliffWalking, no tests"
 JAX_BATCHES = (1, 16, 64)
 
 
@@ -43,26 +45,33 @@ def main():
     windy = plan_sweep("WindyCliff-v0", [f"stochastic:{RATE}"])
     table = plan.model.successor.ravel().astype(np.uint32)
     ends = np.uint64(jax_q_learning.START), np.uint64(jax_q_learning.GOAL)
-    jobs = {"plain Gymnasium loop, no tests": (plain_loop, PLAIN_STEPS)}
-    for name, each in (("engine", plan), ("engine on WindyCliff", windy)):
+    jobs = {PLAIN: (plain_loop, PLAIN_STEPS)}
+    for name, each in (("Engine on GridWorld", plan), ("Engine on WindyCliff", windy)):
         for protocol in reversed(each.protocols):
             run = functools.partial(each.job.run, protocol, range(SEEDS))
-            jobs[f"{name}, {protocol}"] = (run, SEEDS * each.job.schedule.steps)
+            jobs[f"{name}, `{protocol}`"] = (run, SEEDS * each.job.schedule.steps)
             each.job.run(protocol, [0])
-    jobs["bare update, no tests"] = (
+    jobs["Bare compiled update on GridWorld, no tests"] = (
         functools.partial(bare_update, table, *ends, SEEDS),
         SEEDS * STEPS,
     )
-    times = fastest({name: run for name, (run, _) in jobs.items()}, rounds=3)
+    times = fastest({name: run for name, (run, _) in jobs.items()}, rounds=7)
     rates = {name: steps / times[name] for name, (_, steps) in jobs.items()}
 
+    jax = f"JAX on GridWorld, `stochastic:{RATE}`, at its best batch size"
     for seeds in JAX_BATCHES:
         run, curves = jax_q_learning.compiled(seeds, STEPS, RATE), []
-        name = f"JAX, stochastic:{RATE}, {seeds} at a time"
-        rates[name] = seeds * STEPS / fastest({name: lambda: curves.append(run())}, 1)[name]  # noqa: B023
-    plain = rates["plain Gymnasium loop, no tests"]
-    for name, rate in rates.items():
-        print(f"{name:44}{rate / 1e6:8.2f} M steps/s{rate / plain:8,.0f} times plain")
+        taken = seconds(lambda: curves.append(run()))  # noqa: B023
+        rates[jax] = max(rates.get(jax, 0), seeds * STEPS / taken)
+    rows = [
+        {
+            "Contender": name,
+            "Million steps a second": f"{rate / 1e6:.3g}",
+            "Times the plain loop": f"{rate / rates[PLAIN]:,.0f}",
+        }
+        for name, rate in rates.items()
+    ]
+    keep("tabular", rows)
     converged = 1000 * (1 + (np.asarray(curves[0]) <= 44).argmax(axis=1))
     print(f"Check that JAX does the same job: median convergence at {np.median(converged):,.0f}")
 

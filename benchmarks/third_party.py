@@ -8,12 +8,14 @@ import warnings
 import gymnasium as gym
 import numpy as np
 
+from benchmarks.results import keep
 from benchmarks.snapshots import cost
 from benchmarks.timing import use_one_core
 from gym_resetting import ResetWrapper, restore, snapshot
 from gym_resetting.spaces.values import same_values
 
 TRIALS, STEPS = 10, 30
+HEADINGS = "Env", "Goes back by", "A snapshot", "Replays that agree", "Observation from `restore`"
 
 
 class Crafter(gym.Env):
@@ -122,17 +124,15 @@ def main():
     use_one_core()
     os.environ.update(SDL_VIDEODRIVER="dummy", MUJOCO_GL="disable")
     warnings.simplefilter("ignore")
-    rows = ["| Env | Goes back by | A snapshot | Replay agrees | Observation from `restore` |"]
-    rows.append("|---|---|---|---|---|")
+    rows = []
     for name, make in ENVS.items():
         wrapper = ResetWrapper(make(), "backtrack", "truncate")
         wrapper.reset(seed=0)
         wrapper.action_space.seed(0)
-        cells = (
-            by_replay(wrapper) if wrapper._director.keeper.uses_replay else by_snapshot(wrapper.env)
-        )
-        rows.append(f"| {name} | {wrapper._director.keeper.way.name} | {' | '.join(cells)} |")
-    print("\n".join(rows))
+        keeper = wrapper._director.keeper
+        cells = by_replay(wrapper) if keeper.uses_replay else by_snapshot(wrapper.env)
+        rows.append(dict(zip(HEADINGS, (name, keeper.way.name, *cells), strict=True)))
+    keep("third_party", rows)
 
 
 if __name__ == "__main__":

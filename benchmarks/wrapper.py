@@ -5,6 +5,7 @@ import warnings
 
 import gymnasium as gym
 
+from benchmarks.results import keep
 from benchmarks.timing import fastest, use_one_core
 from gym_resetting import ResetWrapper
 
@@ -27,15 +28,30 @@ def walk(env):
         env.step(0)
 
 
+class Paying(Idle):
+    """Its reward changes at every step, which `auto` has to follow to guess at success."""
+
+    reward = 1.0
+
+    def step(self, action):
+        self.reward = -self.reward
+        return 0, self.reward, False, False, {}
+
+
 def main():
     use_one_core()
     warnings.filterwarnings("ignore", "nothing has read")
-    protocols = ("none", "stochastic:0.001", "sharp:1000", "luby:256", "auto", "stochastic:0.01")
-    envs = {"bare": Idle(), "RecordEpisodeStatistics": gym.wrappers.RecordEpisodeStatistics(Idle())}
-    envs |= {protocol: ResetWrapper(Idle(), protocol) for protocol in protocols}
-    times = fastest({name: functools.partial(walk, env) for name, env in envs.items()}, rounds=15)
-    for name in list(envs)[1:]:
-        print(f"{name:26}{(times[name] - times['bare']) / STEPS * 1e9:6.0f} ns added per step")
+    protocols = ("none", "stochastic:0.001", "sharp:1000", "stochastic:0.01", "auto")
+    envs = {"Gymnasium's `RecordEpisodeStatistics`": gym.wrappers.RecordEpisodeStatistics(Idle())}
+    envs |= {f"`{protocol}`": ResetWrapper(Idle(), protocol) for protocol in protocols}
+    envs["`auto`, guessing success from ever-changing rewards"] = ResetWrapper(Paying(), "auto")
+    walkers = envs | {Idle: Idle(), Paying: Paying()}
+    times = fastest({name: functools.partial(walk, env) for name, env in walkers.items()}, 15)
+    added = {name: times[name] - times[type(env.unwrapped)] for name, env in envs.items()}
+    keep(
+        "wrapper",
+        [{"Wrapper": n, "Nanoseconds": f"{t / STEPS * 1e9:,.0f}"} for n, t in added.items()],
+    )
 
 
 if __name__ == "__main__":

@@ -13,7 +13,8 @@ import gymnasium as gym
 import numpy as np
 import pytest
 from moviepy import VideoFileClip
-from PIL import Image
+from PIL import Image, ImageColor
+from stable_baselines3 import PPO
 
 from gym_resetting.cli import main
 from gym_resetting.sb3 import VecResetAsTruncation
@@ -76,6 +77,16 @@ def test_animate_backtrack():
     assert Path("backtrack.gif").exists()
 
 
+def test_the_legend_of_the_envs_has_the_colours_that_they_draw():
+    example = runpy.run_path(str(ROOT / "examples" / "draw_envs.py"))
+    example["main"]()
+    env = gym.make("WindyCliff-v0", render_mode="rgb_array")
+    env.reset(options={"state": (9, 9)})
+    drawn = {colour for _, colour in Image.fromarray(env.render()).getcolors()}
+    assert set(map(ImageColor.getrgb, example["LEGEND"].values())) < drawn
+    assert Path("envs.png").exists()
+
+
 def test_own_loop():
     assert example("own_loop", 20_000)[36].max() == pytest.approx(-13)
 
@@ -109,6 +120,9 @@ def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch):
     monkeypatch.syspath_prepend(tmp_path)
     monkeypatch.setenv("MINARI_DATASETS_PATH", str(tmp_path))
     namespace = {"__name__": "page"}
+    if page.name == "README.md":  # Its program trains for minutes.
+        learn = PPO.learn
+        monkeypatch.setattr(PPO, "learn", lambda model, _, callback: learn(model, 1, callback))
     for block in blocks(page, "python"):
         if "import minari" in block:
             pytest.importorskip("minari")
@@ -117,7 +131,7 @@ def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch):
             importlib.invalidate_caches()
         exec(compile(block, str(page), "exec"), namespace)
     assert "gym_resetting" in str(blocks(page, "python"))
-    assert namespace.get("success_rate", 1) >= 0.8  # The tutorial promises a result.
+    assert page.name != "tutorial.md" or (namespace["won"] and Path("win.gif").exists())
 
 
 def test_the_vector_snippet_takes_dict_observations_too():

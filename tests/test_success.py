@@ -228,3 +228,43 @@ def test_a_wrapper_names_a_key_that_never_appears_and_those_that_do(protocol):
     with pytest.warns(UserWarning) as caught:
         drive(env, 1100)
     assert any("info:arived" in (m := str(w.message)) and "(seen: arrived)" in m for w in caught)
+
+
+@pytest.mark.parametrize("key", [None, "success", "is_success"])
+def test_the_fast_look_for_success_agrees_with_the_plain_one(key):
+    rng = np.random.default_rng(0)
+    wins = 0
+    for _ in range(60):
+        plain, fast = SuccessWatch(None), SuccessWatch(None)
+        payments = rng.choice([-1.0, -0.1, 0.0, 0.1, 1.0], 3)
+        for length in rng.integers(1, 12, 8):
+            plain.begin()
+            fast.begin()
+            for step, reward in enumerate(rng.choice(payments, length, p=[0.7, 0.2, 0.1]), 1):
+                info = {key: rng.random() < 0.1} if key else {}
+                seen = 0, reward, step == length, info
+                is_skipped = step < length and fast.rules_out(reward, info)
+                won = plain.sees(*seen)
+                assert won == (not is_skipped and fast.sees(*seen))
+                wins += won
+            assert fast.memory == plain.memory
+            assert fast.succeeded or fast.story == plain.story
+    assert wins > 50
+
+
+def test_auto_goes_on_after_a_success_that_ends_nothing():
+    class Lingers(gym.Env):
+        observation_space = action_space = gym.spaces.Discrete(1)
+
+        def reset(self, *, seed=None, options=None):
+            self.age = 0
+            return 0, {}
+
+        def step(self, action):
+            self.age += 1
+            return 0, 0.0, False, False, {"is_success": self.age >= 180}
+
+    env = ResetWrapper(Lingers(), "auto")
+    env.reset(seed=0)
+    resets = [step for step in range(1, 500) if env.step(0)[4]["was_reset"]]
+    assert resets == [234, 468]  # 1.3 times the steps to the success.

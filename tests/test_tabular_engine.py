@@ -5,11 +5,13 @@ import sys
 from dataclasses import dataclass
 
 import gymnasium as gym
+import numba
 import numpy as np
 import pytest
 from scipy import stats
 
 from gym_resetting import Protocol, first_passage, parse_protocol, sweep, value_front_distance
+from gym_resetting._jit import announcing_compilation
 from gym_resetting.engines.tabular.engine import TabularEngine
 from gym_resetting.learners.curves import Schedule
 from gym_resetting.learners.q_learner import QSettings
@@ -144,3 +146,19 @@ def test_works_with_no_writable_cache():
         [sys.executable, "-c", code], capture_output=True, text=True, env=os.environ
     )
     assert (done.stderr, done.stdout) == ("", "384\n")
+
+
+def test_compiling_is_announced_once_and_only_when_it_happens(capsys):
+    def one():
+        return 1
+
+    one.__module__ = "gym_resetting.engines.tabular.engine"
+    first, second, third = (numba.njit(one) for _ in range(3))
+    for functions, shown, lines in (
+        ([first, second], True, 1),
+        ([first], True, 0),
+        ([third], False, 0),
+    ):
+        with announcing_compilation(shown):
+            assert all(function() == 1 for function in functions)
+        assert capsys.readouterr().err.count("Compiling") == lines

@@ -33,8 +33,15 @@ def _control_runs() -> dict[str, Run]:
 
 def _figure(results: Results) -> Figure:
     figure, axes = style.panels(2 * len(results))
+    # A rate keeps its colour in every row, whichever other rates that row has.
+    rates = sorted({result.rate(p) or 0 for result in results.values() for p in result.protocols})
+    colours = dict(zip(rates, style.ordered_colours(len(rates)), strict=True))
     for row, (name, result) in enumerate(results.items()):
-        plot_curves(result, axes[2 * row]).set_title(name)
+        ax = plot_curves(result, axes[2 * row])
+        for line, label in zip(ax.lines, result.protocols, strict=True):
+            line.set(color=colours[result.rate(label) or 0], label=label)
+        ax.legend(frameon=False, fontsize="small")
+        ax.set_title(name)
         plot_speedup(result, axes[2 * row + 1])
     return figure
 

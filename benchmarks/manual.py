@@ -1,0 +1,217 @@
+"""What the manual's tables and measured figures should be, given the raw results."""
+
+import re
+
+from benchmarks.results import RESULTS, ROOT, read
+from gym_resetting.analysis.intervals import Interval
+
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+TABLE = re.compile(r"^\| (.*) \|\n\|[-|]+\n(?:\|.*\n)*", re.MULTILINE)
+
+_NOTES = {
+    "KeyCorridorS4R3": "not tuned on",
+    "MultiRoom-N12-S10": "not tuned on",
+    "ObstructedMaze-2Dlhb": "held out",
+    "BlockedUnlockPickup": "held out",
+    "drawer-open": "held out",
+    "pick-place": "with a guide",
+}
+_FREQUENT_REWARDS = ("DoorKey-5x5", "FourRooms", "PointMaze")
+_CLAIMS = {
+    "GridWorld": ["gridworld"],
+    "sharp resetting": ["sharp"],
+    "other settings": ["thresholds", "exploration"],
+    "WindyCliff": ["windycliff"],
+    "the first success": ["first-success", "first-success-controls"],
+    "whole curves": ["mountaincar", "protocols-dqn"],
+}
+_CARS = {
+    "mountaincar-extended-sparse-quick": "extended, sparse",
+    "mountaincar-extended-sparse-scaled-quick": "the same, with scaled inputs",
+    "mountaincar-extended-step_penalty-quick": "extended, step penalty",
+    "mountaincar-standard-sparse-quick": "standard, sparse",
+    "mountaincar-standard-step_penalty-quick": "standard, step penalty",
+}
+
+
+def with_current_tables(text):
+    """A table is known by its headings."""
+    current = tables()
+
+    def rewritten(table):
+        if table[1] not in current:
+            return table[0]
+        head = table[0].splitlines()[:2]
+        rows = (f"| {' | '.join(row)} |".replace("|  |", "| |") for row in current[table[1]])
+        return "\n".join([*head, *rows, ""])
+
+    return TABLE.sub(rewritten, text)
+
+
+def missing_phrases():
+    return [
+        (page, words)
+        for page, words in _phrases()
+        if words not in " ".join((ROOT / page).read_text("utf-8").replace("**", "").split())
+    ]
+
+
+def tables():
+    found = {}
+    for path in RESULTS.glob("benchmarks/*.csv"):
+        rows = read(f"benchmarks/{path.stem}")
+        found[" | ".join(rows[0])] = [list(row.values()) for row in rows]
+    return found | _backtrack_tables() | _paper_tables()
+
+
+def _short(task):
+    return re.sub(r"-v\d", "", task)
+
+
+def _runs(*experiments):
+    """By task and protocol."""
+    runs = {}
+    for experiment in experiments:
+        for row in read(f"{experiment}-table"):
+            runs.setdefault(_short(row["task"]), {})[row["protocol"]] = row
+    return runs
+
+
+def _hard_tasks():
+    runs = _runs("backtrack", "backtrack-grids", "backtrack-arms", "backtrack-fetch")
+    return {task: rows for task, rows in runs.items() if task not in _FREQUENT_REWARDS}
+
+
+def _named(task):
+    return f"{task}, {_NOTES[task]}" if task in _NOTES else task
+
+
+def _steps(row):
+    over, _, steps = row["median_steps"].rpartition(" ")
+    solved, tried = row["solved"].split(" of ")
+    seeds = row["thousands_by_seed"].split()
+    seeds += [f"{row['solved']} solved"] * (solved != tried)
+    return f"{over} {int(steps) / 1000:,g} ({', '.join(seeds)})".strip()
+
+
+def _backtrack_tables():
+    first, defaults = _runs("backtrack"), _runs("backtrack-defaults")
+    copies = ("1 copy", "8 copies", "8 copies, n_steps=128")
+    return {
+        "Hard task | With `backtrack` | Mean search | The learner alone": [
+            [
+                _named(task),
+                _steps(rows["backtrack"]),
+                f"{int(rows['backtrack']['search_steps']) / 1000:.0f}",
+                _steps(rows["none"]),
+            ]
+            for task, rows in _hard_tasks().items()
+        ],
+        "Task with frequent rewards | With `backtrack` | PPO alone": [
+            [task]
+            + [
+                f"{_steps(row)}, ending at {float(row['last_success']):.0%}"
+                for row in (first[task]["backtrack"], first[task]["none"])
+            ]
+            for task in _FREQUENT_REWARDS
+        ],
+        "Task | One copy | Eight copies | Eight, with `n_steps=128`": [
+            [task, *(_steps(defaults[f"{task}, {way}"]["backtrack"]) for way in copies)]
+            for task in dict.fromkeys(name.partition(",")[0] for name in defaults)
+        ],
+        "Task | Wrapper alone | With imitation": [
+            [_named(task), _steps(rows["backtrack"]), _steps(rows["backtrack+imitation"])]
+            for task, rows in _runs("backtrack-imitation").items()
+        ],
+        "Task | Budget | Levels with a route | Solved at random | Median steps to a way": [
+            [
+                _short(row["task"]),
+                f"{int(row['budget']):,}",
+                row["routes"],
+                row["at_random"],
+                row["median_steps_to_a_way"] and f"{int(row['median_steps_to_a_way']):,}",
+            ]
+            for row in read("backtrack-search-table")
+        ],
+    }
+
+
+def _interval(row, *columns):
+    unknown = "nan", "-inf", "inf"
+    return Interval(*(float(row[c] or blank) for c, blank in zip(columns, unknown, strict=True)))
+
+
+def _speedup(row):
+    return _interval(row, "speedup", "speedup_low", "speedup_high")
+
+
+def _number(claim):
+    return _interval(claim, "value", "low", "high")
+
+
+def _claims(*experiments):
+    return [row for name in experiments for row in read(f"paper/{name}-claims")]
+
+
+def _rate(protocol):
+    return protocol.removeprefix("stochastic:").replace("none", "0")
+
+
+def _paper_tables():
+    contenders = ("auto", "frontier", "luby:256", "advised", "none")
+    return {
+        f"Claim on {subject} | Verdict | Number | Measure": [
+            [row["claim"], row["verdict"], str(_number(row)), row["measure"]]
+            for row in _claims(*experiments)
+        ]
+        for subject, experiments in _CLAIMS.items()
+    } | {
+        "Task | Best rate | `auto` | `frontier` | `luby:256` | Advised rate | `none`": [
+            [row["task"] + ", held out" * (row["held_out"] == "True"), _rate(row["best_fixed"])]
+            + [
+                row[name] if name == "auto" else re.sub(r" [\[(].*", "", row[name])
+                for name in contenders
+            ]
+            for row in read("paper/protocols-table")
+        ],
+        "Track and reward | Rate | Median first success | Speedup": [
+            [name, "0", f"{int(row['median_steps']):,}", ""]
+            if row["protocol"] == "none"
+            else ["", _rate(row["protocol"]), f"{int(row['median_steps']):,}", str(_speedup(row))]
+            for sweep, name in _CARS.items()
+            for row in read("paper/summary")
+            if row["sweep"] == sweep
+        ],
+    }
+
+
+def _phrases():
+    """The measured figures that stand in sentences."""
+    summary = {(row["sweep"], _rate(row["protocol"])): row for row in read("paper/summary")}
+    grid = summary["gridworld-120-epsilon-1", "0.001"]
+    car = summary["mountaincar-extended-sparse-quick", "0.001"]
+    search = f"only {float(grid['fpt_speedup']):.2f} times as fast"
+    yield "README.md", f"learns {_speedup(grid).value:.1f} times as fast"
+    yield "README.md", f"{search} ({int(grid['seeds']):,} seeds)"
+    yield "README.md", f"{_speedup(car).value:.2f} times ({car['seeds']} seeds)"
+
+    by_ppo = {task: rows for task, rows in _hard_tasks().items() if "SAC" not in task}
+    solved = [rows for rows in by_ppo.values() if rows["backtrack"]["median_steps"].isdigit()]
+    medians = [int(rows["backtrack"]["median_steps"]) for rows in solved]
+    only = sum(rows["none"]["solved"].startswith("0") for rows in solved)
+    yield "README.md", f"solves {len(solved)} of our {len(by_ppo)} hard"
+    yield "README.md", f"a median of {min(medians):,} to {max(medians):,} steps"
+    yield "README.md", f"On {only} of those {len(solved)}, PPO alone solved nothing"
+    alone = [rows["none"]["solved"][0] != "0" for rows in _runs("backtrack-defaults").values()]
+    yield "docs/backtrack-results.md", f"solved {sum(alone)} of these {len(alone)} cases"
+
+    page = "docs/tabular-results.md"
+    tabular = _claims("gridworld", "sharp", "thresholds", "exploration", "windycliff")
+    verdicts = [claim["verdict"] for claim in tabular]
+    held, undecided = verdicts.count("holds"), verdicts.count("inconclusive")
+    yield page, f"Of these {len(verdicts)} claims, {held} hold and {undecided} are inconclusive"
+    yield page, f"at {int(summary['gridworld-120-epsilon-1', '0']['median_steps']):,} steps"
+    yield page, f"{_speedup(grid)} times as fast, where search is {search}"
+    yield page, f"rate 0.001 learns {_speedup(summary['gridworld-60-epsilon-0.6', '0.001'])} times"
+    for claim in _claims("protocols")[1:]:
+        yield "docs/protocols.md", str(_number(claim))

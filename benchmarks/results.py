@@ -1,0 +1,21 @@
+"""Where the raw results of the manual's tables are kept."""
+
+import csv
+from pathlib import Path
+
+from gym_resetting._files import write_csv
+from gym_resetting.sweeps.summary import aligned
+
+ROOT = Path(__file__).parents[1]
+RESULTS = ROOT / "results"
+
+
+def keep(name, rows):
+    """Print a benchmark's rows, and store them. Their keys are the headings in the manual."""
+    print(aligned([list(rows[0]), *([*map(str, row.values())] for row in rows)]))
+    write_csv(RESULTS / "benchmarks" / f"{name}.csv", rows)
+
+
+def read(name):
+    with (RESULTS / f"{name}.csv").open(encoding="utf-8", newline="") as file:
+        return list(csv.DictReader(file))

@@ -1,0 +1,46 @@
+"""`make tables`: keep what is small of `runs/paper`, and rewrite the manual's tables."""
+
+import io
+import shutil
+
+import numpy as np
+
+from benchmarks import manual
+from benchmarks.results import RESULTS, ROOT, read
+from gym_resetting import load_sweep
+from gym_resetting._files import write_atomically, write_csv
+
+RUNS, KEPT = ROOT / "runs" / "paper", RESULTS / "paper"
+
+
+def keep_reproductions():
+    """Whole curves take gigabytes, so of each run only its convergence step is kept."""
+    for path in RUNS.glob("*-*.csv"):
+        write_atomically(KEPT / path.name, path.read_bytes())
+    for path in RUNS.glob("*.png"):
+        if (figure := ROOT / "docs" / "figures" / path.name).exists():
+            shutil.copy(path, figure)
+    summary = read("paper/summary") if (KEPT / "summary.csv").exists() else []
+    for manifest in sorted(RUNS.glob("runs/*/manifest.json")):
+        name, result = manifest.parent.name, load_sweep(manifest.parent)
+        if result.missing:
+            continue
+        summary = [row for row in summary if row["sweep"] != name]
+        summary += [{"sweep": name, **row} for row in result.summary()]
+        steps = {label: result.convergence_steps(label).astype("f4") for label in result.protocols}
+        np.savez_compressed(content := io.BytesIO(), **steps)
+        write_atomically(KEPT / "convergence" / f"{name}.npz", content.getvalue())
+    if summary:
+        write_csv(KEPT / "summary.csv", sorted(summary, key=lambda row: row["sweep"]))
+
+
+def main():
+    keep_reproductions()
+    for page in manual.PAGES:
+        page.write_text(manual.with_current_tables(page.read_text("utf-8")), "utf-8")
+    for page, words in manual.missing_phrases():
+        print(f"{page} should say: {words}")
+
+
+if __name__ == "__main__":
+    main()
