@@ -30,12 +30,11 @@ test-core:
 	.venv-core/bin/pip install -q -e ".[render]" pytest pytest-xdist
 	.venv-core/bin/pytest -q -n 2 --dist loadfile tests
 
-# Gymnasium-Robotics asks for a later Gymnasium than our lowest, but runs on it.
+# Gymnasium-Robotics and Meta-World do not run on our lowest Gymnasium, so their tests are skipped.
 test-lowest:
 	$(PYTHON) -m venv .venv-lowest
 	grep -v gymnasium-robotics requirements/dev.txt > .venv-lowest/dev.txt
-	.venv-lowest/bin/pip install -q -r .venv-lowest/dev.txt -r requirements/lowest.txt pettingzoo -e .
-	.venv-lowest/bin/pip install -q --no-deps -r requirements/no-deps.txt gymnasium-robotics
+	.venv-lowest/bin/pip install -q -r .venv-lowest/dev.txt -r requirements/lowest.txt -e .
 	.venv-lowest/bin/pytest -q -n 2 --dist loadfile
 
 benchmarks: .venv/ready

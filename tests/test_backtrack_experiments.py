@@ -48,6 +48,8 @@ def test_the_search_experiment_counts_routes_beside_random_actions_and_resumes(m
 
 @pytest.mark.parametrize("name", LEARNING)
 def test_every_task_has_a_baseline_with_its_budget(name):
+    for package in ("gymnasium_robotics", "metaworld"):
+        pytest.importorskip(package)
     plans = reproduction.plan_experiments(name, None, Path("a")).values()
     for plan in plans:
         seeds = {str(protocol): plan.seeds_of(protocol) for protocol in plan.protocols}
@@ -66,6 +68,7 @@ def test_imitation_has_a_row_of_its_own(monkeypatch):
 
 
 def test_metaworld_is_sparse_and_its_seed_decides_the_level():
+    pytest.importorskip("metaworld")
     env = arms.metaworld("pick-place")
     starts = [env.reset(seed=seed)[0] for seed in (1, 2, 1)]
     assert np.array_equal(starts[0], starts[2]) and not np.array_equal(starts[0], starts[1])

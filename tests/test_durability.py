@@ -17,6 +17,8 @@ import numpy as np
 import pytest
 
 from gym_resetting import QLearner, SweepError, load_sweep, sweep
+from gym_resetting._identity import digest
+from gym_resetting.sweeps.code_digests import CodeDigests, differences
 from gym_resetting.sweeps.job import Job
 from tests.helpers import (
     SMALL_GRID,
@@ -329,3 +331,17 @@ def test_a_format_1_agent_opens():
         8,
     )
     assert agent.q_table[8].max() == pytest.approx(0.9**7)
+
+
+def test_the_digest_of_a_space_holds_across_versions_of_numpy():
+    def digests(space):
+        noted = CodeDigests()
+        noted.note("space", space)
+        return noted.parts
+
+    for size in ("np.int64(4)", "4"):  # As stored under NumPy 2, and under NumPy 1.
+        stored = {"space": digest(f"('Discrete', (), {size})")}
+        assert differences(stored, digests(gym.spaces.Discrete(4))) == []
+        assert differences(stored, digests(gym.spaces.Discrete(5))) == ["space"]
+    grids = (digests(gym.spaces.MultiBinary([2, columns])) for columns in (3, 4))
+    assert differences(*grids) == ["space"]

@@ -62,6 +62,7 @@ def test_ppo_demonstrations(capsys):
 
 
 def test_ppo_arm(monkeypatch, capsys):
+    pytest.importorskip("metaworld")
     black = np.zeros((8, 8, 3), np.uint8)  # The tests have no OpenGL.
     monkeypatch.setattr("metaworld.sawyer_xyz_env.SawyerXYZEnv.render", lambda _: black)
     runpy.run_path(str(ROOT / "examples" / "ppo_arm.py"))["main"](2, tests=1)
@@ -124,8 +125,8 @@ def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch):
         learn = PPO.learn
         monkeypatch.setattr(PPO, "learn", lambda model, _, callback: learn(model, 1, callback))
     for block in blocks(page, "python"):
-        if "import minari" in block:
-            pytest.importorskip("minari")
+        for package in re.findall("minari|metaworld|gymnasium_robotics", block):
+            pytest.importorskip(package)
         if file := re.match(r"# (\w+\.py)\n", block):
             Path(file[1]).write_text(block)
             importlib.invalidate_caches()

@@ -137,6 +137,7 @@ def test_a_hands_way_serves_again_where_the_object_lies_elsewhere(monkeypatch):
         return found(self, last, actions)
 
     monkeypatch.setattr(heading.HeadingSearch, "_found", noted)
+    monkeypatch.setattr("gym_resetting.backtrack.coach._ROUTES_CHECKED", 0)  # Slow on an arm.
     env = BacktrackWrapper(arms.metaworld("window-open"))
     assert practised(drive(env, 700))
     coach = env._director._coach

@@ -4,6 +4,7 @@ import dataclasses
 import enum
 import functools
 import inspect
+import re
 import sys
 import tempfile
 import types
@@ -24,6 +25,14 @@ _MAX_DEPTH = 6
 _NOT_SETTINGS = ("env", "spec", "_cached_spec", "render_mode", "P")
 _PYTHON = "Python {}.{}".format(*sys.version_info)  # Bytecode differs between versions.
 _PHYSICS = ("body_mass", "body_pos", "geom_size", "geom_friction", "dof_damping", "actuator_gear")
+_UNDER_NUMPY_1 = ", as format 2 digested it under NumPy 1"
+
+
+class _Size(int):
+    """Stored digests have a space's size as NumPy 2 prints it, so it prints so under any NumPy."""
+
+    def __repr__(self) -> str:
+        return f"np.int64({int(self)})"
 
 
 class CodeDigests:
@@ -35,7 +44,12 @@ class CodeDigests:
         self._functions_met = 0
 
     def note(self, name: str, value: Any) -> None:
-        self.parts[name] = digest(repr(self._plain(value, 0)))
+        self._keep(name, repr(self._plain(value, 0)))
+
+    def _keep(self, name: str, text: str) -> None:
+        self.parts[name] = digest(text)
+        if (earlier := re.sub(r"np\.int64\((\d+)\)", r"\1", text)) != text:
+            self.parts[name + _UNDER_NUMPY_1] = digest(earlier)
 
     def note_env(self, env: gym.Env) -> None:
         for layer in layers(env):
@@ -87,7 +101,8 @@ class CodeDigests:
             physics = [getattr(value, name) for name in _PHYSICS]
             return self._plain([value.opt.gravity, value.opt.timestep, *physics], depth)
         if isinstance(value, gym.Space):
-            return kind.__name__, value.shape, getattr(value, "n", 0) + 0
+            size: Any = getattr(value, "n", 0)
+            return kind.__name__, value.shape, _Size(size) if isinstance(size, np.int64) else size
         holds_settings = dataclasses.is_dataclass(value) or kind.__name__.endswith("Namespace")
         if is_users_module(kind.__module__) or holds_settings:
             return self._class(kind), self._plain(getattr(value, "__dict__", None), depth + 1)
@@ -130,10 +145,10 @@ class CodeDigests:
             outside[variable] = _contents(cell)
         for variable in sorted(outside):
             before = self._functions_met
-            used = digest(repr(self._plain(_used_part(outside[variable], words), 0)))
+            used = repr(self._plain(_used_part(outside[variable], words), 0))
             # Sweep format 2 has these under "reads", in digests that varied with the hash seed.
             verb = "reads" if self._functions_met == before else "uses"
-            self.parts[f"{variable}, which {name} {verb}"] = used
+            self._keep(f"{variable}, which {name} {verb}", used)
         return name, self._plain([function.__defaults__, function.__kwdefaults__], depth + 1)
 
 
@@ -167,4 +182,5 @@ def _used_part(value: Any, words: set[Any]) -> Any:
 
 def differences(stored: Mapping[str, str], now: Mapping[str, str]) -> list[str]:
     """A part that only one side has proves nothing: libraries add attributes."""
-    return [name for name in stored if name in now and stored[name] != now[name]]
+    shared = (name for name in stored if name in now and not name.endswith(_UNDER_NUMPY_1))
+    return [n for n in shared if stored[n] not in (now[n], now.get(n + _UNDER_NUMPY_1))]
