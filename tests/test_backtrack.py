@@ -13,7 +13,7 @@ from gym_resetting.backtrack.schedule import Practice
 from gym_resetting.backtrack.searches import level
 from gym_resetting.backtrack.simulator import Waypoint
 from gym_resetting.making.encodings import OneHotView
-from gym_resetting.snapshots.ways import Place
+from gym_resetting.snapshots.going_back import Place
 from tests.helpers import (
     Corridor,
     Lock,

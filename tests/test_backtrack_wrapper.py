@@ -16,7 +16,7 @@ from gymnasium.wrappers import TimeLimit
 
 from benchmarks.puzzles import Hanoi
 from gym_resetting import BacktrackWrapper, QLearner, ResetWrapper, Route, save_routes
-from gym_resetting.backtrack import library, status
+from gym_resetting.backtrack import known_routes, status
 from tests.guided import Vault
 from tests.helpers import (
     Corridor,
@@ -164,7 +164,7 @@ def test_each_faulty_demonstration_is_named_and_left_out():
 
 
 def test_many_demonstrations_are_replayed_as_their_turn_comes(monkeypatch):
-    monkeypatch.setattr(library, "_STEPS_CHECKED_AT_ONCE", 20)
+    monkeypatch.setattr(known_routes, "_STEPS_CHECKED_AT_ONCE", 20)
     env = Vault(12, 8, "never")
     wrapped = BacktrackWrapper(TimeLimit(env, 20), [vault_route(seed) for seed in range(200)])
     codes = set()

@@ -10,8 +10,8 @@ import numpy as np
 import pytest
 
 from gym_resetting import QLearner, ResetWrapper, snapshot
+from gym_resetting.snapshots.going_back import ByReplay, BySnapshot
 from gym_resetting.snapshots.keeper import Keeper
-from gym_resetting.snapshots.ways import ByReplay, BySnapshot
 from gym_resetting.spaces.values import same_values
 from tests.helpers import (
     TAXI,

@@ -14,7 +14,7 @@ from gymnasium import spaces
 from gymnasium.utils.env_checker import data_equivalence
 
 from gym_resetting import QLearner, Route, load_routes, save_routes
-from gym_resetting.backtrack import coding
+from gym_resetting.backtrack import action_coding
 from tests.helpers import small_grid
 
 BOX = spaces.Box(-1, 1, (2, 3))
@@ -73,7 +73,7 @@ def test_a_route_is_a_plain_value():
 def test_a_refused_save_loses_nothing(tmp_path, monkeypatch):
     path, good = tmp_path / "routes.npz", Route(0, [1])
     save_routes(path, good)
-    monkeypatch.setattr(coding, "MOST_VALUES", 50)
+    monkeypatch.setattr(action_coding, "MOST_VALUES", 50)
     for routes, cause in (
         ([good, None], r"routes\[1\] must be a Route.*find_route returned None"),
         ([Route(0, [1], {"f": len})], "cannot be saved without pickle"),

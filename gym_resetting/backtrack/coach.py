@@ -12,15 +12,15 @@ import numpy as np
 
 from gym_resetting._events import LOG, Warner
 from gym_resetting.backtrack.diagnosis import PRACTICE_IS_STUCK, doubt_about
+from gym_resetting.backtrack.known_routes import Library
 from gym_resetting.backtrack.lessons import Example
-from gym_resetting.backtrack.library import Library
 from gym_resetting.backtrack.pool import Member, Pool
 from gym_resetting.backtrack.restarts import Restarts
 from gym_resetting.backtrack.simulator import Waypoint
 from gym_resetting.backtrack.status import BacktrackStatus, Phase, Scores
 from gym_resetting.backtrack.supply import Offer, Supply
 from gym_resetting.backtrack.trials import Trials
-from gym_resetting.snapshots.ways import CannotReturn
+from gym_resetting.snapshots.going_back import CannotReturn
 from gym_resetting.stack.inner_wrappers import InnerLayers, Start
 from gym_resetting.success.rule import SuccessWatch
 

@@ -8,7 +8,7 @@ import gymnasium as gym
 import numpy as np
 
 from gym_resetting import _checks
-from gym_resetting.backtrack.coding import MOST_VALUES
+from gym_resetting.backtrack.action_coding import MOST_VALUES
 from gym_resetting.backtrack.files import PathLike, checked_path, read_file
 from gym_resetting.backtrack.route import Route
 from gym_resetting.backtrack.store import Store

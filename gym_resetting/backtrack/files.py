@@ -11,7 +11,7 @@ import numpy as np
 
 from gym_resetting._archives import DAMAGE, declared_bytes, read_array, write_archive
 from gym_resetting._identity import digest
-from gym_resetting.backtrack.coding import Decoder, Encoder, TooLarge
+from gym_resetting.backtrack.action_coding import Decoder, Encoder, TooLarge
 from gym_resetting.backtrack.route import Route
 
 FORMAT_VERSION = 1

@@ -22,9 +22,9 @@ from gym_resetting.backtrack.shortening.shorten import shortened
 from gym_resetting.backtrack.simulator import Found, Simulator
 from gym_resetting.making.naming import EnvLike, WrapperLike, as_env
 from gym_resetting.protocols import Backtrack
+from gym_resetting.snapshots.going_back import CannotReturn, Level
 from gym_resetting.snapshots.keeper import Keeper
 from gym_resetting.snapshots.walker import OutOfSteps
-from gym_resetting.snapshots.ways import CannotReturn, Level
 from gym_resetting.spaces.randomness import GlobalStreams
 from gym_resetting.stack.catalogue import Does
 from gym_resetting.stack.inner_wrappers import InnerLayers

@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gym_resetting.backtrack.facts import FactReader, Reading
+from gym_resetting.backtrack.state_facts import FactReader, Reading
 from gym_resetting.snapshots import atari, bullet, mujoco
-from gym_resetting.snapshots.belonging import RunState
 from gym_resetting.snapshots.comparing import fingerprint
 from gym_resetting.snapshots.journal import Path
 from gym_resetting.snapshots.parts import Opaque, Unsavable
+from gym_resetting.snapshots.run_state import RunState
 from gym_resetting.snapshots.state import Snapshot, Stack
 from gym_resetting.snapshots.survey import Survey
 from gym_resetting.spaces.values import hash_of, numbers_in

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gym_resetting.backtrack.known_routes import Entry
 from gym_resetting.backtrack.lessons import Example, examples_in
-from gym_resetting.backtrack.library import Entry
 from gym_resetting.backtrack.schedule import Practice
 from gym_resetting.backtrack.simulator import Found
 

@@ -7,8 +7,8 @@ import numpy as np
 
 from gym_resetting.backtrack.route import Route
 from gym_resetting.backtrack.simulator import Found, Simulator, Stops, Waypoint
+from gym_resetting.snapshots.going_back import CannotReturn, Level
 from gym_resetting.snapshots.walker import OutOfSteps
-from gym_resetting.snapshots.ways import CannotReturn, Level
 from gym_resetting.spaces.shapes import fits_actions
 from gym_resetting.spaces.values import hash_of
 

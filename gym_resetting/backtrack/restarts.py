@@ -4,7 +4,7 @@ import numpy as np
 
 from gym_resetting.backtrack.simulator import Simulator, Waypoint
 from gym_resetting.snapshots import atari
-from gym_resetting.snapshots.ways import CannotReturn
+from gym_resetting.snapshots.going_back import CannotReturn
 from gym_resetting.spaces.values import copied, same_values
 from gym_resetting.stack.catalogue import Does, does
 from gym_resetting.stack.inner_wrappers import InnerLayers, Start

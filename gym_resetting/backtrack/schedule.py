@@ -5,7 +5,7 @@ from typing import Any, Literal
 import numpy as np
 
 from gym_resetting.backtrack.simulator import Stops, Waypoint
-from gym_resetting.snapshots.ways import Place
+from gym_resetting.snapshots.going_back import Place
 from gym_resetting.spaces.values import hash_of
 
 # Factors on the distance: for a success, more for each in a row, and for a failure. On a long way

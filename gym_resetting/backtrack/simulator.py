@@ -12,9 +12,9 @@ from gym_resetting.backtrack.chance import StreamPool
 from gym_resetting.backtrack.diagnosis import Sightings
 from gym_resetting.backtrack.goals import GoalEar
 from gym_resetting.backtrack.places import Places
+from gym_resetting.snapshots.going_back import BySnapshot, Level, Place
 from gym_resetting.snapshots.keeper import Keeper
 from gym_resetting.snapshots.state import Snapshot
-from gym_resetting.snapshots.ways import BySnapshot, Level, Place
 from gym_resetting.spaces.action_masks import Mask
 from gym_resetting.spaces.values import bytes_in, copied
 from gym_resetting.stack.inner_wrappers import InnerLayers

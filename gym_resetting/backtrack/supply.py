@@ -8,14 +8,14 @@ import numpy as np
 
 from gym_resetting._events import Warner
 from gym_resetting.backtrack.diagnosis import DOES_NOT_REPEAT, SEEMS_A_WAY, doubt_about
-from gym_resetting.backtrack.finder import Finder, Result
-from gym_resetting.backtrack.library import Entry, Library
+from gym_resetting.backtrack.known_routes import Entry, Library
 from gym_resetting.backtrack.replaying import NoSuccess, fault_of, follow
 from gym_resetting.backtrack.route import Route
 from gym_resetting.backtrack.shortening.effort import Effort
 from gym_resetting.backtrack.shortening.shorten import shortened
 from gym_resetting.backtrack.simulator import Found, Waypoint
-from gym_resetting.snapshots.ways import CannotReturn
+from gym_resetting.backtrack.training_searches import Finder, Result
+from gym_resetting.snapshots.going_back import CannotReturn
 from gym_resetting.spaces.values import hash_of
 from gym_resetting.stack.layers import time_limit
 

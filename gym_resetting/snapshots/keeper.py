@@ -9,12 +9,12 @@ import numpy as np
 
 from gym_resetting._events import LOG, warn
 from gym_resetting.snapshots import checks
-from gym_resetting.snapshots.belonging import RunState
 from gym_resetting.snapshots.bullet import WorldChanged
+from gym_resetting.snapshots.going_back import ByReplay, BySnapshot, Place
+from gym_resetting.snapshots.run_state import RunState
 from gym_resetting.snapshots.state import HOW_TO_ADD, OR_DO_WITHOUT, Snapshot, Stack
 from gym_resetting.snapshots.survey import Survey, carried_over_resets
 from gym_resetting.snapshots.walker import Walker
-from gym_resetting.snapshots.ways import ByReplay, BySnapshot, Place
 from gym_resetting.spaces.action_masks import Mask
 from gym_resetting.spaces.randomness import random_actions
 from gym_resetting.stack.inner_wrappers import Start

@@ -12,11 +12,11 @@ import numpy as np
 
 from gym_resetting.protocols.restart import SavedState
 from gym_resetting.snapshots import atari, bullet, code, kinds
+from gym_resetting.snapshots.big_data import Shelf
 from gym_resetting.snapshots.comparing import name_of
 from gym_resetting.snapshots.journal import Journal
 from gym_resetting.snapshots.numeric import Stream
 from gym_resetting.snapshots.parts import Attributes, Opaque, Set, Unsavable, attributes_of
-from gym_resetting.snapshots.tables import Shelf
 from gym_resetting.spaces.randomness import global_state, seed_globals, set_global_state
 from gym_resetting.spaces.shapes import has_shape_of
 from gym_resetting.spaces.values import bytes_in, copied, same_values

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from gym_resetting.snapshots.belonging import RunState
 from gym_resetting.snapshots.checks import Piece, Start
 from gym_resetting.snapshots.comparing import changes
 from gym_resetting.snapshots.journal import Journal, Path
+from gym_resetting.snapshots.run_state import RunState
 from gym_resetting.snapshots.walker import Step, Walker
 from gym_resetting.spaces.randomness import random_actions
 from gym_resetting.spaces.values import same_values

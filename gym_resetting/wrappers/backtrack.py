@@ -10,7 +10,7 @@ from gymnasium.utils import RecordConstructorArgs
 from gym_resetting.backtrack.demonstrations import RoutesLike
 from gym_resetting.backtrack.files import PathLike
 from gym_resetting.backtrack.guide import Guide
-from gym_resetting.backtrack.library import Aids
+from gym_resetting.backtrack.known_routes import Aids
 from gym_resetting.protocols import Backtrack
 from gym_resetting.success.rule import SuccessLike
 from gym_resetting.wrappers.reset import ResetWrapper

@@ -7,8 +7,8 @@ import numpy as np
 
 from gym_resetting._events import Warner
 from gym_resetting.backtrack.coach import Coach
+from gym_resetting.backtrack.known_routes import Aids, Library
 from gym_resetting.backtrack.lessons import Example
-from gym_resetting.backtrack.library import Aids, Library
 from gym_resetting.backtrack.simulator import Simulator
 from gym_resetting.backtrack.status import BacktrackStatus
 from gym_resetting.protocols import Protocol

@@ -6,7 +6,7 @@ from typing import Any, Literal, SupportsFloat
 import gymnasium as gym
 import numpy as np
 
-from gym_resetting.backtrack.library import Aids
+from gym_resetting.backtrack.known_routes import Aids
 from gym_resetting.protocols import Protocol, Uses
 from gym_resetting.snapshots.setters import StateSetter
 from gym_resetting.spaces.values import copied

@@ -7,7 +7,7 @@ import gymnasium as gym
 from gymnasium.utils import RecordConstructorArgs
 
 from gym_resetting import _checks
-from gym_resetting.backtrack.library import Aids
+from gym_resetting.backtrack.known_routes import Aids
 from gym_resetting.backtrack.status import BacktrackStatus
 from gym_resetting.protocols import NoReset, Protocol, Sharp, Stochastic, parse_protocol
 from gym_resetting.snapshots.setters import StateSetter

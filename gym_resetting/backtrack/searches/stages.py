@@ -8,7 +8,7 @@ import collections
 import itertools
 from collections.abc import Hashable
 
-from gym_resetting.backtrack.facts import Fact, Label, Reading
+from gym_resetting.backtrack.state_facts import Fact, Label, Reading
 
 _MOST_FACTS = 40  # Under one attribute. With more, it is a log or a score, and no progress.
 _POSE_BYTES = 100

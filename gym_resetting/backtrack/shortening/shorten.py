@@ -10,8 +10,8 @@ from gym_resetting.backtrack.shortening.edits import Editor
 from gym_resetting.backtrack.shortening.effort import Effort
 from gym_resetting.backtrack.shortening.widening import Widening
 from gym_resetting.backtrack.simulator import Found, Simulator
+from gym_resetting.snapshots.going_back import CannotReturn
 from gym_resetting.snapshots.walker import OutOfSteps
-from gym_resetting.snapshots.ways import CannotReturn
 
 _LONGEST_CUT, _LONGEST_WAY_TO_CUT = 2, 60
 

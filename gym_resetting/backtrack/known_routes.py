@@ -20,7 +20,7 @@ from gym_resetting.backtrack.route import Route
 from gym_resetting.backtrack.simulator import Found, Simulator, Waypoint
 from gym_resetting.backtrack.store import MOST_NAMED, Store
 from gym_resetting.making.naming import name_of
-from gym_resetting.snapshots.ways import CannotReturn, Level
+from gym_resetting.snapshots.going_back import CannotReturn, Level
 from gym_resetting.spaces.values import hash_of, same_values
 
 _STEPS_CHECKED_AT_ONCE = 2000  # At the first reset. The other demonstrations wait for their turn.

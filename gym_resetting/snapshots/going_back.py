@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gym_resetting.snapshots.belonging import Held, RunState
 from gym_resetting.snapshots.checks import Piece, difference_of
 from gym_resetting.snapshots.kinds import has
+from gym_resetting.snapshots.run_state import Held, RunState
 from gym_resetting.snapshots.state import Snapshot
 from gym_resetting.snapshots.walker import Walker
 from gym_resetting.spaces.randomness import (

@@ -8,12 +8,12 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
 from gym_resetting.snapshots import mujoco
+from gym_resetting.snapshots.big_data import watched_as
 from gym_resetting.snapshots.comparing import Whole, same_peek, same_plain
 from gym_resetting.snapshots.journal import Path
 from gym_resetting.snapshots.kinds import OF_THE_PRESENT, parts_of
 from gym_resetting.snapshots.parts import Missing, Part, Tuple, Weak
 from gym_resetting.snapshots.state import Snapshot, Stack
-from gym_resetting.snapshots.tables import watched_as
 
 _MOST_WATCHED = 2000  # Objects, the nearest to the env first.
 _MOST_PINNED_BYTES = 65_536

@@ -10,7 +10,7 @@ from gym_resetting.backtrack.guide import Guide
 from gym_resetting.backtrack.searches.graph import Graph
 from gym_resetting.backtrack.searches.level import LevelSearch, Searches
 from gym_resetting.backtrack.simulator import Found, Simulator, Waypoint
-from gym_resetting.snapshots.ways import CannotReturn, Level
+from gym_resetting.snapshots.going_back import CannotReturn, Level
 
 _FIRST_CREDIT, _MOST_CREDIT, _LEAST_CREDIT = 10_000, 100_000, 1000
 _CREDIT_PER_STEP = 1 / 3  # So fruitless searching takes at most a quarter of all further steps.
