@@ -27,16 +27,15 @@ def main():
         best = min(exact, *map(mean, [0, *np.geomspace(1e-5, 0.05, 60)]))
         survival = first_passage(env).survival(np.arange(int(30 * mean(0))))
         draws = np.random.default_rng(0).random((TRIALS, 1000))
-        lost = (
-            np.array([mean(advise(np.searchsorted(-survival, -u)).rate or 0) for u in draws]) / best
-            - 1
-        )
+        answers = [advise(np.searchsorted(-survival, -u)) for u in draws]
+        lost = np.array([mean(answer.rate or 0) for answer in answers]) / best - 1
         rows.append(
             {
                 "GridWorld": name,
                 "From the model": f"{exact / best - 1:.2%}",
                 "From 1,000 samples: median": f"{np.median(lost):.1%}",
                 "Worst trial": f"{lost.max():.1%}",
+                "Cannot tell": sum(answer.helps is None for answer in answers),
             }
         )
     keep("advice", rows)
