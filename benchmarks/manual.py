@@ -22,8 +22,7 @@ _CLAIMS = {
     "sharp resetting": ["sharp"],
     "other settings": ["thresholds", "exploration"],
     "WindyCliff": ["windycliff"],
-    "the first success": ["first-success", "first-success-controls"],
-    "whole curves": ["mountaincar", "protocols-dqn"],
+    "the first success": ["first-success"],
 }
 _CARS = {
     "mountaincar-extended-sparse-quick": "extended, sparse",
