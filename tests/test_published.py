@@ -9,6 +9,8 @@ from benchmarks import manual
 from benchmarks.results import RESULTS, read
 from gym_resetting import load_sweep, sweep
 from gym_resetting.experiments import backtrack_search, reproduction
+from gym_resetting.experiments.base import Run
+from gym_resetting.experiments.protocol_tasks import TASKS
 
 # These tables give settings and rules. Any other with a number in it must come from results.
 NOT_MEASURED = {"api.md", "envs.md", "other-envs.md", "sweeps.md", "backtrack.md", "sb3.md"}
@@ -59,17 +61,28 @@ def test_the_papers_medians_follow_from_the_stored_seeds():
         assert np.median(steps) == float(row["median_steps"] or "inf")
 
 
+SMALL_GRID = next(task for task in TASKS if task.name == "grid-30-24")
+
+
 @pytest.mark.parametrize(
-    ("experiment", "name", "protocols"),
+    "run",
     [
-        ("gridworld", "stochastic", ["stochastic:0.001"]),
-        ("windycliff", "0.99", ["stochastic:0.001"]),
-        ("protocols", "grid-30-24", ["auto", "frontier", "luby:256"]),
+        Run("gridworld-120-epsilon-1", "GridWorld-v0", ("stochastic:0.001",)),
+        Run("windycliff-gamma-0.99", "WindyCliff-v0", ("stochastic:0.001",)),
+        Run(
+            "suite-grid-30-24",
+            SMALL_GRID.env,
+            ("auto", "frontier", "luby:256"),
+            SMALL_GRID.env_kwargs,
+            SMALL_GRID.settings,
+        ),
     ],
+    ids=lambda run: run.folder,
 )
-def test_stored_tabular_runs_repeat(experiment, name, protocols):
-    run = reproduction.EXPERIMENTS[experiment][0].runs()[name]
-    today = sweep(run.env, protocols, 3, env_kwargs=run.env_kwargs, progress=False, **run.settings)
+def test_stored_tabular_runs_repeat(run):
+    today = sweep(
+        run.env, run.protocols, 3, env_kwargs=run.env_kwargs, progress=False, **run.settings
+    )
     with np.load(RESULTS / "paper" / "convergence" / f"{run.folder}.npz") as stored:
         for label in today.protocols:
             assert today.convergence_steps(label).tolist() == stored[label][:3].tolist()
