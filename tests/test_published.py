@@ -79,7 +79,8 @@ SMALL_GRID = next(task for task in TASKS if task.name == "grid-30-24")
     ],
     ids=lambda run: run.folder,
 )
-def test_stored_tabular_runs_repeat(run):
+def test_stored_tabular_runs_repeat(run, monkeypatch):
+    monkeypatch.setattr("gym_resetting.sweeps.running._MAX_SEARCH_STATES", 0)  # Slow, and not read.
     today = sweep(
         run.env, run.protocols, 3, env_kwargs=run.env_kwargs, progress=False, **run.settings
     )
