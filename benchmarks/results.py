@@ -4,7 +4,7 @@ import csv
 from pathlib import Path
 
 from gym_resetting._files import write_csv
-from gym_resetting.sweeps.summary import aligned
+from gym_resetting.sweeps.summary import aligned_records
 
 ROOT = Path(__file__).parents[1]
 RESULTS = ROOT / "results"
@@ -12,7 +12,7 @@ RESULTS = ROOT / "results"
 
 def keep(name, rows):
     """Print a benchmark's rows, and store them. Their keys are the headings in the manual."""
-    print(aligned([list(rows[0]), *([*map(str, row.values())] for row in rows)]))
+    print(aligned_records(rows))
     write_csv(RESULTS / "benchmarks" / f"{name}.csv", rows)
 
 

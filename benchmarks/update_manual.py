@@ -1,13 +1,11 @@
 """`make tables`: keep what is small of `runs/paper`, and rewrite the manual's tables."""
 
-import io
 import shutil
-
-import numpy as np
 
 from benchmarks import manual
 from benchmarks.results import RESULTS, ROOT, read
 from gym_resetting import load_sweep
+from gym_resetting._archives import write_archive
 from gym_resetting._files import write_atomically, write_csv
 
 RUNS, KEPT = ROOT / "runs" / "paper", RESULTS / "paper"
@@ -28,8 +26,7 @@ def keep_reproductions():
         summary = [row for row in summary if row["sweep"] != name]
         summary += [{"sweep": name, **row} for row in result.summary()]
         steps = {label: result.convergence_steps(label).astype("f4") for label in result.protocols}
-        np.savez_compressed(content := io.BytesIO(), **steps)
-        write_atomically(KEPT / "convergence" / f"{name}.npz", content.getvalue())
+        write_archive(KEPT / "convergence" / f"{name}.npz", **steps)
     if summary:
         write_csv(KEPT / "summary.csv", sorted(summary, key=lambda row: row["sweep"]))
 

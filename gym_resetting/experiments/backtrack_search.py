@@ -97,7 +97,7 @@ def reproduce(folder: Path, levels: int | None, budget: int | None, workers: int
         for name, task in tasks.items()
     ]
     write_csv(folder / f"{NAME}-table.csv", table)
-    return summary.aligned([list(table[0]), *([*map(str, row.values())] for row in table)])
+    return summary.aligned_records(table)
 
 
 def _stored(path: Path) -> Outcome | None:

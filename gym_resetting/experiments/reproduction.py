@@ -157,7 +157,7 @@ def _publish(experiment: Experiment, results: Results, folder: Path, seeds: int)
     if experiment.table is not None:
         table = experiment.table(results)
         write_csv(folder / f"{experiment.name}-table.csv", table)
-        yield summary.aligned([list(table[0]), *([*map(str, row.values())] for row in table)])
+        yield summary.aligned_records(table)
     for claim in checked:
         yield f"  {claim.verdict + ':':<15}{claim.text}\n{'':17}{claim.number}: {claim.measure}"
     yield f"Seeds: {seeds:,}. Figure: {folder / experiment.name}.png"

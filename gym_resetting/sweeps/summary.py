@@ -48,6 +48,11 @@ def _row(data: SweepData, label: str) -> dict[str, Any]:
     return {k: None if isinstance(v, float) and math.isnan(v) else v for k, v in row.items()}
 
 
+def aligned_records(records: list[dict[str, Any]]) -> str:
+    """A table whose headings are the records' keys."""
+    return aligned([list(records[0]), *([*map(str, row.values())] for row in records)])
+
+
 def aligned(rows: Sequence[Sequence[str]]) -> str:
     """Columns of text: the first flush left, the others flush right."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]

@@ -80,7 +80,7 @@ class TabularEngine:
         return curves, agent
 
 
-@jit(_nrt=False)  # Counting references to these arrays would cost more than an event itself.
+@jit(_nrt=False)  # Without counting references to its many arrays at every event.
 def _replicate(
     task: Task,
     agent: Agent,
