@@ -22,7 +22,7 @@ _CLAIMS = {
     "sharp resetting": ["sharp"],
     "other settings": ["thresholds", "exploration"],
     "WindyCliff": ["windycliff"],
-    "the first success": ["first-success"],
+    "the first success": ["first-success", "first-success-controls"],
 }
 _CARS = {
     "mountaincar-extended-sparse-quick": "extended, sparse",
