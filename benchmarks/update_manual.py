@@ -1,4 +1,4 @@
-"""`make tables`: keep what is small of `runs/paper`, and rewrite the manual's tables."""
+"""`make tables`: keep what is small of `runs/paper`, and rewrite tables and figures."""
 
 import shutil
 
@@ -7,8 +7,10 @@ from benchmarks.results import RESULTS, ROOT, read
 from gym_resetting import load_sweep
 from gym_resetting._archives import write_archive
 from gym_resetting._files import write_atomically, write_csv
+from gym_resetting.experiments import backtrack
+from gym_resetting.plots import style
 
-RUNS, KEPT = ROOT / "runs" / "paper", RESULTS / "paper"
+RUNS, KEPT, FIGURES = ROOT / "runs" / "paper", RESULTS / "paper", ROOT / "docs" / "figures"
 
 
 def keep_reproductions():
@@ -16,7 +18,7 @@ def keep_reproductions():
     for path in RUNS.glob("*-*.csv"):
         write_atomically(KEPT / path.name, path.read_bytes())
     for path in RUNS.glob("*.png"):
-        if (figure := ROOT / "docs" / "figures" / path.name).exists():
+        if (figure := FIGURES / path.name).exists():
             shutil.copy(path, figure)
     summary = read("paper/summary") if (KEPT / "summary.csv").exists() else []
     for manifest in sorted(RUNS.glob("runs/*/manifest.json")):
@@ -31,8 +33,21 @@ def keep_reproductions():
         write_csv(KEPT / "summary.csv", sorted(summary, key=lambda row: row["sweep"]))
 
 
+def draw_backtrack():
+    results = {
+        name: load_sweep(RESULTS / "runs" / run.folder).select(run.protocols)
+        for name, run in backtrack.BACKTRACK.runs().items()
+    }
+    style.save(backtrack.figure(results), FIGURES / "backtrack.png")
+    figure, (ax,) = style.panels(1, columns=1)
+    task = "KeyCorridorS3R3-v0"
+    backtrack.draw_success(ax, results[task], f"MiniGrid-{task}, stock PPO")
+    style.save(figure, FIGURES / "keycorridor.png")
+
+
 def main():
     keep_reproductions()
+    draw_backtrack()
     for page in manual.PAGES:
         page.write_text(manual.with_current_tables(page.read_text("utf-8")), "utf-8")
     for page, words in manual.missing_phrases():
