@@ -23,6 +23,7 @@ _CLAIMS = {
     "other settings": ["thresholds", "exploration"],
     "WindyCliff": ["windycliff"],
     "the first success": ["first-success", "first-success-controls"],
+    "whole curves": ["mountaincar", "protocols-dqn"],
 }
 _CARS = {
     "mountaincar-extended-sparse-quick": "extended, sparse",
