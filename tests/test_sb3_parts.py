@@ -177,6 +177,8 @@ def test_steps_are_the_sum_over_copies():
     ],
 )
 def test_dict_and_tuple_observations_need_no_wrapper(env, agent, rule):
+    if ":" in env:
+        pytest.importorskip(env.partition(":")[0])
     assert f"Success: {rule}" in str(tiny_sweep(env, ["sharp:3"], agent=agent, net_arch=[8]))
 
 
