@@ -3,6 +3,7 @@
 import csv
 from pathlib import Path
 
+from gym_resetting import load_sweep
 from gym_resetting._files import write_csv
 from gym_resetting.sweeps.summary import aligned_records
 
@@ -19,3 +20,10 @@ def keep(name, rows):
 def read(name):
     with (RESULTS / f"{name}.csv").open(encoding="utf-8", newline="") as file:
         return list(csv.DictReader(file))
+
+
+def stored_runs(experiment):
+    return {
+        name: load_sweep(RESULTS / "runs" / run.folder).select(run.protocols)
+        for name, run in experiment.runs().items()
+    }

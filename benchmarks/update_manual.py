@@ -3,7 +3,7 @@
 import shutil
 
 from benchmarks import manual
-from benchmarks.results import RESULTS, ROOT, read
+from benchmarks.results import RESULTS, ROOT, read, stored_runs
 from gym_resetting import load_sweep
 from gym_resetting._archives import write_archive
 from gym_resetting._files import write_atomically, write_csv
@@ -34,10 +34,7 @@ def keep_reproductions():
 
 
 def draw_backtrack():
-    results = {
-        name: load_sweep(RESULTS / "runs" / run.folder).select(run.protocols)
-        for name, run in backtrack.BACKTRACK.runs().items()
-    }
+    results = stored_runs(backtrack.BACKTRACK)
     style.save(backtrack.figure(results), FIGURES / "backtrack.png")
     figure, (ax,) = style.panels(1, columns=1)
     task = "KeyCorridorS3R3-v0"

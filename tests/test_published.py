@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from benchmarks import manual
-from benchmarks.results import RESULTS, read
-from gym_resetting import load_sweep, sweep
+from benchmarks.results import RESULTS, read, stored_runs
+from gym_resetting import sweep
 from gym_resetting.experiments import backtrack_search, reproduction
 from gym_resetting.experiments.base import Run
 from gym_resetting.experiments.protocol_tasks import TASKS
@@ -42,10 +42,7 @@ def test_the_manual_is_short():
 
 @pytest.mark.parametrize("experiment", reproduction.requested_in(RESULTS), ids=lambda e: e.name)
 def test_a_table_of_backtrack_follows_from_its_stored_runs(experiment):
-    results = {
-        name: load_sweep(RESULTS / "runs" / run.folder).select(run.protocols)
-        for name, run in experiment.runs().items()
-    }
+    results = stored_runs(experiment)
     for row, stored in zip(
         experiment.table(results), read(f"{experiment.name}-table"), strict=True
     ):
