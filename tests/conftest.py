@@ -33,6 +33,14 @@ def pytest_collection_finish():
     gc.freeze()  # Else each full collection walks all of torch, which takes half a second.
 
 
+@pytest.fixture
+def without_reports_of_single_sweeps(monkeypatch):
+    """For tests that store many sweeps and look at none of their figures, for speed."""
+    from gym_resetting.api.sweep import SweepResult  # Only once the variables above are set.
+
+    monkeypatch.setattr(SweepResult, "write_report", lambda self, folder: None)
+
+
 @pytest.fixture(autouse=True)
 def no_garbage_of_earlier_tests(request):
     """What they left open warns when it is collected, which would fail a test that forbids that."""

@@ -8,7 +8,6 @@ from click.testing import CliRunner
 from gym_resetting import load_sweep, sweep
 from gym_resetting._checks import optional_module
 from gym_resetting.analysis.intervals import Interval
-from gym_resetting.api.sweep import SweepResult
 from gym_resetting.cli import main
 from gym_resetting.cli.parsing import split_protocols
 from gym_resetting.experiments import (
@@ -35,12 +34,6 @@ def run(tmp_path, monkeypatch):
         return result.output
 
     return invoke
-
-
-@pytest.fixture
-def without_reports_of_single_sweeps(monkeypatch):
-    """An experiment has a figure of its own, and one for each of its sweeps takes a second."""
-    monkeypatch.setattr(SweepResult, "write_report", lambda self, folder: None)
 
 
 def test_sweep_then_report(run, tmp_path):

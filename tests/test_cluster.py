@@ -47,7 +47,7 @@ def cluster(tmp_path_factory):
 
 def test_a_cluster_gives_the_local_numbers_even_if_a_worker_is_killed(cluster, tmp_path):
     address, client, workers = cluster
-    options = {"seeds": 20, "engine": "plain"}
+    options = {"seeds": 20, "engine": "plain", "steps": 2000}
 
     def finished():
         return len(list(tmp_path.glob("batches/*/*.npz")))

@@ -52,11 +52,11 @@ def computed(monkeypatch):
 
 @pytest.mark.parametrize(("stop", "code"), [(signal.SIGINT, 130), (signal.SIGKILL, -9)])
 def test_resumes_after_a_signal_and_keeps_a_second_run_out(tmp_path, computed, stop, code):
-    options = {"seeds": 12, "engine": "plain"}
+    options = {"seeds": 12, "engine": "plain", "steps": 2000}
     command = [sys.executable, "-m", "gym_resetting", "sweep", "GridWorld-v0", "--out", tmp_path]
     command += ["--env-kwargs", *(f"{name}={value}" for name, value in SMALL_GRID.items())]
     command += shlex.split("--protocols sharp:60 --seeds 12 --engine plain --workers 1")
-    command += shlex.split("--steps 4000 --eval-every 100 --horizon 50")
+    command += shlex.split("--steps 2000 --eval-every 100 --horizon 50")
 
     def hear_ctrl_c():  # A test run in the background inherits "ignore".
         signal.signal(signal.SIGINT, signal.SIG_DFL)
@@ -101,6 +101,7 @@ def test_resumes_after_a_full_disk(tmp_path, monkeypatch, writes):
     assert same_numbers(quick_sweep(out=tmp_path), quick_sweep())
 
 
+@pytest.mark.usefixtures("without_reports_of_single_sweeps")
 def test_only_what_is_new_is_computed_and_nothing_is_dropped(tmp_path, computed):
     quick_sweep(seeds=5, out=tmp_path)
     computed.clear()
@@ -125,6 +126,7 @@ def test_only_what_is_new_is_computed_and_nothing_is_dropped(tmp_path, computed)
         ({"engine": "plain"}, "engine"),
     ],
 )
+@pytest.mark.usefixtures("without_reports_of_single_sweeps")
 def test_other_settings_are_refused(tmp_path, change, message):
     before = quick_sweep(out=tmp_path)
     with pytest.raises(ValueError, match=message):
@@ -132,6 +134,7 @@ def test_other_settings_are_refused(tmp_path, change, message):
     assert same_numbers(before, load_sweep(tmp_path))
 
 
+@pytest.mark.usefixtures("without_reports_of_single_sweeps")
 def test_a_changed_factory_is_refused(tmp_path):
     def scaled(factor):
         return lambda: gym.wrappers.TransformReward(small_grid(), lambda reward: factor * reward)

@@ -82,6 +82,7 @@ CHANGES = {
 }
 
 
+@pytest.mark.usefixtures("without_reports_of_single_sweeps")
 @pytest.mark.parametrize("change", CHANGES)
 def test_a_change_that_can_be_seen_is_refused_and_no_change_resumes(change, tmp_path):
     tiny_sweep(out=tmp_path, **CHANGES[change](False))
