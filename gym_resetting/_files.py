@@ -5,6 +5,7 @@ import csv
 import io
 import math
 import os
+import shutil
 import uuid
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -13,8 +14,17 @@ from typing import Any
 TEMPORARY_SUFFIX = ".partial"
 
 
+def real_path(path: str | os.PathLike[str]) -> Path:
+    """Where a user's path leads, with `~` expanded and links followed."""
+    return Path(os.path.realpath(Path(path).expanduser()))
+
+
 def write_atomically(path: Path, content: bytes) -> None:
-    new_folders = [folder for folder in path.absolute().parents if not folder.exists()]
+    """Write the file that `path` leads to. A link stays a link, and a file keeps its mode."""
+    given, path = path, real_path(path)
+    if os.path.lexists(path) and not (path.is_file() or path.is_dir()):
+        raise ValueError(f"{given} is no regular file, and writing would replace it; name a file")
+    new_folders = [folder for folder in path.parents if not folder.exists()]
     path.parent.mkdir(parents=True, exist_ok=True)
     temporary = path.with_name(f".{path.name}.{uuid.uuid4().hex}{TEMPORARY_SUFFIX}")
     try:
@@ -22,6 +32,8 @@ def write_atomically(path: Path, content: bytes) -> None:
             file.write(content)
             file.flush()
             os.fsync(file.fileno())
+        with contextlib.suppress(OSError):  # It is new, or the file system has no modes.
+            shutil.copymode(path, temporary)
         temporary.replace(path)
     finally:
         temporary.unlink(missing_ok=True)

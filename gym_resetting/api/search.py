@@ -5,7 +5,7 @@ import json
 import sys
 import traceback
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -22,6 +22,7 @@ from gym_resetting.backtrack.searches.level import ROOM_ALONE, SEARCH_BYTES
 from gym_resetting.snapshots.going_back import Level
 from gym_resetting.success.rule import SuccessLike
 from gym_resetting.sweeps.code_for_workers import packed, unpacked
+from gym_resetting.sweeps.workers import cancelling, exit_with_parent
 
 _MOST_LEVELS = 100_000
 _REMEDY = "raise --budget, or in Python give find_route a guide or a cell function"
@@ -109,8 +110,8 @@ def search_levels(
     budget: int,
     success: SuccessLike,
     workers: int | None,
-) -> Iterator[Finding]:
-    """In the order of their seeds. Each level has a fresh env, so `workers` changes no result."""
+) -> Generator[Finding, None, None]:
+    """In the order in which they finish. Each level has a fresh env, so `workers` changes none."""
     levels = _checks.integer("levels", levels, 1, _MOST_LEVELS)
     seed = _checks.integer("seed", seed, 0)
     work, told = _Work(make, _checks.integer("budget", budget), success), set[str]()
@@ -123,16 +124,19 @@ def search_levels(
         joblib.parallel_config("loky", inner_max_num_threads=1),
     ):
         tasks = (joblib.delayed(_search)(payload, seed + at, bar.slot(at)) for at in range(levels))
-        parallel = joblib.Parallel(workers, return_as="generator", batch_size=1)
-        for at, (finding, messages) in enumerate(parallel(tasks)):
-            bar.finish(at)
-            for message in sorted(messages - told):
-                warnings.warn(message, stacklevel=2)
-            told |= messages
-            yield finding
+        parallel = joblib.Parallel(workers, return_as="generator_unordered", batch_size=1)
+        with cancelling(parallel(tasks)) as results:
+            for finding, messages in results:
+                bar.finish(finding.seed - seed)
+                for message in sorted(messages - told):
+                    warnings.warn(message, stacklevel=2)
+                told |= messages
+                yield finding
 
 
 def _search(work: _Work | bytes, seed: int, slot: Slot | None) -> tuple[Finding, set[str]]:
+    if isinstance(work, bytes):
+        exit_with_parent()
     make, budget, success = unpacked(work) if isinstance(work, bytes) else work
     try:
         with (

@@ -143,4 +143,4 @@ def load_sweep(folder: str | Path) -> SweepResult:
     """Open a sweep's folder, finished or not. Nothing in it is changed or unpickled."""
     path = Path(folder).expanduser().absolute()
     manifest = Manifest.read(path)
-    return SweepResult(manifest, Store(path, manifest.fingerprint))
+    return SweepResult(manifest, Store(path, manifest.fingerprint, manifest.schedule.n_checkpoints))

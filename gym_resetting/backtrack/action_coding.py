@@ -1,6 +1,7 @@
 """Actions and options as JSON, with the numbers of their arrays apart in one run of bytes."""
 
 import math
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,10 +10,32 @@ from gymnasium.spaces import GraphInstance
 
 MOST_VALUES = 2_000_000
 _KINDS = "biufcSU"  # Of NumPy: never objects, which would need pickle.
+# One match for each value that a JSON parser would build. What the encoder writes around a value
+# is part of its match, so that a file within the limits is counted as the encoder counted it.
+_JSON_VALUE = re.compile(
+    r"""(\["(?:array|scalar|rows)","[^"\\]{0,16}",\[(?:\d+,?){0,4}+\],\d+\])
+    | \["(?:tuple|list|dict|graph)" | \{"seed":\d+,"options": | "actions":
+    | "(?:[^"\\]++|\\.)*+"?+ | [\[{] | [^\s,:\[\]{}"]++""",
+    re.VERBOSE | re.DOTALL,
+)
 
 
 class TooLarge(Exception):
     """The message says what is."""
+
+
+def check_size_of(text: str) -> None:
+    """Refuse a text with too many values before it is parsed, since each takes far more memory."""
+    # Each route, and each pair in a dict, adds one list or object to the values that it holds.
+    room = 1.5 * MOST_VALUES + 10
+    for value in _JSON_VALUE.finditer(text) if len(text) > room else ():
+        room -= 1.5 if value.lastindex else 1
+        if room < 0:
+            raise _too_many_values()
+
+
+def _too_many_values() -> TooLarge:
+    return TooLarge(f"more than {MOST_VALUES:,} actions and parts of actions")
 
 
 class _Counting:
@@ -22,7 +45,7 @@ class _Counting:
     def _count(self, values: int) -> None:
         self._values += values
         if self._values > MOST_VALUES:
-            raise TooLarge(f"more than {MOST_VALUES:,} actions and parts of actions")
+            raise _too_many_values()
 
 
 class Encoder(_Counting):

@@ -11,7 +11,7 @@ import numpy as np
 
 from gym_resetting._archives import DAMAGE, declared_bytes, read_array, write_archive
 from gym_resetting._identity import digest
-from gym_resetting.backtrack.action_coding import Decoder, Encoder, TooLarge
+from gym_resetting.backtrack.action_coding import Decoder, Encoder, TooLarge, check_size_of
 from gym_resetting.backtrack.route import Route
 
 FORMAT_VERSION = 1
@@ -129,8 +129,9 @@ def _read(path: Path) -> RoutesFile:
                 raise TooLarge(f"{unpacked:,} bytes unpacked, and so over {_LARGEST_FILE:,}")
             _check_version(archive)
             _check_sizes({name: declared_bytes(archive, name) for name in _MOST_BYTES})
-            text, data = (read_array(archive, name) for name in ("routes", "data"))
-    content, decode = json.loads(text.tobytes()), Decoder(data).decode
+            check_size_of(text := read_array(archive, "routes").tobytes().decode("ascii"))
+            data = read_array(archive, "data")
+    content, decode = json.loads(text), Decoder(data).decode
     routes = [
         Route(code["seed"], options=decode(code["options"]), actions=decode(code["actions"]))
         for code in content["routes"]

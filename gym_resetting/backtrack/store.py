@@ -76,22 +76,28 @@ class Store:
 
     def take_turn(self) -> bool:
         """Whether this copy may search. The system ends a turn when its process dies."""
-        import filelock  # Wrapping an env loads only Gymnasium and NumPy.
-
         try:
-            if self._lock is None:
-                self.folder.mkdir(parents=True, exist_ok=True)
-                lock = filelock.FileLock(self.folder / _TURN, timeout=0, thread_local=False)
-                lock.acquire()
-                self._lock = lock
+            self.folder.mkdir(parents=True, exist_ok=True)
+            if self._lock is None and not self._try_to_lock():
+                return False
             (self.folder / _PULSE).write_bytes(uuid.uuid4().bytes)
-        except filelock.Timeout:
-            return False
-        except NotImplementedError:
-            pass  # Some cluster file systems have no locks. Copies may then search side by side.
         except OSError as error:
             self.stop_writing(error.strerror or str(error))
             self.end_turn()
+        return True
+
+    def _try_to_lock(self) -> bool:
+        """Returns False if another copy holds the lock."""
+        import filelock  # Wrapping an env loads only Gymnasium and NumPy.
+
+        lock = filelock.FileLock(self.folder / _TURN, timeout=0, thread_local=False)
+        try:
+            lock.acquire()
+        except filelock.Timeout:
+            return False
+        except (NotImplementedError, OSError):
+            return True  # Some file systems have no locks. Copies then search side by side.
+        self._lock = lock
         return True
 
     def end_turn(self) -> None:

@@ -12,10 +12,17 @@ import click
 
 from gym_resetting import __version__, _checks
 from gym_resetting.backtrack.finding import DEFAULT_BUDGET
-from gym_resetting.cli.parsing import Count, FriendlyGroup, assignments, literal, split_protocols
+from gym_resetting.cli.parsing import (
+    Count,
+    FriendlyGroup,
+    UsersPath,
+    assignments,
+    literal,
+    split_protocols,
+)
 
 _COUNT = Count()
-_FOLDER = click.Path(path_type=Path)
+_FOLDER = UsersPath(path_type=Path)
 _SETTINGS: dict[str, tuple[Any, str]] = {
     "steps": (_COUNT, "Training steps in each run."),
     "eval-every": (_COUNT, "Training steps between tests."),

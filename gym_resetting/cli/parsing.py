@@ -9,11 +9,13 @@ import re
 import sys
 import traceback
 import warnings
+from pathlib import Path
 from typing import Any
 
 import click
 import gymnasium as gym
 
+from gym_resetting.cli.stopping import exit_code_of, signals_as_interrupts
 from gym_resetting.protocols.base import REGISTRY
 from gym_resetting.sweeps.code_for_workers import is_users_module
 
@@ -91,12 +93,13 @@ class FriendlyGroup(click.Group):
     def invoke(self, ctx: click.Context) -> Any:
         before, warnings.formatwarning = warnings.formatwarning, _plain_warning
         try:
-            return super().invoke(ctx)
+            with signals_as_interrupts():
+                return super().invoke(ctx)
         except (click.exceptions.Exit, click.ClickException, click.Abort, BrokenPipeError):
             raise
-        except KeyboardInterrupt:
+        except KeyboardInterrupt as interrupt:
             click.echo("\nInterrupted. Finished work is kept: the same command resumes.", err=True)
-            sys.exit(130)
+            sys.exit(exit_code_of(interrupt))
         except Exception as error:
             if os.environ.get("GYM_RESETTING_TRACEBACK"):
                 raise
@@ -123,6 +126,13 @@ def _explained(error: Exception) -> str:
         f"{type(error).__name__}: {error} ({frame.f_code.co_filename}, line {line}). Set "
         "GYM_RESETTING_TRACEBACK=1 for the traceback"
     )
+
+
+class UsersPath(click.Path):
+    """A path in which `~` is expanded, since a shell does not do that in `--out=~/file`."""
+
+    def convert(self, value: Any, param: Any, ctx: Any) -> Any:
+        return super().convert(Path(value).expanduser(), param, ctx)
 
 
 class Count(click.ParamType):

@@ -1,5 +1,6 @@
 """What the `search` command does with its arguments."""
 
+import bisect
 import contextlib
 import json
 import os
@@ -9,8 +10,11 @@ from typing import Any
 
 import click
 
+from gym_resetting._files import real_path
 from gym_resetting.api.search import SearchReport, search_levels
-from gym_resetting.backtrack.files import RoutesFile, read_file, write_file
+from gym_resetting.backtrack.files import read_file
+from gym_resetting.cli.routes_output import RoutesOutput
+from gym_resetting.cli.stopping import exit_code_of, signals_as_interrupts
 from gym_resetting.making.factory import factory_for
 from gym_resetting.making.naming import as_env
 from gym_resetting.success.rule import checked_success
@@ -28,26 +32,33 @@ def run_search(
 ) -> int:
     """Returns the exit code."""
     _check_outputs(out, video)
-    report, was_interrupted = SearchReport(checked_success(success), out), False
+    report, interrupt = SearchReport(checked_success(success), out), None
     with contextlib.redirect_stdout(sys.stderr):  # The env may print, and stdout may be JSON.
         factory = factory_for(env, env_kwargs, wrappers)
+        output, is_complete = RoutesOutput(out, factory.description["name"]), False
         try:
-            for finding in search_levels(factory, success=report.success, **sizes):
-                report.findings.append(finding)
-        except KeyboardInterrupt:
-            was_interrupted = True
+            with contextlib.closing(
+                search_levels(factory, success=report.success, **sizes)
+            ) as findings:
+                for finding in findings:
+                    bisect.insort(report.findings, finding, key=lambda each: each.seed)
+                    if finding.route is not None and output.is_due:
+                        output.write(report.routes, is_complete=False)
+            is_complete = True
+        except KeyboardInterrupt as error:
+            interrupt = error
         finally:  # Whatever has happened, finished routes are kept.
-            if out is not None and report.routes:
-                write_file(out, RoutesFile(report.routes, factory.description["name"]))
+            with signals_as_interrupts(ignored=True):
+                report.out = output.write(report.routes, is_complete)
     if report.findings:
         click.echo(json.dumps(report.to_dict()) if as_json else report)
     for line in report.advice * as_json:
         click.echo(line, err=True)
-    if out is not None and report.routes:
-        click.echo(f"Wrote {out}", err=as_json)
-    if was_interrupted:
+    if report.out is not None:
+        click.echo(f"Wrote {report.out}", err=as_json)
+    if interrupt is not None:
         click.echo(f"Interrupted after {len(report.findings)} level(s).", err=True)
-        return 130
+        return exit_code_of(interrupt)
     if video is not None and report.routes:
         from gym_resetting.plots.film import write_film
 
@@ -62,10 +73,12 @@ def _check_outputs(out: Path | None, video: Path | None) -> None:
     """Before the search, which may take long."""
     for option, path in {"--out": out, "--video": video}.items():
         if path is not None:
-            folder = next(folder for folder in path.absolute().parents if folder.exists())
-            if path.is_dir() or not (folder.is_dir() and os.access(folder, os.W_OK)):
+            target = real_path(path)
+            folder = next((folder for folder in target.parents if folder.exists()), target)
+            is_special = os.path.lexists(target) and not target.is_file()
+            if is_special or not (folder.is_dir() and os.access(folder, os.W_OK)):
                 raise click.UsageError(f"{option} must name a file that can be written, got {path}")
-    if out is not None and out == video:
+    if out is not None and video is not None and real_path(out) == real_path(video):
         raise click.UsageError(f"--out and --video both name {out}; give each a file of its own")
     if out is not None and out.exists() and out.stat().st_size:
         try:

@@ -75,5 +75,5 @@ def animate_value_front(
 
     animation = FuncAnimation(canvas.figure.figure, draw, snapshots, interval=150)
     if path is not None:
-        animation.save(path, PillowWriter(fps=7), dpi=80)
+        animation.save(Path(path).expanduser(), PillowWriter(fps=7), dpi=80)
     return animation

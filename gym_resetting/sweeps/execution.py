@@ -17,6 +17,7 @@ from gym_resetting.sweeps.code_for_workers import packed, unpacked
 from gym_resetting.sweeps.job import Job
 from gym_resetting.sweeps.manifest import stored_name
 from gym_resetting.sweeps.store import pack
+from gym_resetting.sweeps.workers import cancelling, exit_with_parent
 
 
 class SweepError(RuntimeError):
@@ -68,6 +69,11 @@ def run_batch(work: Work | bytes, batch: Batch, slot: Slot | None = None) -> Out
         return Outcome(batch, error=message, trace=traceback.format_exc())
 
 
+def _run_in_child(work: Work | bytes, batch: Batch, slot: Slot | None = None) -> Outcome:
+    exit_with_parent()
+    return run_batch(work, batch, slot)
+
+
 def _warnings_kept(in_worker: bool) -> contextlib.AbstractContextManager[Any]:
     """Catching warnings is not safe among threads, which a Dask worker has."""
     if in_worker and threading.current_thread() is threading.main_thread():
@@ -83,21 +89,19 @@ def run_locally(
     in_this_process = compiled or workers == 1
     payload = work if in_this_process else packed(work)
     backend = "threading" if in_this_process else "loky"
+    run = run_batch if in_this_process else _run_in_child
     with joblib.parallel_config(backend, inner_max_num_threads=None if in_this_process else 1):
         parallel = joblib.Parallel(workers, return_as="generator_unordered", batch_size=1)
         outcomes = parallel(
-            joblib.delayed(run_batch)(payload, batch, bar.slot(index))
+            joblib.delayed(run)(payload, batch, bar.slot(index))
             for index, batch in enumerate(batches)
         )
     try:
-        for outcome in outcomes:  # noqa: UP028 (`yield from` would close it without the filter)
-            yield outcome
+        with cancelling(outcomes):
+            for outcome in outcomes:  # noqa: UP028 (`yield from` would close it with a warning)
+                yield outcome
     except BrokenExecutor as error:
         raise SweepError(f"a worker process died, perhaps out of memory: {error}") from error
-    finally:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", module="joblib")  # It lists the cancelled tasks.
-            outcomes.close()
 
 
 def run_on_cluster(

@@ -61,7 +61,7 @@ def run_plan(
         _check_folder(folder)
     with locked(folder) if folder else contextlib.nullcontext(), announcing_compilation(progress):
         manifest = _extended_manifest(plan, folder)
-        store = Store(folder, manifest.fingerprint)
+        store = Store(folder, manifest.fingerprint, manifest.schedule.n_checkpoints)
         batches = _missing_batches(plan, store)
         if store.damaged:
             warnings.warn(f"redoing {len(store.damaged)} damaged batch(es) in {out}", stacklevel=3)

@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import io
 import json
+import math
 import re
 import zipfile
 from collections.abc import Iterator
@@ -20,6 +21,7 @@ from gym_resetting.learners.curves import Curves
 BATCHES = "batches"
 LOCK = ".lock"
 _BATCH_NAME = re.compile(r"\d+-\d+\.npz")  # Anything else was left by a person or a system.
+_HEADER_BYTES, _CHECKPOINT_BYTES = 2**20, 128  # Generous bounds, the second for each seed.
 _FORMAT_1_ARRAYS = ("test_steps", "test_return", "episodes", "front")
 
 
@@ -35,8 +37,14 @@ def pack(fingerprint: str, label: str, seeds: range, curves: Curves) -> bytes:
     return content.getvalue()
 
 
-def _unpack(content: bytes, name: str) -> tuple[dict[str, Any], np.ndarray, Curves]:
+def _unpack(
+    content: bytes, name: str, checkpoints: float
+) -> tuple[dict[str, Any], np.ndarray, Curves]:
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        first, last = map(int, name.removesuffix(".npz").split("-"))
+        size = sum(member.file_size for member in archive.infolist())
+        if size > _HEADER_BYTES + _CHECKPOINT_BYTES * checkpoints * (last - first + 1):
+            raise ValueError("the batch would unpack to more than its seeds can have")
 
         def array(name: str) -> np.ndarray:
             # `read` tests the checksum before NumPy parses anything.
@@ -54,8 +62,10 @@ def _unpack(content: bytes, name: str) -> tuple[dict[str, Any], np.ndarray, Curv
 class Store:
     """Holds the batches of the sweep whose settings have this fingerprint."""
 
-    def __init__(self, folder: Path | None, fingerprint: str) -> None:
-        self.folder, self.fingerprint = folder, fingerprint
+    def __init__(
+        self, folder: Path | None, fingerprint: str, checkpoints: float = math.inf
+    ) -> None:
+        self.folder, self.fingerprint, self._checkpoints = folder, fingerprint, checkpoints
         self.damaged: set[Path] = set()
         self._in_memory: dict[Path, bytes] = {}
 
@@ -81,7 +91,7 @@ class Store:
             except FileNotFoundError:  # A running sweep has just cleared it away.
                 continue
             try:
-                header, seeds, curves = _unpack(content, path.name)
+                header, seeds, curves = _unpack(content, path.name, self._checkpoints)
             except Exception:  # Damaged bytes can make zipfile raise almost anything.
                 self.damaged.add(path)
                 continue

@@ -1,0 +1,49 @@
+"""The file of `search --out`, written as levels finish so that no stop loses a route."""
+
+import itertools
+import time
+from pathlib import Path
+
+from gym_resetting.backtrack.files import RoutesFile, read_file, write_file
+from gym_resetting.backtrack.route import Route
+
+_PAUSE_PER_SECOND_WRITTEN = 10
+
+
+class RoutesOutput:
+    """Only a complete run replaces the routes that the file held.
+
+    Until then its routes are added to those. If those are for another env, they go into a file
+    beside it.
+    """
+
+    def __init__(self, path: Path | None, env: str) -> None:
+        self._path = self._interim = path
+        self._env, self._next_write = env, 0.0
+        self._earlier: list[Route] = []
+        if path is not None and path.exists() and path.stat().st_size:
+            file = read_file(path)
+            if file.env in (None, env):
+                self._earlier = file.routes
+            else:
+                names = (path.with_stem(f"{path.stem}-unfinished-{n}") for n in itertools.count(1))
+                self._interim = next(name for name in names if not name.exists())
+
+    @property
+    def is_due(self) -> bool:
+        """Whether to write again now. With very many levels, writing must not take over."""
+        return time.monotonic() >= self._next_write
+
+    def write(self, routes: list[Route], is_complete: bool) -> Path | None:
+        """Returns the file that now holds these routes, if there are any."""
+        if self._path is None or self._interim is None or not routes:
+            return None
+        if is_complete:
+            write_file(self._path, RoutesFile(routes, self._env))
+            if self._interim != self._path:
+                self._interim.unlink(missing_ok=True)
+            return self._path
+        began = time.monotonic()
+        write_file(self._interim, RoutesFile([*dict.fromkeys(self._earlier + routes)], self._env))
+        self._next_write = began + _PAUSE_PER_SECOND_WRITTEN * (time.monotonic() - began)
+        return self._interim
