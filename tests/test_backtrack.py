@@ -85,8 +85,13 @@ def test_the_learner_gets_true_steps_and_every_search_step_is_reported(mode):
 )
 def test_only_segments_from_the_start_are_logged_as_episodes(order):
     seen = wander(order(TimeLimit(Lock(16), 40)), 3000)
-    ends = {(info["from_start"], "episode" in info) for *_, ended, info in seen if ended}
-    assert ends == {(True, True), (False, False)}
+    ends = {
+        (info["from_start"], info["was_reset"], "episode" in info)
+        for *_, ended, info in seen
+        if ended
+    }
+    assert {end[:2] for end in ends if end[2]} == {(True, False)}
+    assert {end[:2] for end in ends if not end[2]} == {(True, True), (False, True), (False, False)}
     agent = QLearner(ResetWrapper(TimeLimit(Lock(25), 40), "backtrack"), epsilon=1.0).learn(3000)
     assert agent.q_table.any()
     assert agent.tally.goals == 0 < agent.tally.resets
@@ -152,7 +157,7 @@ def test_a_clock_that_the_agent_sees_runs_true_from_each_restart(mode):
     env = ResetWrapper(timed, "backtrack", mode)
     seen = wander(env, 1500)
     for _ in range(12):  # In teleport mode, some of these searches begin after a teleport.
-        env._director._coach.forget_level()
+        env._director._coach._pool.members.clear()
         env._director._library.drop_states()
         seen += wander(env, 150, None)
     assert not all(info["from_start"] for *_, info in seen)

@@ -142,7 +142,7 @@ def test_a_hands_way_serves_again_where_the_object_lies_elsewhere(monkeypatch):
     assert practised(drive(env, 700))
     coach = env._director._coach
     for _ in range(3):
-        coach.forget_level()
+        coach._pool.members.clear()
         env.reset()
         coach._get_route()
     assert len(costs) == 4 and np.median(costs[1:]) <= 2 < costs[0]

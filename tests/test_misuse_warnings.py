@@ -100,7 +100,7 @@ def test_practice_stays_out_of_vecmonitors_figures(kind):
     model = PPO("MlpPolicy", venv, n_steps=1024, n_epochs=1, seed=0).learn(1024)
     assert not venv.unwrapped.reset_infos[0]["from_start"]
     lengths = [episode["l"] for episode in model.ep_info_buffer]
-    assert lengths == [40] * 12 + [20] + [40]  # Until step 500, and then one trial from the start.
+    assert lengths == [40] * 13  # Until the episode that is cut at step 500, and one trial later.
     venv.close()
 
 

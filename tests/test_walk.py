@@ -125,8 +125,9 @@ def test_state_is_restored_wherever_it_is_kept(holder):
 @pytest.mark.parametrize("holder", HOLDERS)
 def test_the_search_sees_state_that_the_observation_hides(holder):
     blind = gym.wrappers.TransformObservation(HOLDERS[holder](), lambda x: 0, None)
-    seen = drive(backtracking(blind), 540, lambda _: 1)
-    assert practised(seen)
+    with pytest.warns(UserWarning, match="needs memory"):
+        seen = drive(env := backtracking(blind), 540, lambda _: 1)
+    assert env.status.routes_found
     assert own_steps(seen) < 200
 
 

@@ -11,7 +11,13 @@ import gymnasium as gym
 import numpy as np
 
 from gym_resetting._events import LOG, Warner
-from gym_resetting.backtrack.diagnosis import PRACTICE_IS_STUCK, doubt_about
+from gym_resetting.backtrack.aliasing import aliased_observations
+from gym_resetting.backtrack.diagnosis import (
+    NEEDS_MEMORY,
+    OPTIONS_DO_NOT_RECUR,
+    PRACTICE_IS_STUCK,
+    doubt_about,
+)
 from gym_resetting.backtrack.known_routes import Library
 from gym_resetting.backtrack.lessons import Example
 from gym_resetting.backtrack.pool import Member, Pool
@@ -21,6 +27,7 @@ from gym_resetting.backtrack.status import BacktrackStatus, Phase, Scores
 from gym_resetting.backtrack.supply import Offer, Supply
 from gym_resetting.backtrack.trials import Trials
 from gym_resetting.snapshots.going_back import CannotReturn
+from gym_resetting.spaces.values import hash_of
 from gym_resetting.stack.inner_wrappers import InnerLayers, Start
 from gym_resetting.success.rule import SuccessWatch
 
@@ -35,6 +42,7 @@ class Coach:
 
     Attributes:
         from_start: Whether the present segment began at the env's own start.
+        is_logged: Whether logs should take it for an episode of the task, unless it is cut.
     """
 
     def __init__(
@@ -56,6 +64,7 @@ class Coach:
         self._member: Member | None = None  # Whose route the present segment is on.
         self._trial_is_next = False
         self._steps = self._doubtful_wins = self._pause = self._search_steps = 0
+        self._pause_without_restarts = _PAUSE
         self._open_segment(from_start=True, allowance=0)
 
     @property
@@ -77,10 +86,23 @@ class Coach:
     def new_examples(self, again: bool) -> list[Example]:
         return self._pool.new_examples(again)
 
-    def forget_level(self) -> None:
-        self._member = None
-        self._pool.clear()
+    @property
+    def routes_held(self) -> int:
+        return self._pool.held
+
+    def use_options(self, options: dict[str, Any] | None) -> None:
+        """Hear of the options of the caller's `reset`."""
+        self._pool.use_options(options or {})
+        if self._pool.wastes_routes:
+            self._warner.once(OPTIONS_DO_NOT_RECUR)
+
+    def drop_search(self) -> None:
         self._supply.drop_search()
+
+    def take_over_from(self, other: "Coach") -> None:
+        """Go on with this run, in the episode that `other` has just opened for a new one."""
+        self._level, self._member = other._level, None
+        self._open_segment(from_start=True, allowance=0)
 
     @property
     def has_practice_due(self) -> bool:
@@ -92,7 +114,7 @@ class Coach:
         waypoint, allowance = self._member.practice.next_start(self._rng)
         before = self._simulator.steps
         try:
-            start = self._restarts.begin_at(waypoint)
+            start = self._restarts.begin_at(waypoint, self._member.found.start.info)
         except CannotReturn:
             self._pool.remove(self._member)
             self._library.drop_states()
@@ -103,19 +125,22 @@ class Coach:
 
     def open_level(self, start: Start) -> Start:
         self._level = self._simulator.start_here(*start) if self._keeper.way else None
+        # A trial outlasts one more reset, as from a callback that resets again to pass options.
+        self._trial_is_next &= not (self.from_start and self._age == 0)
         on_trial = self._phase == "practising"
         self._open_segment(from_start=True, allowance=self._trials.allowance() if on_trial else 0)
-        self._member, self._trial_is_next = None, False
+        self._member = None
         return start
 
     def _open_segment(self, from_start: bool, allowance: int) -> None:
-        self.from_start, self._allowance = from_start, allowance
+        self.from_start, self.is_logged, self._allowance = from_start, from_start, allowance
         self._age, self._cost, self._won = 0, 0, False
 
     def review(
         self, steps: int, observation: Any, succeeded: bool, ended: bool, helps: bool
     ) -> bool:
         """Hear of the learner's steps, and say whether the segment is over."""
+        self._trial_is_next &= not (self.from_start and self._age == 0)
         self._steps, self._age = self._steps + steps, self._age + steps
         self._won |= succeeded
         if not helps:
@@ -150,7 +175,8 @@ class Coach:
 
     @property
     def _wants_route(self) -> bool:
-        is_urgent = not self._pool and (self._trials.is_poor or self._trials.is_overdue)
+        is_failing = self._trials.is_poor or self._trials.is_overdue
+        is_urgent = is_failing and not (self._pool or self._pool.wastes_routes)
         return self._pause <= 0 and (is_urgent or self._pool.wants_route)
 
     def _retire(self, member: Member, is_mastered: bool) -> None:
@@ -177,7 +203,7 @@ class Coach:
         if not (ended or was_cut or is_long):
             return False
         if ended or was_cut:
-            trials.record(False, self._age, was_cut)
+            trials.record(False, self._age, was_cut, ended)
         detours, is_helping = self._simulator.detours, self._phase in ("searching", "practising")
         if (is_helping or trials.needs_help) and self._wants_route:
             self._get_route()
@@ -185,12 +211,14 @@ class Coach:
             trials.record(False, self._age, True)
         # A replay cannot return to the episode under way.
         is_lost = self._keeper.uses_replay and self._simulator.detours > detours
+        is_lost |= self._simulator.way.fault is not None if self._keeper.way else False
         if was_cut and not self._pool:
             self._allowance = 0
         return bool(self._pool) or is_lost
 
     def _note_win(self) -> None:
         trials = self._trials
+        self.is_logged = not self._allowance or trials.logs_short_win()
         trials.record(True, self._age, was_cut=False)
         self._trial_is_next = True
         if self._phase == "watching" or (self._phase != "standing aside" and trials.needs_no_help):
@@ -215,13 +243,28 @@ class Coach:
             )
         before = self._simulator.steps
         offer = None if self._level is None else self._supply.offer(self._level)
+        aliased = set() if offer is None else aliased_observations(self._simulator, offer.found)
         self._search_steps += self._simulator.steps - before
         self._pool.pay(self._simulator.steps - before)
         if offer is None or not offer.found.stops:
             self._pause = _LOOK_AGAIN if self._supply.awaits_turn else _PAUSE
+        elif aliased:
+            self._take_up_in_part(offer, aliased)
         else:
             self._take_up(offer)
-        self._phase = "practising" if self._pool else "searching"
+        idle: Phase = "standing aside" if aliased else "searching"
+        self._phase = "practising" if self._pool else idle
+
+    def _take_up_in_part(self, offer: Offer, aliased: set[int]) -> None:
+        """Practise a route that needs memory, but only from the states that show what to do."""
+        self._warner.once(NEEDS_MEMORY)
+        entry, found = offer
+        self._trials.after_search(len(found.actions))
+        if stops := [stop for stop in found.stops if hash_of(stop[1].observation) not in aliased]:
+            self._take_up(Offer(entry, found._replace(stops=stops)))
+        else:  # The next route is likely to be of no more use.
+            self._scores.routes_found += entry is None or entry.turns == 1
+            self._pause = self._pause_without_restarts = 2 * self._pause_without_restarts
 
     def _take_up(self, offer: Offer) -> None:
         entry, found = offer

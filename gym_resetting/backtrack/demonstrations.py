@@ -11,7 +11,9 @@ from gym_resetting import _checks
 from gym_resetting.backtrack.action_coding import MOST_VALUES
 from gym_resetting.backtrack.files import PathLike, checked_path, read_file
 from gym_resetting.backtrack.route import Route
+from gym_resetting.backtrack.seeds import SeedlessRoute
 from gym_resetting.backtrack.store import Store
+from gym_resetting.spaces.values import copied
 from gym_resetting.stack.catalogue import package_of
 
 RoutesLike = Route | PathLike | Iterable[Any] | None  # A Minari dataset is iterable too.
@@ -74,14 +76,18 @@ def _episodes(dataset: Any) -> Iterator[Demonstration]:
         )
     details = dataset.storage.get_episode_metadata(dataset.episode_indices)
     for episode, about in zip(dataset.iterate_episodes(), details, strict=True):
-        seed = about.get("seed")  # Without one it may still replay, if all levels are the same.
+        seed, options = about.get("seed"), about.get("options") or None
         actions = [_at(dataset.action_space, episode.actions, t) for t in range(len(episode))]
         name = f"episode {episode.id} of {dataset.id}" + ", which has no seed," * (seed is None)
-        yield Demonstration(Route(int(seed or 0), actions, about.get("options") or None), name)
+        if seed is None:
+            first = copied(_at(dataset.observation_space, episode.observations, 0))
+            yield Demonstration(SeedlessRoute(0, actions, options, first), name)
+        else:
+            yield Demonstration(Route(int(seed), actions, options), name)
 
 
 def _at(space: gym.Space, columns: Any, step: int) -> Any:
-    """Minari keeps a column for each part of an action."""
+    """Minari keeps a column for each part of an action or an observation."""
     if isinstance(space, gym.spaces.Dict):
         return {key: _at(part, columns[key], step) for key, part in space.items()}
     if isinstance(space, gym.spaces.Tuple):

@@ -22,6 +22,18 @@ PRACTICE_IS_STUCK = (
     "exploration (ent_coef for PPO), more frequent updates, or a shorter route from find_route as "
     "routes=."
 )
+NEEDS_MEMORY = (
+    "backtrack has a route along which one observation needs different actions, so the task needs "
+    "memory. A restart gives a recurrent learner no history, and would teach it the wrong action. "
+    "So backtrack restarts in no state that shows such an observation, and stands aside if that "
+    "leaves none. To get its help, put the history into the observation, as with "
+    "FrameStackObservation inside the wrapper."
+)
+OPTIONS_DO_NOT_RECUR = (
+    "backtrack finds routes, but the options of reset change before it can practise them, and a "
+    "route serves only the options that it was found with. Have the env draw such settings from "
+    "self.np_random, or give the same options for several episodes."
+)
 
 
 def doubt_about(event: str, watch: SuccessWatch) -> str:

@@ -114,10 +114,11 @@ def search_level(
     keeper.walker.options, keeper.walker.limit = level.options, budget
     simulator = Simulator(keeper, InnerLayers(env), SuccessWatch(env, success).for_a_search(), cell)
     hunt = _Hunt(simulator, level, guide, finding)
-    with GlobalStreams(level.seed).in_use(), contextlib.suppress(OutOfSteps):
+    streams = GlobalStreams(level.seed, streams=keeper.stack.streams_before_a_reset())
+    with streams.in_use(), contextlib.suppress(OutOfSteps):
         with keeper.stack.off_the_record():
             start = keeper.walker.reset(level.seed)
-        keeper.begin(*start)
+        keeper.begin(*start, spares_levels=False)
         simulator.begin()
         hunt.run(np.zeros(1) if meter is None else meter)
     finding.search_steps, finding.success_rule = simulator.steps, str(simulator.watch)
@@ -145,6 +146,9 @@ class _Hunt:
         self._limit = time_limit(simulator.keeper.stack.env) or math.inf
         for attempt in itertools.count():
             before = simulator.steps
+            simulator.keeper.check_if_due()
+            if simulator.keeper.way is None:
+                return
             with simulator.detour(exact=True):
                 search = self._search = self._searches.begin(
                     simulator.start_level(self._level), attempt

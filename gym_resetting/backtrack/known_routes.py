@@ -17,6 +17,7 @@ from gym_resetting.backtrack.files import PathLike, checked_path
 from gym_resetting.backtrack.guide import Guide, checked_guide
 from gym_resetting.backtrack.replaying import NoSuccess, follow_route, steps_to_success
 from gym_resetting.backtrack.route import Route
+from gym_resetting.backtrack.seeds import SeedFinder, SeedlessRoute
 from gym_resetting.backtrack.simulator import Found, Simulator, Waypoint
 from gym_resetting.backtrack.store import MOST_NAMED, Store
 from gym_resetting.making.naming import name_of
@@ -69,6 +70,7 @@ class Library:
         self.is_taught = self.has_demonstrations or aids.guide is not None
         self.callers_seed: int | None = None
         self._entries = [Entry(route, name, True) for route, name in aids.demonstrations]
+        self._seeds = SeedFinder(simulator)
         self._latest: tuple[Entry, Found] | None = None  # A fixed level needs it again and again.
         self._unseeded: Entry | None = None
         self._failures: collections.Counter[str | None] = collections.Counter()
@@ -216,7 +218,9 @@ class Library:
     def _replay(self, entry: Entry) -> Found:
         if self._latest is not None and self._latest[0] is entry:
             return self._latest[1]
-        found = follow_route(self.simulator, entry.route)
+        if isinstance(entry.route, SeedlessRoute):
+            entry.route = self._seeds.with_seed(entry.route)
+        found = follow_route(self.simulator, entry.route, entry.is_given)
         self._keep_states(entry, found)
         return found
 
@@ -239,7 +243,8 @@ class Library:
             self.store.skip(f"{entry.name} is no route for {self._env_name}, since {cause}")
             return
         self._left_out += 1
-        message = f"backtrack leaves out {entry.name} (seed {entry.route.seed}), since {cause}."
+        seed = f" (seed {entry.route.seed})," * (not isinstance(entry.route, SeedlessRoute))
+        message = f"backtrack leaves out {entry.name}{seed} since {cause}."
         if self._left_out <= MOST_NAMED:
             warn(message + " Any more are named only in the log." * (self._left_out == MOST_NAMED))
         else:

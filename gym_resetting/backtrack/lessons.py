@@ -2,7 +2,7 @@
 
 from typing import Any, NamedTuple
 
-from gym_resetting.backtrack.simulator import Found
+from gym_resetting.backtrack.simulator import Found, Waypoint
 from gym_resetting.spaces.values import hash_of
 
 
@@ -12,7 +12,11 @@ class Example(NamedTuple):
 
 
 def examples_in(found: Found) -> list[Example]:
-    """A search may also offer states that its actions do not pass through. Those are left out."""
+    return [Example(at.observation, found.actions[at.place.steps]) for at in steps_of(found)]
+
+
+def steps_of(found: Found) -> list[Waypoint]:
+    """The states that the route's actions pass through, in order. A search may offer others too."""
     actions = [*map(hash_of, found.actions)]
     stops = sorted((stop for _, stop in found.stops), key=lambda stop: -stop.place.steps)
     on_the_way = {id(found.start.place)}
@@ -23,4 +27,4 @@ def examples_in(found: Found) -> list[Example]:
     passed = {
         stop.place.steps: stop for stop in (*stops, found.start) if id(stop.place) in on_the_way
     }
-    return [Example(passed[steps].observation, found.actions[steps]) for steps in sorted(passed)]
+    return [passed[steps] for steps in sorted(passed)]

@@ -34,6 +34,7 @@ class Places:
         are_discrete: Whether that is so, or the very same state has been reached twice.
         look_discrete: Whether the env's own observations are whole numbers, and no pictures.
         has_own_clock: Whether the env counts its steps in a way that only a snapshot can set.
+        may_show_time: Whether an observation wrapper that we do not know counts the steps.
     """
 
     def __init__(self, stack: Stack, run: RunState, survey: Survey) -> None:
@@ -44,6 +45,8 @@ class Places:
             for layer in (stack.layers[path[0][1]] for path in self._clocks)
             if not is_minigrid(layer)
         )
+        showing = Does.UNKNOWN | Does.OBSERVATIONS
+        self.may_show_time = any(showing in does(stack.layers[at[0][1]]) for at in self._clocks)
         self.simulation: Any = None
         self._emulator: Any = None
         steps = [step for piece in survey.pieces for step in piece.steps]

@@ -1,7 +1,7 @@
 """The routes that are being practised. With several at once, no level is learned by heart."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -9,10 +9,12 @@ from gym_resetting.backtrack.known_routes import Entry
 from gym_resetting.backtrack.lessons import Example, examples_in
 from gym_resetting.backtrack.schedule import Practice
 from gym_resetting.backtrack.simulator import Found
+from gym_resetting.spaces.values import copied, same_values
 
 _MOST_ROUTES, _MOST_BYTES = 4, 128 * 2**20
 _PRACTICE_PER_SEARCH_STEP, _LEAST_GAP, _LONG = 3, 150, 100
 _EDGE_RATE = 0.3
+_MOST_SET_ASIDE = 16
 
 
 class _Term(NamedTuple):
@@ -34,6 +36,7 @@ class Member:
     entry: Entry | None
     life: int  # The steps of practice after which it makes room.
     found: Found
+    options: dict[str, Any]  # Of the resets for which it was taken up.
     is_handed_over: bool = False
 
     @property
@@ -45,6 +48,8 @@ class Pool:
     """A route leaves when it is mastered, or has served its time. Dear ones serve longer.
 
     Attributes:
+        members: The routes for the present options of `reset`. Others are set aside.
+        wastes_routes: Whether the last route to be dropped from those was never practised.
         edge: The share of a route, from its end, that the learner had learned of those that have
             left. A new route is begun some way towards it.
     """
@@ -53,16 +58,36 @@ class Pool:
         self.members: list[Member] = []
         self.edge = 0.0
         self._owed = 0.0  # Steps of practice, before another route is worth its cost.
-        self._has_all = False
+        self._has_all = self.wastes_routes = False
+        self._options: dict[str, Any] = {}
+        self._set_aside: list[Member] = []  # The oldest is first.
 
     def __bool__(self) -> bool:
         return bool(self.members)
 
     @property
     def wants_route(self) -> bool:
-        size = sum(member.practice.size for member in self.members)
-        has_room = len(self.members) < _MOST_ROUTES and size < _MOST_BYTES and not self._has_all
-        return has_room and self._owed <= 0
+        has_room = len(self.members) < _MOST_ROUTES and _size_of(self.members) < _MOST_BYTES
+        return has_room and not self._has_all and self._owed <= 0
+
+    @property
+    def held(self) -> int:
+        """The number of routes, for any options."""
+        return len(self.members) + len(self._set_aside)
+
+    def use_options(self, options: dict[str, Any]) -> None:
+        """Options may choose another task, so a route waits until its own are given again."""
+        if same_values(options, self._options):
+            return
+        self._options, self._has_all = copied(options), False
+        waiting = self._set_aside + self.members
+        self.members = [each for each in waiting if same_values(each.options, options)]
+        self._set_aside = [each for each in waiting if each not in self.members]
+        while len(self._set_aside) > _MOST_SET_ASIDE or (
+            len(self._set_aside) > _MOST_ROUTES
+            and _size_of(self._set_aside + self.members) > _MOST_BYTES
+        ):
+            self.wastes_routes = not self._set_aside.pop(0).practice.steps
 
     def pay(self, search_steps: int) -> None:
         self._owed = max(self._owed, 0) + _PRACTICE_PER_SEARCH_STEP * search_steps + _LEAST_GAP
@@ -85,7 +110,7 @@ class Pool:
         life = max(
             term.least_life, term.life_per_step * practice.length, _PRACTICE_PER_SEARCH_STEP * cost
         )
-        self.members.append(Member(practice, entry, life, found))
+        self.members.append(Member(practice, entry, life, found, self._options))
         return practice
 
     def new_examples(self, again: bool) -> list[Example]:
@@ -103,5 +128,6 @@ class Pool:
         self.edge += _EDGE_RATE * (member.practice.share_learned - self.edge)
         self._has_all = False
 
-    def clear(self) -> None:
-        self.members, self._has_all = [], False
+
+def _size_of(members: list[Member]) -> int:
+    return sum(member.practice.size for member in members)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gym_resetting.backtrack.route import Route
-from gym_resetting.backtrack.simulator import Found, Simulator, Stops, Waypoint
+from gym_resetting.backtrack.simulator import Found, Outcome, Simulator, Stops, Waypoint
 from gym_resetting.snapshots.going_back import CannotReturn, Level
 from gym_resetting.snapshots.walker import OutOfSteps
 from gym_resetting.spaces.shapes import fits_actions
@@ -26,15 +26,23 @@ class Fault(NamedTuple):
     time_limit: int | None = None  # If they are too many. Else they do not repeat.
 
 
-def follow(simulator: Simulator, start: Waypoint, actions: Sequence[Any]) -> Found:
-    """Play up to the first success, from `start`, where the env has to be. Raises `NoSuccess`."""
+def follow(
+    simulator: Simulator, start: Waypoint, actions: Sequence[Any], is_given: bool = False
+) -> Found:
+    """Play up to the first success, from `start`, where the env has to be. Raises `NoSuccess`.
+
+    Actions that the user has given are played even against the mask, since some masks, such as
+    Taxi's, only say which actions are of use.
+    """
     stride = 1 + max(len(actions) // _MOST_STOPS, len(actions) * start.size // _MOST_STOP_BYTES)
-    mask, passed = start.mask, list[Waypoint]()
+    mask, passed, is_masked = start.mask, list[Waypoint](), False
     for taken, action in enumerate(actions, 1):
-        if not simulator.masks.allows(action, mask):
-            raise NoSuccess(f"the action mask forbids its step {taken}")
-        outcome = simulator.step(action)
+        if simulator.masks.allows(action, mask):
+            outcome = simulator.step(action)
+        else:
+            outcome, is_masked = _masked_step(simulator, action, taken, is_given), True
         if outcome.succeeded:
+            simulator.masks.are_advice |= is_masked
             stops: Stops = [(taken - waypoint.depth, waypoint) for waypoint in passed]
             return Found(start, list(actions[:taken]), stops)
         if outcome.ended:
@@ -46,7 +54,17 @@ def follow(simulator: Simulator, start: Waypoint, actions: Sequence[Any]) -> Fou
     raise NoSuccess(f"its {len(actions)} actions reach no success")
 
 
-def follow_route(simulator: Simulator, route: Route) -> Found:
+def _masked_step(simulator: Simulator, action: Any, taken: int, is_given: bool) -> Outcome:
+    refusal = f"the action mask forbids its step {taken}"
+    if not is_given:
+        raise NoSuccess(refusal)
+    try:
+        return simulator.step(action)
+    except Exception as error:  # An env may enforce its mask in any way.
+        raise NoSuccess(f"{refusal}, and the env answers it with {error!r:.200}") from error
+
+
+def follow_route(simulator: Simulator, route: Route, is_given: bool = False) -> Found:
     """The route may be for another env, which this one may answer in any way."""
     space = simulator.action_space
     for taken, action in enumerate(route.actions, 1):
@@ -55,7 +73,7 @@ def follow_route(simulator: Simulator, route: Route) -> Found:
     try:
         with simulator.detour(timed=True):
             start = simulator.start_level(Level(route.seed, route.options))
-            return follow(simulator, start, route.actions)
+            return follow(simulator, start, route.actions, is_given)
     except (NoSuccess, OutOfSteps):
         raise
     except Exception as error:
@@ -69,7 +87,7 @@ def steps_to_success(simulator: Simulator, origin: Waypoint, actions: Sequence[A
         return None
     mask = origin.mask
     for taken, action in enumerate(actions, 1):
-        if not simulator.masks.allows(action, mask):
+        if not simulator.masks.allows_again(action, mask):
             break
         _, _, mask, succeeded, ended = simulator.step(action)
         if succeeded or ended:

@@ -1,5 +1,7 @@
 """Putting the env into a state of the route, with the observation that it shows there today."""
 
+from typing import Any
+
 import numpy as np
 
 from gym_resetting.backtrack.simulator import Simulator, Waypoint
@@ -33,8 +35,11 @@ class Restarts:
         frames = sum(own.get("stack_size", 0) + own.get("delay", 0) for own in memories)
         self._lead_in = 1 + frames * bool(stack.scaling() or not stack.is_all_known)
 
-    def begin_at(self, waypoint: Waypoint) -> Start:
-        """Raises `CannotReturn` if the state is not to be had."""
+    def begin_at(self, waypoint: Waypoint, level_info: dict[str, Any]) -> Start:
+        """Raises `CannotReturn` if the state is not to be had.
+
+        The info is that of the level's reset, with the keys of the step to this state on top.
+        """
         keeper, way = self._simulator.keeper, self._simulator.way
         if not keeper.uses_snapshots:
             self._inner.run_clocks_freely()
@@ -47,9 +52,10 @@ class Restarts:
             way.go_to(waypoint.place)
             start = waypoint.observation, waypoint.info
         assert start is not None
-        self._inner.open_books()
+        start = copied((start[0], {**level_info, **start[1]}))
+        self._inner.open_books(start)
         self._inner.set_clocks(waypoint.depth)
-        return copied(start)
+        return start
 
     def _may_be_stale(self) -> bool:
         run = self._simulator.keeper.run
@@ -69,7 +75,7 @@ class Restarts:
                 simulator.go_to(Waypoint(place, None, {}, None, waypoint.story, place.steps))
                 mask = simulator.masks.now(None, {})  # One from info allowed this action before.
                 for action in actions:
-                    if not simulator.masks.allows(action, mask):
+                    if not simulator.masks.allows_again(action, mask):
                         break
                     observation, info, mask, succeeded, ended = simulator.step(action)
                     if succeeded or ended:

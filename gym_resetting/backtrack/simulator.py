@@ -16,7 +16,7 @@ from gym_resetting.snapshots.going_back import BySnapshot, Level, Place
 from gym_resetting.snapshots.keeper import Keeper
 from gym_resetting.snapshots.state import Snapshot
 from gym_resetting.spaces.action_masks import Mask
-from gym_resetting.spaces.values import bytes_in, copied
+from gym_resetting.spaces.values import bytes_in, copied, reward_number
 from gym_resetting.stack.inner_wrappers import InnerLayers
 from gym_resetting.success.guess import NO_STORY, Story
 from gym_resetting.success.rule import SuccessWatch
@@ -111,6 +111,7 @@ class Simulator:
         keeper = self.keeper
         if keeper.survey is not None:  # Its snapshots are large, so it is not kept.
             self._places, keeper.survey = Places(keeper.stack, keeper.run, keeper.survey), None
+            self._inner.time_is_observed |= self._places.may_show_time
 
     @property
     def steps(self) -> int:
@@ -189,7 +190,7 @@ class Simulator:
         succeeded = watch.sees(observation, reward, terminated, info)
         succeeded = succeeded and (self.takes_doubtful_wins or not watch.is_in_doubt)
         self.was_truncated = truncated and not terminated
-        self.sightings.note(self._depth, float(reward), terminated, truncated, info)
+        self.sightings.note(self._depth, reward_number(reward), terminated, truncated, info)
         ended = terminated or truncated or self._depth >= self.horizon
         mask = None if ended else self.masks.now(observation, info)
         return Outcome(observation, info, mask, succeeded, ended)

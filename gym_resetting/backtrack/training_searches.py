@@ -11,6 +11,7 @@ from gym_resetting.backtrack.searches.graph import Graph
 from gym_resetting.backtrack.searches.level import LevelSearch, Searches
 from gym_resetting.backtrack.simulator import Found, Simulator, Waypoint
 from gym_resetting.snapshots.going_back import CannotReturn, Level
+from gym_resetting.spaces.values import same_values
 
 _FIRST_CREDIT, _MOST_CREDIT, _LEAST_CREDIT = 10_000, 100_000, 1000
 _CREDIT_PER_STEP = 1 / 3  # So fruitless searching takes at most a quarter of all further steps.
@@ -46,6 +47,7 @@ class Finder:
         self._search: LevelSearch | None = None
         self._level: Hashable = None
         self._reset: Level | None = None
+        self._options: dict[str, Any] | None = None  # Of the level that is being searched.
         self._spent, self._level_steps = 0, _FIRST_LEVEL_STEPS
         self._failures = 0  # Searches dropped since the last route.
         self._is_exact = self._has_found = False
@@ -75,8 +77,9 @@ class Finder:
         `start`, or else the last.
         """
         simulator, before, found, search = self._simulator, self._simulator.steps, None, None
-        if (is_exact := self._is_guided or seeds is not None) != self._is_exact:
-            self._search, self._is_exact = None, is_exact
+        is_exact, options = self._is_guided or seeds is not None, simulator.keeper.walker.options
+        if is_exact != self._is_exact or not same_values(options or {}, self._options or {}):
+            self._search, self._is_exact, self._options = None, is_exact, options
         try:
             with simulator.detour(is_exact):
                 search = self._search = self._search_to_go_on_with(start, seeds)

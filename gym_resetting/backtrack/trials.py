@@ -22,6 +22,8 @@ class Trials:
     def __init__(self) -> None:
         self.recent: collections.deque[bool] = collections.deque(maxlen=_RECENT)
         self.whole_one_is_due = False
+        self._cut: collections.deque[bool] = collections.deque(maxlen=_RECENT)
+        self._wins_owed_to_logs = 0.0
         self._wins: collections.deque[int] = collections.deque(maxlen=3)  # Steps of whole ones.
         self._success, self._streak, self._patience = 1.0, 0, _FIRST_PATIENCE
         self._longest = self._practised = self._steps = 0
@@ -70,8 +72,22 @@ class Trials:
     def wait(self, steps: int) -> None:
         self._patience, self._steps = self._patience - steps, self._steps + steps
 
-    def record(self, succeeded: bool, steps: int, was_cut: bool) -> None:
+    def logs_short_win(self) -> bool:
+        """Whether logs should hear of this win, in a trial that could have been cut short.
+
+        They hear of no trial that was cut, and would so take the learner for better than it is.
+        So they get the same share of the wins as of the recent failures.
+        """
+        failures = len(self.recent) - sum(self.recent)
+        self._wins_owed_to_logs += 1 - sum(self._cut) / max(failures, 1)
+        is_logged = self._wins_owed_to_logs >= 1
+        self._wins_owed_to_logs -= is_logged
+        return is_logged
+
+    def record(self, succeeded: bool, steps: int, was_cut: bool, ended: bool = False) -> None:
+        """A trial may use up its allowance on the very step that ends it, and so still be whole."""
         self.recent.append(succeeded)
+        self._cut.append(was_cut and not ended)
         self._success += _RATE * (succeeded - self._success)
         self._streak = self._streak + 1 if succeeded else 0
         if succeeded:

@@ -11,6 +11,7 @@ import numpy as np
 
 from gym_resetting import _checks
 from gym_resetting.learners.target import Target
+from gym_resetting.spaces.values import reward_number
 from gym_resetting.stack.inner_wrappers import reset_afresh
 from gym_resetting.success.rule import SuccessWatch
 from gym_resetting.wrappers.order import reset_wrappers
@@ -45,7 +46,7 @@ class Episode:
     def step(self, action: Any) -> bool:
         """Returns whether the episode has ended."""
         self.observation, reward, terminated, truncated, info = self.watch.step(self.env, action)
-        self.steps, self.total = self.steps + 1, self.total + float(reward)
+        self.steps, self.total = self.steps + 1, self.total + reward_number(reward)
         if self.watch.sees(self.observation, reward, terminated, info):
             self.passage = self.steps
         return terminated or truncated

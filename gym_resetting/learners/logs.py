@@ -14,6 +14,7 @@ from gym_resetting import _checks
 from gym_resetting.backtrack.status import BacktrackStatus
 from gym_resetting.learners.evaluation import Evaluation
 from gym_resetting.success.rule import Memory, SuccessLike, SuccessWatch
+from gym_resetting.wrappers.unlogged_info import is_logged
 
 VALUE_FRONT_TAG = "resetting/value_front"
 _COUNTS = ("routes_found", "routes_mastered", "search_steps")
@@ -78,7 +79,7 @@ class Tally:
 
         only_reset = was_reset and "pre_reset_obs" not in info
         own.just_ended = terminated or (truncated and not only_reset)
-        if own.just_ended and from_start:
+        if own.just_ended and is_logged(info):
             self._lengths.append(own.length)
         if own.just_ended or (was_reset and "from_start" in info):
             own.length = 0
@@ -114,7 +115,7 @@ class EventWriter:
     def __init__(self, folder: str | Path) -> None:
         writers = _checks.optional_module("tensorboard.summary.writer.event_file_writer", "sb3")
         self._event = _checks.optional_module("tensorboard.compat.proto.event_pb2", "sb3").Event
-        self._writer = writers.EventFileWriter(str(folder))
+        self._writer = writers.EventFileWriter(str(Path(folder).expanduser()))
 
     def write(self, step: int, scalars: Mapping[str, float]) -> None:
         event = self._event(wall_time=time.time(), step=step)

@@ -22,6 +22,8 @@ from gym_resetting.making.copies import copy_for_tests, share_statistics
 from gym_resetting.making.naming import EnvLike, as_env, name_of
 from gym_resetting.making.tabular_model import model_of
 from gym_resetting.spaces.randomness import GlobalStreams
+from gym_resetting.spaces.values import reward_number
+from gym_resetting.stack.api_check import checking_api
 from gym_resetting.success.rule import SuccessLike, SuccessWatch, checked_success
 from gym_resetting.wrappers import order
 
@@ -123,7 +125,11 @@ class QLearner:
             state = self._begin() if self._state is None else self._state
             self._state = None  # If the env raises, the next call starts a new episode.
             while steps > 0:
-                state, searched = self._step(state)
+                if self.num_timesteps:
+                    state, searched = self._step(state)
+                else:
+                    with checking_api(self.env):
+                        state, searched = self._step(state)
                 steps -= 1 + searched * counting_search
             self._state = state
 
@@ -139,7 +145,7 @@ class QLearner:
         # The invariant: learn from the true successor, and never take a reset for an ending.
         successor = self._states.index(info.get("pre_reset_obs", observation))
         future = 0.0 if terminated else max(q[successor].tolist())
-        error = float(reward) + settings.gamma * future - q[state, action]
+        error = reward_number(reward) + settings.gamma * future - q[state, action]
         q[state, action] += settings.learning_rate * error
 
         self.num_timesteps += 1
@@ -161,7 +167,8 @@ class QLearner:
         for wrapper in self._resetters:
             wrapper.offer_values(self._value_of)
         self.tally.abandon_episodes()
-        observation, _ = self.env.reset(seed=int(self._training_rng.integers(2**63)))
+        with checking_api(self.env, reads_reset_info=False):
+            observation, _ = self.env.reset(seed=int(self._training_rng.integers(2**63)))
         for wrapper in self._resetters:
             wrapper.resume_from(self.num_timesteps)
         if self._resetters:
@@ -239,17 +246,17 @@ class QLearner:
     def load(cls, path: str | Path, env: EnvLike | None = None, **arguments: Any) -> Self:
         """Open a saved agent. With no `env`, its registered env is made anew, without wrappers.
 
-        A table of over half of the memory is refused before it is read.
+        A table that does not fit the env, or half of the memory, is refused before it is read.
         """
-        q_table, details = saving.read_agent(Path(path))
+        details, shape = saving.read_details(Path(path))
         env = saving.saved_env(details) if env is None else env
         agent = cls(env, **{**details["settings"], "seed": details["seed"], **arguments})
-        if q_table.shape != agent.q_table.shape:
+        if shape != agent.q_table.shape:
             raise ValueError(
-                f"{path} holds a Q-table of shape {q_table.shape}, but env needs "
+                f"{path} holds a Q-table of shape {shape}, but env needs "
                 f"{agent.q_table.shape}; pass the env that the agent was trained on"
             )
-        agent.q_table, agent.num_timesteps = q_table, details["num_timesteps"]
+        agent.q_table, agent.num_timesteps = saving.read_table(Path(path)), details["num_timesteps"]
         agent.tally.resets, agent.tally.goals = details["resets"], details["goals"]
         agent.tally.steps = agent.num_timesteps
         agent.tally.search_steps = details.get("search_steps", 0)

@@ -11,7 +11,13 @@ import gymnasium as gym
 import numpy as np
 
 from gym_resetting import _checks
-from gym_resetting._archives import DAMAGE, declared_bytes, read_array, write_archive
+from gym_resetting._archives import (
+    DAMAGE,
+    declared_bytes,
+    declared_shape,
+    read_array,
+    write_archive,
+)
 from gym_resetting._identity import describe
 from gym_resetting.making.naming import as_env
 from gym_resetting.stack.layers import altering_wrappers
@@ -29,31 +35,38 @@ def write_agent(path: Path, q_table: np.ndarray, details: dict[str, Any], env: g
     write_archive(path, q_table=q_table, header=np.array(header))
 
 
-def read_agent(path: Path) -> tuple[np.ndarray, dict[str, Any]]:
+def read_details(path: Path) -> tuple[dict[str, Any], tuple[int, ...]]:
+    """The header and the shape of the table, which is not unpacked yet."""
     with _reading(path) as archive:
         if declared_bytes(archive, "header") > _LONGEST_HEADER:
             raise ValueError("the header is too long")
         details = json.loads(read_array(archive, "header").item())
         version = details["format_version"]
-        size = declared_bytes(archive, "q_table") if version <= FORMAT_VERSION else 0
+        if version <= FORMAT_VERSION:
+            shape, size = declared_shape(archive, "q_table")[0], declared_bytes(archive, "q_table")
+            if not {"settings", "seed", "env"} <= details.keys():
+                raise ValueError("not an agent")
+            for name in ("num_timesteps", "resets", "goals"):
+                _checks.integer(name, details[name], 0)
     if version > FORMAT_VERSION:
         raise ValueError(
             f"{path} has format version {version}, and this release reads up to "
             f"{FORMAT_VERSION}; upgrade gym-resetting"
         )
     _checks.fits_in_memory(f"the Q-table in {path}", size, "load it on a larger machine")
+    return details, shape
+
+
+def read_table(path: Path) -> np.ndarray:
     with _reading(path) as archive:
-        q_table = read_array(archive, "q_table")
-        if q_table.dtype != float or not {"settings", "seed", "env"} <= details.keys():
+        if (q_table := read_array(archive, "q_table")).dtype != float:
             raise ValueError("not an agent")
-        for name in ("num_timesteps", "resets", "goals"):
-            _checks.integer(name, details[name], 0)
-        return q_table, details
+        return q_table
 
 
 @contextlib.contextmanager
 def _reading(path: Path) -> Iterator[zipfile.ZipFile]:
-    with path.open("rb") as file:
+    with path.expanduser().open("rb") as file:
         try:
             with zipfile.ZipFile(file) as archive:
                 yield archive

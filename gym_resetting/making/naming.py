@@ -15,6 +15,7 @@ import gymnasium as gym
 
 from gym_resetting import _checks
 from gym_resetting._identity import digest
+from gym_resetting.stack.api_check import old_gym_hint
 
 EnvLike = str | gym.Env | Callable[..., gym.Env]
 WrapperLike = str | Callable[[gym.Env], gym.Env]
@@ -50,7 +51,7 @@ def resolved(env: EnvLike) -> EnvLike:
             return env
         raise ValueError(
             f"env must be a single Gymnasium env, its name or a function that makes one, "
-            f"got {env!r:.80}"
+            f"got {env!r:.80}{old_gym_hint(env)}"
         )
     source, _, name = env.strip().rpartition(":")
     if name.endswith(".py"):
@@ -102,7 +103,9 @@ def made(env: EnvLike, kwargs: Mapping[str, Any]) -> gym.Env:
             raise
         raise ValueError(f"env_kwargs {dict(kwargs)} do not fit {name}: {error!r}") from error
     if not isinstance(result, gym.Env):
-        raise ValueError(f"the env factory must return a Gymnasium env, got {result!r:.80}")
+        raise ValueError(
+            f"the env factory must return a Gymnasium env, got {result!r:.80}{old_gym_hint(result)}"
+        )
     return result
 
 

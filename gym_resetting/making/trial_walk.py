@@ -5,6 +5,7 @@ import contextlib
 import itertools
 import time
 import warnings
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import gymnasium as gym
@@ -12,7 +13,8 @@ import numpy as np
 
 from gym_resetting._identity import digest
 from gym_resetting.spaces.randomness import GlobalStreams, random_actions
-from gym_resetting.spaces.values import numbers_in
+from gym_resetting.spaces.values import numbers_in, reward_number
+from gym_resetting.stack.api_check import WrongApi, checking_api
 from gym_resetting.stack.inner_wrappers import reset_afresh
 from gym_resetting.success.rule import SuccessLike, SuccessWatch
 
@@ -27,22 +29,35 @@ class TrialWalk:
     seconds_per_step: float
 
 
+@contextlib.contextmanager
+def _leaving_errors_to_the_run() -> Iterator[None]:
+    """Except a wrong API, which the run would report without its cause."""
+    try:
+        yield
+    except WrongApi:
+        raise
+    except Exception:
+        pass
+
+
 def trial_walk(env: gym.Env, success: SuccessLike = None, warn: bool = True) -> TrialWalk:
     """This steps `env`, so give it a copy. If the env raises, the run itself will report it."""
     watch, keys, seen = SuccessWatch(env, success), set[str](), []
     rewards: collections.Counter[float] = collections.Counter()
     actions = random_actions(env.action_space, np.random.default_rng(0))
     began = time.perf_counter()
-    with GlobalStreams(0).in_use(), contextlib.suppress(Exception):
-        reset_afresh(env, 0)
+    with GlobalStreams(0).in_use(), _leaving_errors_to_the_run():
+        with checking_api(env, reads_reset_info=False):
+            reset_afresh(env, 0)
         began = time.perf_counter()
         for step, action in enumerate(itertools.islice(actions, _STEPS)):
-            observation, reward, terminated, truncated, info = watch.step(env, action)
+            with contextlib.nullcontext() if step else checking_api(env):
+                observation, reward, terminated, truncated, info = watch.step(env, action)
             watch.sees(observation, reward, terminated, info)
             keys |= set(map(str, info))
-            rewards[float(reward)] += 1
+            rewards[reward := reward_number(reward)] += 1
             if step < _STEPS_DIGESTED:  # Few, and rounded, since processors differ in last digits.
-                seen.append(f"{abs(numbers_in(observation)).sum():.4g} {float(reward):.4g}")
+                seen.append(f"{abs(numbers_in(observation)).sum():.4g} {reward:.4g}")
             if terminated or truncated:
                 env.reset(seed=step + 1)
                 watch.begin()

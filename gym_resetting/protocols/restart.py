@@ -110,7 +110,7 @@ class RestartDistribution(Protocol):
         table: dict[Any, float] = {}
         for entry in "".join(weights.split()).split(","):
             text, weight = split_pair(entry, "STATE=WEIGHT")
-            numbers = tuple(parse_number("state", part) for part in text.split("/"))
+            numbers = tuple(map(_parse_entry, text.split("/")))
             state = numbers if len(numbers) > 1 else numbers[0]
             table[state] = table.get(state, 0) + parse_number("weight", weight)
         return cls(timing, table)
@@ -123,12 +123,26 @@ class RestartDistribution(Protocol):
 def _text(state: Any) -> str:
     if isinstance(state, SavedState):
         return "snapshot"  # A name, not a recipe: it cannot be parsed back.
-    return "/".join(map(format_number, np.ravel(state)))
+    entries = [*map(format_number, np.ravel(state))]
+    if isinstance(state, tuple) and not any("." in text or "e" in text for text in entries):
+        # Without a point anywhere, floats would be read back as integers.
+        entries = [t + ".0" * isinstance(x, float) for t, x in zip(entries, state, strict=True)]
+    return "/".join(entries)
+
+
+def _parse_entry(text: str) -> float:
+    number = parse_number("state", text)
+    return float(number) if "." in text else number
 
 
 def _state(state: Any) -> int | tuple[float, ...] | SavedState:
     if isinstance(state, SavedState):
         return state
     if isinstance(state, tuple):
-        return tuple(_checks.real("a restart state's entry", entry) for entry in state)
+        numbers = [_checks.real("a restart state's entry", entry) for entry in state]
+        # An integer stays one, since the env may use it as an index.
+        return tuple(
+            int(entry) if isinstance(entry, (int, np.integer)) else number
+            for entry, number in zip(state, numbers, strict=True)
+        )
     return _checks.integer("a restart state", state, -(2**53))

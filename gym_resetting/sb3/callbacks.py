@@ -20,6 +20,8 @@ from gym_resetting.sb3.testing import MOST_TEST_ENVS, OneCopy, Tester
 from gym_resetting.sb3.vec_env import observation_of, resume_schedules, trace_of
 from gym_resetting.success.rule import SuccessLike, checked_success
 
+_SEARCH_STEPS = "_gym_resetting_search_steps"
+
 
 class _PeriodicCallback(BaseCallback):
     """Its clock counts every step of the simulator, those of `backtrack`'s search included."""
@@ -27,14 +29,26 @@ class _PeriodicCallback(BaseCallback):
     def __init__(self, name: str, every: int, success: SuccessLike) -> None:
         super().__init__()
         self._every, self._success = _checks.integer(name, every), checked_success(success)
-        self._search_steps = 0
+        self._search_steps = self._reported = 0
 
     def _on_training_start(self) -> None:
         resume_schedules(self.training_env, self.model.num_timesteps)
-        if self.model.num_timesteps == 0:
-            self._search_steps = 0
+        # The model keeps the count, so that it outlasts this callback, and a `save` and `load`.
+        counted, reported_then = getattr(self.model, _SEARCH_STEPS, (0, 0))
+        self._reported = self._reported_so_far()
+        missed = max(self._reported - reported_then, 0)  # In a `learn` without our callbacks.
+        self._search_steps = counted + missed if self.model.num_timesteps else 0
+        self._tell_model()
         if self._success is None and self.training_env.has_attr("success_rule"):
             self._success = self.training_env.get_attr("success_rule", 0)[0]
+
+    def _reported_so_far(self) -> int:
+        venv = self.training_env
+        traces = venv.get_attr("_reset_trace") if venv.has_attr("_reset_trace") else ()
+        return sum(trace.search_steps for trace in traces)
+
+    def _tell_model(self) -> None:
+        setattr(self.model, _SEARCH_STEPS, [self._search_steps, self._reported])
 
     @property
     def _steps(self) -> int:
@@ -42,7 +56,10 @@ class _PeriodicCallback(BaseCallback):
 
     def _is_due(self) -> bool:
         before = self._steps - self.training_env.num_envs
-        self._search_steps += sum(info.get("search_steps", 0) for info in self.locals["infos"])
+        if searched := sum(info.get("search_steps", 0) for info in self.locals["infos"]):
+            self._search_steps += searched
+            self._reported += searched
+            self._tell_model()
         return self._steps // self._every > before // self._every
 
     def _log(self, scalars: Mapping[str, float]) -> None:
@@ -77,6 +94,8 @@ class ResetLogCallback(_PeriodicCallback):
         base = self.training_env.unwrapped
         self.tally.env = base.envs[0] if isinstance(base, DummyVecEnv) else None
         self.tally.success = self._success
+        if self.model.num_timesteps:
+            self.tally.search_steps = self._search_steps
         self._asks_wrapper &= self.training_env.has_attr("_reset_trace")
         self._has_status = self.training_env.has_attr("_backtrack_status")
         self._read_statuses()

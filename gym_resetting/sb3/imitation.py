@@ -16,6 +16,7 @@ from gym_resetting.sb3.lessons import Lessons
 _LOOK_EVERY = 64  # Steps of each copy.
 _MARGIN = 0.02  # By which a Q-network should prefer the route's action, as a share of its values.
 _MOST_GRADIENT = 0.5
+_MOST_SQUASHED = 0.999  # A tanh reaches the bounds of an action only at infinity.
 
 
 class ImitateRoutesCallback(BaseCallback):
@@ -39,14 +40,16 @@ class ImitateRoutesCallback(BaseCallback):
         self.updates = 0
         self._owed = 0.0
         self._learner: Any = None
+        self._env: Any = None
 
     def _on_training_start(self) -> None:
         if self._learner is not self.model:
             self._loss = self._choose_loss()
-            self._lessons = Lessons(self.model)
             # The model's own optimiser keeps its scale, which may be far from that of this loss.
             self._optimiser = torch.optim.Adam(self.model.policy.parameters(), eps=1e-5)
-            self._learner = self.model
+            self._learner, self._env = self.model, None
+        if self._env is not self.model.env:  # The routes of another env would teach another task.
+            self._lessons, self._env, self._owed = Lessons(self.model), self.model.env, 0.0
         self._models_updates = self.model._n_updates
 
     def _on_step(self) -> bool:
@@ -57,6 +60,13 @@ class ImitateRoutesCallback(BaseCallback):
 
     def _on_rollout_start(self) -> None:
         """Not at its end, where PPO would take the changed policy for the one that acted."""
+        self._catch_up()
+
+    def _on_training_end(self) -> None:
+        """The model has trained on its last rollout, which is its only one in a short `learn`."""
+        self._catch_up()
+
+    def _catch_up(self) -> None:
         before, self._models_updates = self._models_updates, self.model._n_updates
         own = (self._models_updates - before) * self._batches_per_update
         self._owed += self.share * own * self._lessons.demand
@@ -75,6 +85,7 @@ class ImitateRoutesCallback(BaseCallback):
     def _update(self, times: int) -> None:
         model, policy = self.model, self.model.policy
         self._optimiser.param_groups[0]["lr"] = model.lr_schedule(model._current_progress_remaining)
+        policy.set_training_mode(False)  # Routes must not enter the statistics of a batch norm.
         for _ in range(times):
             loss = self._loss(*self._lessons.sample(self.batch_size))
             policy.zero_grad()
@@ -98,13 +109,15 @@ class ImitateRoutesCallback(BaseCallback):
         )
 
     def _surprise(self, observations: Any, actions: np.ndarray) -> torch.Tensor:
-        distribution = self._learner.policy.get_distribution(observations)
-        return -distribution.log_prob(self._tensor(actions)).mean()
+        policy = self._learner.policy
+        if policy.squash_output and isinstance(policy.action_space, gym.spaces.Box):
+            actions = policy.scale_action(actions).clip(-_MOST_SQUASHED, _MOST_SQUASHED)
+        return -policy.get_distribution(observations).log_prob(self._tensor(actions)).mean()
 
     def _distance(self, observations: Any, actions: np.ndarray) -> torch.Tensor:
         policy = self._learner.policy
         chosen = policy._predict(observations, deterministic=True)
-        return functional.mse_loss(chosen, self._tensor(policy.scale_action(actions)).float())
+        return functional.mse_loss(chosen, self._tensor(policy.scale_action(actions)))
 
     def _shortfall(self, observations: Any, actions: np.ndarray) -> torch.Tensor:
         """The large-margin loss of DQfD (Hester and others, 2018)."""
@@ -119,4 +132,7 @@ class ImitateRoutesCallback(BaseCallback):
         return (best - (values * taken).sum(dim=1)).mean()
 
     def _tensor(self, actions: np.ndarray) -> torch.Tensor:
-        return torch.as_tensor(actions, device=self.model.device)
+        """As a policy gives them: a row of floats for each action, or one number if discrete."""
+        is_discrete = isinstance(self.model.action_space, gym.spaces.Discrete)
+        rows = actions if is_discrete else actions.reshape(len(actions), -1)
+        return torch.as_tensor(rows, dtype=torch.float32, device=self.model.device)

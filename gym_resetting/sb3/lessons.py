@@ -36,6 +36,11 @@ class Lessons:
                 "ImitateRoutesCallback has no routes to imitate; wrap each copy of the env in "
                 "BacktrackWrapper"
             )
+        if np.any(getattr(model.action_space, "start", 0)):
+            raise ValueError(
+                f"SB3 numbers actions from 0, so it cannot take all those of {model.action_space} "
+                "or imitate them; shift them with TransformAction inside BacktrackWrapper"
+            )
         self._examples: collections.deque[Example] = collections.deque()
         self._rng = np.random.default_rng([model.seed or 0, _STREAM_SALT])
         self._is_taught = any(self._venv.get_attr("_is_taught"))
@@ -85,8 +90,8 @@ class Lessons:
         space = self._model.action_space
         actions = np.array([example.action for example in examples], space.dtype)
         if isinstance(space, gym.spaces.Box):  # A guide or a demonstration may overshoot.
-            return np.clip(actions, space.low, space.high).reshape(len(examples), -1)
-        return actions.astype(np.float32)
+            return np.clip(actions, space.low, space.high)
+        return actions
 
     def _as_shown(self, observations: list[Any]) -> Any:
         batch = batched(observations)

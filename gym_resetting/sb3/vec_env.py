@@ -18,6 +18,7 @@ from stable_baselines3.common.vec_env.base_vec_env import VecEnvObs, VecEnvStepR
 
 from gym_resetting.wrappers.order import Audit, check_wrapper_order
 from gym_resetting.wrappers.trace import Trace
+from gym_resetting.wrappers.unlogged_info import is_logged
 
 _LEAVE_OBSERVATIONS_ALONE = (VecMonitor, VecCheckNan, VecVideoRecorder)
 
@@ -144,6 +145,10 @@ class SegmentInfo(dict[str, Any]):
     _joiner: _EpisodeJoiner | None = None
     _copy = 0
 
+    def __init__(self, info: dict[str, Any]) -> None:
+        super().__init__(info)
+        self.is_logged = is_logged(info)
+
     def tracked(self, joiner: _EpisodeJoiner | None, copy: int, only_reset: bool) -> "SegmentInfo":
         self._joiner, self._copy, self.only_reset = joiner, copy, only_reset
         return self
@@ -154,13 +159,13 @@ class SegmentInfo(dict[str, Any]):
     def __setitem__(self, key: str, value: Any) -> None:
         if key == "episode" and self._joiner is not None:
             value = self._joiner.join(self._copy, value, self.only_reset)
-            if value is None or not self.get("from_start", True):
+            if value is None or not self.is_logged:
                 return
         super().__setitem__(key, value)
 
     def get(self, key: str, default: Any = None) -> Any:
         # SB3's log asks in this way, and would count a reset as an episode. Others index the key.
-        if key == "is_success" and (self.only_reset or not super().get("from_start", True)):
+        if key == "is_success" and (self.only_reset or not self.is_logged):
             return default
         return super().get(key, default)
 

@@ -5,13 +5,38 @@ import math
 import weakref
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from gym_resetting.snapshots.parts import Part
 from gym_resetting.spaces.values import bytes_in
+from gym_resetting.stack.layers import inner_steps_in_one
 
 _FRAMES_COMPARED = 4
 _STATE_BYTES = 16_000
 # The screen is drawn by a step, so after a restore the true one has to be remembered.
 _SCREENS: weakref.WeakKeyDictionary[Any, tuple[Any, Any]] = weakref.WeakKeyDictionary()
+_FRAMES_PLAYED: weakref.WeakKeyDictionary[Any, int] = weakref.WeakKeyDictionary()
+
+
+class Probes:
+    """Counts, in steps of an env, the frames that are played to read and set its sticky action.
+
+    Attributes:
+        reserve: The most steps that one snapshot and two restores may take.
+    """
+
+    def __init__(self, env: Any) -> None:
+        self._base = base = env.unwrapped
+        self._before = _FRAMES_PLAYED.get(base, 0)
+        self._frames_in_a_step = int(np.min(base._frameskip)) * inner_steps_in_one(env)
+        hold = _frames_to_hold(base.ale) if is_sticky(base) else 0
+        frames = (len(base._action_set) + 3) * (hold + _FRAMES_COMPARED) * bool(hold)
+        self.reserve = math.ceil(frames / self._frames_in_a_step)
+
+    @property
+    def steps(self) -> int:
+        frames = max(_FRAMES_PLAYED.get(self._base, 0) - self._before, 0)
+        return math.ceil(frames / self._frames_in_a_step)
 
 
 class _Saved(NamedTuple):
@@ -38,7 +63,7 @@ class Emulator(Part):
     @classmethod
     def write(cls, holder: Any, contents: _Saved) -> None:
         if contents.held_action is not None:
-            _hold(holder.ale, contents.held_action)
+            _play(holder, contents.held_action, _frames_to_hold(holder.ale))
         holder.ale.restoreState(contents.state)
         _SCREENS[holder] = (_moment(holder.ale), contents.screen)
 
@@ -74,23 +99,27 @@ def _held_action(base: Any, state: Any) -> Any:
 
     def outcome() -> bytes:
         ale.restoreState(state)
-        for _ in range(_FRAMES_COMPARED):
-            ale.act(actions[0])
+        _play(base, actions[0], _FRAMES_COMPARED)
         return bytes(ale.cloneState().serialize())
 
     wanted = outcome()
     for action in actions:
-        _hold(ale, action)
+        _play(base, action, _frames_to_hold(ale))
         if outcome() == wanted:
             return action
     return actions[0]
 
 
-def _hold(ale: Any, action: Any) -> None:
-    """Press it until the chance that no press got through is negligible."""
+def _frames_to_hold(ale: Any) -> int:
+    """For how long to press an action, so that the chance that no press gets through is tiny."""
     sticky = min(ale.getFloat("repeat_action_probability"), 0.99)
-    for _ in range(math.ceil(math.log(1e-9) / math.log(sticky))):
-        ale.act(action)
+    return math.ceil(math.log(1e-9) / math.log(sticky))
+
+
+def _play(base: Any, action: Any, frames: int) -> None:
+    _FRAMES_PLAYED[base] = _FRAMES_PLAYED.get(base, 0) + frames
+    for _ in range(frames):
+        base.ale.act(action)
 
 
 def _moment(ale: Any) -> tuple[int, int, bytes]:

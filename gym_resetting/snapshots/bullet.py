@@ -18,6 +18,22 @@ _LINK_BYTES = 4000
 _NAMES_A_CLIENT = re.compile("client|physics|cid|server|connection|bullet", re.IGNORECASE)
 _OWNERS: dict[tuple[int, int], int] = {}  # A new connection gives out the same numbers again.
 _SERIAL = itertools.count()
+_OTHER_BODIES = "its world has other bodies now; make the env keep its bodies across resets"
+_LOST_CONSTRAINT = (
+    "one of its constraints has been removed, and would come back under another id; have the env "
+    "switch it off with changeConstraint(id, maxForce=0) instead"
+)
+# Where `getConstraintInfo` has what `changeConstraint` can set, and the keyword for each.
+_SETTINGS = {
+    7: "jointChildPivot",
+    9: "jointChildFrameOrientation",
+    10: "maxForce",
+    11: "gearRatio",
+    12: "gearAuxLink",
+    13: "relativePositionTarget",
+    14: "erp",
+}
+_WHAT_IS_JOINED = 5  # The first entries of that info: two bodies, their links and the joint's type.
 
 
 class DirectClient:
@@ -28,16 +44,16 @@ class DirectClient:
 
 
 class WorldChanged(ValueError):
-    def __init__(self) -> None:
-        super().__init__(
-            "PyBullet cannot restore this snapshot, since its world has other bodies now; make the "
-            "env keep its bodies across resets"
-        )
+    def __init__(self, cause: str = _OTHER_BODIES) -> None:
+        super().__init__(cause)
+
+    def __str__(self) -> str:
+        return f"PyBullet cannot restore this snapshot, since {self.args[0]}"
 
 
 class _InEngine:
     def __init__(self, client: int) -> None:
-        self.client, self.bodies = client, _bodies(client)
+        self.client, self.bodies, self.constraints = client, _bodies(client), _constraints(client)
         self.size = _LINK_BYTES * sum(1 + joints for _, joints in self.bodies)
         self._number = sys.modules["pybullet"].saveState(physicsClientId=client)
         self._serial = _OWNERS[client, self._number] = next(_SERIAL)
@@ -56,7 +72,7 @@ class AsFile(_InEngine):
     """For an env that calls `resetSimulation`, which makes the engine forget its saved states."""
 
     def __init__(self, client: int) -> None:
-        self.client, self.bodies = client, _bodies(client)
+        self.client, self.bodies, self.constraints = client, _bodies(client), _constraints(client)
         with tempfile.TemporaryDirectory() as folder:
             sys.modules["pybullet"].saveBullet(str(file := Path(folder, "world")), client)
             self._content = file.read_bytes()
@@ -76,10 +92,24 @@ class World(Part):
         return _InEngine(attributes_of(holder)["_client"])
 
     @classmethod
-    def write(cls, holder: Any, contents: _InEngine) -> None:
+    def check(cls, contents: _InEngine) -> dict[int, int]:
+        """Raises `WorldChanged`, or gives the present id of each constraint that was saved."""
         if not _connected([contents.client]) or _bodies(contents.client) != contents.bodies:
             raise WorldChanged
+        saved, now = contents.constraints, _constraints(contents.client)
+        ids = {number: number for number in saved}
+        if isinstance(contents, AsFile) and not saved.keys() <= now.keys():
+            ids = dict(zip(saved, now, strict=False))  # A reset has built the same world anew.
+        for number, info in saved.items():
+            if now.get(ids.get(number, -1), ())[:_WHAT_IS_JOINED] != info[:_WHAT_IS_JOINED]:
+                raise WorldChanged(_LOST_CONSTRAINT)
+        return ids
+
+    @classmethod
+    def write(cls, holder: Any, contents: _InEngine) -> None:
+        ids = cls.check(contents)
         try:
+            _set_constraints(contents.client, {ids[n]: contents.constraints[n] for n in ids})
             contents.restore()
         except sys.modules["pybullet"].error as error:
             raise WorldChanged from error
@@ -121,6 +151,23 @@ def _bodies(client: int) -> list[tuple[int, int]]:
     engine = sys.modules["pybullet"]
     bodies = (engine.getBodyUniqueId(at, client) for at in range(engine.getNumBodies(client)))
     return [(body, engine.getNumJoints(body, client)) for body in bodies]
+
+
+def _constraints(client: int) -> dict[int, tuple[Any, ...]]:
+    """Those from `createConstraint`, such as a grasp. The engine's saved states leave them out."""
+    engine = sys.modules["pybullet"]
+    count = engine.getNumConstraints(client)
+    ids = sorted(engine.getConstraintUniqueId(at, client) for at in range(count))
+    return {number: engine.getConstraintInfo(number, client) for number in ids}
+
+
+def _set_constraints(client: int, wanted: dict[int, tuple[Any, ...]]) -> None:
+    engine = sys.modules["pybullet"]
+    for number, now in _constraints(client).items():
+        if (info := wanted.get(number)) is None:
+            engine.removeConstraint(number, physicsClientId=client)
+        elif changed := {key: info[at] for at, key in _SETTINGS.items() if info[at] != now[at]}:
+            engine.changeConstraint(number, physicsClientId=client, **changed)
 
 
 def _free(client: int, number: int, serial: int) -> None:

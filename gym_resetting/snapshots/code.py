@@ -49,7 +49,7 @@ def functions_of(root: Any) -> tuple[types.FunctionType, ...]:
             ]
         else:
             named = [value for value in _globals_named(item) if _is_near(value, item)]
-        for value in map(_unwrapped, named):
+        for value in map(unwrapped, named):
             if isinstance(value, (type, types.FunctionType)) and id(value) not in seen:
                 seen.add(id(value))
                 queue += [value] * _is_read(value)
@@ -105,7 +105,7 @@ def writes_outside(roots: frozenset[Any]) -> bool:
     """Whether the user's code may write to a global, a closure or a class, which no walk finds."""
     writes = writes_of(roots)
     written = writes.in_place if writes else frozenset()
-    for function in (f for root in roots for f in functions_of(root) if not _is_installed(f)):
+    for function in (f for root in roots for f in functions_of(root) if not is_installed(f)):
         tree, code = _tree(function), function.__code__
         if tree and any(isinstance(node, (ast.Global, ast.Nonlocal)) for node in ast.walk(tree)):
             return True
@@ -241,7 +241,7 @@ def _globals_named(function: types.FunctionType) -> Iterator[Any]:
             yield from (vars(value)[name] for name in names & vars(value).keys())
 
 
-def _unwrapped(member: Any) -> Any:
+def unwrapped(member: Any) -> Any:
     """The function in a property, a static method or a compiled or cached function."""
     if isinstance(member, (type, types.FunctionType)):
         return member
@@ -261,11 +261,11 @@ def _is_read(value: Any) -> bool:
 
 def _is_near(value: Any, caller: types.FunctionType) -> bool:
     """Whether it belongs to the caller's own package, or to the user."""
-    value = _unwrapped(value) if callable(value) else None
+    value = unwrapped(value) if callable(value) else None
     if not isinstance(value, (type, types.FunctionType)):
         return False
-    return _package(value) == _package(caller) or not _is_installed(value)
+    return _package(value) == _package(caller) or not is_installed(value)
 
 
-def _is_installed(value: Any) -> bool:
+def is_installed(value: Any) -> bool:
     return "-packages" in (getattr(sys.modules.get(value.__module__), "__file__", None) or "")

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gym_resetting.snapshots.bullet import WorldChanged
 from gym_resetting.snapshots.checks import Piece, difference_of
 from gym_resetting.snapshots.kinds import has
 from gym_resetting.snapshots.run_state import Held, RunState
@@ -59,18 +60,25 @@ class Place:
 
 
 class BySnapshot:
+    """Goes back by restoring the snapshot of a place.
+
+    Attributes:
+        fault: Why a restore has failed, if one has. The env may then be in any state.
+    """
+
     name = "snapshots"
     has_chance = False
 
     def __init__(self, walker: Walker, run: RunState) -> None:
         self._walker, self._run, self._stack = walker, run, walker.stack
+        self.fault: str | None = None
         self._pinned: list[Held] = []
         self._after_reset: Snapshot | None = None  # The latest in a detour.
 
     @contextlib.contextmanager
     def excursion(self, without: tuple[str, ...] = ()) -> Iterator[None]:
         """Steps in here reach no monitor, and leave the run's statistics as they were."""
-        self._pinned = self._run.hold(self._run.carried, with_contents=True)
+        self._pinned = self._run.pin()
         try:
             with self._stack.off_the_record(without):
                 yield
@@ -84,7 +92,8 @@ class BySnapshot:
 
         If `thorough`, tables are compared whole before and after.
         """
-        stack, streams = self._stack, global_state()
+        stack = self._stack
+        self._walker.lookaheads.renew()
         present = stack.save()
         if thorough:
             stack.shelf.verify(present.journal)
@@ -97,8 +106,16 @@ class BySnapshot:
             self._after_reset = None
             if thorough:
                 stack.shelf.verify(present.journal)
-            stack.load(present, streams=True)
-            set_global_state(streams)
+            with contextlib.suppress(CannotReturn), self._refusing_other_worlds():
+                stack.load(present, streams=True)
+
+    @contextlib.contextmanager
+    def _refusing_other_worlds(self) -> Iterator[None]:
+        try:
+            yield
+        except WorldChanged as error:
+            self.fault = str(error)
+            raise CannotReturn from error
 
     def place(self, before: Place | None, actions: tuple[Any, ...], saved: Snapshot) -> Place:
         return Place(before, actions, len(actions) + (before.steps if before else 0), saved)
@@ -118,7 +135,8 @@ class BySnapshot:
         if place.saved is None or place.saved.surprises != self._stack.shelf.surprises:
             raise CannotReturn  # It took a table for constant that has changed since.
         self._run.drop_overwritten(stepped=True)
-        self._run.load(place.saved, streams=streams)
+        with self._refusing_other_worlds():
+            self._run.load(place.saved, streams=streams)
         self._run.put_back(self._pinned, only_small=True)
         return None
 
@@ -147,7 +165,8 @@ class ByReplay(BySnapshot):
 
     def begin_level(self, seed: int) -> Start:
         """The reset of an ordinary episode."""
-        streams, self._level = global_state(), Level(seed, self._walker.options)
+        streams = global_state(self._stack.global_streams)
+        self._level = Level(seed, self._walker.options)
         try:
             self._sow(seed)
             return reset_afresh(self._stack.env, seed, copied(self._walker.options))
@@ -156,7 +175,7 @@ class ByReplay(BySnapshot):
 
     @contextlib.contextmanager
     def excursion(self, without: tuple[str, ...] = ()) -> Iterator[None]:
-        streams, base = global_state(), self._stack.base
+        streams, base = global_state(self._stack.global_streams), self._stack.base
         try:
             with super().excursion((*without, "Autoreset")):
                 tap = Tap(base.step, lambda result: hash_of(result[0]))
@@ -195,7 +214,7 @@ class ByReplay(BySnapshot):
         ended = False
         for action in place.all_actions():
             mask = self._walker.masks.now(observation, info)
-            if ended := ended or not self._walker.masks.allows(action, mask):
+            if ended := ended or not self._walker.masks.allows_again(action, mask):
                 break
             observation, _, terminated, truncated, info = self._walker.step(action)
             ended = terminated or truncated
@@ -250,7 +269,7 @@ class ByReplay(BySnapshot):
         return self._walker.reset_with(*level)
 
     def _sow(self, seed: int) -> None:
-        seed_globals(seed)
+        seed_globals(seed, self._stack.global_streams)
         if self._calls_seed:
             base = self._stack.base
             base.seed(*[seed] * (2 if comes_from(base, "nle.") else 1))  # NetHack has two streams.

@@ -131,6 +131,9 @@ class Journal:
 
     def rewind(self, streams: bool = False, skip: Collection[int] = ()) -> list[tuple[Any, Any]]:
         """Write all back but the objects with these ids. Returns what each `load_state` did."""
+        if "pybullet" in sys.modules:  # A refusal must come before anything has changed.
+            for entry in self.having(bullet.World):
+                bullet.World.check(entry.contents)
         late = []
         for entry in self.entries:
             part, holder, contents = entry

@@ -14,11 +14,17 @@ from gym_resetting.snapshots.going_back import ByReplay, BySnapshot, Place
 from gym_resetting.snapshots.run_state import RunState
 from gym_resetting.snapshots.state import HOW_TO_ADD, OR_DO_WITHOUT, Snapshot, Stack
 from gym_resetting.snapshots.survey import Survey, carried_over_resets
+from gym_resetting.snapshots.usage import keep_usage_counts
 from gym_resetting.snapshots.walker import Walker
 from gym_resetting.spaces.action_masks import Mask
-from gym_resetting.spaces.randomness import random_actions
+from gym_resetting.spaces.randomness import (
+    ALL_STREAMS,
+    Streams,
+    global_state,
+    random_actions,
+    streams_that_differ,
+)
 from gym_resetting.stack.inner_wrappers import Start
-from gym_resetting.stack.outer_wrappers import calling_wrappers
 
 _FIRST_STEPS, _LATER_STEPS = 24, 8  # Each is taken twice.
 _SHARE, _FREE_STEPS, _LEAST_INTERVAL = 0.01, 100, 2000
@@ -40,8 +46,8 @@ class Keeper:
         self.survey: Survey | None = None
         self.has_begun = self._has_excused = False
         self._may_replay = may_replay
+        self._drawn_from: Streams = frozenset()  # In the latest check, if it failed.
         self._reported = self._on_first_check = 0
-        self._looks_left = 3
         if not may_replay:
             with contextlib.suppress(AttributeError):  # `save_state` may need a reset first.
                 self.stack.refuse_if_impossible()
@@ -59,17 +65,21 @@ class Keeper:
         steps, self._reported = self.walker.steps - self._reported, self.walker.steps
         return steps
 
-    def before_reset(self, wrapper: gym.Env) -> None:
-        self.run.enter()
-        if self._looks_left:  # Some wrappers reset their env before they are in place.
-            self._looks_left -= 1
-            self.walker.masks.look_among(calling_wrappers(wrapper)[::-1])
+    def begin(self, observation: Any, info: dict[str, Any], spares_levels: bool = True) -> None:
+        """Choose the way, just after the first reset. Only snapshots leave the env as it was.
 
-    def begin(self, observation: Any, info: dict[str, Any]) -> None:
-        """Choose the way, just after the first reset. Only snapshots leave the env as it was."""
-        start = checks.Start(self.stack.save(), self.walker.masks.now(observation, info))
-        fault = self.stack.obstacle(start.saved) or self._try_snapshots(start)
-        if fault and (refusal := self._fall_back(fault)):
+        With `spares_levels`, our resets use up nothing from an iterator that the env holds.
+        """
+        saved, lookaheads = self.stack.save(), self.walker.lookaheads
+        if spares_levels and lookaheads.find_in(saved.journal):
+            saved = self.stack.save()
+        start = checks.Start(saved, self.walker.masks.now(observation, info))
+        try:
+            fault = self.stack.obstacle(start.saved) or self._try_snapshots(start)
+            refusal = fault and self._fall_back(fault)
+        finally:
+            lookaheads.keep_those_of_resets()
+        if refusal:
             raise ValueError(f"{refusal}. {HOW_TO_ADD}, {OR_DO_WITHOUT}")
         self.has_begun, self._on_first_check = True, self.walker.steps
 
@@ -107,6 +117,8 @@ class Keeper:
         """Call between two segments, where a failed check spoils nothing."""
         if isinstance(self.way, ByReplay) and self.way.misses >= _MOST_MISSES:
             self._give_up(f"replays of {self._name} have stopped leading to the same states")
+        if self.way is not None and self.way.fault and (refusal := self._fall_back(self.way.fault)):
+            self._give_up(refusal)
         if (start := self._sample) is not None:
             self._sample, self._checked_at = None, self._learners_steps
             self._later_checks += 1
@@ -134,32 +146,44 @@ class Keeper:
         if self.uses_snapshots and self.trusts(start.saved):
             fault = self._check(start, actions, thorough, each_twice)[1]
             # A table that turns out to change explains a fault, and is saved from now on.
-            if fault and self.trusts(start.saved) and (refusal := self._fall_back(fault)):
+            if not (fault and self.trusts(start.saved)) or self._suspects_global_streams():
+                return
+            if refusal := self._fall_back(fault):
                 self._give_up(refusal)
 
     def _check(
         self, start: checks.Start, actions: list[Any], thorough: bool, each_twice: bool = False
     ) -> tuple[list[checks.Piece], str | None]:
-        pieces, fault = [], None
+        pieces, fault, way = [], None, BySnapshot(self.walker, self.run)
+        before = global_state()
         try:
-            with BySnapshot(self.walker, self.run).detour(thorough=thorough):
+            with way.detour(thorough=thorough):
                 pieces = checks.first_walk(self.walker, start, actions, self._rng)
                 fault = checks.disagreement(self.walker, pieces, self._rng, each_twice)
         except WorldChanged as error:
             fault = str(error)
+        fault = way.fault or fault
+        self._drawn_from = streams_that_differ(before, global_state()) if fault else frozenset()
         return pieces, None if fault and self._excuses(start.saved, fault) else fault
+
+    def _suspects_global_streams(self) -> bool:
+        """After a fault: whether a stream that the env's code did not name may explain it."""
+        unnamed = self._drawn_from - self.stack.global_streams
+        self.stack.global_streams |= unnamed
+        return bool(unnamed)
 
     def _try_snapshots(self, start: checks.Start) -> str | None:
         unseen = start.saved.unseen()
         pieces, fault = self._check(start, self._actions(_FIRST_STEPS * (1 + bool(unseen))), True)
         if fault:
-            again = not self.trusts(start.saved)
+            again = not self.trusts(start.saved) or self._suspects_global_streams()
             return self._try_snapshots(start._replace(saved=self.stack.save())) if again else fault
         way, survey, carried = BySnapshot(self.walker, self.run), Survey(pieces), []
         if not self.stack.is_all_known:
             with BySnapshot(self.walker, self.run).detour(thorough=False):
                 carried = carried_over_resets(self.walker, self.run, start, survey, self._rng)
         self._adopt(way, survey, carried)
+        keep_usage_counts(self.stack, self.run, survey, self.walker.steps)
         blind = "".join(f" It cannot see inside the {name}." for name in unseen[:3])
         LOG.info("%s goes back by snapshots.%s", self._name, blind)
         return None
@@ -187,6 +211,9 @@ class Keeper:
         if not (self._may_replay and way):
             return refusal
         first, second, inexact = way.check(_FIRST_STEPS, self._rng)
+        if inexact and self.stack.global_streams != ALL_STREAMS:  # Hidden code may draw from any.
+            self.stack.global_streams = ALL_STREAMS
+            first, second, inexact = way.check(_FIRST_STEPS, self._rng)
         if inexact and (way := way.with_seed_method()):
             first, second, inexact = way.check(_FIRST_STEPS, self._rng)
         if inexact or way is None:

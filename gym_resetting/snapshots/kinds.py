@@ -66,6 +66,7 @@ _BY_NAME: dict[tuple[str, str], Parts] = {
     ("mujoco", "MjData"): (mujoco.Data,),
     ("gym_resetting", "Layout"): (mujoco.Fields,),
     ("gym_resetting", "BigField"): (mujoco.Field,),
+    ("gym_resetting", "Lookahead"): (parts.Opaque,),
     ("gym_resetting", "DirectClient"): (bullet.World,),
     ("pybullet_utils", "BulletClient"): (bullet.World,),
     ("ale_py", "ALEInterface"): (),  # Saved with its env.

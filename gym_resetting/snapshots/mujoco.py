@@ -3,6 +3,7 @@
 import ctypes
 import functools
 import operator
+import re
 import sys
 import weakref
 from collections.abc import Iterable, Iterator
@@ -14,13 +15,13 @@ import numpy as np
 from gym_resetting.snapshots.numeric import BIG_BYTES, Array
 from gym_resetting.snapshots.parts import Missing, Part, Weak
 
-# What the last step left behind. Observations and rewards read these, and they lag the state.
-_DERIVED = (
-    *("xpos", "xquat", "xmat", "xipos", "ximat", "site_xpos", "site_xmat", "geom_xpos"),
-    *("geom_xmat", "subtree_com", "cinert", "cdof", "cvel", "cacc", "cfrc_ext", "cfrc_int"),
-    *("qacc", "qfrc_actuator", "qfrc_constraint", "actuator_force", "sensordata", "ten_length"),
-    *("ten_velocity", "actuator_length", "actuator_velocity", "subtree_linvel", "subtree_angmom"),
+# Fields of `MjData` that are not saved: the engine's workings, and what has no fixed size.
+_NOT_SAVED = re.compile(
+    r"(bvh|solver|maxuse|plugin|efc|iefc|ifrc|iacc|island|map)(_|$)|i(M|LD)|qDeriv|qLU"
+    r"|dof_island|tendon_efcadr"
 )
+_sizes = operator.attrgetter("nq", "nv", "nu", "nbody", "ngeom", "nbuffer")
+_DERIVED_NAMES: dict[Any, list[str]] = {}  # By the sizes of a model.
 _ALIGNMENT = 64  # MuJoCo pads each array of a model to this, within one allocation.
 _LAYOUTS: weakref.WeakValueDictionary[int, "Layout"] = weakref.WeakValueDictionary()
 
@@ -29,7 +30,9 @@ _LAYOUTS: weakref.WeakValueDictionary[int, "Layout"] = weakref.WeakValueDictiona
 class Physics:
     model: Any
     state: np.ndarray  # With the solver's warm start, without which a replay drifts.
-    derived: list[np.ndarray]
+    # What the last step left behind. It lags the state by a substep, and envs read it.
+    derived: bytes
+    constraint_forces: np.ndarray
 
 
 class Data(Part):
@@ -41,7 +44,8 @@ class Data(Part):
         everything = mujoco.mjtState.mjSTATE_INTEGRATION
         state = np.empty(mujoco.mj_stateSize(model, everything))
         mujoco.mj_getState(model, holder, state, everything)
-        return Physics(model, state, [getattr(holder, name).copy() for name in _DERIVED])
+        derived = b"".join([getattr(holder, name).tobytes() for name in _derived_names(holder)])
+        return Physics(model, state, derived, np.array(holder.efc_force))
 
     @classmethod
     def write(cls, holder: Any, contents: Physics) -> None:
@@ -49,9 +53,18 @@ class Data(Part):
         everything = mujoco.mjtState.mjSTATE_INTEGRATION
         mujoco.mj_setState(model, holder, contents.state, everything)
         mujoco.mj_forward(model, holder)  # For the contacts. It overwrites the warm start.
+        places, start = holder.geom_xpos.tobytes() + holder.geom_xmat.tobytes(), 0
+        for name in _derived_names(holder):
+            array = getattr(holder, name)
+            array.flat = np.frombuffer(contents.derived, array.dtype, array.size, start)
+            start += array.nbytes
         mujoco.mj_setState(model, holder, contents.state, everything)
-        for name, array in zip(_DERIVED, contents.derived, strict=True):
-            getattr(holder, name)[...] = array
+        if places != holder.geom_xpos.tobytes() + holder.geom_xmat.tobytes():
+            mujoco.mj_collision(model, holder)  # The contacts lag with the places of the geoms.
+            mujoco.mj_makeConstraint(model, holder)
+        if holder.nefc:
+            is_same = holder.nefc == len(contents.constraint_forces)
+            holder.efc_force[...] = contents.constraint_forces if is_same else 0
 
     @classmethod
     def mark(cls, contents: Physics) -> Any:
@@ -60,19 +73,30 @@ class Data(Part):
 
     @classmethod
     def size(cls, contents: Physics) -> int:
-        return sum(128 + array.nbytes for array in (contents.state, *contents.derived))
+        arrays = contents.state.nbytes + contents.constraint_forces.nbytes
+        return 384 + arrays + len(contents.derived)
 
     @classmethod
     def peek(cls, holder: Any) -> Any:
         return None
 
 
+def _derived_names(data: Any) -> list[str]:
+    """Every array of fixed size in this release's `MjData` that the env's model gives a use."""
+    if (names := _DERIVED_NAMES.get(key := (data.nbuffer, *_sizes(data.model)))) is None:
+        fields = (name for name in _field_names(data.__class__) if not _NOT_SAVED.match(name))
+        arrays = ((name, getattr(data, name)) for name in fields)
+        names = _DERIVED_NAMES[key] = [
+            name for name, array in arrays if isinstance(array, np.ndarray) and array.size
+        ]
+    return names
+
+
 def pair(simulations: Iterable[Physics], models: list[Any]) -> None:
     """A copied `MjData` has a model of its own, and not the one that its env simulates."""
-    sizes = operator.attrgetter("nq", "nv", "nu", "nbody", "ngeom", "nbuffer")
     for physics in simulations:
         if not any(model is physics.model for model in models):
-            alike = (model for model in models if sizes(model) == sizes(physics.model))
+            alike = (model for model in models if _sizes(model) == _sizes(physics.model))
             physics.model = next(alike, physics.model)
 
 

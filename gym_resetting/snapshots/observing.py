@@ -19,7 +19,7 @@ from gym_resetting.snapshots.parts import Attributes, attributes_of
 from gym_resetting.snapshots.readers import Reader
 from gym_resetting.snapshots.state import Snapshot, Stack, remembered
 from gym_resetting.snapshots.walker import Walker
-from gym_resetting.spaces.randomness import global_state, random_actions, set_global_state
+from gym_resetting.spaces.randomness import random_actions
 from gym_resetting.spaces.values import copied, copied_or, same_values
 from gym_resetting.stack.catalogue import Does
 from gym_resetting.stack.inner_wrappers import Start
@@ -40,14 +40,13 @@ class _Sample(NamedTuple):
 def current_observation(env: gym.Env) -> Any:
     """None if it cannot be known. The env is left as it was."""
     stack = Stack(env)
-    present, streams = stack.save(), global_state()
+    present = stack.save()
     stack.refuse_if_impossible(present)
     try:
         with stack.off_the_record():
             return _Observer(stack, present).observation()
     finally:
         stack.load(present, streams=True)
-        set_global_state(streams)
 
 
 def observation_now(stack: Stack, saved: Snapshot, known: Any) -> Any:

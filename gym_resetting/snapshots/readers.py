@@ -39,6 +39,8 @@ def known_reader(layer: Any) -> Reader | None:
         return _passed_on
     if name == "FrameStackObservation":
         return _stacked_frames
+    if name == "TimeFeatureWrapper":
+        return lambda layer, inner: None if inner["env"] is None else layer._get_obs(inner["env"])
     if name == "AtariPreprocessing":
         return _call("_get_obs")
     return _pooled_frames if Does.REPEATS in kind else _transformed

@@ -12,7 +12,7 @@ from gym_resetting.snapshots.big_data import watched_as
 from gym_resetting.snapshots.comparing import Whole, same_peek, same_plain
 from gym_resetting.snapshots.journal import Path
 from gym_resetting.snapshots.kinds import OF_THE_PRESENT, parts_of
-from gym_resetting.snapshots.parts import Missing, Part, Tuple, Weak
+from gym_resetting.snapshots.parts import Attributes, Missing, Part, Tuple, Weak
 from gym_resetting.snapshots.state import Snapshot, Stack
 
 _MOST_WATCHED = 2000  # Objects, the nearest to the env first.
@@ -41,6 +41,7 @@ class RunState:
         self.carried: list[Path] = []
         self.of_episodes: set[Path] = set()  # The env's steps change these, whoever else does.
         self.changes = 0
+        self._counting_on: set[Path] = set()
         self._set_by_others: dict[Path, Any] = {}
         self._saved: Snapshot | None = None
         self._watched: list[tuple[type[Part], Callable[[Any], Any], Any]] = []
@@ -111,6 +112,22 @@ class RunState:
         observation = self._stack.load(saved, streams, skip={*map(id, whole), *map(id, skip)})
         self.put_back(held)
         return observation
+
+    def never_rewind(self, path: Path, missed: float) -> None:
+        """Let a count go on through the wrapper's own steps too, and add what it has missed."""
+        (part, key), holder = path[-1], self._live(path[:-1])
+        self._counting_on.add(path)
+        if key is Whole:
+            self._stack.usage_logs.append(holder)
+            return
+        self._stack.usage_counts.append((part, holder, key))
+        if missed:
+            count = getattr(holder, key) if issubclass(part, Attributes) else holder[key]
+            part.put(holder, key, count + (round(missed) if type(count) is int else missed))
+
+    def pin(self) -> list[Held]:
+        """What the env carries, for `put_back` after steps that the run should not take note of."""
+        return self.hold([path for path in self.carried if path not in self._counting_on], True)
 
     def hold(self, paths: Iterable[Path], with_contents: bool = False) -> list[Held]:
         held = []

@@ -55,14 +55,16 @@ def reset_to(
     state: Any,
     options: dict[str, Any] | None,
     set_state: StateSetter | None,
+    of_the_level: Callable[[dict[str, Any]], dict[str, Any]],
 ) -> Start:
+    """`of_the_level` drops the keys of a reset's info that describe the start, not this state."""
     base: Any = env.unwrapped
     if set_state is None and isinstance(base, GoalEnv):
         return reset({**(options or {}), "state": state})
     _, info = reset(options)
     if set_state is not None:
-        # The reset's info describes the start, not this state.
-        return _users_observation(env, reset, set_state(env, state)), {}
+        info = of_the_level(info)
+        return _users_observation(env, reset, set_state(env, state)), info
     if _is_toy_text(base):
         observation = base.s = int(state)
         if "action_mask" in info:
@@ -72,7 +74,7 @@ def reset_to(
             base.set_state(*np.split(np.array(state, float), [base.model.nq]))
         else:
             base.state = np.array(state, float)
-        observation, info = current_observation(base), {}
+        observation, info = current_observation(base), of_the_level(info)
     if layers_that(env, Does.OBSERVATIONS | Does.UNKNOWN):
         observation = _through_wrappers(env, reset, observation)
     return observation, info

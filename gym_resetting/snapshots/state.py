@@ -2,7 +2,10 @@
 
 import contextlib
 import functools
+import itertools
+import random
 import sys
+import types
 import weakref
 from collections.abc import Collection, Iterable, Iterator
 from typing import Any
@@ -14,27 +17,43 @@ from gym_resetting.protocols.restart import SavedState
 from gym_resetting.snapshots import atari, bullet, code, kinds
 from gym_resetting.snapshots.big_data import Shelf
 from gym_resetting.snapshots.comparing import name_of
+from gym_resetting.snapshots.global_streams import streams_used_by
 from gym_resetting.snapshots.journal import Journal
+from gym_resetting.snapshots.lookahead import Lookahead
 from gym_resetting.snapshots.numeric import Stream
-from gym_resetting.snapshots.parts import Attributes, Opaque, Set, Unsavable, attributes_of
-from gym_resetting.spaces.randomness import global_state, seed_globals, set_global_state
+from gym_resetting.snapshots.parts import Attributes, Opaque, Part, Set, Unsavable, attributes_of
+from gym_resetting.spaces.randomness import (
+    ALL_STREAMS,
+    Streams,
+    global_state,
+    seed_globals,
+    set_global_state,
+)
 from gym_resetting.spaces.shapes import has_shape_of
-from gym_resetting.spaces.values import bytes_in, copied, same_values
+from gym_resetting.spaces.values import SCALARS, bytes_in, copied, same_values
 from gym_resetting.stack.catalogue import CHECKERS, Does, does, listed_name, package_of
 from gym_resetting.stack.layers import is_all_known, layers, layers_named, layers_that
 from gym_resetting.stack.patching import Tap, overridden
 
 HOW_TO_ADD = "Give the env, or a wrapper around it, the methods save_state() and load_state(state)"
 OR_DO_WITHOUT = "or use a protocol that needs no snapshots, such as 'auto'"
+_TOLD_APART = (
+    types.ModuleType,
+    types.GeneratorType,
+    random.Random,
+    np.random.RandomState,
+    Lookahead,
+)
 _STACKS: dict[int, dict[Any, Any]] = {}
 
 
 class Snapshot(SavedState):
     """The state of an env and its wrappers at one moment. It lives in memory only."""
 
-    __slots__ = ("globals", "journal", "observation", "scaling", "surprises")
+    __slots__ = ("globals", "journal", "level_info", "observation", "scaling", "surprises")
     journal: Journal  # Its root is the layers, from the inside out.
     globals: Any
+    level_info: dict[str, Any]  # What the reset said of its level, if a protocol took it.
     observation: Any  # None if it has to be worked out.
     scaling: list[np.ndarray]  # The mean and spread of each normaliser, when it was taken.
     surprises: int  # The shelf's count, when it was taken.
@@ -61,7 +80,7 @@ class Snapshot(SavedState):
         holders = [entry.holder for entry in self.journal.having(Opaque, Unsavable)]
         paths = self.journal.paths_to(holders) if holders else ()
         return [
-            f"{type(holder).__name__} in {name_of(path, self.journal.root)}"
+            f"{_kind_of(holder)} in {name_of(path, self.journal.root)}"
             for holder, path in zip(holders, paths, strict=True)
             if not any(part is kinds.OwnState for part, _ in path)
         ]
@@ -86,7 +105,13 @@ def remembered(base: gym.Env) -> dict[Any, Any]:
 
 
 class Stack:
-    """Takes and restores the snapshots of one env."""
+    """Takes and restores the snapshots of one env.
+
+    Attributes:
+        global_streams: Those that the env may draw from, as far as its snapshots have shown.
+        usage_counts: What no restore changes, each as a part, its holder and a key.
+        usage_logs: Containers whose contents no restore changes.
+    """
 
     def __init__(self, env: gym.Env) -> None:
         self.env, self.layers = env, tuple(layers(env)[::-1])
@@ -95,6 +120,9 @@ class Stack:
         self._deciding = [layer for layer in self.layers if kinds.saves_itself(layer)]
         self._answered_for: list[Any] = []
         self._around: list[Any] = []
+        self.global_streams: Streams = frozenset()
+        self.usage_counts: list[tuple[type[Part], Any, Any]] = []
+        self.usage_logs: list[Any] = []
         self._normalisers = layers_named(env, "NormalizeObservation")
 
     @property
@@ -108,9 +136,18 @@ class Stack:
         saved = Snapshot()
         saved.journal = self._journal(with_streams, list(leave_out))
         saved.observation, saved.scaling = copied(observation), self.scaling()
-        saved.globals = global_state() if with_streams and not self.is_all_known else None
-        saved.surprises = self.shelf.surprises
+        if with_streams and self.global_streams != ALL_STREAMS:
+            self.global_streams |= streams_used_by(_held_in(saved.journal))
+        uses_globals = with_streams and self.global_streams
+        saved.globals = global_state(self.global_streams) if uses_globals else None
+        saved.surprises, saved.level_info = self.shelf.surprises, {}
         return saved
+
+    def streams_before_a_reset(self) -> Streams:
+        """The global streams that the env may draw from, by what it holds so far."""
+        held = (attributes_of(layer).values() for layer in self.layers)
+        self.global_streams |= streams_used_by(itertools.chain(self.layers, *held))
+        return self.global_streams
 
     def _journal(self, with_streams: bool, leave_out: list[Any]) -> Journal:
         chosen: dict[int, kinds.Parts] = {id(x): (kinds.Inner,) for x in self._answered_for}
@@ -170,7 +207,10 @@ class Stack:
     def load(self, saved: Snapshot, streams: bool = False, skip: Collection[int] = ()) -> Any:
         """Returns the observation that the snapshot or `load_state` has, if either has one."""
         stream = {} if streams else _stream_attributes(self.base)
-        returned = saved.journal.rewind(streams, skip)
+        counts = [part.get(holder, key) for part, holder, key in self.usage_counts]
+        returned = saved.journal.rewind(streams, {*skip, *map(id, self.usage_logs)})
+        for (part, holder, key), count in zip(self.usage_counts, counts, strict=True):
+            part.put(holder, key, count)
         attributes_of(self.base).update(stream)  # A seeded reset replaces the stream.
         if streams:
             self.load_streams(saved)
@@ -192,7 +232,9 @@ class Stack:
         then = [entry.contents for entry in saved.journal.streams]
         now = [Stream.read(entry.holder) for entry in saved.journal.streams]
         if saved.globals is not None:
-            then, now = [*then, *saved.globals], [*now, *global_state()]
+            pairs = zip(saved.globals, global_state(self.global_streams), strict=True)
+            if not all(old is None or same_values(old, new) for old, new in pairs):
+                return True
         return not all(map(same_values, then, now))
 
     def scaling(self) -> list[np.ndarray]:
@@ -207,7 +249,7 @@ class Stack:
         for _, holder, _ in self.save().journal.streams:
             Stream.reseed(holder, int(rng.integers(2**31)))
         if globals_too:
-            seed_globals(int(rng.integers(2**31)))
+            seed_globals(int(rng.integers(2**31)), self.global_streams)
 
     @contextlib.contextmanager
     def off_the_record(self, without: tuple[str, ...] = ()) -> Iterator[None]:
@@ -227,6 +269,21 @@ class Stack:
             if self.base.render_mode == "human":
                 stack.enter_context(overridden(self.base, render_mode=None))
             yield
+
+
+def _kind_of(holder: Any) -> str:
+    return type(holder.source if type(holder) is Lookahead else holder).__name__
+
+
+def _held_in(journal: Journal) -> Iterator[Any]:
+    """One object of each type in a journal, and each function, module and stream that they hold."""
+    kinds_seen = set(SCALARS)
+    for part, holder, contents in journal.entries:
+        for value in itertools.chain([holder], part.children(contents)):
+            if (kind := type(value)) not in kinds_seen:
+                yield value
+                if not (callable(value) or issubclass(kind, _TOLD_APART)):
+                    kinds_seen.add(kind)
 
 
 def _inner_call(layer: Any, method: str, *arguments: Any, **keywords: Any) -> Any:

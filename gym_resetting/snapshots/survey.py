@@ -14,7 +14,7 @@ from gym_resetting.snapshots.journal import Journal, Path
 from gym_resetting.snapshots.run_state import RunState
 from gym_resetting.snapshots.walker import Step, Walker
 from gym_resetting.spaces.randomness import random_actions
-from gym_resetting.spaces.values import same_values
+from gym_resetting.spaces.values import is_one_number, reward_number, same_values
 
 _STEPS_AFTER_RESET = 8
 _RESETS_COMPARED = 3
@@ -54,7 +54,8 @@ class Survey:
     @property
     def rewards(self) -> list[float]:
         results = (step.results[0] for piece in self.pieces for step in piece.steps)
-        return [float(result[1]) for result in results if result and not result[2]]
+        paid = (result[1] for result in results if result and not result[2])
+        return [reward_number(reward) for reward in paid if is_one_number(reward)]
 
     def among_changed(self, first: Journal, second: Journal) -> list[Path]:
         """Where two journals differ, of what steps change. `save_state` decides for itself."""

@@ -5,10 +5,14 @@ import copy
 import math
 from typing import Any, NamedTuple
 
+from gym_resetting.snapshots import atari
+from gym_resetting.snapshots.lookahead import Lookaheads
 from gym_resetting.snapshots.state import Snapshot, Stack
 from gym_resetting.spaces.action_masks import Mask, Masks
 from gym_resetting.spaces.values import copied
+from gym_resetting.stack.api_check import checking_api
 from gym_resetting.stack.inner_wrappers import Start, end_game
+from gym_resetting.stack.layers import comes_from
 from gym_resetting.stack.patching import Tap, overridden
 
 
@@ -31,20 +35,52 @@ class Walker:
     def __init__(self, stack: Stack) -> None:
         self.stack, self.masks = stack, Masks(stack.env)
         self.options: dict[str, Any] | None = None  # Of the caller's last reset.
-        self.steps, self.limit = 0, math.inf
+        self.limit, self.lookaheads = math.inf, Lookaheads()
+        self._steps, self._has_stepped, self._has_reset = 0, False, False
+        self._probes = atari.Probes(stack.env) if comes_from(stack.base, "ale_py") else None
+
+    @property
+    def steps(self) -> int:
+        """Those inside our resets included, and the frames that an emulator's snapshots play."""
+        return self._steps + (self._probes.steps if self._probes else 0)
+
+    def _count_step(self) -> None:
+        if self.steps + (self._probes.reserve if self._probes else 0) >= self.limit:
+            raise OutOfSteps
+        self._steps += 1
 
     def step(self, action: Any) -> Any:
-        if self.steps >= self.limit:
-            raise OutOfSteps
-        self.steps += 1
-        return self.stack.env.step(copied(action))
+        self._count_step()
+        if self._has_stepped:
+            return self.stack.env.step(copied(action))
+        with checking_api(self.stack.env):
+            result = self.stack.env.step(copied(action))
+        self._has_stepped = True
+        return result
 
     def reset(self, seed: int | None = None) -> Start:
         return self.reset_with(seed, self.options)
 
     def reset_with(self, seed: int | None, options: dict[str, Any] | None) -> Start:
         end_game(self.stack.env)
-        return self.stack.env.reset(seed=seed, options=copied(options))
+        with contextlib.ExitStack() as stack:
+            if not self._has_reset:
+                stack.enter_context(checking_api(self.stack.env))
+            stack.enter_context(self.counting_inner_steps())
+            stack.enter_context(self.lookaheads.peeking())
+            start = self.stack.env.reset(seed=seed, options=copied(options))
+        self._has_reset = True
+        return start
+
+    def counting_inner_steps(self) -> contextlib.AbstractContextManager[None]:
+        """For a reset, in which a wrapper or the env itself may take steps, such as no-ops."""
+        step = self.stack.base.step
+
+        def counted(*arguments: Any, **keywords: Any) -> Any:
+            self._count_step()
+            return step(*arguments, **keywords)
+
+        return overridden(self.stack.base, step=counted)
 
     def recorded_step(self, action: Any) -> Step:
         taps = [Tap(layer.step, _without_info) for layer in self.stack.layers]

@@ -15,12 +15,17 @@ Mask = np.ndarray | None  # One flag for each choice of each part of an action, 
 
 
 class Masks:
-    """Reads `action_masks()`, `info["action_mask"]` or `observation["action_mask"]`."""
+    """Reads `action_masks()`, `info["action_mask"]` or `observation["action_mask"]`.
+
+    Attributes:
+        are_advice: Whether a demonstration has succeeded with an action that its mask forbade.
+    """
 
     def __init__(self, env: gym.Env) -> None:
         self._space: Any = env.action_space
         self._sizes = _choices(self._space)
         self._source: Any = None
+        self.are_advice = False
         self.look_among(layers(env))
 
     def look_among(self, outside_in: list[Any]) -> None:
@@ -46,6 +51,10 @@ class Masks:
 
     def allows(self, action: Any, mask: Mask) -> bool:
         return mask is None or all(flags[at] for at, flags in self._by_part(action, mask))
+
+    def allows_again(self, action: Any, mask: Mask) -> bool:
+        """Whether a step of a route may be repeated. A search keeps to the mask in any case."""
+        return self.are_advice or self.allows(action, mask)
 
     def nearest_allowed(self, action: Any, mask: Mask, rng: np.random.Generator) -> Any:
         """The action, with each masked part drawn again; None if nothing is allowed."""

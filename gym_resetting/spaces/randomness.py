@@ -10,6 +10,10 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
+from gym_resetting.spaces.values import same_values
+
+Streams = frozenset[str]
+ALL_STREAMS: Streams = frozenset({"random", "numpy", "torch"})
 _SALT = 0x610BA1
 
 
@@ -23,46 +27,61 @@ def random_actions(space: gym.Space, rng: np.random.Generator) -> Iterator[Any]:
             yield space.sample()
 
 
-def global_state() -> tuple[Any, Any, Any]:
-    torch = sys.modules.get("torch")
-    torch_state = torch.get_rng_state() if hasattr(torch, "get_rng_state") and torch else None
-    return random.getstate(), np.random.get_state(), torch_state  # noqa: NPY002
+def global_state(streams: Streams = ALL_STREAMS) -> tuple[Any, Any, Any]:
+    """Of `random`, NumPy and torch, with None for each that is left out."""
+    torch = sys.modules.get("torch") if "torch" in streams else None
+    return (
+        random.getstate() if "random" in streams else None,
+        np.random.get_state() if "numpy" in streams else None,  # noqa: NPY002
+        torch.get_rng_state() if hasattr(torch, "get_rng_state") and torch else None,
+    )
 
 
 def set_global_state(state: tuple[Any, Any, Any]) -> None:
-    random.setstate(state[0])
-    np.random.set_state(state[1])  # noqa: NPY002
+    if state[0] is not None:
+        random.setstate(state[0])
+    if state[1] is not None:
+        np.random.set_state(state[1])  # noqa: NPY002
     if state[2] is not None:
         sys.modules["torch"].set_rng_state(state[2])
 
 
-def seed_globals(seed: int) -> None:
-    random.seed(seed)
-    np.random.seed(seed % 2**32)  # noqa: NPY002
-    if hasattr(torch := sys.modules.get("torch"), "default_generator") and torch:
+def streams_that_differ(first: tuple[Any, Any, Any], second: tuple[Any, Any, Any]) -> Streams:
+    pairs = zip(("random", "numpy", "torch"), first, second, strict=True)
+    return frozenset(name for name, one, other in pairs if not same_values(one, other))
+
+
+def seed_globals(seed: int, streams: Streams = ALL_STREAMS) -> None:
+    if "random" in streams:
+        random.seed(seed)
+    if "numpy" in streams:
+        np.random.seed(seed % 2**32)  # noqa: NPY002
+    torch = sys.modules.get("torch") if "torch" in streams else None
+    if hasattr(torch, "default_generator") and torch:
         torch.default_generator.manual_seed(seed % 2**63)
 
 
 class GlobalStreams:
-    """A private set of the global streams of `random`, NumPy and torch.
+    """A private set of the global streams of `random`, NumPy and torch, or of some of them.
 
     Inside `in_use` they are seeded, and go on from the last block. The caller's stay untouched.
     """
 
-    def __init__(self, seed: int, purpose: int = 0) -> None:
+    def __init__(self, seed: int, purpose: int = 0, streams: Streams = ALL_STREAMS) -> None:
+        self._streams = streams
         stream = np.random.SeedSequence(seed, spawn_key=(_SALT, purpose))
         self._seed = int(stream.generate_state(1)[0])
         self._state: tuple[Any, Any, Any] | None = None
 
     @contextlib.contextmanager
     def in_use(self) -> Iterator[None]:
-        callers = global_state()
+        callers = global_state(self._streams)
         if self._state is None:
-            seed_globals(self._seed)
+            seed_globals(self._seed, self._streams)
         else:
             set_global_state(self._state)
         try:
             yield
         finally:
-            self._state = global_state()
+            self._state = global_state(self._streams)
             set_global_state(callers)

@@ -2,6 +2,7 @@
 
 import copy
 import enum
+import math
 import sys
 from collections.abc import Mapping
 from typing import Any
@@ -42,6 +43,25 @@ def same_values(first: Any, second: Any) -> bool:
         return np.array_equal(left, right, equal_nan=left.dtype.kind == right.dtype.kind == "f")
     except (TypeError, ValueError):
         return False
+
+
+def is_one_number(reward: Any) -> bool:
+    """Whether a reward is a number, or an array that holds just one."""
+    if isinstance(reward, (int, float)):
+        return True
+    return hasattr(reward, "__float__") and math.prod(getattr(reward, "shape", ())) == 1
+
+
+def reward_number(reward: Any) -> float:
+    """A reward as a float, also where it comes in an array or a tensor of one entry."""
+    if isinstance(reward, (int, float)):
+        return float(reward)
+    if not is_one_number(reward):
+        raise ValueError(
+            f"the env's reward must be one number, got {reward!r:.80}. Combine its parts in a "
+            "wrapper further in, such as TransformReward or MO-Gymnasium's LinearReward"
+        )
+    return float(reward.item() if hasattr(reward, "item") else reward)
 
 
 def numbers_in(observation: Any) -> np.ndarray:

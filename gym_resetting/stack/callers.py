@@ -6,11 +6,16 @@ import sys
 import warnings
 from collections.abc import Iterator
 from types import FrameType
+from typing import Any
+
+import gymnasium as gym
 
 TEST_WITHOUT = "Make the test env without the reset wrapper, or call its pause_resets()."
 _SB3_TESTS = ("stable_baselines3.common.evaluation", "sb3_contrib.common.maskable.evaluation")
+_ZOO_TESTS = ("rl_zoo3.enjoy", "rl_zoo3.record_video")
+_SB3_WORKER = "stable_baselines3.common.vec_env.subproc_vec_env"
 _PASS_CALLS_ON = ("gym_resetting", "gymnasium", "stable_baselines3.common.")
-_NAMES_A_TEST = re.compile(r"(^|_)eval(uate|uation)?(_|$)")
+_NAMES_A_TEST = re.compile(r"(^|_)(eval(uate|uation)?|enjoy)(_|$)")
 _DEEPEST_CALL = 64
 
 
@@ -24,11 +29,42 @@ def callers() -> Iterator[FrameType]:
 
 
 def is_sb3_testing() -> bool:
-    """Whether the call comes from `evaluate_policy`, which `EvalCallback` uses too."""
+    """Whether the call comes from `evaluate_policy`, as for `EvalCallback`, or RL Zoo's `enjoy`."""
     return _SB3_TESTS[0] in sys.modules and any(
-        frame.f_code.co_name == "evaluate_policy" and _module(frame) in _SB3_TESTS
+        (frame.f_code.co_name == "evaluate_policy" and _module(frame) in _SB3_TESTS)
+        or _module(frame) in _ZOO_TESTS
         for frame in callers()
     )
+
+
+def is_sb3_resuming() -> bool:
+    """Whether SB3 resets for a model that has been trained, as after `load`, which seeds again.
+
+    A worker process cannot see the model, and so takes every such reset for that.
+    """
+    for frame in callers():
+        if frame.f_code.co_name == "_setup_learn":
+            return bool(getattr(frame.f_locals.get("self"), "_n_updates", 0))
+        if (_module(frame), frame.f_code.co_name) == (_SB3_WORKER, "_worker"):
+            return True
+    return False
+
+
+def calling_vector_envs() -> list[Any]:
+    """The Gymnasium vector env and its wrappers whose call this is, if it is in their process."""
+    owners = (frame.f_locals.get("self") for frame in callers())
+    return [owner for owner in owners if isinstance(owner, gym.vector.VectorEnv)]
+
+
+def has_dummy_steps() -> bool:
+    """Whether a Gymnasium vector env calls, in the mode that spends a step on each reset."""
+    for frame in callers():
+        if _module(frame).startswith("gymnasium.vector."):
+            own = frame.f_locals  # The worker of an `AsyncVectorEnv` has the mode as an argument.
+            mode = own.get("autoreset_mode") or getattr(own.get("self"), "autoreset_mode", None)
+            if mode is not None:
+                return bool(mode == gym.vector.AutoresetMode.NEXT_STEP)
+    return False
 
 
 def warn_if_testing(protocol: str) -> None:
@@ -54,4 +90,6 @@ def calling_test() -> str | None:
 
 
 def _module(frame: FrameType) -> str:
-    return frame.f_globals.get("__name__") or ""
+    """The module's own name, also where it is run by `python -m`."""
+    spec = frame.f_globals.get("__spec__")
+    return getattr(spec, "name", None) or frame.f_globals.get("__name__") or ""

@@ -56,6 +56,8 @@ _LISTED: dict[str, dict[str, Does]] = {
         "ClipRewardEnv": Does.REWARDS,
         "WarpFrame": Does.OBSERVATIONS,
     },
+    "sb3_contrib": {"TimeFeatureWrapper": Does.OBSERVATIONS | Does.HISTORY},
+    "minari": {"DataCollector": Does.RECORDS},
     "minigrid": {
         "ImgObsWrapper OneHotPartialObsWrapper RGBImgObsWrapper RGBImgPartialObsWrapper "
         "FullyObsWrapper DictObservationSpaceWrapper FlatObsWrapper ViewSizeWrapper "

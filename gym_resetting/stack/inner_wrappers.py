@@ -9,7 +9,7 @@ from typing import Any
 
 import gymnasium as gym
 
-from gym_resetting.stack.catalogue import Does, listed_name
+from gym_resetting.stack.catalogue import Does, does, listed_name
 from gym_resetting.stack.layers import (
     is_library_env,
     is_minigrid,
@@ -24,9 +24,12 @@ from gym_resetting.stack.patching import overridden
 _COUNTERS = {
     "TimeLimit": ("_elapsed_steps",),
     "TimeAwareObservation": ("timesteps",),
+    "TimeFeatureWrapper": ("_current_step",),
     "RecordEpisodeStatistics": ("episode_returns", "episode_lengths", "episode_start_time"),
     "Monitor": ("rewards",),
 }
+# The method with which each of these adds its counter to an observation.
+_SHOW_TIME = {"TimeAwareObservation": "observation", "TimeFeatureWrapper": "_get_obs"}
 _LIMIT_NAMES = ("max_steps", "max_episode_steps", "max_timesteps", "time_limit", "horizon")
 Start = tuple[Any, dict[str, Any]]
 
@@ -51,7 +54,11 @@ def reset_afresh(env: gym.Env, seed: int | None, options: dict[str, Any] | None 
 
 
 class InnerLayers:
-    """The stack inside a reset wrapper."""
+    """The stack inside a reset wrapper.
+
+    Attributes:
+        time_is_observed: Whether a wrapper shows the agent the steps of its episode.
+    """
 
     def __init__(self, env: gym.Env) -> None:
         self._env = env
@@ -63,7 +70,12 @@ class InnerLayers:
             self._counters.append((self._minigrid, "step_count"))
         self._limits = layers_named(env, "TimeLimit")
         self._monitors = layers_named(env, "Monitor", "RecordEpisodeStatistics")
-        self._clocks_shown = layers_named(env, "TimeAwareObservation")
+        self._clocks_shown = [
+            (layer, _COUNTERS[listed_name(layer)][0], _SHOW_TIME[listed_name(layer)])
+            for layer in layers_named(env, *_SHOW_TIME)
+        ]
+        self.time_is_observed = bool(self._clocks_shown)
+        self._collectors = layers_named(env, "DataCollector")
         self._autoresets = layers_named(env, "Autoreset")
         self._life_wrappers = _life_wrappers(env)
         self._unknown = layers_that(env, Does.UNKNOWN)
@@ -102,7 +114,7 @@ class InnerLayers:
     def keeping_counters(self, restart: Callable[[], Start]) -> Start:
         """Teleport: time limits and episode statistics count on."""
         saved = [(layer, name, getattr(layer, name)) for layer, name in self._counters]
-        if self._clocks_shown:
+        if self.time_is_observed:
             self._restored = False
             with self._time_shown_as_it_is():
                 start = restart()
@@ -116,20 +128,20 @@ class InnerLayers:
 
     @contextlib.contextmanager
     def _time_shown_as_it_is(self) -> Iterator[None]:
-        def show(layer: Any, steps: int, observation: Any) -> Any:
-            layer.timesteps = steps
-            return type(layer).observation(layer, observation)
+        def show(layer: Any, counter: str, method: str, steps: int, observation: Any) -> Any:
+            setattr(layer, counter, steps)
+            return getattr(type(layer), method)(layer, observation)
 
         with contextlib.ExitStack() as stack:
-            for layer in self._clocks_shown:
-                shown = functools.partial(show, layer, layer.timesteps)
-                stack.enter_context(overridden(layer, observation=shown))
+            for layer, counter, method in self._clocks_shown:
+                shown = functools.partial(show, layer, counter, method, getattr(layer, counter))
+                stack.enter_context(overridden(layer, **{method: shown}))
             yield
 
     def run_clocks_freely(self) -> None:
         """On the way to a restart, the time shown is that of each state on the way."""
-        for layer in self._clocks_shown:
-            vars(layer).pop("observation", None)
+        for layer, _, method in self._clocks_shown:
+            vars(layer).pop(method, None)
 
     @contextlib.contextmanager
     def on_a_detour(self) -> Iterator[None]:
@@ -156,8 +168,24 @@ class InnerLayers:
             with overridden(layer.env, step=lambda _, r=reward: (None, r, False, True, info)):
                 layer.step(None)
 
-    def open_books(self) -> None:
+    def check_collectors(self) -> None:
+        """Refuse a Minari collector that `open_books` could not show a restart's observation."""
+        stack = layers(self._env)
+        for collector in self._collectors:
+            for layer in stack[: stack.index(collector)]:
+                if Does.OBSERVATIONS in does(layer):
+                    raise ValueError(
+                        f"DataCollector is inside {type(layer).__name__}, so it cannot record the "
+                        "first observation of a restart. Put it outside every observation wrapper, "
+                        "and inside the reset wrapper"
+                    )
+
+    def open_books(self, start: Start) -> None:
         """Begin an episode in the monitors alone, when a snapshot stands in for a reset."""
+        for layer in self._collectors:
+            # No seed leads to a restart, so none is recorded.
+            with overridden(layer.env, reset=lambda **_: start):
+                layer.reset(options={"minari_autoseed": False})
         for layer in self._monitors:
             if listed_name(layer) == "Monitor":
                 layer.rewards, layer.needs_reset = [], False
@@ -173,12 +201,8 @@ class InnerLayers:
         if not (self.time_is_observed and steps):  # A teleport's start may show a later time.
             for layer in self._limits:
                 layer._elapsed_steps = 0
-            for layer in self._clocks_shown:
-                layer.timesteps = 0
-
-    @property
-    def time_is_observed(self) -> bool:
-        return bool(self._clocks_shown)
+            for layer, counter, _ in self._clocks_shown:
+                setattr(layer, counter, 0)
 
     def warn_of_unseen_ends(self) -> None:
         if self._monitors:

@@ -1,5 +1,6 @@
 """Reading a stack of wrappers, and the env at its bottom."""
 
+import math
 from typing import Any
 
 import gymnasium as gym
@@ -53,6 +54,17 @@ def time_limit(env: gym.Env) -> int | None:
     if is_minigrid(env.unwrapped):
         limits.append(env.get_wrapper_attr("max_steps"))
     return min(filter(None, limits), default=None)
+
+
+def repeats_of(layer: Any) -> int | None:
+    """The inner steps that a wrapper which repeats actions takes for one, if it says."""
+    counts = (vars(layer).get(name) for name in ("num_repeats", "_skip", "frame_skip"))
+    return next((int(count) for count in counts if count is not None), None)
+
+
+def inner_steps_in_one(env: gym.Env) -> int:
+    """The steps of the bare env in one step of the stack, as far as its wrappers are known."""
+    return math.prod(repeats_of(layer) or 1 for layer in layers_that(env, Does.REPEATS))
 
 
 def state_count(env: gym.Env) -> int | None:

@@ -1,13 +1,12 @@
 """Wrappers outside a reset wrapper: which of them would break what a learner is told."""
 
 from collections.abc import Iterable
-from typing import Any
 
 import gymnasium as gym
 
 from gym_resetting.stack.callers import callers
 from gym_resetting.stack.catalogue import Does, does, listed_name
-from gym_resetting.stack.layers import layers
+from gym_resetting.stack.layers import layers, repeats_of
 
 PUT_IT_OUTSIDE = "Put the reset wrapper outside every observation wrapper, or use mode='truncate'"
 
@@ -16,7 +15,7 @@ def objection(outer: Iterable[gym.Env], mode: str) -> str | None:
     """What is wrong with having these wrappers around a reset wrapper, if anything."""
     for layer in outer:
         name, kind = type(layer).__name__, does(layer)
-        if Does.REPEATS in kind and 1 not in _repeats(layer):
+        if Does.REPEATS in kind and repeats_of(layer) != 1:
             return (
                 f"{name} is outside the reset wrapper, so a reset would fall in the middle of a "
                 "repeated action. Put the reset wrapper outside it"
@@ -32,10 +31,6 @@ def objection(outer: Iterable[gym.Env], mode: str) -> str | None:
                 f"through it. {PUT_IT_OUTSIDE}"
             )
     return None
-
-
-def _repeats(layer: Any) -> list[Any]:
-    return [vars(layer).get(name) for name in ("num_repeats", "_skip", "frame_skip")]
 
 
 def calling_wrappers(wrapper: gym.Env) -> list[gym.Env]:

@@ -12,8 +12,8 @@ def overridden(layer: Any, **attributes: Any) -> Iterator[None]:
     """Give one object other attributes or methods, for the length of the block."""
     own = vars(layer)
     before = {name: own.get(name, _MISSING) for name in attributes}
-    own.update(attributes)
     try:
+        own.update(attributes)
         yield
     finally:
         for name, value in before.items():
@@ -30,6 +30,7 @@ class Tap:
         self, method: Callable[..., Any], keep: Callable[[Any], Any] | None = None
     ) -> None:
         self.method, self._keep = method, keep
+        self.__wrapped__ = method  # Gymnasium's checker reads the signature.
         self.results: list[Any] = []
 
     def __call__(self, *arguments: Any, **keywords: Any) -> Any:

@@ -13,6 +13,7 @@ import gymnasium as gym
 import numpy as np
 
 from gym_resetting.envs.base import GoalEnv
+from gym_resetting.spaces.values import is_one_number, reward_number
 from gym_resetting.stack.catalogue import Does, does, may_change_endings, may_change_rewards
 from gym_resetting.stack.layers import (
     altering_wrappers,
@@ -130,8 +131,11 @@ class SuccessWatch:
         tap = Tap(self._base.step)
         with overridden(self._base, step=tap):
             result = env.step(action)
-        rewards = [float(reward) for _, reward, *_ in tap.results]
-        self._heard = (sum(rewards), bool(tap.results[-1][2])) if rewards else None
+        self._heard = None
+        # Where the env pays in several parts, the wrapper that combines them sets the task.
+        if tap.results and all(len(each) == 5 and is_one_number(each[1]) for each in tap.results):
+            paid = sum(reward_number(each[1]) for each in tap.results)
+            self._heard = paid, bool(tap.results[-1][2])
         return result
 
     def rules_out(self, reward: Any, info: Mapping[str, Any]) -> bool:
@@ -142,11 +146,13 @@ class SuccessWatch:
         if "is_success" in info or "success" in info:
             is_set = info.get("is_success") or info.get("success")
             return self.memory.key is not None and (self.succeeded or not is_set)
+        if type(reward) is not float:
+            reward = reward_number(reward)
         if reward == self._last_reward:
             self._repeats += 1
         elif self.memory.key is None and self._goal is None and not self.succeeded:
             self._count_repeats()
-            self._last_reward = float(reward)
+            self._last_reward = reward
             self.story = self.memory.own.after_step(self.story, self._last_reward)
         return True
 
@@ -176,13 +182,17 @@ class SuccessWatch:
             if self.key:
                 return False
             if self._goal is None:
-                return self._guess(float(reward), terminated)
-            return bool(terminated) and getattr(self, self._goal)(observation, float(reward))
+                return self._guess(reward_number(reward), terminated)
+            return bool(terminated) and getattr(self, self._goal)(
+                observation, reward_number(reward)
+            )
         if callable(self.rule):
-            return bool(self.rule(observation, float(reward), bool(terminated), info))
+            return bool(self.rule(observation, reward_number(reward), bool(terminated), info))
         if self._keys and not self.key:
             self._miss_key(info)
-        return bool(terminated) if self.rule == "terminated" else float(reward) > self.reward_bound
+        if self.rule == "terminated":
+            return bool(terminated)
+        return reward_number(reward) > self.reward_bound
 
     def _miss_key(self, info: Mapping[str, Any]) -> None:
         if len(self.memory.other_keys) < _MOST_KEYS_SHOWN:

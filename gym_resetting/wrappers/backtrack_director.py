@@ -1,27 +1,30 @@
 """The director for `backtrack`: it begins each segment where the coach says."""
 
+import contextlib
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
-from gym_resetting._events import Warner
+from gym_resetting._events import LOG, Warner
 from gym_resetting.backtrack.coach import Coach
 from gym_resetting.backtrack.known_routes import Aids, Library
 from gym_resetting.backtrack.lessons import Example
 from gym_resetting.backtrack.simulator import Simulator
 from gym_resetting.backtrack.status import BacktrackStatus
 from gym_resetting.protocols import Protocol
+from gym_resetting.snapshots.bullet import WorldChanged
 from gym_resetting.snapshots.keeper import Keeper
 from gym_resetting.snapshots.state import Snapshot
-from gym_resetting.spaces.values import copied, same_values
-from gym_resetting.stack.callers import TEST_WITHOUT, calling_test, is_sb3_testing
+from gym_resetting.spaces.values import copied
+from gym_resetting.stack.callers import TEST_WITHOUT, calling_test, is_sb3_resuming, is_sb3_testing
 from gym_resetting.stack.catalogue import Does, does
 from gym_resetting.stack.inner_wrappers import Start
 from gym_resetting.stack.layers import layers_that
 from gym_resetting.success.rule import SuccessWatch
 from gym_resetting.wrappers.director import Director
-from gym_resetting.wrappers.unlogged_info import UnloggedInfo
+from gym_resetting.wrappers.misuse_warnings import vector_env_hazards
+from gym_resetting.wrappers.unlogged_info import LogFilter, UnloggedInfo
 
 _SUSPICIOUS_RESEEDINGS = 20
 
@@ -29,6 +32,7 @@ _SUSPICIOUS_RESEEDINGS = 20
 class BacktrackDirector(Director):
     searches = True
     keeper: Keeper
+    _coach: Coach
 
     def __init__(self, env: gym.Env, protocol: Protocol, watch: SuccessWatch, aids: Aids) -> None:
         super().__init__(env, protocol, None)
@@ -37,7 +41,9 @@ class BacktrackDirector(Director):
         self._simulator = Simulator(self.keeper, self.inner, watch.for_a_search(), cell)
         self._library = Library(self._simulator, aids)
         self._reseedings = 0
-        self._in_test = False
+        self._in_test = self._has_practised = self._must_cut = False
+        self._last_run: Coach | None = None  # From a new seed until the next step.
+        self._logs, self._episode_is_logged = LogFilter(), True
         self._home: Snapshot | None = None  # The env as its last ordinary episode left it.
 
     def _relies_on_snapshots(self) -> bool:
@@ -47,6 +53,15 @@ class BacktrackDirector(Director):
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) if self._coach.can_be_copied else {**vars(self), "_home": None}
+
+    def _meet(self, outer: list[gym.Env]) -> None:
+        super()._meet(outer)
+        self._logs.guard(outer)
+
+    def recover(self) -> None:
+        """A search may be half updated, and the env not back where the learner left it."""
+        self._coach.drop_search()
+        self._must_cut = True
 
     @property
     def status(self) -> BacktrackStatus:
@@ -76,13 +91,42 @@ class BacktrackDirector(Director):
                 f"to the first reset only. If these are test episodes: {TEST_WITHOUT}"
             )
         super().start_run(rng)
-        self._library.start_run()
+        if hasattr(self, "_coach") and self._coach.routes_held:
+            self._last_run = self._coach
+        if self._last_run is None:
+            self._library.start_run()
         self._rng = rng
         self._coach = Coach(self._library, self.inner, self._watch, rng, self._warner)
 
+    def resume_from(self, step: int) -> None:
+        super().resume_from(step)
+        if step:
+            self._resume_last_run()
+
+    def _resume_last_run(self) -> None:
+        if (coach := self._last_run) is not None:
+            coach.use_options(self._options)
+            coach.take_over_from(self._coach)
+            self._coach, self._last_run = coach, None
+            LOG.info("backtrack was seeded again for a resumed run, and keeps its routes.")
+
+    def _drop_last_run(self) -> None:
+        self._last_run = None
+        self._library.start_run()
+        self._warner.once(
+            "reset(seed=...) has begun a new run, so backtrack has dropped the routes that it was "
+            "practising. To keep them, reset without a seed, or call resume_from(step) next."
+        )
+
     def begin(self, seed: int | None, options: dict[str, Any] | None) -> Start:
-        if not same_values(options or {}, self._options or {}):  # They may choose another task.
-            self._coach.forget_level()
+        self._episode_is_logged, self._must_cut = True, False
+        self._coach.use_options(options)
+        start = self._begin(seed, options)
+        if self._last_run is not None and is_sb3_resuming():
+            self._resume_last_run()
+        return start
+
+    def _begin(self, seed: int | None, options: dict[str, Any] | None) -> Start:
         self._in_test = is_sb3_testing()
         self._library.callers_seed = self._library.callers_seed if seed is None else seed
         if seed is not None or not self.keeper.has_begun:
@@ -92,7 +136,7 @@ class BacktrackDirector(Director):
             self._simulator.begin()
             self._library.check_demonstrations()
             return self._coach.open_level(
-                start if self.keeper.uses_snapshots else self._seeded(seed)
+                start if self.keeper.uses_snapshots else self._begin_again(seed)
             )
         self._prepare(options)
         self._library.refuse_if_useless()
@@ -105,6 +149,7 @@ class BacktrackDirector(Director):
         return self._coach.open_level(start)
 
     def restart(self) -> Start:
+        self._must_cut = False
         self.keeper.check_if_due()
         if practice := self._practice():
             return practice
@@ -112,6 +157,11 @@ class BacktrackDirector(Director):
         if self.keeper.uses_replay:
             return self._coach.open_level(self._seeded(None))
         return self._coach.open_level(self.inner.reset(copied(self._options)))
+
+    def _begin_again(self, seed: int | None) -> Start:
+        """The check has used up the caller's reset, so any steps in this one are ours."""
+        with self.keeper.walker.counting_inner_steps():
+            return self._seeded(seed)
 
     def _seeded(self, seed: int | None) -> Start:
         return self.keeper.begin_level(int(self._rng.integers(2**31)) if seed is None else seed)
@@ -121,7 +171,8 @@ class BacktrackDirector(Director):
         home, self._home, keeper = self._home, None, self.keeper
         if home is not None and keeper.uses_snapshots and keeper.trusts(home):
             known = (layer for layer in keeper.stack.layers[1:] if Does.UNKNOWN not in does(layer))
-            keeper.run.load(home, skip=known)
+            with contextlib.suppress(WorldChanged):  # The reset that follows has to do.
+                keeper.run.load(home, skip=known)
 
     def _practice(self) -> Start | None:
         coach, keeper = self._coach, self.keeper
@@ -134,11 +185,16 @@ class BacktrackDirector(Director):
                 f"{test}() looks like a test, and backtrack now starts its episodes near the "
                 f"goal, so its score would be wrong. {TEST_WITHOUT}"
             )
+        for hazard in () if self._has_practised else vector_env_hazards():
+            self._warner.once(hazard)
+        self._has_practised = True
         return coach.open_practice()
 
     def review(
         self, steps: int, observation: Any, info: dict[str, Any], succeeded: bool, ended: bool
     ) -> bool:
+        if self._last_run is not None:
+            self._drop_last_run()
         self.clock.advance(steps, observation)
         helps = not self._stands_down and self.keeper.way is not None
         if helps:
@@ -146,10 +202,15 @@ class BacktrackDirector(Director):
         due = self._coach.review(steps, observation, succeeded, ended, helps)
         info["from_start"] = self._coach.from_start
         info["search_steps"] = self.keeper.unreported_steps()
-        return due and not ended
+        cuts, self._must_cut = (due or self._must_cut) and not ended, False
+        # With teleports, one episode may hold several segments.
+        self._episode_is_logged &= self._coach.is_logged and not cuts
+        self._logs.hides_episode = not self._episode_is_logged
+        return cuts
 
     def opening_info(self) -> dict[str, Any]:
         return {"from_start": self._coach.from_start, "search_steps": 0}
 
     def logged(self, info: dict[str, Any]) -> dict[str, Any]:
-        return info if self._coach.from_start else UnloggedInfo(info)
+        is_logged, self._episode_is_logged = self._episode_is_logged, True
+        return info if is_logged else UnloggedInfo(info)

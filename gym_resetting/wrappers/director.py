@@ -1,5 +1,6 @@
 """The part of a reset wrapper that says when a segment ends, and where the next begins."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
@@ -13,8 +14,11 @@ from gym_resetting.snapshots.keeper import Keeper
 from gym_resetting.snapshots.observing import observation_now, observation_of
 from gym_resetting.snapshots.state import Snapshot
 from gym_resetting.spaces.values import copied
+from gym_resetting.stack.api_check import checking_api
 from gym_resetting.stack.inner_wrappers import InnerLayers, Start
 from gym_resetting.stack.layers import state_count
+from gym_resetting.stack.outer_wrappers import calling_wrappers
+from gym_resetting.wrappers.level_info import LevelInfo
 
 _LONGEST_WAIT = 2**29  # Python is quickest with integers of one machine digit.
 
@@ -36,8 +40,12 @@ class Director:
         self.paused = False
         self.value_of: Callable[[Any], float] | None = None
         self._options: dict[str, Any] | None = None
+        self._level = LevelInfo(is_needed=bool(protocol.uses & (Uses.STATES | Uses.VALUES)))
+        self._has_reset, self._looks_left = False, 3
         self._needs_values = Uses.REQUIRED_VALUES in protocol.uses
         self.keeper = Keeper(env, self.searches) if self._relies_on_snapshots() else None
+        if self.keeper is not None:
+            self.inner.check_collectors()
 
     def _relies_on_snapshots(self) -> bool:
         """Also refuses a protocol that does not fit the env."""
@@ -74,14 +82,37 @@ class Director:
     def offer_values(self, value_of: Callable[[Any], float] | None) -> None:
         self.value_of = value_of
         if value_of is not None and Uses.VALUES in self.protocol.uses:
-            self.clock.tracker = FrontTracker(
-                value_of, self.keeper.run.save if self.keeper else None
-            )
+            self.clock.tracker = FrontTracker(value_of, self._save if self.keeper else None)
+
+    def _save(self, observation: Any) -> Snapshot:
+        assert self.keeper is not None
+        saved = self.keeper.run.save(observation)
+        saved.level_info = self._level.latest
+        return saved
+
+    def look_outside(self, wrapper: gym.Env) -> None:
+        """Call at each `reset`. Some wrappers reset their env before they are in place."""
+        if self._looks_left:
+            self._looks_left -= 1
+            self._meet(calling_wrappers(wrapper))
+
+    def _meet(self, outer: list[gym.Env]) -> None:
+        assert self.keeper is not None
+        self.keeper.walker.masks.look_among(outer[::-1])
+
+    def recover(self) -> None:
+        """An interrupt or an error has ended the wrapper's own work in the last call."""
+
+    def resume_from(self, step: int) -> None:
+        self.clock.skip_to(step)
 
     def begin(self, seed: int | None, options: dict[str, Any] | None) -> Start:
         """The caller asks for a new episode."""
         self._prepare(options)
-        observation, info = self.env.reset(seed=seed, options=options)
+        with contextlib.nullcontext() if self._has_reset else checking_api(self.env):
+            start = self.env.reset(seed=seed, options=options)
+        self._has_reset, (observation, info) = True, start
+        self._level.after_reset(info)
         if self.keeper is not None and not self.keeper.has_begun:
             observation, info = copied(observation), copied(info)
             self.keeper.begin(observation, info)
@@ -106,6 +137,7 @@ class Director:
                 f"protocol '{self.protocol}' needs a learner's values. Train with QLearner, call "
                 "offer_values(value_of) on this wrapper, or use 'backtrack' or 'auto'"
             )
+        self._level.after_step(info)
         clock = self.clock
         clock.advance(steps, observation)
         if succeeded:
@@ -129,10 +161,11 @@ class Director:
         if state is None:
             observation, info = self.inner.reset(options)
         elif isinstance(state, Snapshot):
-            observation, info = self._restore(state), {}
+            observation, info = self._restore(state), self._level.unchanged_of(state.level_info)
         else:
             arguments = (self.env, self.inner.reset, state, options, self.set_state)
-            observation, info = setters.reset_to(*arguments)
+            observation, info = setters.reset_to(*arguments, self._level.unchanged_of)
+        self._level.after_reset(info)
         self.clock.start_segment(observation, new_episode=False, at_start=state is None)
         return observation, info
 
@@ -156,6 +189,7 @@ class Director:
         assert self.keeper is not None
         known = self.keeper.run.load(saved)
         observation = observation_now(self.keeper.stack, saved, known)
-        self.inner.open_books()
+        observation = copied(known) if observation is None else observation
+        self.inner.open_books((observation, {}))
         self.inner.set_clocks(0)
-        return copied(known) if observation is None else observation
+        return observation

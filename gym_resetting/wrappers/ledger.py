@@ -9,7 +9,8 @@ import numpy as np
 from gym_resetting.backtrack.known_routes import Aids
 from gym_resetting.protocols import Protocol, Uses
 from gym_resetting.snapshots.setters import StateSetter
-from gym_resetting.spaces.values import copied
+from gym_resetting.spaces.values import copied, is_one_number
+from gym_resetting.stack.api_check import checking_api
 from gym_resetting.stack.catalogue import Does
 from gym_resetting.stack.inner_wrappers import Start
 from gym_resetting.stack.layers import layers_that
@@ -50,10 +51,13 @@ class Ledger:
         )
         self._keeper = self.director.keeper
         self._nesting = len(layers_that(env, Does.RESETS))
-        self.looks_closely = self._keeper is not None or self.success.listens
+        self._always_looks = self._keeper is not None or self.success.listens
+        self.looks_closely = self._is_first_step = True
+        # Whose work is under way. It stays set where an interrupt or an error has ended a call.
+        self._at_work: Literal["env", "wrapper"] | None = None
         self.awaits_success = bool(protocol.uses)
         needs_states = protocol.uses & ~(Uses.GOALS | Uses.VALUES)
-        self._reviews_all = bool(self._nesting or needs_states or success or self.looks_closely)
+        self._reviews_all = bool(self._nesting or needs_states or success or self._always_looks)
         self.teleports, self._scores, self._trace = TeleportWatch(), ScoreWatch(), Trace()
         self._interval = self.countdown = 1
         # An episode is "cut" by a reset in truncate mode.
@@ -68,11 +72,29 @@ class Ledger:
         """Step, while watching what the env pays and what others did to it since the last step."""
         self._action = action
         if self._keeper is None:
-            return self.success.step(self._env, action)
-        self._keeper.run.enter()
-        step = self.success.step(self._env, action)
+            return self._step_env(action)
+        self._enter_call("env")
+        step = self._step_env(action)
+        self._at_work = "wrapper"
         self._keeper.run.drop_overwritten(stepped=self._phase == "running")
         return step
+
+    def _step_env(self, action: Any) -> StepResult:
+        if not self._is_first_step:
+            return self.success.step(self._env, action)
+        with checking_api(self._env):
+            step = self.success.step(self._env, action)
+        self._is_first_step, self.looks_closely = False, self._always_looks
+        return step
+
+    def _enter_call(self, at_work: Literal["env", "wrapper"]) -> None:
+        assert self._keeper is not None
+        if self._at_work is not None and self._keeper.has_begun:
+            self._keeper.run.leave(afresh=True)  # What the broken call changed was not the user.
+            if self._at_work == "wrapper":
+                self.director.recover()
+        self._at_work = at_work
+        self._keeper.run.enter()
 
     def open_step(self, step: StepResult) -> StepResult:
         """The step, with an info that is ours to change."""
@@ -88,7 +110,10 @@ class Ledger:
         observation, reward, terminated, truncated, info = step
         # A reset wrapper further in may have teleported. Success is judged on the true step.
         successor = info.get("pre_reset_obs", observation)
-        won = self.success.sees(successor, reward, terminated, info.get("pre_reset_info", info))
+        # A protocol that awaits no success can do with any reward, such as a vector of them.
+        won = (self.awaits_success or is_one_number(reward)) and self.success.sees(
+            successor, reward, terminated, info.get("pre_reset_info", info)
+        )
         steps, ended = self._take_steps(), terminated or truncated
         self._is_resetting = self.director.review(steps, observation, info, won, ended)
         return self._is_resetting
@@ -102,6 +127,8 @@ class Ledger:
         """The step, with an info that logs and the warnings of misuse can follow."""
         observation, reward, terminated, truncated, info = step
         trace, teleported = self._trace, "pre_reset_obs" in info
+        if self._keeper is not None:
+            trace.search_steps += info.get("search_steps", 0)
         if self._is_resetting:
             trace.resets += 1
             if truncated:
@@ -125,6 +152,7 @@ class Ledger:
             if self.director.searches:
                 self._trace.latest_step = observation, self._action
             self._keeper.run.leave(afresh=afresh)
+            self._at_work = None
 
     # One episode.
 
@@ -132,7 +160,8 @@ class Ledger:
         if self._protocol.nominal_rate != 0:
             self.director.inner.warn_of_surroundings(wrapper, mode)
         if self._keeper is not None:
-            self._keeper.before_reset(wrapper)
+            self._enter_call("wrapper")
+            self.director.look_outside(wrapper)
 
     def begin(self, seed: int | None, options: dict[str, Any] | None) -> Start:
         """The caller's `reset`, which may be the second half of a reset in truncate mode."""
@@ -149,6 +178,7 @@ class Ledger:
             observation, info = director.begin(seed, options)
         if self._keeper is not None:
             self._keeper.run.leave(afresh=True)
+            self._at_work = None
         return observation, self._opened(info)
 
     @property
@@ -161,6 +191,7 @@ class Ledger:
         self.countdown = self._interval  # It was no step.
         if self._keeper is not None:
             self._keeper.run.leave(afresh=False)
+            self._at_work = None
         if self._phase == "cut" or self.director.searches:
             observation, info = reset()
         else:
@@ -190,7 +221,7 @@ class Ledger:
 
     def skip_to(self, step: int) -> None:
         self._catch_up()
-        self.director.clock.skip_to(step)
+        self.director.resume_from(step)
         self._set_countdown()
 
     def current_trace(self) -> Trace:

@@ -1,15 +1,37 @@
-"""Noticing two ordinary slips: teleports that a learner ignores, and resets in a test."""
+"""Noticing ordinary slips: ignored teleports, resets in a test, and a vector env's pitfalls."""
 
 import multiprocessing
 import warnings
 from collections.abc import Iterator
 from typing import Any
 
-from gym_resetting.stack.callers import is_sb3_stepping, warn_if_testing
+from gym_resetting.stack.callers import (
+    calling_vector_envs,
+    has_dummy_steps,
+    is_sb3_stepping,
+    warn_if_testing,
+)
 
 # Enough to tell training from a short look at an env.
 _UNREAD_TELEPORTS, _UNREAD_STEPS = 20, 5000
 _OUR_KEYS = ("pre_reset_obs", "_pre_reset_obs", "pre_reset_info", "was_reset", "from_start")
+
+
+def vector_env_hazards() -> Iterator[str]:
+    """What the Gymnasium vector env that is calling may get wrong about `backtrack`'s restarts."""
+    if has_dummy_steps():
+        yield (
+            "this vector env resets in NEXT_STEP mode, as CleanRL's PPO has it. Such a loop learns "
+            "from the dummy step after each truncation, and does not bootstrap there, so under "
+            "backtrack it can learn less than alone. Pass autoreset_mode=SAME_STEP and bootstrap "
+            "from info['final_obs'], as examples/ppo_single_file.py does. A learner that skips "
+            "dummy steps and bootstraps needs no change."
+        )
+    if any(type(each).__name__ == "RecordEpisodeStatistics" for each in calling_vector_envs()):
+        yield (
+            "the vector wrapper RecordEpisodeStatistics logs backtrack's practice as episodes. "
+            "Wrap each copy in gymnasium.wrappers.RecordEpisodeStatistics instead."
+        )
 
 
 class ScoreWatch:

@@ -12,6 +12,7 @@ from gym_resetting.backtrack.status import BacktrackStatus
 from gym_resetting.protocols import NoReset, Protocol, Sharp, Stochastic, parse_protocol
 from gym_resetting.snapshots.setters import StateSetter
 from gym_resetting.spaces.values import copied
+from gym_resetting.stack.api_check import old_gym_hint
 from gym_resetting.stack.catalogue import Does
 from gym_resetting.stack.layers import layers_that
 from gym_resetting.success.rule import SuccessLike
@@ -62,7 +63,7 @@ class ResetWrapper(gym.Wrapper, RecordConstructorArgs, LearnerHooks):
         if not isinstance(env, gym.Env):
             raise ValueError(
                 f"env must be a single Gymnasium env, got {env!r}. Make one with gym.make; "
-                "for a vector env use VectorResetWrapper"
+                f"for a vector env use VectorResetWrapper{old_gym_hint(env)}"
             )
         self.protocol = parse_protocol(protocol)
         self.mode = _checks.choice("mode", mode, MODES)

@@ -129,7 +129,8 @@ class ByJoints:
         self._data, model = data, data.model
         welds = model.eq_type == _WELD
         pairs = np.stack([model.eq_obj1id[welds], model.eq_obj2id[welds]])
-        pairs = pairs[:, model.eq_objtype[welds] == _BODY]
+        if hasattr(model, "eq_objtype"):  # In MuJoCo 3.1 a weld could only join bodies.
+            pairs = pairs[:, model.eq_objtype[welds] == _BODY]
         self._hands = pairs[::-1][model.body_mocapid[pairs] >= 0]
         robot = [*_driven(model), *model.body_rootid[pairs.ravel()]]
         is_loose = (model.body_weldid != 0) & ~np.isin(model.body_rootid, robot)

@@ -17,6 +17,20 @@ class Node:
     waypoint: Waypoint
     situation: Situation | None
     edges: dict[int, "Node | None"] = field(default_factory=dict)  # None: the episode ended.
+    # With chance in the steps, a second try of an action may lead elsewhere.
+    earlier_edges: list[tuple[int, "Node"]] = field(default_factory=list)
+
+    def links(self) -> Iterator[tuple[int, "Node"]]:
+        """Each action with each state that it has led to."""
+        yield from ((action, to) for action, to in self.edges.items() if to is not None)
+        yield from self.earlier_edges
+
+    def link(self, action: int, successor: "Node | None") -> None:
+        """Record a try. An earlier outcome stays known, since a way may pass through it."""
+        before = self.edges.get(action)
+        if before and before is not successor and (action, before) not in self.earlier_edges:
+            self.earlier_edges.append((action, before))
+        self.edges[action] = successor
 
 
 class Graph:
@@ -67,7 +81,7 @@ class Graph:
                 successor.waypoint, self.size = waypoint, self.size + waypoint.size
                 self._shorten_from(successor)
             self.arrival = successor, waypoint
-        node.edges[action] = successor
+        node.link(action, successor)
         return successor
 
     def _is_better(self, new: Waypoint, old: Waypoint) -> bool:
@@ -79,7 +93,7 @@ class Graph:
         queue = collections.deque([origin])
         while queue:
             node = queue.popleft()
-            for successor in filter(None, node.edges.values()):
+            for _, successor in node.links():
                 if successor.waypoint.depth > node.waypoint.depth + 1:
                     successor.waypoint.depth = node.waypoint.depth + 1
                     queue.append(successor)
@@ -104,7 +118,7 @@ class Graph:
         """The fewest known steps to success from each state that has a way there."""
         sources = collections.defaultdict(list)
         for node in self.nodes.values():
-            for successor in node.edges.values():
+            for _, successor in node.links():
                 sources[successor].append(node)
         distances, queue = dict.fromkeys(self.wins, 1), collections.deque(self.wins)
         while queue:
@@ -131,8 +145,8 @@ class Graph:
         while node in remaining and node not in self.wins:
             action, successor = next(
                 (action, successor)
-                for action, successor in node.edges.items()
-                if successor is not None and remaining.get(successor) == remaining[node] - 1
+                for action, successor in node.links()
+                if remaining.get(successor) == remaining[node] - 1
             )
             way.append((node, action))
             node = successor

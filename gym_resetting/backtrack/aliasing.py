@@ -1,0 +1,67 @@
+"""Finding the states of a route that look alike and need different actions.
+
+Only a learner with memory can tell such states apart, and a restart gives it no history. It would
+learn the action of a late state for the early ones too, so no restart begins in any of them.
+"""
+
+import collections
+import itertools
+from typing import Any
+
+from gym_resetting.backtrack.lessons import steps_of
+from gym_resetting.backtrack.replaying import steps_to_success
+from gym_resetting.backtrack.simulator import Found, Simulator, Waypoint
+from gym_resetting.spaces.values import hash_of
+from gym_resetting.stack.layers import is_minigrid
+
+_MOST_PAIRS_TRIED = 3
+_MOST_BY_ACCIDENT = 0.5  # As a share of the route's steps.
+
+Pair = tuple[Waypoint, Waypoint]
+
+
+def aliased_observations(simulator: Simulator, found: Found) -> set[int]:
+    """The hashes of the observations that need more than one action along this route."""
+    states = [found.start, *(stop for _, stop in found.stops)]
+    if len({hash_of(state.observation) for state in states}) == len(states):
+        return set()
+    alike, steps = collections.defaultdict(list), steps_of(found)
+    for state in steps:
+        alike[hash_of(state.observation)].append(state)
+    pairs = {
+        view: pair
+        for view, group in alike.items()
+        if (pair := _conflict_in(simulator, group, found.actions))
+    }
+    # With chance, no replay can show that an action was needed. In MiniGrid a view often recurs,
+    # but a wrong turn can be undone. There, most of the route has to be in question.
+    is_unclear = simulator.keeper.has_chance or is_minigrid(simulator.keeper.stack.base)
+    if sum(len(alike[view]) for view in pairs) <= is_unclear * _MOST_BY_ACCIDENT * len(steps):
+        return set()
+    with simulator.detour():
+        tried = itertools.islice(pairs.values(), _MOST_PAIRS_TRIED)
+        is_needed = any(_needs_both_actions(simulator, pair, found.actions) for pair in tried)
+    return set(pairs) if is_needed else set()
+
+
+def _conflict_in(simulator: Simulator, group: list[Waypoint], actions: list[Any]) -> Pair | None:
+    """Two different states in which the route takes different actions, the earlier first."""
+    for earlier, later in itertools.pairwise(group):
+        if hash_of(actions[earlier.place.steps]) != hash_of(actions[later.place.steps]):
+            saved = [state.place.saved for state in (earlier, later)]
+            # Under replay there is no snapshot to tell a loop by.
+            if len({simulator.places.identity(each, None) for each in saved if each}) != 1:
+                return earlier, later
+    return None
+
+
+def _needs_both_actions(simulator: Simulator, pair: Pair, actions: list[Any]) -> bool:
+    """Whether the route fails without the steps between the two, and with one action for both."""
+    earlier, later = pair
+    first, second = earlier.place.steps, later.place.steps
+    others = (
+        (earlier, actions[second:]),
+        (earlier, [actions[second], *actions[first + 1 :]]),
+        (later, [actions[first], *actions[second + 1 :]]),
+    )
+    return not any(steps_to_success(simulator, origin, rest) for origin, rest in others)
