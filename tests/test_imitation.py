@@ -6,7 +6,7 @@ import gymnasium as gym
 import numpy as np
 import pytest
 from gymnasium import wrappers
-from sb3_contrib import QRDQN, RecurrentPPO
+from sb3_contrib import QRDQN, MaskablePPO, RecurrentPPO
 from stable_baselines3 import A2C, DQN, PPO, SAC, TD3
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecFrameStack, VecNormalize
@@ -160,3 +160,78 @@ def test_a_searched_way_is_outgrown_before_a_demonstration(phases, success, sear
 def test_demonstrations_and_guides_both_teach():
     envs = [lock(), BacktrackWrapper(Lock(), guide=lambda _: 0), BacktrackWrapper(Lock())]
     assert [env._is_taught for env in envs] == [True, True, False]
+
+
+@pytest.mark.parametrize("is_new", [False, True], ids=["one callback", "a new one each time"])
+def test_learning_in_pieces_imitates_as_much_as_in_one(is_new):
+    def updates(pieces):
+        model = PPO("MlpPolicy", lock(), n_steps=128, n_epochs=2, seed=0)
+        callbacks = [ImitateRoutesCallback() for _ in range(pieces if is_new else 1)]
+        for piece in range(pieces):
+            model.learn(1024 // pieces, callbacks[piece * is_new], reset_num_timesteps=False)
+        return sum(callback.updates for callback in callbacks)
+
+    assert updates(8) == updates(1) > 0
+
+
+class Repeat(gym.Env):
+    """It takes the same action ten times."""
+
+    observation_space = gym.spaces.Box(0, 1, (1,))
+
+    def __init__(self, space, wanted):
+        self.action_space, self.wanted = space, wanted
+
+    def reset(self, *, seed=None, options=None):
+        self.n = 0
+        return np.zeros(1, np.float32), {}
+
+    def step(self, action):
+        self.n = self.n + 1 if np.allclose(action, self.wanted) else 0
+        return np.float32([self.n / 10]), float(self.n == 10), self.n == 10, False, {}
+
+    def action_masks(self):
+        return [True] * 9
+
+
+def repeating(space, wanted):
+    env = wrappers.TimeLimit(Repeat(space, wanted), 30)
+    return BacktrackWrapper(env, Route(0, [wanted] * 10))
+
+
+SQUARE = gym.spaces.Box(np.float32([[0, 0], [-9, 1]]), np.float32([[10, 5], [0, 9]]))
+SQUASHED = {"use_sde": True, "policy_kwargs": {"squash_output": True}}
+ON_POLICY = {"n_steps": 128, "n_epochs": 1}
+
+
+@pytest.mark.parametrize(
+    ("algorithm", "settings", "space", "wanted"),
+    [
+        (PPO, ON_POLICY | SQUASHED, gym.spaces.Box(0, 10, (2,)), np.float32([2, 10])),
+        (PPO, ON_POLICY | SQUASHED, SQUARE, np.float32([[2, 4], [-7, 3]])),
+        (PPO, ON_POLICY, SQUARE, np.float32([[2, 1], [-2, 3]])),
+        (PPO, ON_POLICY, gym.spaces.Box(0, 10, (1,), float), np.array([2.0])),
+        (SAC, REPLAY | {"train_freq": 64}, SQUARE, np.float32([[2, 4], [-7, 3]])),
+        (TD3, REPLAY | {"train_freq": 64}, SQUARE, np.float32([[2, 4], [-7, 3]])),
+        (PPO, ON_POLICY, gym.spaces.MultiDiscrete([4, 5]), np.array([3, 1])),
+        (PPO, ON_POLICY, gym.spaces.MultiBinary(4), np.int8([1, 0, 0, 1])),
+        (MaskablePPO, ON_POLICY, gym.spaces.MultiDiscrete([4, 5]), np.array([3, 1])),
+    ],
+)
+def test_the_routes_action_is_taught_in_every_kind_of_space(algorithm, settings, space, wanted):
+    model = algorithm("MlpPolicy", repeating(space, wanted), **SMALL | settings)
+    model.learn(768, ImitateRoutesCallback(share=40, batch_size=16))
+    taught = model.predict(np.float32([0.5]), deterministic=True)[0]
+    np.testing.assert_allclose(taught, wanted, atol=0.4)
+
+
+def test_after_a_change_of_env_only_the_new_routes_are_taught():
+    space, callback = gym.spaces.MultiDiscrete([4, 5]), ImitateRoutesCallback(share=40)
+    model = PPO("MlpPolicy", repeating(space, np.array([3, 1])), **SMALL | ON_POLICY)
+    model.learn(640, callback)
+    model.set_env(repeating(space, np.array([0, 4])))
+    model.learn(768, callback)
+    assert all(model.predict(np.float32([0.5]))[0].tolist() == [0, 4] for _ in range(10))
+    model.set_env(Repeat(space, np.array([0, 4])))
+    with pytest.raises(ValueError, match="no routes to imitate"):
+        model.learn(128, callback)

@@ -1,5 +1,6 @@
 """Routes as values, and their file."""
 
+import contextlib
 import copy
 import dataclasses
 import json
@@ -145,3 +146,44 @@ def test_a_bad_file_is_refused_by_its_cause_before_it_is_unpacked(write, cause, 
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 2**22
+
+
+@pytest.mark.parametrize("part", ["[]", "{}", '"ab"', "1.5", '["tuple"]', '["rows","<f4",[0],0]'])
+def test_too_many_values_are_refused_before_they_are_parsed(part, tmp_path, monkeypatch):
+    monkeypatch.setattr(action_coding, "MOST_VALUES", 1000)
+    monkeypatch.setattr(json, "loads", None)
+    text = f'{{"env":null,"routes":[{",".join([part] * 1600)}]}}'.encode()
+    arrays = {"routes": np.frombuffer(text, np.uint8), "data": np.zeros(0, np.uint8)}
+    np.savez_compressed(tmp_path / "r.npz", format_version=1, **arrays)
+    with pytest.raises(ValueError, match="too large"):
+        load_routes(tmp_path / "r.npz")
+
+
+@pytest.mark.parametrize(
+    "action",
+    [0, 'a,[{\\"', (), {1: 2}, np.zeros((1,) * 6), np.float32(1), np.array("é"), {"a": {}}],
+    ids=repr,
+)
+@pytest.mark.parametrize("as_routes", [False, True])
+def test_whatever_can_be_saved_can_be_loaded(action, as_routes, tmp_path, monkeypatch):
+    monkeypatch.setattr(action_coding, "MOST_VALUES", 300)
+    for count in range(300, 0, -1):
+        routes = (
+            [Route(0, [action])] * count if as_routes else [Route(0, [None] + [action] * count)]
+        )
+        with contextlib.suppress(ValueError):
+            save_routes(tmp_path / "r.npz", routes)
+            break
+    assert load_routes(tmp_path / "r.npz") == routes
+
+
+def test_an_agent_is_not_unpacked_before_its_shape_is_known_to_fit(tmp_path):
+    agent = QLearner(small_grid())
+    agent.q_table = np.zeros((2**20, 4))
+    agent.save(tmp_path / "agent.npz")
+    tracemalloc.start()
+    with pytest.raises(ValueError, match="holds a Q-table of shape"):
+        QLearner.load(tmp_path / "agent.npz", small_grid())
+    _, peak = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    assert peak < agent.q_table.nbytes / 8

@@ -7,7 +7,7 @@ import gymnasium as gym
 import numpy as np
 import pytest
 
-from gym_resetting import ResetWrapper, restore, snapshot
+from gym_resetting import ResetWrapper, find_route, restore, snapshot
 from gym_resetting.making.copies import copy_env
 from gym_resetting.spaces.values import same_values
 from tests.helpers import Lock, backtracking, drive, own_steps, practised, real, run, some_actions
@@ -267,3 +267,89 @@ def test_working_out_the_observation_redraws_no_level_that_is_out_of_sight():
     before, saved = dict(level), snapshot(env)
     env.step(0)
     assert (restore(env, saved), level) == (0, before)
+
+
+ARM = """<mujoco><option timestep="0.01" integrator="{}"/><worldbody>
+<geom type="plane" size="9 9 1" pos="0 0 -.2"/>
+<body><joint name="a" axis="0 1 0" damping=".1"/>
+<geom size=".03" fromto="0 0 0 .5 0 0" type="capsule"/>
+<body pos=".5 0 0"><joint name="b" axis="0 1 0"/>
+<geom size=".03" fromto="0 0 0 .5 0 0" type="capsule"/>
+</body></body></worldbody>
+<actuator><motor joint="a"/><motor joint="b"/></actuator></mujoco>"""
+
+
+@pytest.mark.parametrize("integrator", ["Euler", "RK4", "implicitfast"])
+def test_what_lags_the_state_in_mujoco_is_restored_as_it_was(integrator):
+    mujoco = pytest.importorskip("mujoco")
+    env = Lock()
+    env.model = mujoco.MjModel.from_xml_string(ARM.format(integrator))
+    env.data, saved = mujoco.MjData(env.model), []
+    names = "qfrc_bias qfrc_passive qfrc_smooth qM cdof_dot crb xanchor xpos ncon efc_force"
+
+    def lagging():
+        values = (np.array(getattr(env.data, name)) for name in names.split())
+        return *values, np.array(env.data.contact.dist)
+
+    for _ in range(120):
+        mujoco.mj_step(env.model, env.data)
+        saved.append((snapshot(env, 0), lagging()))
+    assert len({int(values[-3]) for _, values in saved}) > 1  # It bounces.
+    for state, values in saved:
+        restore(env, state)
+        assert same_values(lagging(), values)
+
+
+class Suction(Lock):
+    """It holds a ball from the third step of the lock on, and lets go at a wrong action."""
+
+    def __init__(self, lets_go):
+        super().__init__(12)
+        self.engine = pytest.importorskip("pybullet")
+        self.world = pytest.importorskip("pybullet_utils.bullet_client").BulletClient()
+        self.world.setGravity(0, 0, -10)
+        self.ball = self.world.createMultiBody(1, self.world.createCollisionShape(2), -1)
+        self.grip, self.lets_go = None, lets_go
+
+    def reset(self, **arguments):
+        self.hold(False)
+        self.world.resetBasePositionAndOrientation(self.ball, [0, 0, 0], [0, 0, 0, 1])
+        return super().reset(**arguments)
+
+    def hold(self, holds):
+        if holds and self.grip is None:
+            fixed, origin = self.engine.JOINT_FIXED, [0, 0, 0]
+            self.grip = self.world.createConstraint(self.ball, -1, -1, -1, fixed, *[origin] * 3)
+        elif self.grip is not None and not holds:
+            self.grip = self.world.removeConstraint(self.grip)
+
+    def step(self, action):
+        step = super().step(action)
+        self.hold(self.x >= self.lets_go)
+        self.world.stepSimulation()
+        assert self.world.getNumConstraints() == (self.grip is not None)
+        return step
+
+
+def test_a_pybullet_constraint_is_undone_or_set_back_and_a_lost_one_is_refused():
+    env = Suction(1)
+    free = snapshot(env, env.reset()[0])
+    env.step(0)
+    held = snapshot(env, 1)
+    env.world.changeConstraint(env.grip, [1, 2, 3], maxForce=7)
+    restore(env, held)
+    assert env.world.getConstraintInfo(env.grip)[7] == (0, 0, 0)
+    assert env.world.getConstraintInfo(env.grip)[10] != 7
+    restore(env, free)
+    assert env.grip is None and env.world.getNumConstraints() == 0
+    with pytest.raises(ValueError, match="one of its constraints has been removed"):
+        restore(env, held)
+    assert (env.x, env.grip) == (0, None)
+
+
+@pytest.mark.parametrize("grips_at", [1, 8], ids=["in the first check", "only in the search"])
+def test_a_search_that_meets_a_lost_constraint_goes_on_by_replay(grips_at):
+    with pytest.warns(UserWarning, match="goes back by replay.*constraints"):
+        assert practised(drive(backtracking(Suction(grips_at)), 1600, lambda _: 1))
+    with pytest.warns(UserWarning, match="goes back by replay.*constraints"):
+        assert len(find_route(Suction(grips_at))) == 12

@@ -222,3 +222,14 @@ def test_a_way_that_the_seed_does_not_decide_is_practised_but_not_stored(tmp_pat
     with pytest.warns(UserWarning, match="cannot write.*same seed and actions"):
         assert practised(idle(BacktrackWrapper(TimeLimit(Shuffled(16), 40), store=tmp_path)))
     assert not load_routes(tmp_path)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("code", [errno.ENOLCK, errno.EOPNOTSUPP])
+def test_a_folder_without_locks_keeps_routes(code, tmp_path, monkeypatch):
+    def refuse(*_):
+        raise OSError(code, os.strerror(code))
+
+    monkeypatch.setattr("fcntl.flock", refuse)
+    drive(BacktrackWrapper(TimeLimit(Lock(16), 40), store=tmp_path), 600)
+    assert [list(route.actions) for route in load_routes(tmp_path)] == [opening(16)]

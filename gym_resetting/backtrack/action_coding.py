@@ -13,8 +13,8 @@ _KINDS = "biufcSU"  # Of NumPy: never objects, which would need pickle.
 # One match for each value that a JSON parser would build. What the encoder writes around a value
 # is part of its match, so that a file within the limits is counted as the encoder counted it.
 _JSON_VALUE = re.compile(
-    r"""(\["(?:array|scalar|rows)","[^"\\]{0,16}",\[(?:\d+,?){0,4}+\],\d+\])
-    | \["(?:tuple|list|dict|graph)" | \{"seed":\d+,"options": | "actions":
+    r"""(?:"actions":)? (\["(?:array|scalar|rows)","[^"\\]{0,16}",\[(?:\d+,?){0,8}+\],\d+\])
+    | (?:"actions":)? \["(?:tuple|list|dict|graph)" | \{"seed":\d+,"options":
     | "(?:[^"\\]++|\\.)*+"?+ | [\[{] | [^\s,:\[\]{}"]++""",
     re.VERBOSE | re.DOTALL,
 )
@@ -26,11 +26,11 @@ class TooLarge(Exception):
 
 def check_size_of(text: str) -> None:
     """Refuse a text with too many values before it is parsed, since each takes far more memory."""
-    # Each route, and each pair in a dict, adds one list or object to the values that it holds.
-    room = 1.5 * MOST_VALUES + 10
-    for value in _JSON_VALUE.finditer(text) if len(text) > room else ():
-        room -= 1.5 if value.lastindex else 1
-        if room < 0:
+    # Each route, and each pair in a dict, adds one object or list to the two values that it holds.
+    room, arrays = 1.5 * MOST_VALUES + 10, 0
+    for count, value in enumerate(_JSON_VALUE.finditer(text) if len(text) > room else ()):
+        arrays += bool(value.lastindex)
+        if count > room or arrays > MOST_VALUES:
             raise _too_many_values()
 
 

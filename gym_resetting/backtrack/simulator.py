@@ -149,6 +149,7 @@ class Simulator:
             self._place, self.is_exact = None, False
 
     def start_here(self, observation: Any, info: dict[str, Any]) -> Waypoint:
+        self.keeper.walker.lookaheads.renew()  # Before any snapshot holds the bare iterator.
         self._place, self._actions, self._depth = None, [], 0
         self.watch.begin()
         return self.here(

@@ -62,7 +62,7 @@ def _of_value(value: Any) -> Streams:
         return frozenset({"numpy"}) if is_numpys else _of_package(value.__name__, ALL_STREAMS)
     if issubclass(kind, (random.Random, np.random.RandomState)):
         return _GLOBAL_GENERATORS.get(id(value), _NONE)
-    if kind in (types.MethodType, types.BuiltinFunctionType) or "cython" in kind.__name__:
+    if kind is types.MethodType or _is_compiled(kind):
         return _of_method(value)
     return _of_code(kind)
 
@@ -116,7 +116,12 @@ def _code_in(value: Any) -> Any:
         return None if isinstance(value.__self__, random.Random) else type(value.__self__)
     if issubclass(kind, functools.partial):
         return _code_in(value.func)
-    return None if (kind.__module__ or "").partition(".")[0] in _PACKAGES else kind
+    has_rule = _is_compiled(kind) or (kind.__module__ or "").partition(".")[0] in _PACKAGES
+    return None if has_rule else kind
+
+
+def _is_compiled(kind: type) -> bool:
+    return kind is types.BuiltinFunctionType or "cython_function" in kind.__name__
 
 
 def _is_foreign(value: Any, package: str) -> bool:

@@ -21,11 +21,11 @@ def vector_env_hazards() -> Iterator[str]:
     """What the Gymnasium vector env that is calling may get wrong about `backtrack`'s restarts."""
     if has_dummy_steps():
         yield (
-            "this vector env resets in NEXT_STEP mode, as CleanRL's PPO has it. Such a loop learns "
-            "from the dummy step after each truncation, and does not bootstrap there, so under "
-            "backtrack it can learn less than alone. Pass autoreset_mode=SAME_STEP and bootstrap "
-            "from info['final_obs'], as examples/ppo_single_file.py does. A learner that skips "
-            "dummy steps and bootstraps needs no change."
+            "this vector env resets in NEXT_STEP mode, as in CleanRL's PPO, which takes each "
+            "truncation for an ending (done = terminated or truncated). backtrack truncates very "
+            "often, and such a learner can fail altogether. Bootstrap at a truncation, and pass "
+            "autoreset_mode=SAME_STEP, as examples/ppo_single_file.py does. A learner that "
+            "bootstraps there and skips the dummy steps needs no change."
         )
     if any(type(each).__name__ == "RecordEpisodeStatistics" for each in calling_vector_envs()):
         yield (
