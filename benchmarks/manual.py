@@ -17,6 +17,7 @@ _NOTES = {
     "pick-place": "with a guide",
 }
 _FREQUENT_REWARDS = ("DoorKey-5x5", "FourRooms", "PointMaze")
+_SOLVED_BY_LUCK = ("ObstructedMaze-2Dlh",)  # Its success levels off below the target.
 _CLAIMS = {
     "GridWorld": ["gridworld"],
     "sharp resetting": ["sharp"],
@@ -190,13 +191,19 @@ def _phrases():
     summary = {(row["sweep"], _rate(row["protocol"])): row for row in read("paper/summary")}
     grid = summary["gridworld-120-epsilon-1", "0.001"]
     car = summary["mountaincar-extended-sparse-quick", "0.001"]
+    cliff = summary["windycliff-gamma-0.99", "0.001"]
+    yield "README.md", f"gain is {_speedup(cliff).value:.2f} times ({int(cliff['seeds']):,} seeds)"
     search = f"only {float(grid['fpt_speedup']):.2f} times as fast"
     yield "README.md", f"learns {_speedup(grid).value:.1f} times as fast"
     yield "README.md", f"{search} ({int(grid['seeds']):,} seeds)"
     yield "README.md", f"{_speedup(car).value:.2f} times ({car['seeds']} seeds)"
 
     by_ppo = {task: rows for task, rows in _hard_tasks().items() if "SAC" not in task}
-    solved = [rows for rows in by_ppo.values() if rows["backtrack"]["median_steps"].isdigit()]
+    solved = [
+        rows
+        for task, rows in by_ppo.items()
+        if rows["backtrack"]["median_steps"].isdigit() and task not in _SOLVED_BY_LUCK
+    ]
     medians = [int(rows["backtrack"]["median_steps"]) for rows in solved]
     only = sum(rows["none"]["solved"].startswith("0") for rows in solved)
     yield "README.md", f"solves {len(solved)} of our {len(by_ppo)} hard"

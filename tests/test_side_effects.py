@@ -180,4 +180,4 @@ def test_another_thread_gets_no_number_twice():
         drive(BacktrackWrapper(gym.wrappers.TimeLimit(Lock(16), 40), cell=cell), 600)
     with another_thread_drawing() as (cell, _):
         for _ in range(2):
-            find_route(Lock(16), cell=cell, guide=lambda x: 0)
+            find_route(Lock(16), cell=cell)

@@ -6,7 +6,6 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from gym_resetting.snapshots.global_streams import streams_used_by
 from gym_resetting.spaces.randomness import GlobalStreams
 from gym_resetting.spaces.shapes import fits_actions
 from gym_resetting.spaces.values import copied
@@ -29,7 +28,7 @@ class Adviser:
 
     def __init__(self, guide: Guide, space: gym.Space, rng: np.random.Generator) -> None:
         self._guide, self._space = guide, space
-        self._streams = GlobalStreams(int(rng.integers(2**31)), streams=streams_used_by([guide]))
+        self._streams = GlobalStreams(int(rng.integers(2**31)))
 
     def ask(self, observation: Any) -> Any:
         """None if the guide has no suggestion."""

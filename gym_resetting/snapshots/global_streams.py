@@ -24,7 +24,8 @@ _NONE: Streams = frozenset()
 # Packages whose code is not followed, with the streams that it may use.
 _PACKAGES: dict[str, Streams] = {
     **dict.fromkeys(sys.stdlib_module_names, _NONE),
-    **dict.fromkeys(("numpy", "gymnasium", "gym_resetting", "ale_py", "mujoco"), _NONE),
+    **dict.fromkeys(("numpy", "gymnasium", "gymnasium_robotics", "gym_resetting"), _NONE),
+    **dict.fromkeys(("ale_py", "mujoco"), _NONE),
     **dict.fromkeys(("pybullet", "pybullet_utils", "Box2D", "pymunk", "shapely"), _NONE),
     **dict.fromkeys(("pygame", "matplotlib", "PIL", "cv2", "imageio", "tqdm"), _NONE),
     **dict.fromkeys(("scipy", "pandas"), frozenset({"numpy"})),
@@ -35,7 +36,6 @@ _GLOBAL_GENERATORS = {
     id(vars(random)["_inst"]): frozenset({"random"}),
     id(np.random.mtrand._rand): frozenset({"numpy"}),
 }
-_NAMES_A_DRAW = ("rvs", "sample")  # As in SciPy's distributions and pandas's tables.
 _LOADS_A_NAME = ("LOAD_GLOBAL", "LOAD_NAME", "LOAD_DEREF")
 
 
@@ -81,21 +81,20 @@ def _of_package(module: str, otherwise: Streams) -> Streams:
     return _PACKAGES.get(module.partition(".")[0], otherwise)
 
 
-@functools.lru_cache(maxsize=4096)
+@functools.lru_cache(maxsize=512)
 def _of_code(root: Any) -> Streams:
     """Of a class or a function, and of all the code that it names."""
     used, seen, queue = _NONE, {id(root)}, [root]
     for item in queue:
         if (package := (item.__module__ or "").partition(".")[0]) in _PACKAGES:
-            # A class such as `random.Random` or a pandas table draws nothing by being there.
-            is_passive = isinstance(item, type) and package != "torch"
-            used |= _NONE if is_passive else _PACKAGES[package]
+            has_own_stream = isinstance(item, type) and package == "random"
+            used |= _NONE if has_own_stream else _PACKAGES[package]
             continue
         if isinstance(item, type):
             named = [*item.__bases__, *map(code.unwrapped, vars(item).values())]
         else:
             named = [*_values_named(item), *(item.__defaults__ or ())]
-            used |= _by_names(item.__code__)
+            used |= _by_imports(item.__code__)
         for value in named:
             if _is_foreign(value, package):
                 return ALL_STREAMS
@@ -133,15 +132,13 @@ def _is_foreign(value: Any, package: str) -> bool:
     )
 
 
-def _by_names(compiled: types.CodeType) -> Streams:
-    """Of what cannot be looked up: an import inside a function, and a method of an argument."""
+def _by_imports(compiled: types.CodeType) -> Streams:
+    """Of the modules that a function imports when it runs, whose use cannot be looked up."""
     used = _NONE
     for each in _instructions(compiled):
         if each.opname == "IMPORT_NAME":
             is_numpys = each.argval.partition(".")[0] == "numpy"
             used |= {"numpy"} if is_numpys else _of_package(each.argval, ALL_STREAMS)
-        elif each.opname in ("LOAD_ATTR", "LOAD_METHOD") and each.argval in _NAMES_A_DRAW:
-            used |= {"numpy"} if each.argval == "rvs" or "pandas" in sys.modules else _NONE
     return used
 
 

@@ -110,8 +110,7 @@ class Layer(parts.Attributes):
     def write(cls, holder: Any, contents: Any) -> None:
         own = parts.attributes_of(holder)
         kept = {name: own[name] for name in _of_the_present(own)}
-        super().write(holder, contents)
-        own.update(kept)
+        super().write(holder, contents | kept if kept else contents)
 
     @classmethod
     def children(cls, contents: Any) -> Iterable[Any]:

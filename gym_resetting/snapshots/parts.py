@@ -194,8 +194,10 @@ class Dict(Tuple):
 
     @classmethod
     def write(cls, holder: Any, contents: Any) -> None:
-        cls.base.clear(holder)
-        cls.base.update(holder, contents)
+        try:
+            cls.base.clear(holder)
+        finally:  # Not even an interrupt may leave it empty.
+            cls.base.update(holder, contents)
 
     @classmethod
     def items(cls, contents: Any) -> Iterable[tuple[Any, Any]]:
@@ -239,8 +241,10 @@ class Attributes(Dict):
     @classmethod
     def write(cls, holder: Any, contents: Any) -> None:
         own = attributes_of(holder)
-        dict.clear(own)
-        dict.update(own, contents)
+        try:
+            dict.clear(own)
+        finally:
+            dict.update(own, contents)
 
     @classmethod
     def children(cls, contents: Any) -> Iterable[Any]:

@@ -33,7 +33,7 @@ from gym_resetting.spaces.shapes import has_shape_of
 from gym_resetting.spaces.values import SCALARS, bytes_in, copied, same_values
 from gym_resetting.stack.catalogue import CHECKERS, Does, does, listed_name, package_of
 from gym_resetting.stack.layers import is_all_known, layers, layers_named, layers_that
-from gym_resetting.stack.patching import Tap, overridden
+from gym_resetting.stack.patching import Tap, leaving_as_found, overridden
 
 HOW_TO_ADD = "Give the env, or a wrapper around it, the methods save_state() and load_state(state)"
 OR_DO_WITHOUT = "or use a protocol that needs no snapshots, such as 'auto'"
@@ -44,6 +44,7 @@ _TOLD_APART = (
     np.random.RandomState,
     Lookahead,
 )
+_STOOD_IN_FOR = ("step", "reset", "render_mode", "_update_running_mean")
 _STACKS: dict[int, dict[Any, Any]] = {}
 
 
@@ -254,7 +255,7 @@ class Stack:
     @contextlib.contextmanager
     def off_the_record(self, without: tuple[str, ...] = ()) -> Iterator[None]:
         """Step past the monitors, recorders and any wrappers named, with statistics frozen."""
-        with contextlib.ExitStack() as stack:
+        with leaving_as_found(self.layers, _STOOD_IN_FOR), contextlib.ExitStack() as stack:
             for layer in self.layers[1:]:
                 name, kind = listed_name(layer), does(layer)
                 if name == "NormalizeObservation":

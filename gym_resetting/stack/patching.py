@@ -1,26 +1,46 @@
 """Standing in for one object's attributes or methods, for a moment."""
 
 import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 _MISSING = object()
 
 
+class overridden:
+    """Gives one object other attributes or methods, for the length of a `with` block.
+
+    It is no generator, which an interrupt could leave to be finished at some later time.
+    """
+
+    def __init__(self, layer: Any, **attributes: Any) -> None:
+        self._own, self._attributes = vars(layer), attributes
+
+    def __enter__(self) -> None:
+        self._before = {name: self._own.get(name, _MISSING) for name in self._attributes}
+        self._own.update(self._attributes)
+
+    def __exit__(self, *_: Any) -> None:
+        _put_back(self._own, self._before)
+
+
 @contextlib.contextmanager
-def overridden(layer: Any, **attributes: Any) -> Iterator[None]:
-    """Give one object other attributes or methods, for the length of the block."""
-    own = vars(layer)
-    before = {name: own.get(name, _MISSING) for name in attributes}
+def leaving_as_found(layers: Iterable[Any], names: Iterable[str]) -> Iterator[None]:
+    """A second guard for these attributes, since an interrupt may cut short the first."""
+    found = [(own, {name: own.get(name, _MISSING) for name in names}) for own in map(vars, layers)]
     try:
-        own.update(attributes)
         yield
     finally:
-        for name, value in before.items():
-            if value is _MISSING:
-                own.pop(name, None)
-            else:
-                own[name] = value
+        for own, before in found:
+            _put_back(own, before)
+
+
+def _put_back(own: dict[str, Any], before: dict[str, Any]) -> None:
+    for name, value in before.items():
+        if value is _MISSING:
+            own.pop(name, None)
+        else:
+            own[name] = value
 
 
 class Tap:
