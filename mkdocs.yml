@@ -5,23 +5,24 @@ theme:
   highlightjs: false
 nav:
   - Start here: index.md
-  - Tutorial: tutorial.md
-  - Recipes: recipes.md
-  - Guides:
-      - Hard tasks, with backtrack: backtrack.md
-      - Routes: routes.md
-      - Choosing a protocol: protocols.md
-      - Wrappers: wrappers.md
-      - Other people's envs: other-envs.md
-      - Snapshots: snapshots.md
-      - Stable-Baselines3: sb3.md
-      - Sweeps: sweeps.md
-      - Analysis: analysis.md
+  - Resetting:
       - The paper's envs: envs.md
+      - Wrappers: wrappers.md
+      - Choosing a protocol: protocols.md
+      - Stable-Baselines3: sb3.md
+      - Analysis: analysis.md
+      - Sweeps: sweeps.md
+      - Other people's envs: other-envs.md
+  - Hard tasks:
+      - Backtrack: backtrack.md
+      - Tutorial: tutorial.md
+      - Recipes: recipes.md
+      - Routes: routes.md
+      - Snapshots: snapshots.md
   - Results:
-      - Backtrack: backtrack-results.md
       - Tabular: tabular-results.md
       - MountainCar: mountaincar-results.md
+      - Backtrack: backtrack-results.md
       - Speed: benchmarks.md
   - API: api.md
   - Map of the code: contributing.md

@@ -31,7 +31,7 @@ if TYPE_CHECKING:
     from gym_resetting.learners.q_learner import QLearner
     from gym_resetting.sweeps.execution import SweepError
 
-__version__ = "0.3.0"
+__version__ = "0.3.1"
 __all__ = [
     "Backtrack",
     "BacktrackStatus",

@@ -53,6 +53,13 @@ def test_ppo_backtrack(capsys):
     assert len((ROOT / "examples" / "ppo_backtrack.py").read_text().splitlines()) < 30
 
 
+@pytest.mark.filterwarnings("error")
+def test_ppo_single_file():
+    script = runpy.run_path(str(ROOT / "examples" / "ppo_single_file.py"))
+    args = script["Args"](total_timesteps=30_000, learning_rate=2e-3)
+    assert script["wins"](args, script["train"](args)) >= 16
+
+
 def test_ppo_demonstrations(capsys):
     path = str(ROOT / "examples" / "ppo_demonstrations.py")
     keypad, wrapper = (example := runpy.run_path(path))["Keypad"], example["BacktrackWrapper"]
@@ -124,7 +131,7 @@ def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch):
     if page.name == "README.md":  # Its program trains for minutes.
         learn = PPO.learn
         monkeypatch.setattr(PPO, "learn", lambda model, _, callback: learn(model, 1, callback))
-    for block in blocks(page, "python"):
+    for block in blocks(page, "python")[page.name == "README.md" :]:  # That one has its own test.
         for package in re.findall("minari|metaworld|gymnasium_robotics", block):
             pytest.importorskip(package)
         if file := re.match(r"# (\w+\.py)\n", block):
@@ -133,6 +140,16 @@ def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch):
         exec(compile(block, str(page), "exec"), namespace)
     assert "gym_resetting" in str(blocks(page, "python"))
     assert page.name != "tutorial.md" or (namespace["won"] and Path("win.gif").exists())
+
+
+def test_the_readme_shows_what_its_first_program_prints(capsys):
+    exec(blocks(ROOT / "README.md", "python")[0], {})
+    assert capsys.readouterr().out == blocks(ROOT / "README.md", "text")[0]
+
+
+def test_every_example_is_listed():
+    listed = re.findall(r"\]\((.*)\)", (ROOT / "examples" / "README.md").read_text())
+    assert sorted(listed) == sorted(path.name for path in ROOT.glob("examples/*.[py][ym]*"))
 
 
 def test_the_vector_snippet_takes_dict_observations_too():

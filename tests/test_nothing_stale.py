@@ -209,3 +209,11 @@ def test_a_loaded_agent_takes_up_its_schedule(tmp_path):
 
     QLearner(make()).learn(200).save(tmp_path / "agent.npz")
     assert QLearner.load(tmp_path / "agent.npz", make()).learn(200).tally.resets == 100
+
+
+def test_a_batch_that_would_unpack_to_more_than_its_sweep_holds_is_not_read():
+    store = Store(None, "f", checkpoints=10)
+    store.add("none", range(1), pack("f", "none", range(1), Curves.blank(1, 10)))
+    store.add("none", range(1, 2), pack("f", "none", range(1, 2), Curves.blank(1, 100_000)))
+    assert [seeds.tolist() for seeds, _ in store.batches("none")] == [[0]]
+    assert [path.name for path in store.damaged] == ["1-1.npz"]

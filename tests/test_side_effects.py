@@ -94,6 +94,17 @@ def test_a_count_of_real_use_counts_the_wrappers_steps_too(name):
     assert practised(seen) and service.count[name] == len(bill) > 2600
 
 
+def test_a_count_of_real_use_goes_on_under_replay_too():
+    service, hidden = Service(bill := [], "calls"), [0]
+
+    class OutOfSight(Paid):
+        x = property(lambda _: hidden[0], lambda _, x: hidden.__setitem__(0, x))
+
+    with pytest.warns(UserWarning, match="real use|by replay") as told:
+        seen = drive(backtracking(OutOfSight(service)), 700, lambda _: 1)
+    assert len(told) == 2 and practised(seen) and service.count["calls"] == len(bill)
+
+
 def test_any_other_count_that_is_put_back_is_named():
     service = Service([], "n")
     with pytest.warns(UserWarning, match=r"service.count\['n'\] counts on across resets"):

@@ -66,6 +66,7 @@ def find_route(
     """Search one level for a way to success, shorten it, and check that it replays.
 
     If there is none it returns None, and the logger `gym_resetting` says how far it got, and why.
+    The search really steps the env, with any side effects that a step has.
 
     Args:
         env: An env, its name or a function that makes it. Reset the env before you use it again.
@@ -146,7 +147,7 @@ class _Hunt:
         self._limit = time_limit(simulator.keeper.stack.env) or math.inf
         for attempt in itertools.count():
             before = simulator.steps
-            simulator.keeper.check_if_due()
+            simulator.keeper.leave_faulty_way()
             if simulator.keeper.way is None:
                 return
             with simulator.detour(exact=True):

@@ -19,6 +19,7 @@ import numpy as np
 from gym_resetting.snapshots import code
 from gym_resetting.snapshots.lookahead import Lookahead
 from gym_resetting.spaces.randomness import ALL_STREAMS, Streams
+from gym_resetting.stack.catalogue import package_of
 
 _NONE: Streams = frozenset()
 # Packages whose code is not followed, with the streams that it may use.
@@ -41,95 +42,75 @@ _LOADS_A_NAME = ("LOAD_GLOBAL", "LOAD_NAME", "LOAD_DEREF")
 
 def streams_used_by(values: Iterable[Any]) -> Streams:
     """For objects, functions and modules, such as all that an env holds."""
-    used = _NONE
-    for value in values:
-        used |= _of_value(value)
+    used, queue = _NONE, list(values)
+    for value in queue:
+        if _is_code(value):
+            used |= _of_code(value)
+        else:
+            streams, behind = _of_object(value)
+            used |= streams
+            queue += behind
     return used
 
 
-def _of_value(value: Any) -> Streams:
+def _is_code(value: Any) -> bool:
+    return issubclass(type(value), (types.FunctionType, type))
+
+
+def _of_object(value: Any) -> tuple[Streams, list[Any]]:
+    """The streams that it stands for itself, and what else has to be looked at."""
     kind: Any = type(value)
-    if kind is types.FunctionType or issubclass(kind, type):
-        return _of_code(value)
     if issubclass(kind, functools.partial):
-        return streams_used_by([value.func, *value.args, *value.keywords.values()])
-    if kind is types.GeneratorType:  # It is running code that cannot be looked into.
-        return ALL_STREAMS
+        return _NONE, [value.func, *value.args, *value.keywords.values()]
     if kind is Lookahead:
-        return _of_value(value.source)
+        return _NONE, [value.source]
+    if kind is types.GeneratorType:  # It is running code that cannot be looked into.
+        return ALL_STREAMS, []
     if issubclass(kind, types.ModuleType):
-        is_numpys = value.__name__.startswith("numpy.random")
-        return frozenset({"numpy"}) if is_numpys else _of_package(value.__name__, ALL_STREAMS)
+        return _of_module(value.__name__, ALL_STREAMS), []
     if issubclass(kind, (random.Random, np.random.RandomState)):
-        return _GLOBAL_GENERATORS.get(id(value), _NONE)
-    if kind is types.MethodType or _is_compiled(kind):
-        return _of_method(value)
-    return _of_code(kind)
+        return _GLOBAL_GENERATORS.get(id(value), _NONE), []
+    if kind in (types.MethodType, types.BuiltinFunctionType) or "cython_function" in kind.__name__:
+        owner = getattr(value, "__self__", None)
+        if owner is not None and not isinstance(owner, types.ModuleType):
+            return _NONE, [owner]
+        is_harmless = value is np.random.default_rng
+        return _NONE if is_harmless else _of_module(value.__module__ or "", _NONE), []
+    return _NONE, [kind]
 
 
-def _of_method(method: Any) -> Streams:
-    owner = getattr(method, "__self__", None)
-    if owner is not None and not isinstance(owner, types.ModuleType):
-        return _of_value(owner)
-    module = getattr(method, "__module__", None) or ""
+def _of_module(module: str, otherwise: Streams) -> Streams:
     if module.startswith("numpy.random"):
-        return _NONE if method.__name__ == "default_rng" else frozenset({"numpy"})
-    return _of_package(module, _NONE)
-
-
-def _of_package(module: str, otherwise: Streams) -> Streams:
+        return frozenset({"numpy"})
     return _PACKAGES.get(module.partition(".")[0], otherwise)
 
 
 @functools.lru_cache(maxsize=512)
 def _of_code(root: Any) -> Streams:
     """Of a class or a function, and of all the code that it names."""
-    used, seen, queue = _NONE, {id(root)}, [root]
-    for item in queue:
-        if (package := (item.__module__ or "").partition(".")[0]) in _PACKAGES:
-            has_own_stream = isinstance(item, type) and package == "random"
-            used |= _NONE if has_own_stream else _PACKAGES[package]
+    used, seen = _NONE, set[int]()
+    queue: list[tuple[Any, str | None]] = [(root, None)]  # Each with the package that names it.
+    for value, named_by in queue:
+        if id(value) in seen:
             continue
-        if isinstance(item, type):
-            named = [*item.__bases__, *map(code.unwrapped, vars(item).values())]
+        seen.add(id(value))
+        if not _is_code(value):
+            streams, behind = _of_object(value)
+            used |= streams
+            queue += [(each, named_by) for each in behind]
+        elif (package := package_of(value)) in _PACKAGES:
+            has_own_stream = isinstance(value, type) and package == "random"
+            used |= _NONE if has_own_stream else _PACKAGES[package]
+        elif named_by not in (None, package) and code.is_installed(value):
+            return ALL_STREAMS  # Another installed package is too much to read.
+        elif isinstance(value, type):
+            queue += [(parent, None) for parent in value.__bases__]
+            queue += [(code.unwrapped(each) or each, package) for each in vars(value).values()]
         else:
-            named = [*_values_named(item), *(item.__defaults__ or ())]
-            used |= _by_imports(item.__code__)
-        for value in named:
-            if _is_foreign(value, package):
-                return ALL_STREAMS
-            if inner := _code_in(value):
-                queue += [inner] * (id(inner) not in seen)
-                seen.add(id(inner))
-            else:
-                used |= _of_value(value)
+            used |= _by_imports(value.__code__)
+            named = [*_values_named(value), *(value.__defaults__ or ())]
+            queue += [(each, package) for each in named]
     return used
-
-
-def _code_in(value: Any) -> Any:
-    """The Python function or class behind a value, unless the value has a rule of its own."""
-    kind: Any = type(value)
-    if kind is types.FunctionType or issubclass(kind, type):
-        return value
-    if kind is types.MethodType and type(value.__func__) is types.FunctionType:
-        return None if isinstance(value.__self__, random.Random) else type(value.__self__)
-    if issubclass(kind, functools.partial):
-        return _code_in(value.func)
-    has_rule = _is_compiled(kind) or (kind.__module__ or "").partition(".")[0] in _PACKAGES
-    return None if has_rule else kind
-
-
-def _is_compiled(kind: type) -> bool:
-    return kind is types.BuiltinFunctionType or "cython_function" in kind.__name__
-
-
-def _is_foreign(value: Any, package: str) -> bool:
-    """Whether it is code of another installed package, which is too much to read."""
-    inner = _code_in(value)
-    theirs = inner and (inner.__module__ or "").partition(".")[0]
-    return bool(
-        theirs and theirs != package and theirs not in _PACKAGES and code.is_installed(inner)
-    )
 
 
 def _by_imports(compiled: types.CodeType) -> Streams:
@@ -138,7 +119,7 @@ def _by_imports(compiled: types.CodeType) -> Streams:
     for each in _instructions(compiled):
         if each.opname == "IMPORT_NAME":
             is_numpys = each.argval.partition(".")[0] == "numpy"
-            used |= {"numpy"} if is_numpys else _of_package(each.argval, ALL_STREAMS)
+            used |= {"numpy"} if is_numpys else _of_module(each.argval, ALL_STREAMS)
     return used
 
 
@@ -153,7 +134,7 @@ def _values_named(function: types.FunctionType) -> Iterator[Any]:
     value = None
     for each in _instructions(function.__code__):
         if each.opname in ("LOAD_ATTR", "LOAD_METHOD") and isinstance(value, types.ModuleType):
-            value = getattr(value, each.argval, None)
+            value = vars(value).get(each.argval, value)  # `getattr` might import something.
         elif each.opname != "EXTENDED_ARG":
             yield value
             value = outside.get(each.argval) if each.opname in _LOADS_A_NAME else None

@@ -117,8 +117,7 @@ class Keeper:
         """Call between two segments, where a failed check spoils nothing."""
         if isinstance(self.way, ByReplay) and self.way.misses >= _MOST_MISSES:
             self._give_up(f"replays of {self._name} have stopped leading to the same states")
-        if self.way is not None and self.way.fault and (refusal := self._fall_back(self.way.fault)):
-            self._give_up(refusal)
+        self.leave_faulty_way()
         if (start := self._sample) is not None:
             self._sample, self._checked_at = None, self._learners_steps
             self._later_checks += 1
@@ -126,6 +125,11 @@ class Keeper:
             self._check_again(
                 start, self._actions(_LATER_STEPS), self._later_checks.bit_count() == 1
             )
+
+    def leave_faulty_way(self) -> None:
+        """After a restore has failed, go back by replay or not at all."""
+        if self.way is not None and self.way.fault and (refusal := self._fall_back(self.way.fault)):
+            self._give_up(refusal)
 
     def check_along(self, level: Place, mask: Mask, actions: list[Any]) -> None:
         """Check a way to success, which passes the events that random steps never reach."""
@@ -210,6 +214,7 @@ class Keeper:
         way: ByReplay | None = ByReplay(self.walker, self.run)
         if not (self._may_replay and way):
             return refusal
+        rewound = self.walker.steps
         first, second, inexact = way.check(_FIRST_STEPS, self._rng)
         if inexact and self.stack.global_streams != ALL_STREAMS:  # Hidden code may draw from any.
             self.stack.global_streams = ALL_STREAMS
@@ -221,6 +226,7 @@ class Keeper:
         survey = Survey(first)
         ends = [walk[-1].steps[-1].saved.journal for walk in (first, second) if walk]
         self._adopt(way, survey, survey.among_changed(*ends) if ends else [])
+        keep_usage_counts(self.stack, self.run, survey, rewound)
         message = (
             "backtrack goes back by replay: a seeded reset and the same actions, which count as "
             f"search steps. {refusal}. To make going back free: {HOW_TO_ADD}."

@@ -46,11 +46,13 @@ def snapshot(env: gym.Env, observation: Any = None) -> Snapshot:
 def restore(env: gym.Env, saved: Snapshot, rng: bool = False) -> Any:
     """Put an env back into a saved state, and return the observation there.
 
+    To work that out it may step and reset the env, unless `snapshot` was given the observation.
+
     Args:
         env: The env that the snapshot was taken of. It may have been stepped or reset since.
         saved: What `snapshot` returned. It can be restored any number of times.
-        rng: If true, random streams go back too, so the same actions replay the same steps. For an
-            env or wrapper of your own that includes the global streams, which it may draw from.
+        rng: If true, random streams go back too, so the same actions replay the same steps. That
+            includes the global streams that the env's code names, and no others.
     """
     stack = _stack_of(env)
     if not isinstance(saved, Snapshot):

@@ -116,6 +116,8 @@ class RunState:
     def never_rewind(self, path: Path, missed: float) -> None:
         """Let a count go on through the wrapper's own steps too, and add what it has missed."""
         (part, key), holder = path[-1], self._live(path[:-1])
+        if path in self._counting_on:
+            return
         self._counting_on.add(path)
         if key is Whole:
             self._stack.usage_logs.append(holder)

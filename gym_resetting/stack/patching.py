@@ -27,7 +27,8 @@ class overridden:
 @contextlib.contextmanager
 def leaving_as_found(layers: Iterable[Any], names: Iterable[str]) -> Iterator[None]:
     """A second guard for these attributes, since an interrupt may cut short the first."""
-    found = [(own, {name: own.get(name, _MISSING) for name in names}) for own in map(vars, layers)]
+    owns = [vars(layer) for layer in layers]
+    found = [(own, {name: own.get(name, _MISSING) for name in names}) for own in owns]
     try:
         yield
     finally:

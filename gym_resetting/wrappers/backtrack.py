@@ -20,6 +20,7 @@ class BacktrackWrapper(ResetWrapper):
     """Finds a way to success, and restarts the learner along it, ever farther from its end.
 
     It is `ResetWrapper(env, "backtrack", mode="truncate")`, with more that you can tell it.
+    Its search really steps the env, with any side effects that a step has.
 
     Args:
         env: Any Gymnasium env that can be snapshotted or replayed.

@@ -137,7 +137,10 @@ class ResetWrapper(gym.Wrapper, RecordConstructorArgs, LearnerHooks):
             layer._director.paused = paused
 
     def resume_from(self, step: int) -> None:
-        """Tell a schedule that this run has already taken `step` steps. Call after `reset`."""
+        """Say that this run has already taken `step` steps. Call after `reset`.
+
+        A schedule goes on from there, and `backtrack` keeps the routes that a new seed would drop.
+        """
         self._ledger.skip_to(_checks.integer("step", step, 0))
 
 
