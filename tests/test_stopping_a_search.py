@@ -64,8 +64,10 @@ def seeds_in(name):
 
 
 def is_running(process):
-    state = subprocess.run(["ps", "-o", "stat=", "-p", process], capture_output=True, text=True)
-    return state.stdout.strip()[:1] not in ("", "Z")
+    try:  # An orphan that has ended may stay listed, as a zombie.
+        return Path("/proc", process, "stat").read_text().rpartition(") ")[2][0] != "Z"
+    except OSError:
+        return False
 
 
 @pytest.mark.parametrize(
