@@ -1,6 +1,7 @@
 """What monitors, tests and counts of steps report under `backtrack`."""
 
 import copy
+import importlib.util
 import io
 import re
 import subprocess
@@ -104,7 +105,8 @@ def test_a_monitor_of_the_whole_vector_env_gets_a_warning():
 
 
 def test_rl_zoo_enjoys_the_task_and_not_the_practice(tmp_path):
-    pytest.importorskip("rl_zoo3")
+    if importlib.util.find_spec("rl_zoo3") is None:  # Importing it would patch Gymnasium.
+        pytest.skip("needs rl_zoo3")
     from stable_baselines3 import PPO
 
     run = tmp_path / "ppo" / "MountainCar-v0_1"

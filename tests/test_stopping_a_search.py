@@ -54,8 +54,10 @@ def stopped(by, arguments, when, whole_group=False):
         start_new_session=True,
         preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     )
-    wait_until(lambda: Path("stuck").exists() and when(), child)
-    (os.killpg if whole_group else os.kill)(child.pid, by)
+    try:
+        wait_until(lambda: Path("stuck").exists() and when(), child)
+    finally:
+        (os.killpg if whole_group else os.kill)(child.pid, by)
     return child.wait()
 
 

@@ -1,13 +1,12 @@
 """The file of `search --out`, written as levels finish so that no stop loses a route."""
 
 import itertools
-import time
 from pathlib import Path
 
 from gym_resetting.backtrack.files import RoutesFile, read_file, write_file
 from gym_resetting.backtrack.route import Route
 
-_PAUSE_PER_SECOND_WRITTEN = 10
+_GROWTH = 1.01
 
 
 class RoutesOutput:
@@ -19,7 +18,7 @@ class RoutesOutput:
 
     def __init__(self, path: Path | None, env: str) -> None:
         self._path = self._interim = path
-        self._env, self._next_write = env, 0.0
+        self._env, self._written = env, 0
         self._earlier: list[Route] = []
         if path is not None and path.exists() and path.stat().st_size:
             file = read_file(path)
@@ -29,10 +28,9 @@ class RoutesOutput:
                 names = (path.with_stem(f"{path.stem}-unfinished-{n}") for n in itertools.count(1))
                 self._interim = next(name for name in names if not name.exists())
 
-    @property
-    def is_due(self) -> bool:
-        """Whether to write again now. With very many levels, writing must not take over."""
-        return time.monotonic() >= self._next_write
+    def is_due(self, routes: int) -> bool:
+        """Past 100 routes it waits for 1% more, or writing would take most of the time."""
+        return routes > self._written and routes >= _GROWTH * self._written
 
     def write(self, routes: list[Route], is_complete: bool) -> Path | None:
         """Returns the file that now holds these routes, if there are any."""
@@ -43,7 +41,6 @@ class RoutesOutput:
             if self._interim != self._path:
                 self._interim.unlink(missing_ok=True)
             return self._path
-        began = time.monotonic()
         write_file(self._interim, RoutesFile([*dict.fromkeys(self._earlier + routes)], self._env))
-        self._next_write = began + _PAUSE_PER_SECOND_WRITTEN * (time.monotonic() - began)
+        self._written = len(routes)
         return self._interim

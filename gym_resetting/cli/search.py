@@ -35,14 +35,15 @@ def run_search(
     report, interrupt = SearchReport(checked_success(success), out), None
     with contextlib.redirect_stdout(sys.stderr):  # The env may print, and stdout may be JSON.
         factory = factory_for(env, env_kwargs, wrappers)
-        output, is_complete = RoutesOutput(out, factory.description["name"]), False
+        output, is_complete, found = RoutesOutput(out, factory.description["name"]), False, 0
         try:
             with contextlib.closing(
                 search_levels(factory, success=report.success, **sizes)
             ) as findings:
                 for finding in findings:
                     bisect.insort(report.findings, finding, key=lambda each: each.seed)
-                    if finding.route is not None and output.is_due:
+                    found += finding.route is not None
+                    if output.is_due(found):
                         output.write(report.routes, is_complete=False)
             is_complete = True
         except KeyboardInterrupt as error:
