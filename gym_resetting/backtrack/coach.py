@@ -92,7 +92,7 @@ class Coach:
 
     def use_options(self, options: dict[str, Any] | None) -> None:
         """Hear of the options of the caller's `reset`."""
-        self._pool.use_options(options or {})
+        self._pool.use_options(options)
         if self._pool.wastes_routes:
             self._warner.once(OPTIONS_DO_NOT_RECUR)
 
@@ -126,11 +126,16 @@ class Coach:
     def open_level(self, start: Start) -> Start:
         self._level = self._simulator.start_here(*start) if self._keeper.way else None
         # A trial outlasts one more reset, as from a callback that resets again to pass options.
-        self._trial_is_next &= not (self.from_start and self._age == 0)
+        self._trial_is_next &= not self._is_at_the_start
         on_trial = self._phase == "practising"
         self._open_segment(from_start=True, allowance=self._trials.allowance() if on_trial else 0)
         self._member = None
         return start
+
+    @property
+    def _is_at_the_start(self) -> bool:
+        """Whether the present segment is from the env's own start, and has no step yet."""
+        return self.from_start and self._age == 0
 
     def _open_segment(self, from_start: bool, allowance: int) -> None:
         self.from_start, self.is_logged, self._allowance = from_start, from_start, allowance
@@ -140,7 +145,7 @@ class Coach:
         self, steps: int, observation: Any, succeeded: bool, ended: bool, helps: bool
     ) -> bool:
         """Hear of the learner's steps, and say whether the segment is over."""
-        self._trial_is_next &= not (self.from_start and self._age == 0)
+        self._trial_is_next &= not self._is_at_the_start
         self._steps, self._age = self._steps + steps, self._age + steps
         self._won |= succeeded
         if not helps:
@@ -211,7 +216,7 @@ class Coach:
             trials.record(False, self._age, True)
         # A replay cannot return to the episode under way.
         is_lost = self._keeper.uses_replay and self._simulator.detours > detours
-        is_lost |= self._simulator.way.fault is not None if self._keeper.way else False
+        is_lost |= self._keeper.way is not None and self._keeper.way.fault is not None
         if was_cut and not self._pool:
             self._allowance = 0
         return bool(self._pool) or is_lost

@@ -22,7 +22,7 @@ from gym_resetting.backtrack.simulator import Found, Simulator, Waypoint
 from gym_resetting.backtrack.store import MOST_NAMED, Store
 from gym_resetting.making.naming import name_of
 from gym_resetting.snapshots.going_back import CannotReturn, Level
-from gym_resetting.spaces.values import hash_of, same_values
+from gym_resetting.spaces.values import hash_of, same_options
 
 _STEPS_CHECKED_AT_ONCE = 2000  # At the first reset. The other demonstrations wait for their turn.
 _FAILURES_OF_AN_ENV = 3  # After these, routes with that other env's name are not even replayed.
@@ -184,9 +184,9 @@ class Library:
 
     def _usable(self) -> list[Entry]:
         """Options may choose another task. A demonstration is trusted to be for this one."""
-        options = self.simulator.keeper.walker.options or {}
+        options = self.simulator.keeper.walker.options
         entries = filter(None, [*self._entries, self._unseeded])
-        return [e for e in entries if e.is_given or same_values(e.route.options or {}, options)]
+        return [e for e in entries if e.is_given or same_options(e.route.options, options)]
 
     def read_store(self, is_recent: bool) -> None:
         for path, file in self.store.new_files() if self.store else ():

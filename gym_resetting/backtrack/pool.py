@@ -9,7 +9,7 @@ from gym_resetting.backtrack.known_routes import Entry
 from gym_resetting.backtrack.lessons import Example, examples_in
 from gym_resetting.backtrack.schedule import Practice
 from gym_resetting.backtrack.simulator import Found
-from gym_resetting.spaces.values import copied, same_values
+from gym_resetting.spaces.values import copied, same_options
 
 _MOST_ROUTES, _MOST_BYTES = 4, 128 * 2**20
 _PRACTICE_PER_SEARCH_STEP, _LEAST_GAP, _LONG = 3, 150, 100
@@ -36,7 +36,7 @@ class Member:
     entry: Entry | None
     life: int  # The steps of practice after which it makes room.
     found: Found
-    options: dict[str, Any]  # Of the resets for which it was taken up.
+    options: dict[str, Any] | None  # Of the resets for which it was taken up.
     is_handed_over: bool = False
 
     @property
@@ -59,7 +59,7 @@ class Pool:
         self.edge = 0.0
         self._owed = 0.0  # Steps of practice, before another route is worth its cost.
         self._has_all = self.wastes_routes = False
-        self._options: dict[str, Any] = {}
+        self._options: dict[str, Any] | None = None
         self._set_aside: list[Member] = []  # The oldest is first.
 
     def __bool__(self) -> bool:
@@ -75,13 +75,13 @@ class Pool:
         """The number of routes, for any options."""
         return len(self.members) + len(self._set_aside)
 
-    def use_options(self, options: dict[str, Any]) -> None:
+    def use_options(self, options: dict[str, Any] | None) -> None:
         """Options may choose another task, so a route waits until its own are given again."""
-        if same_values(options, self._options):
+        if same_options(options, self._options):
             return
         self._options, self._has_all = copied(options), False
         waiting = self._set_aside + self.members
-        self.members = [each for each in waiting if same_values(each.options, options)]
+        self.members = [each for each in waiting if same_options(each.options, options)]
         self._set_aside = [each for each in waiting if each not in self.members]
         while len(self._set_aside) > _MOST_SET_ASIDE or (
             len(self._set_aside) > _MOST_ROUTES

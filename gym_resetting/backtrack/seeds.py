@@ -9,7 +9,7 @@ from gym_resetting.backtrack.replaying import NoSuccess
 from gym_resetting.backtrack.route import Route
 from gym_resetting.backtrack.simulator import Simulator
 from gym_resetting.snapshots.going_back import Level
-from gym_resetting.spaces.values import numbers_in, same_values
+from gym_resetting.spaces.values import numbers_in, same_options
 
 _MOST_SEEDS, _SEEDS_TO_TELL = 256, 16
 
@@ -31,7 +31,7 @@ class SeedFinder:
 
     def with_seed(self, route: SeedlessRoute) -> Route:
         """The route with a seed that starts where it did. Raises `NoSuccess` if none is found."""
-        if not (self._seeds and same_values(route.options or {}, self._options or {})):
+        if not (self._seeds and same_options(route.options, self._options)):
             self._options, self._seeds = route.options, self._seeds_by_start(route.options)
         # Where there is only one start, other wrappers may have shown it in another form.
         seed = 0 if len(self._seeds) == 1 else self._seeds.get(_key_of(route.first_observation))

@@ -11,7 +11,7 @@ from gym_resetting.backtrack.searches.graph import Graph
 from gym_resetting.backtrack.searches.level import LevelSearch, Searches
 from gym_resetting.backtrack.simulator import Found, Simulator, Waypoint
 from gym_resetting.snapshots.going_back import CannotReturn, Level
-from gym_resetting.spaces.values import same_values
+from gym_resetting.spaces.values import same_options
 
 _FIRST_CREDIT, _MOST_CREDIT, _LEAST_CREDIT = 10_000, 100_000, 1000
 _CREDIT_PER_STEP = 1 / 3  # So fruitless searching takes at most a quarter of all further steps.
@@ -78,7 +78,7 @@ class Finder:
         """
         simulator, before, found, search = self._simulator, self._simulator.steps, None, None
         is_exact, options = self._is_guided or seeds is not None, simulator.keeper.walker.options
-        if is_exact != self._is_exact or not same_values(options or {}, self._options or {}):
+        if is_exact != self._is_exact or not same_options(options, self._options):
             self._search, self._is_exact, self._options = None, is_exact, options
         try:
             with simulator.detour(is_exact):

@@ -32,7 +32,7 @@ def run_search(
 ) -> int:
     """Returns the exit code."""
     _check_outputs(out, video)
-    report, interrupt = SearchReport(checked_success(success), out), None
+    report, interrupt = SearchReport(checked_success(success)), None
     with contextlib.redirect_stdout(sys.stderr):  # The env may print, and stdout may be JSON.
         factory = factory_for(env, env_kwargs, wrappers)
         output, is_complete, found = RoutesOutput(out, factory.description["name"]), False, 0

@@ -8,6 +8,7 @@ errs towards "may use", and a protocol's replay check catches what it misses.
 import dis
 import functools
 import inspect
+import itertools
 import random
 import sys
 import types
@@ -17,8 +18,10 @@ from typing import Any
 import numpy as np
 
 from gym_resetting.snapshots import code
+from gym_resetting.snapshots.journal import Journal
 from gym_resetting.snapshots.lookahead import Lookahead
 from gym_resetting.spaces.randomness import ALL_STREAMS, Streams
+from gym_resetting.spaces.values import SCALARS
 from gym_resetting.stack.catalogue import package_of
 
 _NONE: Streams = frozenset()
@@ -37,6 +40,14 @@ _GLOBAL_GENERATORS = {
     id(vars(random)["_inst"]): frozenset({"random"}),
     id(np.random.mtrand._rand): frozenset({"numpy"}),
 }
+# Two objects of one of these types may stand for different streams.
+_TOLD_APART = (
+    types.ModuleType,
+    types.GeneratorType,
+    random.Random,
+    np.random.RandomState,
+    Lookahead,
+)
 _LOADS_A_NAME = ("LOAD_GLOBAL", "LOAD_NAME", "LOAD_DEREF")
 
 
@@ -51,6 +62,17 @@ def streams_used_by(values: Iterable[Any]) -> Streams:
             used |= streams
             queue += behind
     return used
+
+
+def held_in(journal: Journal) -> Iterator[Any]:
+    """One object of each type in a journal, and each function, module and stream that they hold."""
+    kinds_seen = set(SCALARS)
+    for part, holder, contents in journal.entries:
+        for value in itertools.chain([holder], part.children(contents)):
+            if (kind := type(value)) not in kinds_seen:
+                yield value
+                if not (callable(value) or issubclass(kind, _TOLD_APART)):
+                    kinds_seen.add(kind)
 
 
 def _is_code(value: Any) -> bool:
@@ -107,23 +129,26 @@ def _of_code(root: Any) -> Streams:
             queue += [(parent, None) for parent in value.__bases__]
             queue += [(code.unwrapped(each) or each, package) for each in vars(value).values()]
         else:
-            used |= _by_imports(value.__code__)
-            named = [*_values_named(value), *(value.__defaults__ or ())]
+            instructions = list(_instructions(value.__code__))
+            used |= _by_imports(instructions)
+            named = [*_values_named(value, instructions), *(value.__defaults__ or ())]
             queue += [(each, package) for each in named]
     return used
 
 
-def _by_imports(compiled: types.CodeType) -> Streams:
+def _by_imports(instructions: list[dis.Instruction]) -> Streams:
     """Of the modules that a function imports when it runs, whose use cannot be looked up."""
     used = _NONE
-    for each in _instructions(compiled):
+    for each in instructions:
         if each.opname == "IMPORT_NAME":
             is_numpys = each.argval.partition(".")[0] == "numpy"
             used |= {"numpy"} if is_numpys else _of_module(each.argval, ALL_STREAMS)
     return used
 
 
-def _values_named(function: types.FunctionType) -> Iterator[Any]:
+def _values_named(
+    function: types.FunctionType, instructions: list[dis.Instruction]
+) -> Iterator[Any]:
     """What each name from outside the function stands for, as far as `np.random.rand`."""
     outside = dict(function.__globals__)
     for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
@@ -132,7 +157,7 @@ def _values_named(function: types.FunctionType) -> Iterator[Any]:
         except ValueError:  # Empty.
             continue
     value = None
-    for each in _instructions(function.__code__):
+    for each in instructions:
         if each.opname in ("LOAD_ATTR", "LOAD_METHOD") and isinstance(value, types.ModuleType):
             value = vars(value).get(each.argval, value)  # `getattr` might import something.
         elif each.opname != "EXTENDED_ARG":

@@ -186,8 +186,7 @@ class Keeper:
         if not self.stack.is_all_known:
             with BySnapshot(self.walker, self.run).detour(thorough=False):
                 carried = carried_over_resets(self.walker, self.run, start, survey, self._rng)
-        self._adopt(way, survey, carried)
-        keep_usage_counts(self.stack, self.run, survey, self.walker.steps)
+        self._adopt(way, survey, carried, rewound=self.walker.steps)
         blind = "".join(f" It cannot see inside the {name}." for name in unseen[:3])
         LOG.info("%s goes back by snapshots.%s", self._name, blind)
         return None
@@ -225,8 +224,7 @@ class Keeper:
             return f"{refusal}. Nor does a seeded reset and the same actions lead back: {inexact}"
         survey = Survey(first)
         ends = [walk[-1].steps[-1].saved.journal for walk in (first, second) if walk]
-        self._adopt(way, survey, survey.among_changed(*ends) if ends else [])
-        keep_usage_counts(self.stack, self.run, survey, rewound)
+        self._adopt(way, survey, survey.among_changed(*ends) if ends else [], rewound)
         message = (
             "backtrack goes back by replay: a seeded reset and the same actions, which count as "
             f"search steps. {refusal}. To make going back free: {HOW_TO_ADD}."
@@ -234,10 +232,12 @@ class Keeper:
         warn(message)
         return None
 
-    def _adopt(self, way: BySnapshot, survey: Survey, carried: list[Any]) -> None:
+    def _adopt(self, way: BySnapshot, survey: Survey, carried: list[Any], rewound: int) -> None:
+        """`rewound` counts our steps so far whose effects a restore has undone."""
         self.way, self.run.carried = way, carried
         self.survey = survey if self._may_replay else None
         self.run.of_episodes |= survey.changed.keys() - set(carried)
+        keep_usage_counts(self.stack, self.run, survey, rewound)
 
     def _give_up(self, reason: str) -> None:
         self.way = None

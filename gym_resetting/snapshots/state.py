@@ -3,9 +3,7 @@
 import contextlib
 import functools
 import itertools
-import random
 import sys
-import types
 import weakref
 from collections.abc import Collection, Iterable, Iterator
 from typing import Any
@@ -17,7 +15,7 @@ from gym_resetting.protocols.restart import SavedState
 from gym_resetting.snapshots import atari, bullet, code, kinds
 from gym_resetting.snapshots.big_data import Shelf
 from gym_resetting.snapshots.comparing import name_of
-from gym_resetting.snapshots.global_streams import streams_used_by
+from gym_resetting.snapshots.global_streams import held_in, streams_used_by
 from gym_resetting.snapshots.journal import Journal
 from gym_resetting.snapshots.lookahead import Lookahead
 from gym_resetting.snapshots.numeric import Stream
@@ -30,20 +28,13 @@ from gym_resetting.spaces.randomness import (
     set_global_state,
 )
 from gym_resetting.spaces.shapes import has_shape_of
-from gym_resetting.spaces.values import SCALARS, bytes_in, copied, same_values
+from gym_resetting.spaces.values import bytes_in, copied, same_values
 from gym_resetting.stack.catalogue import CHECKERS, Does, does, listed_name, package_of
 from gym_resetting.stack.layers import is_all_known, layers, layers_named, layers_that
 from gym_resetting.stack.patching import Tap, leaving_as_found, overridden
 
 HOW_TO_ADD = "Give the env, or a wrapper around it, the methods save_state() and load_state(state)"
 OR_DO_WITHOUT = "or use a protocol that needs no snapshots, such as 'auto'"
-_TOLD_APART = (
-    types.ModuleType,
-    types.GeneratorType,
-    random.Random,
-    np.random.RandomState,
-    Lookahead,
-)
 _STOOD_IN_FOR = ("step", "reset", "render_mode", "_update_running_mean")
 _STACKS: dict[int, dict[Any, Any]] = {}
 
@@ -138,7 +129,7 @@ class Stack:
         saved.journal = self._journal(with_streams, list(leave_out))
         saved.observation, saved.scaling = copied(observation), self.scaling()
         if with_streams and self.global_streams != ALL_STREAMS:
-            self.global_streams |= streams_used_by(_held_in(saved.journal))
+            self.global_streams |= streams_used_by(held_in(saved.journal))
         uses_globals = with_streams and self.global_streams
         saved.globals = global_state(self.global_streams) if uses_globals else None
         saved.surprises, saved.level_info = self.shelf.surprises, {}
@@ -274,17 +265,6 @@ class Stack:
 
 def _kind_of(holder: Any) -> str:
     return type(holder.source if type(holder) is Lookahead else holder).__name__
-
-
-def _held_in(journal: Journal) -> Iterator[Any]:
-    """One object of each type in a journal, and each function, module and stream that they hold."""
-    kinds_seen = set(SCALARS)
-    for part, holder, contents in journal.entries:
-        for value in itertools.chain([holder], part.children(contents)):
-            if (kind := type(value)) not in kinds_seen:
-                yield value
-                if not (callable(value) or issubclass(kind, _TOLD_APART)):
-                    kinds_seen.add(kind)
 
 
 def _inner_call(layer: Any, method: str, *arguments: Any, **keywords: Any) -> Any:

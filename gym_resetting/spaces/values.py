@@ -45,6 +45,11 @@ def same_values(first: Any, second: Any) -> bool:
         return False
 
 
+def same_options(first: Mapping[str, Any] | None, second: Mapping[str, Any] | None) -> bool:
+    """Whether two resets have the same options. None is the same as an empty dict."""
+    return same_values(first or {}, second or {})
+
+
 def is_one_number(reward: Any) -> bool:
     """Whether a reward is a number, or an array that holds just one."""
     if isinstance(reward, (int, float)):
