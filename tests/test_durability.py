@@ -50,10 +50,26 @@ def computed(monkeypatch):
     return runs
 
 
+# The command line, which suspends itself once it has stored two batches.
+SUSPENDING_COMMAND = """
+import itertools, signal
+from gym_resetting.cli import main
+from gym_resetting.sweeps.store import Store
+
+def add(*arguments, add=Store.add, calls=itertools.count(1)):
+    add(*arguments)
+    if next(calls) == 2:
+        signal.raise_signal(signal.SIGSTOP)
+
+Store.add = add
+main()
+"""
+
+
 @pytest.mark.parametrize(("stop", "code"), [(signal.SIGINT, 130), (signal.SIGKILL, -9)])
 def test_resumes_after_a_signal_and_keeps_a_second_run_out(tmp_path, computed, stop, code):
     options = {"seeds": 12, "engine": "plain", "steps": 2000}
-    command = [sys.executable, "-m", "gym_resetting", "sweep", "GridWorld-v0", "--out", tmp_path]
+    command = [sys.executable, "-c", SUSPENDING_COMMAND, "sweep", "GridWorld-v0", "--out", tmp_path]
     command += ["--env-kwargs", *(f"{name}={value}" for name, value in SMALL_GRID.items())]
     command += shlex.split("--protocols sharp:60 --seeds 12 --engine plain --workers 1")
     command += shlex.split("--steps 2000 --eval-every 100 --horizon 50")
@@ -64,8 +80,7 @@ def test_resumes_after_a_signal_and_keeps_a_second_run_out(tmp_path, computed, s
     with subprocess.Popen(
         command, stderr=subprocess.PIPE, text=True, preexec_fn=hear_ctrl_c
     ) as first:
-        wait_until(lambda: len(batches(tmp_path)) >= 2, first)
-        first.send_signal(signal.SIGSTOP)
+        assert os.WIFSTOPPED(os.waitpid(first.pid, os.WUNTRACED)[1])
         try:
             with pytest.raises(ValueError, match="another run is writing"):
                 quick_sweep(out=tmp_path, **options)

@@ -15,7 +15,7 @@ from typing import Any
 import click
 import gymnasium as gym
 
-from gym_resetting.cli.stopping import exit_code_of, signals_as_interrupts
+from gym_resetting.cli.stopping import acknowledge, signals_as_interrupts
 from gym_resetting.protocols.base import REGISTRY
 from gym_resetting.sweeps.code_for_workers import is_users_module
 
@@ -99,7 +99,7 @@ class FriendlyGroup(click.Group):
             raise
         except KeyboardInterrupt as interrupt:
             click.echo("\nInterrupted. Finished work is kept: the same command resumes.", err=True)
-            sys.exit(exit_code_of(interrupt))
+            sys.exit(acknowledge(interrupt))
         except Exception as error:
             if os.environ.get("GYM_RESETTING_TRACEBACK"):
                 raise

@@ -14,7 +14,7 @@ from gym_resetting._files import real_path
 from gym_resetting.api.search import SearchReport, search_levels
 from gym_resetting.backtrack.files import read_file
 from gym_resetting.cli.routes_output import RoutesOutput
-from gym_resetting.cli.stopping import exit_code_of, signals_as_interrupts
+from gym_resetting.cli.stopping import acknowledge, signals_as_interrupts
 from gym_resetting.making.factory import factory_for
 from gym_resetting.making.naming import as_env
 from gym_resetting.success.rule import checked_success
@@ -59,7 +59,7 @@ def run_search(
         click.echo(f"Wrote {report.out}", err=as_json)
     if interrupt is not None:
         click.echo(f"Interrupted after {len(report.findings)} level(s).", err=True)
-        return exit_code_of(interrupt)
+        return acknowledge(interrupt)
     if video is not None and report.routes:
         from gym_resetting.plots.film import write_film
 
