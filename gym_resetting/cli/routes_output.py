@@ -3,7 +3,7 @@
 import itertools
 from pathlib import Path
 
-from gym_resetting.backtrack.files import RoutesFile, read_file, write_file
+from gym_resetting.backtrack.files import RoutesFile, write_file
 from gym_resetting.backtrack.route import Route
 
 _GROWTH = 1.01
@@ -16,14 +16,13 @@ class RoutesOutput:
     beside it.
     """
 
-    def __init__(self, path: Path | None, env: str) -> None:
+    def __init__(self, path: Path | None, held: RoutesFile | None, env: str) -> None:
         self._path = self._interim = path
         self._env, self._written = env, 0
         self._earlier: list[Route] = []
-        if path is not None and path.exists() and path.stat().st_size:
-            file = read_file(path)
-            if file.env in (None, env):
-                self._earlier = file.routes
+        if path is not None and held is not None:
+            if held.env in (None, env):
+                self._earlier = held.routes
             else:
                 names = (path.with_stem(f"{path.stem}-unfinished-{n}") for n in itertools.count(1))
                 self._interim = next(name for name in names if not name.exists())

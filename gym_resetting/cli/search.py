@@ -12,7 +12,7 @@ import click
 
 from gym_resetting._files import real_path
 from gym_resetting.api.search import SearchReport, search_levels
-from gym_resetting.backtrack.files import read_file
+from gym_resetting.backtrack.files import RoutesFile, read_file
 from gym_resetting.cli.routes_output import RoutesOutput
 from gym_resetting.cli.stopping import acknowledge, signals_as_interrupts
 from gym_resetting.making.factory import factory_for
@@ -31,11 +31,12 @@ def run_search(
     **sizes: Any,
 ) -> int:
     """Returns the exit code."""
-    _check_outputs(out, video)
+    held = _check_outputs(out, video)
     report, interrupt = SearchReport(checked_success(success)), None
     with contextlib.redirect_stdout(sys.stderr):  # The env may print, and stdout may be JSON.
         factory = factory_for(env, env_kwargs, wrappers)
-        output, is_complete, found = RoutesOutput(out, factory.description["name"]), False, 0
+        output = RoutesOutput(out, held, factory.description["name"])
+        is_complete, found = False, 0
         try:
             with contextlib.closing(
                 search_levels(factory, success=report.success, **sizes)
@@ -70,8 +71,8 @@ def run_search(
     return 0 if report.routes else 1
 
 
-def _check_outputs(out: Path | None, video: Path | None) -> None:
-    """Before the search, which may take long."""
+def _check_outputs(out: Path | None, video: Path | None) -> RoutesFile | None:
+    """Refuse bad paths before the search, which may take long. Returns what `out` holds now."""
     for option, path in {"--out": out, "--video": video}.items():
         if path is not None:
             target = real_path(path)
@@ -81,12 +82,14 @@ def _check_outputs(out: Path | None, video: Path | None) -> None:
                 raise click.UsageError(f"{option} must name a file that can be written, got {path}")
     if out is not None and video is not None and real_path(out) == real_path(video):
         raise click.UsageError(f"--out and --video both name {out}; give each a file of its own")
+    held = None
     if out is not None and out.exists() and out.stat().st_size:
         try:
-            read_file(out)
+            held = read_file(out)
         except ValueError as error:
             raise click.UsageError(f"--out would overwrite other data: {error}") from None
     if video is not None:
         from gym_resetting.plots.film import check_film_path
 
         check_film_path(video)
+    return held
