@@ -145,7 +145,7 @@ def test_no_flipped_bit_in_the_header_of_a_large_array_gets_through():
     sound = pack("f", "none", range(16), curves)
     start = zipfile.ZipFile(io.BytesIO(sound)).infolist()[2].header_offset + 60
     for at in range(start, start + 200):
-        store = Store(None, "f")
+        store = Store(None, "f", checkpoints=500)
         store.add(
             "none", range(16), sound[:at] + bytes([sound[at] ^ 1 << at % 8]) + sound[at + 1 :]
         )

@@ -147,7 +147,7 @@ def invented(agent="q", **success_by_protocol):
         "target": {"metric": "test_success", "threshold": 0.8},
     }
     manifest = Manifest(settings, dict.fromkeys(success_by_protocol, Entry(8, None)), [])
-    store = Store(None, manifest.fingerprint)
+    store = Store(None, manifest.fingerprint, manifest.schedule.n_checkpoints)
     for label, shares in success_by_protocol.items():
         curves = Curves.blank(8, 8)
         curves.test_success[:], curves.resets[:] = shares, label != "none"

@@ -119,7 +119,8 @@ def _set_earlier_method_apart(manifest: Manifest, protocol: Protocol, folder: Pa
     if entry is None or entry.method == protocol._method:
         return
     del manifest.protocols[label]
-    if next(Store(folder, manifest.fingerprint).batches(entry.stored_as(label)), None):
+    store = Store(folder, manifest.fingerprint, manifest.schedule.n_checkpoints)
+    if next(store.batches(entry.stored_as(label)), None):
         kept = f"{label} (method {entry.method})"
         manifest.protocols[kept] = dataclasses.replace(entry, superseded=label)
         warnings.warn(

@@ -4,7 +4,6 @@ import contextlib
 import dataclasses
 import io
 import json
-import math
 import re
 import zipfile
 from collections.abc import Iterator
@@ -38,7 +37,7 @@ def pack(fingerprint: str, label: str, seeds: range, curves: Curves) -> bytes:
 
 
 def _unpack(
-    content: bytes, name: str, checkpoints: float
+    content: bytes, name: str, checkpoints: int
 ) -> tuple[dict[str, Any], np.ndarray, Curves]:
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
         first, last = map(int, name.removesuffix(".npz").split("-"))
@@ -62,9 +61,7 @@ def _unpack(
 class Store:
     """Holds the batches of the sweep whose settings have this fingerprint."""
 
-    def __init__(
-        self, folder: Path | None, fingerprint: str, checkpoints: float = math.inf
-    ) -> None:
+    def __init__(self, folder: Path | None, fingerprint: str, checkpoints: int) -> None:
         self.folder, self.fingerprint, self._checkpoints = folder, fingerprint, checkpoints
         self.damaged: set[Path] = set()
         self._in_memory: dict[Path, bytes] = {}
