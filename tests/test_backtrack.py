@@ -11,9 +11,9 @@ from gymnasium.wrappers import NormalizeObservation, RecordEpisodeStatistics, Ti
 from gym_resetting import Backtrack, QLearner, ResetWrapper, VectorResetWrapper, first_passage
 from gym_resetting.backtrack.schedule import Practice
 from gym_resetting.backtrack.searches import level
-from gym_resetting.backtrack.simulator import Waypoint
+from gym_resetting.backtrack.simulator import State
 from gym_resetting.making.encodings import OneHotView
-from gym_resetting.snapshots.going_back import Place
+from gym_resetting.snapshots.restorers import Checkpoint
 from tests.helpers import (
     Corridor,
     Lock,
@@ -192,7 +192,7 @@ def test_a_seed_at_every_reset_gets_a_warning():
 
 
 def test_failures_are_followed_by_drills_and_by_a_retry_from_the_mistake():
-    stops = [(d, Waypoint(Place(None, (), 0), d, {}, None, None, 30 - d)) for d in range(1, 30)]
+    stops = [(d, State(Checkpoint(None, (), 0), d, {}, None, None, 30 - d)) for d in range(1, 30)]
     route, rng, starts = Practice(stops, drills=True), np.random.default_rng(0), {}
     for _ in range(400):  # This learner knows the route, but for the 13th step from its end.
         start = route.next_start(rng)[0].observation
@@ -206,7 +206,7 @@ def test_failures_are_followed_by_drills_and_by_a_retry_from_the_mistake():
 
 
 def test_drills_keep_near_the_last_success_when_the_mistake_is_far_from_it():
-    stops = [(d, Waypoint(Place(None, (), 0), d, {}, None, None, 60 - d)) for d in range(1, 60)]
+    stops = [(d, State(Checkpoint(None, (), 0), d, {}, None, None, 60 - d)) for d in range(1, 60)]
     rng, drills = np.random.default_rng(0), []
     for _ in range(200):
         route = Practice(stops, share=0.8, drills=True)  # It begins far out, and has never won.

@@ -10,8 +10,8 @@ import numpy as np
 import pytest
 
 from gym_resetting import QLearner, ResetWrapper, snapshot
-from gym_resetting.snapshots.going_back import ByReplay, BySnapshot
-from gym_resetting.snapshots.keeper import Keeper
+from gym_resetting.snapshots.backend import StateBackend
+from gym_resetting.snapshots.restorers import ReplayRestorer, SnapshotRestorer
 from gym_resetting.spaces.values import same_values
 from tests.helpers import (
     TAXI,
@@ -62,7 +62,7 @@ def test_replay_is_told_and_counted_and_gives_true_steps(mode, caplog):
         seen = drive(env, 3000, lambda x: 1 if x % 5 == 4 else x % 3)
     assert len(caught) == 1 and "goes back by replay" in caplog.text
     assert practised(seen) > 1000 and inner.total_steps == 3000
-    assert len(steps) == 3000 + own_steps(seen) + env._director.keeper.unreported_steps()
+    assert len(steps) == 3000 + own_steps(seen) + env._director.backend.unreported_steps()
     assert all(reward == (x == 15) for x, reward, _ in seen)
 
 
@@ -84,7 +84,7 @@ def test_the_search_minds_the_cost_of_replay(monkeypatch):
         return max(info["search_steps"] for *_, info in seen)
 
     minding = sum(map(cost, range(5)))
-    monkeypatch.setattr(ByReplay, "cost", lambda *_: 0)
+    monkeypatch.setattr(ReplayRestorer, "cost", lambda *_: 0)
     assert minding < sum(map(cost, range(5))) / 2
 
 
@@ -99,27 +99,27 @@ def test_the_search_minds_the_cost_of_replay(monkeypatch):
 )
 def test_a_snapshot_and_a_replay_lead_to_the_same_state(make):
     env, twin = make(), make()
-    keeper, actions = Keeper(env, may_replay=True), some_actions(env, 12, seed=3)
-    replay, places = ByReplay(keeper.walker, keeper.run), []
+    backend, actions = StateBackend(env, may_replay=True), some_actions(env, 12, seed=3)
+    replay, places = ReplayRestorer(backend.stepper, backend.run), []
     replay.begin_level(7), twin.reset(seed=7)
-    with replay.excursion():
-        place = replay.place(None, (), None)
+    with replay.unrecorded():
+        place = replay.checkpoint(None, (), None)
         for action in actions:
-            shown, _, *endings, _ = keeper.walker.step(action)
+            shown, _, *endings, _ = backend.stepper.step(action)
             twin.step(action)
             if any(endings):
                 break
-            place = replay.place(place, (action,), None)
+            place = replay.checkpoint(place, (action,), None)
             places.append((place, snapshot(twin), shown))
     assert places
-    by_snapshot = Keeper(twin, may_replay=False)
+    by_snapshot = StateBackend(twin, may_replay=False)
     for place, saved, shown in places[::-2]:
         env.reset(), twin.reset()
-        with replay.excursion():
+        with replay.unrecorded():
             assert same_values(replay.go_to(place)[0], shown)
         by_snapshot.stack.load(saved, streams=True)
         assert same_values(tuple(run(env, actions)), tuple(run(twin, actions)))
-    assert BySnapshot(keeper.walker, keeper.run).cost(place) == 0 < replay.cost(place)
+    assert SnapshotRestorer(backend.stepper, backend.run).cost(place) == 0 < replay.cost(place)
 
 
 @quietly

@@ -10,7 +10,7 @@ from gym_resetting.backtrack import finding, places
 from gym_resetting.backtrack.searches import heading, level
 from gym_resetting.backtrack.searches.steering import Steering
 from gym_resetting.experiments import arms
-from gym_resetting.snapshots.going_back import Level
+from gym_resetting.snapshots.restorers import Level
 from tests.helpers import drive, practised, real, replays
 
 

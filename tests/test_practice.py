@@ -9,7 +9,7 @@ from gymnasium.wrappers import TimeAwareObservation, TimeLimit
 from gym_resetting import BacktrackWrapper
 from gym_resetting.backtrack.lessons import examples_in
 from gym_resetting.backtrack.pool import Pool
-from gym_resetting.backtrack.simulator import Found
+from gym_resetting.backtrack.simulator import Trajectory
 from gym_resetting.backtrack.trials import Trials
 from tests.helpers import Lock, drive, practised
 
@@ -93,7 +93,7 @@ def test_the_examples_of_a_route_pair_each_observation_with_its_action():
 def test_only_a_teachers_short_motion_makes_room_early(length, is_brief):
     def life(is_fluent):
         pool, stop = Pool(), SimpleNamespace(size=1)
-        pool.add(None, Found(stop, [0] * length, [(length - 1, stop)]), 0, False, is_fluent)
+        pool.add(None, Trajectory(stop, [0] * length, [(length - 1, stop)]), 0, False, is_fluent)
         return pool.members[0].life
 
     assert (life(is_fluent=True) < life(is_fluent=False)) == is_brief

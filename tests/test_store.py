@@ -135,7 +135,7 @@ def test_only_what_steps_draw_is_taken_for_chance(slippery, tmp_path):
     env = BacktrackWrapper(
         gym.wrappers.StickyAction(shifted, 0.1) if slippery else shifted, store=tmp_path
     )
-    assert practised(idle(env)) and env._director.keeper.has_chance == slippery
+    assert practised(idle(env)) and env._director.backend.is_stochastic == slippery
 
 
 def test_a_kill_in_mid_write_loses_no_route_and_frees_the_turn(tmp_path):

@@ -15,7 +15,7 @@ import pytest
 
 from gym_resetting import restore, snapshot
 from gym_resetting.snapshots.comparing import fingerprint
-from gym_resetting.snapshots.journal import Journal
+from gym_resetting.snapshots.state_dict import StateDict
 from gym_resetting.spaces.values import same_values
 from tests.helpers import Held, Lock, backtracking, drive, own_steps, practised, run
 
@@ -189,8 +189,8 @@ def test_fingerprints_are_equal_just_where_contents_are():
     rng, by_print = np.random.default_rng(0), {}
     for _ in range(1500):
         value = [random_value(rng)]
-        mark = fingerprint(Journal(value))
-        assert mark == fingerprint(Journal(copy.deepcopy(value)))
+        mark = fingerprint(StateDict(value))
+        assert mark == fingerprint(StateDict(copy.deepcopy(value)))
         assert by_print.setdefault(mark, spelled(value)) == spelled(value)
     assert len(by_print) > 300
 
@@ -211,7 +211,7 @@ def test_a_long_chain_of_objects_needs_no_recursion():
     env.reset(seed=0)
     saved = snapshot(env, 0)
     run(env, [0, 1])
-    assert fingerprint(snapshot(env).journal) != fingerprint(saved.journal)
+    assert fingerprint(snapshot(env).state_dict) != fingerprint(saved.state_dict)
     assert (restore(env, saved), env.look()) == (0, 0)
 
 

@@ -19,7 +19,7 @@ from gym_resetting._progress import Bar, Slot, meter, reporting_to
 from gym_resetting.backtrack.finding import Finding, search_level
 from gym_resetting.backtrack.route import Route
 from gym_resetting.backtrack.searches.level import ROOM_ALONE, SEARCH_BYTES
-from gym_resetting.snapshots.going_back import Level
+from gym_resetting.snapshots.restorers import Level
 from gym_resetting.success.rule import SuccessLike
 from gym_resetting.sweeps.code_for_workers import packed, unpacked
 from gym_resetting.sweeps.workers import cancelling, exit_with_parent

@@ -10,17 +10,17 @@ from typing import Any
 
 from gym_resetting.backtrack.lessons import steps_of
 from gym_resetting.backtrack.replaying import steps_to_success
-from gym_resetting.backtrack.simulator import Found, Simulator, Waypoint
+from gym_resetting.backtrack.simulator import Simulator, State, Trajectory
 from gym_resetting.spaces.values import hash_of
 from gym_resetting.stack.layers import is_minigrid
 
 _MOST_PAIRS_TRIED = 3
 _MOST_BY_ACCIDENT = 0.5  # As a share of the route's steps.
 
-Pair = tuple[Waypoint, Waypoint]
+Pair = tuple[State, State]
 
 
-def aliased_observations(simulator: Simulator, found: Found) -> set[int]:
+def aliased_observations(simulator: Simulator, found: Trajectory) -> set[int]:
     """The hashes of the observations that need more than one action along this route."""
     states = [found.start, *(stop for _, stop in found.stops)]
     if len({hash_of(state.observation) for state in states}) == len(states):
@@ -35,7 +35,7 @@ def aliased_observations(simulator: Simulator, found: Found) -> set[int]:
     }
     # With chance, no replay can show that an action was needed. In MiniGrid a view often recurs,
     # but a wrong turn can be undone. There, most of the route has to be in question.
-    is_unclear = simulator.keeper.has_chance or is_minigrid(simulator.keeper.stack.base)
+    is_unclear = simulator.backend.is_stochastic or is_minigrid(simulator.backend.stack.base)
     if sum(len(alike[view]) for view in pairs) <= is_unclear * _MOST_BY_ACCIDENT * len(steps):
         return set()
     with simulator.detour():
@@ -44,11 +44,11 @@ def aliased_observations(simulator: Simulator, found: Found) -> set[int]:
     return set(pairs) if is_needed else set()
 
 
-def _conflict_in(simulator: Simulator, group: list[Waypoint], actions: list[Any]) -> Pair | None:
+def _conflict_in(simulator: Simulator, group: list[State], actions: list[Any]) -> Pair | None:
     """Two different states in which the route takes different actions, the earlier first."""
     for earlier, later in itertools.pairwise(group):
-        if hash_of(actions[earlier.place.steps]) != hash_of(actions[later.place.steps]):
-            saved = [state.place.saved for state in (earlier, later)]
+        if hash_of(actions[earlier.checkpoint.steps]) != hash_of(actions[later.checkpoint.steps]):
+            saved = [state.checkpoint.saved for state in (earlier, later)]
             # Under replay there is no snapshot to tell a loop by.
             if len({simulator.places.identity(each, None) for each in saved if each}) != 1:
                 return earlier, later
@@ -58,7 +58,7 @@ def _conflict_in(simulator: Simulator, group: list[Waypoint], actions: list[Any]
 def _needs_both_actions(simulator: Simulator, pair: Pair, actions: list[Any]) -> bool:
     """Whether the route fails without the steps between the two, and with one action for both."""
     earlier, later = pair
-    first, second = earlier.place.steps, later.place.steps
+    first, second = earlier.checkpoint.steps, later.checkpoint.steps
     others = (
         (earlier, actions[second:]),
         (earlier, [actions[second], *actions[first + 1 :]]),

@@ -15,7 +15,7 @@ class StreamPool:
 
     def share(self, saved: Snapshot) -> Hashable:
         """Returns a mark that is equal for equal streams, and adds their size to the snapshot's."""
-        streams = saved.journal.streams
+        streams = saved.state_dict.streams
         states = [*(entry.contents for entry in streams), *(saved.globals or ())]
         marks = tuple(map(_mark, states))
         for at, mark in enumerate(marks):
@@ -23,7 +23,7 @@ class StreamPool:
                 states[at] = self._latest[at][1]
             else:
                 self._latest[at] = mark, states[at]
-                saved.journal.size += bytes_in(states[at])
+                saved.state_dict.size += bytes_in(states[at])
         streams[:] = (
             entry._replace(contents=state) for entry, state in zip(streams, states, strict=False)
         )

@@ -22,11 +22,11 @@ from gym_resetting.backtrack.known_routes import Library
 from gym_resetting.backtrack.lessons import Example
 from gym_resetting.backtrack.pool import Member, Pool
 from gym_resetting.backtrack.restarts import Restarts
-from gym_resetting.backtrack.simulator import Waypoint
+from gym_resetting.backtrack.simulator import State
 from gym_resetting.backtrack.status import BacktrackStatus, Phase, Scores
 from gym_resetting.backtrack.supply import Offer, Supply
 from gym_resetting.backtrack.trials import Trials
-from gym_resetting.snapshots.going_back import CannotReturn
+from gym_resetting.snapshots.restorers import CannotRestore
 from gym_resetting.spaces.values import hash_of
 from gym_resetting.stack.inner_wrappers import InnerLayers, Start
 from gym_resetting.success.rule import SuccessWatch
@@ -54,13 +54,13 @@ class Coach:
         warner: Warner,
     ) -> None:
         self._library, self._simulator = library, library.simulator
-        self._keeper, self._inner = library.simulator.keeper, inner
+        self._backend, self._inner = library.simulator.backend, inner
         self._watch, self._rng, self._warner = watch, rng, warner
         self._supply = Supply(library, rng, warner)
         self._restarts, self._trials = Restarts(self._simulator, inner, rng), Trials()
         self._pool, self._scores = Pool(), Scores()
         self._phase: Phase = "watching"
-        self._level: Waypoint | None = None
+        self._level: State | None = None
         self._member: Member | None = None  # Whose route the present segment is on.
         self._trial_is_next = False
         self._steps = self._doubtful_wins = self._pause = self._search_steps = 0
@@ -69,7 +69,7 @@ class Coach:
 
     @property
     def can_be_copied(self) -> bool:
-        saved = self._level.place.saved if self._level else None
+        saved = self._level.checkpoint.saved if self._level else None
         return saved is None or saved.can_be_copied
 
     def __getstate__(self) -> dict[str, Any]:
@@ -77,7 +77,7 @@ class Coach:
         return vars(self) | lost  # Without them it searches again.
 
     def status(self, paused: bool) -> BacktrackStatus:
-        gave_up = self._keeper.has_begun and self._keeper.way is None
+        gave_up = self._backend.has_begun and self._backend.restorer is None
         phase = "standing aside" if paused or gave_up else self._phase
         practices = [member.practice for member in self._pool.members]
         steps, trials = self._simulator.steps, self._trials.recent
@@ -106,7 +106,7 @@ class Coach:
 
     @property
     def has_practice_due(self) -> bool:
-        return bool(self._pool) and self._keeper.way is not None and not self._trial_is_next
+        return bool(self._pool) and self._backend.restorer is not None and not self._trial_is_next
 
     def open_practice(self) -> Start | None:
         """None if the state is not to be had."""
@@ -115,16 +115,16 @@ class Coach:
         before = self._simulator.steps
         try:
             start = self._restarts.begin_at(waypoint, self._member.found.start.info)
-        except CannotReturn:
+        except CannotRestore:
             self._pool.remove(self._member)
             self._library.drop_states()
             return None
         self._open_segment(from_start=False, allowance=allowance)
-        self._cost = (self._simulator.steps - before) * self._keeper.uses_replay
+        self._cost = (self._simulator.steps - before) * self._backend.uses_replay
         return start
 
     def open_level(self, start: Start) -> Start:
-        self._level = self._simulator.start_here(*start) if self._keeper.way else None
+        self._level = self._simulator.start_here(*start) if self._backend.restorer else None
         # A trial outlasts one more reset, as from a callback that resets again to pass options.
         self._trial_is_next &= not self._is_at_the_start
         on_trial = self._phase == "practising"
@@ -165,7 +165,7 @@ class Coach:
     def _review_practice(self, member: Member) -> None:
         practice, pool, trials = member.practice, self._pool, self._trials
         practice.record(self._won, self._age + self._cost)
-        trials.after_practice(self._age, self._keeper.has_chance)
+        trials.after_practice(self._age, self._backend.is_stochastic)
         if practice.kind != "drill":  # That is too short to succeed.
             self._scores.in_practice.append(self._won)
         if self._scores.is_stuck_after(practice, self._age):
@@ -215,8 +215,8 @@ class Coach:
         if self._pool and not (ended or was_cut):
             trials.record(False, self._age, True)
         # A replay cannot return to the episode under way.
-        is_lost = self._keeper.uses_replay and self._simulator.detours > detours
-        is_lost |= self._keeper.way is not None and self._keeper.way.fault is not None
+        is_lost = self._backend.uses_replay and self._simulator.detours > detours
+        is_lost |= self._backend.restorer is not None and self._backend.restorer.fault is not None
         if was_cut and not self._pool:
             self._allowance = 0
         return bool(self._pool) or is_lost
@@ -287,9 +287,9 @@ class Coach:
             "backtrack has found a route of %d steps%s, and goes back by %s. Success is %s.",
             practice.length + 1,
             f" ({entry.name})" if entry and entry.name else "",
-            self._simulator.way.name,
+            self._simulator.restorer.name,
             self._watch,
         )
-        if self._scores.routes_found <= _ROUTES_CHECKED and not self._keeper.stack.is_all_known:
+        if self._scores.routes_found <= _ROUTES_CHECKED and not self._backend.stack.is_all_known:
             with self._inner.on_a_detour():
-                self._keeper.check_along(found.start.place, found.start.mask, found.actions)
+                self._backend.check_along(found.start.checkpoint, found.start.mask, found.actions)

@@ -19,12 +19,12 @@ from gym_resetting.backtrack.route import Route
 from gym_resetting.backtrack.searches.level import ROOM_ALONE, LevelSearch, Searches
 from gym_resetting.backtrack.shortening.effort import Effort
 from gym_resetting.backtrack.shortening.shorten import shortened
-from gym_resetting.backtrack.simulator import Found, Simulator
+from gym_resetting.backtrack.simulator import Simulator, Trajectory
 from gym_resetting.making.naming import EnvLike, WrapperLike, as_env
 from gym_resetting.protocols import Backtrack
-from gym_resetting.snapshots.going_back import CannotReturn, Level
-from gym_resetting.snapshots.keeper import Keeper
-from gym_resetting.snapshots.walker import OutOfSteps
+from gym_resetting.snapshots.backend import StateBackend
+from gym_resetting.snapshots.restorers import CannotRestore, Level
+from gym_resetting.snapshots.stepper import OutOfSteps
 from gym_resetting.spaces.randomness import GlobalStreams
 from gym_resetting.stack.catalogue import Does
 from gym_resetting.stack.inner_wrappers import InnerLayers
@@ -111,15 +111,17 @@ def search_level(
         success = success or wrapper.success_rule
         if wrapper is env:  # One further in is stepped past.
             env = cast(gym.Wrapper, wrapper).env
-    keeper, finding = Keeper(env, may_replay=True), Finding(level.seed)
-    keeper.walker.options, keeper.walker.limit = level.options, budget
-    simulator = Simulator(keeper, InnerLayers(env), SuccessWatch(env, success).for_a_search(), cell)
+    backend, finding = StateBackend(env, may_replay=True), Finding(level.seed)
+    backend.stepper.options, backend.stepper.limit = level.options, budget
+    simulator = Simulator(
+        backend, InnerLayers(env), SuccessWatch(env, success).for_a_search(), cell
+    )
     hunt = _Hunt(simulator, level, guide, finding)
-    streams = GlobalStreams(level.seed, streams=keeper.stack.streams_before_a_reset())
+    streams = GlobalStreams(level.seed, streams=backend.stack.streams_before_a_reset())
     with streams.in_use(), contextlib.suppress(OutOfSteps):
-        with keeper.stack.off_the_record():
-            start = keeper.walker.reset(level.seed)
-        keeper.begin(*start, spares_levels=False)
+        with backend.stack.off_the_record():
+            start = backend.stepper.reset(level.seed)
+        backend.begin(*start, spares_levels=False)
         simulator.begin()
         hunt.run(np.zeros(1) if meter is None else meter)
     finding.search_steps, finding.success_rule = simulator.steps, str(simulator.watch)
@@ -137,18 +139,18 @@ class _Hunt:
         self._simulator, self._level, self._finding = simulator, level, finding
         self._rng = np.random.default_rng(level.seed)
         self._searches = Searches(simulator, self._rng, guide, ROOM_ALONE)
-        self._budget = simulator.keeper.walker.limit
+        self._budget = simulator.backend.stepper.limit
         self._search: LevelSearch | None = None
         self._limit: float = math.inf
         self._too_long: int | None = None  # The shortest way, if it does not fit the time limit.
 
     def run(self, meter: np.ndarray) -> None:
         simulator, finding = self._simulator, self._finding
-        self._limit = time_limit(simulator.keeper.stack.env) or math.inf
+        self._limit = time_limit(simulator.backend.stack.env) or math.inf
         for attempt in itertools.count():
             before = simulator.steps
-            simulator.keeper.leave_faulty_way()
-            if simulator.keeper.way is None:
+            simulator.backend.leave_faulty_restorer()
+            if simulator.backend.restorer is None:
                 return
             with simulator.detour(exact=True):
                 search = self._search = self._searches.begin(
@@ -162,14 +164,14 @@ class _Hunt:
             if finding.route or finding.cause or is_hopeless or simulator.steps == before:
                 return
 
-    def _advance(self, search: LevelSearch, meter: np.ndarray) -> Found | None:
+    def _advance(self, search: LevelSearch, meter: np.ndarray) -> Trajectory | None:
         simulator, found = self._simulator, None
-        with contextlib.suppress(CannotReturn):
+        with contextlib.suppress(CannotRestore):
             while found is None and not (search.is_over or simulator.watch.has_no_goal):
                 found, meter[0] = search.advance(), simulator.steps / self._budget
         return found
 
-    def _shortened(self, found: Found, search: LevelSearch) -> list[Any]:
+    def _shortened(self, found: Trajectory, search: LevelSearch) -> list[Any]:
         simulator, limit = self._simulator, self._limit
         self._finding.first_length = self._finding.first_length or len(found.actions)
         self._finding.first_found_at = self._finding.first_found_at or simulator.steps

@@ -18,10 +18,10 @@ from gym_resetting.backtrack.guide import Guide, checked_guide
 from gym_resetting.backtrack.replaying import NoSuccess, follow_route, steps_to_success
 from gym_resetting.backtrack.route import Route
 from gym_resetting.backtrack.seeds import SeedFinder, SeedlessRoute
-from gym_resetting.backtrack.simulator import Found, Simulator, Waypoint
+from gym_resetting.backtrack.simulator import Simulator, State, Trajectory
 from gym_resetting.backtrack.store import MOST_NAMED, Store
 from gym_resetting.making.naming import name_of
-from gym_resetting.snapshots.going_back import CannotReturn, Level
+from gym_resetting.snapshots.restorers import CannotRestore, Level
 from gym_resetting.spaces.values import hash_of, same_options
 
 _STEPS_CHECKED_AT_ONCE = 2000  # At the first reset. The other demonstrations wait for their turn.
@@ -71,7 +71,9 @@ class Library:
         self.callers_seed: int | None = None
         self._entries = [Entry(route, name, True) for route, name in aids.demonstrations]
         self._seeds = SeedFinder(simulator)
-        self._latest: tuple[Entry, Found] | None = None  # A fixed level needs it again and again.
+        self._latest: tuple[Entry, Trajectory] | None = (
+            None  # A fixed level needs it again and again.
+        )
         self._unseeded: Entry | None = None
         self._failures: collections.Counter[str | None] = collections.Counter()
         self._left_out, self._refusal = 0, ""
@@ -116,7 +118,9 @@ class Library:
         if self._refusal:
             raise ValueError(self._refusal)
 
-    def take_unused(self, rng: np.random.Generator, recent_too: bool) -> tuple[Entry, Found] | None:
+    def take_unused(
+        self, rng: np.random.Generator, recent_too: bool
+    ) -> tuple[Entry, Trajectory] | None:
         """Demonstrations come first. Copies choose at random, and so spread over the routes."""
         self.read_store(is_recent=True)
         for is_given in (True, False):
@@ -126,22 +130,22 @@ class Library:
                 return taken
         return None
 
-    def take_again(self, rng: np.random.Generator) -> tuple[Entry, Found] | None:
+    def take_again(self, rng: np.random.Generator) -> tuple[Entry, Trajectory] | None:
         """One of the demonstrations that have had the fewest turns."""
         given = [entry for entry in self._entries if entry.is_given]
         fewest = min((entry.turns for entry in given), default=0)
         return self._take_one_of([entry for entry in given if entry.turns == fewest], rng)
 
-    def take_for(self, start: Waypoint) -> tuple[Entry, Found] | None:
+    def take_for(self, start: State) -> tuple[Entry, Trajectory] | None:
         """A route that solves this very level. The env is moved only if one may."""
-        view, scaled = hash_of(start.observation), bool(self.simulator.keeper.stack.scaling())
+        view, scaled = hash_of(start.observation), bool(self.simulator.backend.stack.scaling())
         self._look_at_new_levels()
         alike = [e for e in self._usable() if scaled or e.first_view == view]
         if not alike:
             return None
         alike.sort(key=lambda entry: entry.turns)
         entry = None
-        with contextlib.suppress(CannotReturn), self.simulator.detour():
+        with contextlib.suppress(CannotRestore), self.simulator.detour():
             level = self._level_at(start)
             # The env may count its resets, and so never be in the very same state.
             lookalikes = [e for e in alike if e.has_succeeded and e.first_view == view]
@@ -160,22 +164,22 @@ class Library:
                 start = self.simulator.start_level(Level(entry.route.seed, entry.route.options))
                 entry.first_view, entry.level = hash_of(start.observation), self._level_at(start)
 
-    def _fits(self, entry: Entry, start: Waypoint) -> bool:
+    def _fits(self, entry: Entry, start: State) -> bool:
         if entry.fits >= _ENOUGH_FITS:
             return True
         succeeds = steps_to_success(self.simulator, start, entry.route.actions) is not None
         entry.fits = entry.fits + 1 if succeeds else 0
         return succeeds
 
-    def remember(self, found: Found) -> tuple[Entry, Found]:
+    def remember(self, found: Trajectory) -> tuple[Entry, Trajectory]:
         """A way without a seed. It is kept as long as its states are, in case its level recurs."""
-        route = Route(0, found.actions, self.simulator.keeper.walker.options)
+        route = Route(0, found.actions, self.simulator.backend.stepper.options)
         entry = Entry(route, "", False, turns=1)
         self._keep_states(entry, found)
         self._unseeded = entry
         return entry, found
 
-    def add(self, route: Route) -> tuple[Entry, Found] | None:
+    def add(self, route: Route) -> tuple[Entry, Trajectory] | None:
         """A route that this copy has found, and that replays."""
         assert self.store is not None
         self.store.add(route, self._env_name)
@@ -184,7 +188,7 @@ class Library:
 
     def _usable(self) -> list[Entry]:
         """Options may choose another task. A demonstration is trusted to be for this one."""
-        options = self.simulator.keeper.walker.options
+        options = self.simulator.backend.stepper.options
         entries = filter(None, [*self._entries, self._unseeded])
         return [e for e in entries if e.is_given or same_options(e.route.options, options)]
 
@@ -196,13 +200,13 @@ class Library:
 
     def _take_one_of(
         self, entries: list[Entry], rng: np.random.Generator
-    ) -> tuple[Entry, Found] | None:
+    ) -> tuple[Entry, Trajectory] | None:
         while entries:
             if taken := self._take(entries.pop(int(rng.integers(len(entries))))):
                 return taken
         return None
 
-    def _take(self, entry: Entry) -> tuple[Entry, Found] | None:
+    def _take(self, entry: Entry) -> tuple[Entry, Trajectory] | None:
         is_foreign = entry.env not in (None, self._env_name)
         try:
             if is_foreign and self._failures[entry.env] >= _FAILURES_OF_AN_ENV:
@@ -215,7 +219,7 @@ class Library:
         entry.turns += 1
         return (entry, found) if found.stops else None  # One step leaves nothing to practise.
 
-    def _replay(self, entry: Entry) -> Found:
+    def _replay(self, entry: Entry) -> Trajectory:
         if self._latest is not None and self._latest[0] is entry:
             return self._latest[1]
         if isinstance(entry.route, SeedlessRoute):
@@ -224,17 +228,17 @@ class Library:
         self._keep_states(entry, found)
         return found
 
-    def _keep_states(self, entry: Entry, found: Found) -> None:
-        with contextlib.suppress(CannotReturn), self.simulator.detour():
+    def _keep_states(self, entry: Entry, found: Trajectory) -> None:
+        with contextlib.suppress(CannotRestore), self.simulator.detour():
             entry.level = self._level_at(found.start)
         entry.has_succeeded, entry.first_view = True, hash_of(found.start.observation)
         self._latest, self._unseeded = (entry, found), None
 
-    def _level_at(self, start: Waypoint) -> Hashable:
+    def _level_at(self, start: State) -> Hashable:
         simulator = self.simulator
         simulator.go_to(start)
         # A normaliser moves on, so there the state has to do. A replay sees too little of that.
-        by_state_alone = simulator.keeper.stack.scaling() and simulator.keeper.uses_snapshots
+        by_state_alone = simulator.backend.stack.scaling() and simulator.backend.uses_snapshots
         return simulator.identity_here(None if by_state_alone else start.observation)
 
     def _leave_out(self, entry: Entry, cause: str) -> None:
@@ -252,4 +256,4 @@ class Library:
 
     @property
     def _env_name(self) -> str:
-        return name_of(self.simulator.keeper.stack.env)
+        return name_of(self.simulator.backend.stack.env)

@@ -8,10 +8,10 @@ import numpy as np
 from gym_resetting.backtrack.state_facts import FactReader, Reading
 from gym_resetting.snapshots import atari, bullet, mujoco
 from gym_resetting.snapshots.comparing import fingerprint
-from gym_resetting.snapshots.journal import Path
 from gym_resetting.snapshots.parts import Opaque, Unsavable
 from gym_resetting.snapshots.run_state import RunState
 from gym_resetting.snapshots.state import Snapshot, Stack
+from gym_resetting.snapshots.state_dict import Path
 from gym_resetting.snapshots.survey import Survey
 from gym_resetting.spaces.values import hash_of, numbers_in
 from gym_resetting.stack.catalogue import Does, does
@@ -49,15 +49,15 @@ class Places:
         self.may_show_time = any(showing in does(stack.layers[at[0][1]]) for at in self._clocks)
         self.simulation: Any = None
         self._emulator: Any = None
-        steps = [step for piece in survey.pieces for step in piece.steps]
-        journal = (steps[0].saved if steps else run.save()).journal
+        steps = [step for rollout in survey.rollouts for step in rollout.steps]
+        state_dict = (steps[0].saved if steps else run.save()).state_dict
         self.has_stages = (
-            not stack.is_all_known and len(journal.entries) <= _MOST_OBJECTS_FOR_STAGES
+            not stack.is_all_known and len(state_dict.entries) <= _MOST_OBJECTS_FOR_STAGES
         )
         self._facts = FactReader(survey) if self.has_stages else None
         shown = [step.results[0][0] for step in steps if step.results[0]]
-        self.look_discrete = all(map(_is_discrete, shown)) and not journal.having(atari.Emulator)
-        if journal.having(mujoco.Data, atari.Emulator, bullet.World, Unsavable):
+        self.look_discrete = all(map(_is_discrete, shown)) and not state_dict.having(atari.Emulator)
+        if state_dict.having(mujoco.Data, atari.Emulator, bullet.World, Unsavable):
             self.are_discrete = self.are_whole = False
             return
         moving: dict[Path, list[Any]] = {
@@ -66,7 +66,7 @@ class Places:
             if path not in survey.clocks and path not in run.carried
         }
         # What moves may all be out of sight.
-        seen = bool(moving) or self.look_discrete or not journal.having(Opaque)
+        seen = bool(moving) or self.look_discrete or not state_dict.having(Opaque)
         self.are_whole = seen and not any(map(_has_fraction, moving.values()))
         runs = [
             [self.identity(s.saved, s.results[-1][0]) for s in each] for each in survey.episodes
@@ -75,17 +75,19 @@ class Places:
 
     def identity(self, saved: Snapshot, observation: Any) -> Hashable:
         """Equal for two states only if they look the same and are the same, clocks aside."""
-        return fingerprint(saved.journal, self._clocks + self._run.paths), hash_of(observation)
+        return fingerprint(saved.state_dict, self._clocks + self._run.paths), hash_of(observation)
 
     def stage(self) -> Hashable:
         """The flags and counts that seldom change, such as the progress in a task."""
-        return fingerprint(self._run.save().journal, self._restless + self._run.paths, coarse=True)
+        return fingerprint(
+            self._run.save().state_dict, self._restless + self._run.paths, coarse=True
+        )
 
     def reading(self, saved: Snapshot | None) -> Reading | None:
         """The facts of the present state, whose snapshot may be at hand."""
         if self._facts is None:
             return None
-        return self._facts.read((saved or self._run.save()).journal)
+        return self._facts.read((saved or self._run.save()).state_dict)
 
     def facets(self) -> list[Hashable]:
         """Coarser names for the present state. A search favours states whose facets are rare."""
@@ -105,9 +107,9 @@ class Places:
 
     def enter_level(self) -> None:
         """An env may build its simulator anew at a reset."""
-        journal = self._run.save().journal
-        self.simulation = next((entry.holder for entry in journal.having(mujoco.Data)), None)
-        self._emulator = next((entry.holder for entry in journal.having(atari.Emulator)), None)
+        state_dict = self._run.save().state_dict
+        self.simulation = next((entry.holder for entry in state_dict.having(mujoco.Data)), None)
+        self._emulator = next((entry.holder for entry in state_dict.having(atari.Emulator)), None)
 
     def coordinates(self, observation: Any) -> np.ndarray:
         """Where the present state lies, in numbers that change smoothly."""

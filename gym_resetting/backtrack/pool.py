@@ -8,7 +8,7 @@ import numpy as np
 from gym_resetting.backtrack.known_routes import Entry
 from gym_resetting.backtrack.lessons import Example, examples_in
 from gym_resetting.backtrack.schedule import Practice
-from gym_resetting.backtrack.simulator import Found
+from gym_resetting.backtrack.simulator import Trajectory
 from gym_resetting.spaces.values import copied, same_options
 
 _MOST_ROUTES, _MOST_BYTES = 4, 128 * 2**20
@@ -35,7 +35,7 @@ class Member:
     practice: Practice
     entry: Entry | None
     life: int  # The steps of practice after which it makes room.
-    found: Found
+    found: Trajectory
     options: dict[str, Any] | None  # Of the resets for which it was taken up.
     is_handed_over: bool = False
 
@@ -96,7 +96,7 @@ class Pool:
         self._owed -= steps
 
     def add(
-        self, entry: Entry | None, found: Found, cost: int, drills: bool, is_fluent: bool
+        self, entry: Entry | None, found: Trajectory, cost: int, drills: bool, is_fluent: bool
     ) -> Practice | None:
         """None if it has that route already, as where the env has only one level."""
         if entry is not None and any(member.entry is entry for member in self.members):

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gym_resetting.backtrack.route import Route
-from gym_resetting.backtrack.simulator import Found, Outcome, Simulator, Stops, Waypoint
-from gym_resetting.snapshots.going_back import CannotReturn, Level
-from gym_resetting.snapshots.walker import OutOfSteps
+from gym_resetting.backtrack.simulator import Outcome, Simulator, State, Stops, Trajectory
+from gym_resetting.snapshots.restorers import CannotRestore, Level
+from gym_resetting.snapshots.stepper import OutOfSteps
 from gym_resetting.spaces.shapes import fits_actions
 from gym_resetting.spaces.values import hash_of
 
@@ -27,15 +27,15 @@ class Fault(NamedTuple):
 
 
 def follow(
-    simulator: Simulator, start: Waypoint, actions: Sequence[Any], is_given: bool = False
-) -> Found:
+    simulator: Simulator, start: State, actions: Sequence[Any], is_given: bool = False
+) -> Trajectory:
     """Play up to the first success, from `start`, where the env has to be. Raises `NoSuccess`.
 
     Actions that the user has given are played even against the mask, since some masks, such as
     Taxi's, only say which actions are of use.
     """
     stride = 1 + max(len(actions) // _MOST_STOPS, len(actions) * start.size // _MOST_STOP_BYTES)
-    mask, passed, is_masked = start.mask, list[Waypoint](), False
+    mask, passed, is_masked = start.mask, list[State](), False
     for taken, action in enumerate(actions, 1):
         if simulator.masks.allows(action, mask):
             outcome = simulator.step(action)
@@ -44,7 +44,7 @@ def follow(
         if outcome.succeeded:
             simulator.masks.are_advice |= is_masked
             stops: Stops = [(taken - waypoint.depth, waypoint) for waypoint in passed]
-            return Found(start, list(actions[:taken]), stops)
+            return Trajectory(start, list(actions[:taken]), stops)
         if outcome.ended:
             how = "meets the time limit" if simulator.was_truncated else "ends without a success"
             raise NoSuccess(f"its episode {how} at step {taken}")
@@ -64,7 +64,7 @@ def _masked_step(simulator: Simulator, action: Any, taken: int, is_given: bool) 
         raise NoSuccess(f"{refusal}, and the env answers it with {error!r:.200}") from error
 
 
-def follow_route(simulator: Simulator, route: Route, is_given: bool = False) -> Found:
+def follow_route(simulator: Simulator, route: Route, is_given: bool = False) -> Trajectory:
     """The route may be for another env, which this one may answer in any way."""
     space = simulator.action_space
     for taken, action in enumerate(route.actions, 1):
@@ -80,10 +80,10 @@ def follow_route(simulator: Simulator, route: Route, is_given: bool = False) -> 
         raise NoSuccess(f"the env answers it with {error!r:.200}") from error
 
 
-def steps_to_success(simulator: Simulator, origin: Waypoint, actions: Sequence[Any]) -> int | None:
+def steps_to_success(simulator: Simulator, origin: State, actions: Sequence[Any]) -> int | None:
     try:
         simulator.go_to(origin)
-    except CannotReturn:
+    except CannotRestore:
         return None
     mask = origin.mask
     for taken, action in enumerate(actions, 1):
@@ -96,7 +96,7 @@ def steps_to_success(simulator: Simulator, origin: Waypoint, actions: Sequence[A
 
 
 def replays_needed(simulator: Simulator) -> int:
-    return 1 if simulator.keeper.stack.is_all_known else 2
+    return 1 if simulator.backend.stack.is_all_known else 2
 
 
 def fault_of(simulator: Simulator, route: Route, rng: np.random.Generator) -> Fault | None:
@@ -110,7 +110,7 @@ def fault_of(simulator: Simulator, route: Route, rng: np.random.Generator) -> Fa
         while len(shown) < (
             _REPLAYS_IN_DOUBT if len(set(shown)) > 1 else replays_needed(simulator)
         ):
-            simulator.keeper.stack.reseed(rng, globals_too=True)
+            simulator.backend.stack.reseed(rng, globals_too=True)
             mask = simulator.start_plainly(Level(route.seed, route.options))
             seen = 0
             for taken, action in enumerate(route.actions, 1):

@@ -4,8 +4,8 @@ from typing import Any, Literal
 
 import numpy as np
 
-from gym_resetting.backtrack.simulator import Stops, Waypoint
-from gym_resetting.snapshots.going_back import Place
+from gym_resetting.backtrack.simulator import State, Stops
+from gym_resetting.snapshots.restorers import Checkpoint
 from gym_resetting.spaces.values import hash_of
 
 # Factors on the distance: for a success, more for each in a row, and for a failure. On a long way
@@ -52,9 +52,9 @@ class Practice:
 
     def __getstate__(self) -> dict[str, Any]:
         """Each place comes after the one before it, or copying would recurse down the chain."""
-        places: dict[int, Place] = {}
+        places: dict[int, Checkpoint] = {}
         for waypoint in self._waypoints:
-            place: Place | None = waypoint.place
+            place: Checkpoint | None = waypoint.checkpoint
             while place is not None and id(place) not in places:
                 places[id(place)], place = place, place.before
         return {"_in_order": sorted(places.values(), key=lambda place: place.steps), **vars(self)}
@@ -68,7 +68,7 @@ class Practice:
         """The part of the route, counted from its end, from which the learner has succeeded."""
         return 1.0 if self.mastered else self._farthest_won / (self.length + 1)
 
-    def next_start(self, rng: np.random.Generator) -> tuple[Waypoint, int]:
+    def next_start(self, rng: np.random.Generator) -> tuple[State, int]:
         """Where to restart, and the steps allowed from there."""
         if self._retry_is_due:
             self.kind, distance, self._retry_is_due = "retry", float(self._left_at), False

@@ -8,7 +8,7 @@ from typing import Any
 from gym_resetting.backtrack.replaying import NoSuccess
 from gym_resetting.backtrack.route import Route
 from gym_resetting.backtrack.simulator import Simulator
-from gym_resetting.snapshots.going_back import Level
+from gym_resetting.snapshots.restorers import Level
 from gym_resetting.spaces.values import numbers_in, same_options
 
 _MOST_SEEDS, _SEEDS_TO_TELL = 256, 16
@@ -46,7 +46,7 @@ class SeedFinder:
         seeds: dict[Hashable, int] = {}
         with contextlib.suppress(Exception), self._simulator.detour():  # Options may be foreign.
             for seed in range(_MOST_SEEDS):
-                observation, _ = self._simulator.way.enter(Level(seed, options))
+                observation, _ = self._simulator.restorer.enter(Level(seed, options))
                 seeds.setdefault(_key_of(observation), seed)
                 if seed == _SEEDS_TO_TELL and len(seeds) == 1:
                     break

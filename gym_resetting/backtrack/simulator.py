@@ -12,8 +12,8 @@ from gym_resetting.backtrack.chance import StreamPool
 from gym_resetting.backtrack.diagnosis import Sightings
 from gym_resetting.backtrack.goals import GoalEar
 from gym_resetting.backtrack.places import Places
-from gym_resetting.snapshots.going_back import BySnapshot, Level, Place
-from gym_resetting.snapshots.keeper import Keeper
+from gym_resetting.snapshots.backend import StateBackend
+from gym_resetting.snapshots.restorers import Checkpoint, Level, SnapshotRestorer
 from gym_resetting.snapshots.state import Snapshot
 from gym_resetting.spaces.action_masks import Mask
 from gym_resetting.spaces.values import bytes_in, copied, reward_number
@@ -25,10 +25,10 @@ _ACTION_BYTES = 120
 
 
 @dataclass(slots=True, eq=False)
-class Waypoint:
+class State:
     """A state that the learner can be restarted in."""
 
-    place: Place
+    checkpoint: Checkpoint
     observation: Any
     info: dict[str, Any]
     mask: Mask
@@ -40,22 +40,26 @@ class Waypoint:
     def state(self) -> Hashable:
         return self.identity[0]
 
-    def has_drawn_since(self, other: "Waypoint") -> bool:
+    def has_drawn_since(self, other: "State") -> bool:
         """Only an exact search can tell."""
         return bool(self.identity[1] != other.identity[1])
 
     @property
     def size(self) -> int:
-        saved = self.place.saved
+        saved = self.checkpoint.saved
         held = bytes_in(self.observation) + bytes_in(self.info)
-        return held + _ACTION_BYTES * len(self.place.actions) + (saved.journal.size if saved else 0)
+        return (
+            held
+            + _ACTION_BYTES * len(self.checkpoint.actions)
+            + (saved.state_dict.size if saved else 0)
+        )
 
 
-Stops = list[tuple[int, Waypoint]]  # States on a way to success, each with the steps that remain.
+Stops = list[tuple[int, State]]  # States on a way to success, each with the steps that remain.
 
 
-class Found(NamedTuple):
-    start: Waypoint
+class Trajectory(NamedTuple):
+    start: State
     actions: list[Any]  # As they were taken, loops and all, and the last is the success.
     stops: Stops  # A guided search has none.
 
@@ -82,16 +86,16 @@ class Simulator:
 
     def __init__(
         self,
-        keeper: Keeper,
+        backend: StateBackend,
         inner: InnerLayers,
         watch: SuccessWatch,
         cell: Callable[[Any], Hashable] | None,
     ) -> None:
-        self.keeper, self.masks, self.watch = keeper, keeper.walker.masks, watch
-        self.action_space: Any = keeper.stack.env.action_space
-        self.goals = GoalEar(keeper.stack.env, keeper.walker)
+        self.backend, self.masks, self.watch = backend, backend.stepper.masks, watch
+        self.action_space: Any = backend.stack.env.action_space
+        self.goals = GoalEar(backend.stack.env, backend.stepper)
         self._inner, self._cell = inner, cell
-        self._place: Place | None = None  # The latest on the way to the present state...
+        self._place: Checkpoint | None = None  # The latest on the way to the present state...
         self._actions: list[Any] = []  # ...and the actions since.
         self._depth, self._streams = 0, StreamPool()
         self.is_exact = self.was_truncated = False
@@ -102,20 +106,20 @@ class Simulator:
         return {**vars(self), "_place": None}
 
     def begin(self) -> None:
-        assert self.keeper.survey is not None
-        for reward in self.keeper.survey.rewards:  # An untrained policy may show too few.
+        assert self.backend.survey is not None
+        for reward in self.backend.survey.rewards:  # An untrained policy may show too few.
             self.watch.memory.own.after_step(NO_STORY, reward)
         self._take_survey()
 
     def _take_survey(self) -> None:
-        keeper = self.keeper
-        if keeper.survey is not None:  # Its snapshots are large, so it is not kept.
-            self._places, keeper.survey = Places(keeper.stack, keeper.run, keeper.survey), None
+        backend = self.backend
+        if backend.survey is not None:  # Its snapshots are large, so it is not kept.
+            self._places, backend.survey = Places(backend.stack, backend.run, backend.survey), None
             self._inner.time_is_observed |= self._places.may_show_time
 
     @property
     def steps(self) -> int:
-        return self.keeper.walker.steps
+        return self.backend.stepper.steps
 
     @property
     def places(self) -> Places:
@@ -123,15 +127,15 @@ class Simulator:
         return self._places
 
     @property
-    def way(self) -> BySnapshot:
-        assert self.keeper.way is not None
-        return self.keeper.way
+    def restorer(self) -> SnapshotRestorer:
+        assert self.backend.restorer is not None
+        return self.backend.restorer
 
     @property
     def suits_drills(self) -> bool:
         """Whether one action can make a difference, and going back costs no steps."""
         is_discrete = self.places.are_discrete or self.places.look_discrete
-        return is_discrete and self.keeper.uses_snapshots
+        return is_discrete and self.backend.uses_snapshots
 
     @property
     def lifted(self) -> tuple[str, ...]:
@@ -143,42 +147,42 @@ class Simulator:
         """If `timed`, time limits hold."""
         self.is_exact, self.detours = exact, self.detours + 1
         try:
-            with self._inner.on_a_detour(), self.way.detour(() if timed else self.lifted):
+            with self._inner.on_a_detour(), self.restorer.detour(() if timed else self.lifted):
                 yield
         finally:
             self._place, self.is_exact = None, False
 
-    def start_here(self, observation: Any, info: dict[str, Any]) -> Waypoint:
-        self.keeper.walker.lookaheads.renew()  # Before any snapshot holds the bare iterator.
+    def start_here(self, observation: Any, info: dict[str, Any]) -> State:
+        self.backend.stepper.lookaheads.renew()  # Before any snapshot holds the bare iterator.
         self._place, self._actions, self._depth = None, [], 0
         self.watch.begin()
         return self.here(
             Outcome(observation, info, self.masks.now(observation, info), False, False), 0
         )
 
-    def start_level(self, level: Level) -> Waypoint:
+    def start_level(self, level: Level) -> State:
         self._inner.run_clocks_freely()
-        return self.start_here(*self.way.enter(level))
+        return self.start_here(*self.restorer.enter(level))
 
     def start_plainly(self, level: Level) -> Mask:
         """Reset as a user would, which a replay does not quite do."""
         self._inner.run_clocks_freely()
         self._place, self._actions, self._depth = None, [], 0
         self.watch.begin()
-        return self.masks.now(*self.way.reset_plainly(*level))
+        return self.masks.now(*self.restorer.reset_plainly(*level))
 
-    def at_start(self, start: Waypoint) -> Waypoint:
+    def at_start(self, start: State) -> State:
         """Go to the start of an ordinary episode. An exact search needs it with its streams."""
         is_exact, self.is_exact = self.is_exact, False
         self.go_to(start)
         self.is_exact = is_exact
-        if not is_exact or self.keeper.uses_replay:
+        if not is_exact or self.backend.uses_replay:
             return start
         return self.start_here(start.observation, start.info)
 
-    def go_to(self, waypoint: Waypoint) -> None:
-        self.way.go_to(waypoint.place, self.is_exact)
-        self._place, self._actions, self._depth = waypoint.place, [], waypoint.depth
+    def go_to(self, waypoint: State) -> None:
+        self.restorer.go_to(waypoint.checkpoint, self.is_exact)
+        self._place, self._actions, self._depth = waypoint.checkpoint, [], waypoint.depth
         self._inner.run_clocks_freely()
         self._inner.set_clocks(waypoint.depth)
         self.watch.begin(waypoint.story)
@@ -196,13 +200,13 @@ class Simulator:
         mask = None if ended else self.masks.now(observation, info)
         return Outcome(observation, info, mask, succeeded, ended)
 
-    def here(self, outcome: Outcome, depth: int, identify: bool = False) -> Waypoint:
+    def here(self, outcome: Outcome, depth: int, identify: bool = False) -> State:
         saved, mark = self._save()
-        self._place = self.way.place(self._place, tuple(self._actions), saved)
+        self._place = self.restorer.checkpoint(self._place, tuple(self._actions), saved)
         self._actions = []
         observation, info = copied(outcome.observation), copied(outcome.info)
         identity = (self.places.identity(saved, observation), mark) if identify else None
-        return Waypoint(
+        return State(
             self._place, observation, info, outcome.mask, self.watch.story, depth, identity
         )
 
@@ -211,7 +215,7 @@ class Simulator:
         return self.places.identity(saved, observation), mark
 
     def _save(self) -> tuple[Snapshot, Hashable]:
-        saved = self.keeper.run.save(with_streams=self.is_exact)
+        saved = self.backend.run.save(with_streams=self.is_exact)
         return saved, self._streams.share(saved) if self.is_exact else None
 
     def actions_so_far(self) -> list[Any]:

@@ -13,7 +13,7 @@ import numpy as np
 
 from gym_resetting.snapshots import parts
 from gym_resetting.snapshots.comparing import plain
-from gym_resetting.snapshots.journal import Journal
+from gym_resetting.snapshots.state_dict import StateDict
 from gym_resetting.snapshots.survey import Survey
 
 _RESTLESS = 0.1  # The share of random steps on which an attribute of the pose changes, at least.
@@ -33,9 +33,12 @@ class FactReader:
     def __init__(self, survey: Survey) -> None:
         changes: collections.Counter[Label] = collections.Counter()
         steps, self._has_tables = 0, set[Label]()
-        for piece in survey.pieces:
-            journals = [piece.saved.journal, *(step.saved.journal for step in piece.steps)]
-            for before, after in itertools.pairwise(map(self._values, journals)):
+        for rollout in survey.rollouts:
+            state_dicts = [
+                rollout.saved.state_dict,
+                *(step.saved.state_dict for step in rollout.steps),
+            ]
+            for before, after in itertools.pairwise(map(self._values, state_dicts)):
                 changes.update(label for label in after if after[label] != before.get(label))
                 steps += 1
         self._restless = {label for label, count in changes.items() if count > _RESTLESS * steps}
@@ -45,8 +48,8 @@ class FactReader:
         self._pose = [label for label in moving if label not in self._has_tables] or moving
         self._maps = {label for label in moving if label in self._has_tables}
 
-    def read(self, journal: Journal) -> Reading:
-        values = self._values(journal)
+    def read(self, state_dict: StateDict) -> Reading:
+        values = self._values(state_dict)
         facts = frozenset(
             (label, value, count)
             for label, held in values.items()
@@ -58,11 +61,11 @@ class FactReader:
             return Reading(facts, set(map(hash, enumerate(pose))))
         return Reading(facts, {repr(pose)} if pose else set())
 
-    def _values(self, journal: Journal) -> dict[Label, list[Any]]:
+    def _values(self, state_dict: StateDict) -> dict[Label, list[Any]]:
         """All that lies under each attribute. A position is one tuple."""
-        index, seen = journal.by_holder(), {id(journal.root)}
+        index, seen = state_dict.by_holder(), {id(state_dict.root)}
         values: dict[Label, list[Any]] = collections.defaultdict(list)
-        queue: list[tuple[Any, Label]] = [(journal.root, ("", ""))]
+        queue: list[tuple[Any, Label]] = [(state_dict.root, ("", ""))]
         for holder, outer in queue:
             for part, _, contents in index[id(holder)]:
                 if _is_table(contents):

@@ -13,9 +13,9 @@ from gym_resetting.backtrack.replaying import NoSuccess, fault_of, follow
 from gym_resetting.backtrack.route import Route
 from gym_resetting.backtrack.shortening.effort import Effort
 from gym_resetting.backtrack.shortening.shorten import shortened
-from gym_resetting.backtrack.simulator import Found, Waypoint
+from gym_resetting.backtrack.simulator import State, Trajectory
 from gym_resetting.backtrack.training_searches import Finder, Result
-from gym_resetting.snapshots.going_back import CannotReturn
+from gym_resetting.snapshots.restorers import CannotRestore
 from gym_resetting.spaces.values import hash_of
 from gym_resetting.stack.layers import time_limit
 
@@ -27,7 +27,7 @@ _STEPS_TO_FIT = 20_000  # That may go into fitting a way into the time limit, fo
 
 class Offer(NamedTuple):
     entry: Entry | None  # None for a way that only this copy has.
-    found: Found
+    found: Trajectory
 
 
 class Supply:
@@ -44,7 +44,7 @@ class Supply:
         self._library, self._simulator, self._store = library, library.simulator, library.store
         self._rng, self._warner = rng, warner
         self._finder = Finder(self._simulator, rng, library.guide, not library.has_demonstrations)
-        self._compared: Waypoint | None = None
+        self._compared: State | None = None
         self._pulse, self._silent_steps = b"", 0
         self.awaits_turn = False
 
@@ -59,9 +59,10 @@ class Supply:
             return False
         with simulator.detour():
             # Under replay, each ordinary episode has a new seed.
-            seeds = [n if simulator.keeper.uses_replay else None for n in range(_LEVELS_COMPARED)]
+            seeds = [n if simulator.backend.uses_replay else None for n in range(_LEVELS_COMPARED)]
             starts = (
-                simulator.way.reset_plainly(n, simulator.keeper.walker.options) for n in seeds
+                simulator.restorer.reset_plainly(n, simulator.backend.stepper.options)
+                for n in seeds
             )
             return len({hash_of(observation) for observation, _ in starts}) > 1
 
@@ -79,11 +80,11 @@ class Supply:
         self._library.end_turn()
         self.awaits_turn = False
 
-    def offer(self, start: Waypoint) -> Offer | None:
+    def offer(self, start: State) -> Offer | None:
         """`start` is that of the episode that the learner has just failed."""
         library, rng, self.awaits_turn = self._library, self._rng, False
         shares = not self._levels_differ
-        taken: tuple[Entry | None, Found] | None = library.take_unused(rng, shares)
+        taken: tuple[Entry | None, Trajectory] | None = library.take_unused(rng, shares)
         if taken is None and start is not self._compared:
             self._compared, taken = start, library.take_for(start)
         if taken is not None:
@@ -108,7 +109,7 @@ class Supply:
         self.awaits_turn = self._silent_steps < _SILENCE
         return not self.awaits_turn
 
-    def _search(self, start: Waypoint) -> tuple[Entry | None, Found] | None:
+    def _search(self, start: State) -> tuple[Entry | None, Trajectory] | None:
         if (result := self._finder.find(start, self._seeds_to_try())) is None:
             return None
         simulator, found = self._simulator, result.found
@@ -123,7 +124,7 @@ class Supply:
                 return self._library.add(route)
         found = self._along(result, actions)
         # With chance, another search may find a way that needs less luck.
-        return (None, found) if simulator.keeper.has_chance else self._library.remember(found)
+        return (None, found) if simulator.backend.is_stochastic else self._library.remember(found)
 
     def _seeds_to_try(self) -> list[int] | None:
         """For the store, a level needs a seed. If there are few levels, one of these fits."""
@@ -133,19 +134,21 @@ class Supply:
         callers = self._library.callers_seed
         return drawn if callers is None else [callers, *drawn]
 
-    def _along(self, result: Result, actions: list[Any]) -> Found:
+    def _along(self, result: Result, actions: list[Any]) -> Trajectory:
         simulator, found = self._simulator, result.found
         try:
             with simulator.detour(result.is_exact):
                 simulator.go_to(found.start)
                 return follow(simulator, found.start, actions)
-        except (NoSuccess, CannotReturn):
+        except (NoSuccess, CannotRestore):
             return found
 
     def _is_worth_shortening(self, result: Result) -> bool:
         """With chance, a shorter way is a luckier one. Edits are dear, and MiniGrid's are short."""
         graph = result.graph
-        return not (graph is None or graph.knows_situations or self._simulator.keeper.has_chance)
+        return not (
+            graph is None or graph.knows_situations or self._simulator.backend.is_stochastic
+        )
 
     def _shortened(self, result: Result) -> list[Any]:
         """It may take as many steps as the search did, or half as many without a gain."""
@@ -154,7 +157,7 @@ class Supply:
         with simulator.detour(result.is_exact):
             effort = Effort(simulator, steps / 2, now + steps)
             actions = shortened(simulator, result.found, result.graph, effort, self._rng)
-            limit = time_limit(simulator.keeper.stack.env)
+            limit = time_limit(simulator.backend.stack.env)
             if result.level is not None and limit and len(actions) > limit:
                 effort = Effort(simulator, math.inf, now + _STEPS_TO_FIT, enough=limit)
                 found = result.found._replace(actions=actions)

@@ -9,8 +9,8 @@ from gym_resetting._events import LOG, Warner
 from gym_resetting.backtrack.guide import Guide
 from gym_resetting.backtrack.searches.graph import Graph
 from gym_resetting.backtrack.searches.level import LevelSearch, Searches
-from gym_resetting.backtrack.simulator import Found, Simulator, Waypoint
-from gym_resetting.snapshots.going_back import CannotReturn, Level
+from gym_resetting.backtrack.simulator import Simulator, State, Trajectory
+from gym_resetting.snapshots.restorers import CannotRestore, Level
 from gym_resetting.spaces.values import same_options
 
 _FIRST_CREDIT, _MOST_CREDIT, _LEAST_CREDIT = 10_000, 100_000, 1000
@@ -24,7 +24,7 @@ _REMEDY = (
 
 
 class Result(NamedTuple):
-    found: Found
+    found: Trajectory
     graph: Graph | None
     steps: int  # That the search took.
     is_exact: bool
@@ -70,14 +70,14 @@ class Finder:
     def drop_search(self) -> None:
         self._search = None
 
-    def find(self, start: Waypoint, seeds: list[int] | None) -> Result | None:
+    def find(self, start: State, seeds: list[int] | None) -> Result | None:
         """Search from `start`, unless a search is waiting.
 
         Given `seeds`, it searches a level that a route can name: the one of these that leads to
         `start`, or else the last.
         """
         simulator, before, found, search = self._simulator, self._simulator.steps, None, None
-        is_exact, options = self._is_guided or seeds is not None, simulator.keeper.walker.options
+        is_exact, options = self._is_guided or seeds is not None, simulator.backend.stepper.options
         if is_exact != self._is_exact or not same_options(options, self._options):
             self._search, self._is_exact, self._options = None, is_exact, options
         try:
@@ -86,7 +86,7 @@ class Finder:
                 limit = before + self._credit - search.longest_advance
                 while found is None and simulator.steps <= limit and not search.is_over:
                     found = search.advance()
-        except CannotReturn:
+        except CannotRestore:
             self._search = None
         self._spent += simulator.steps - before
         if found is not None and search is not None:
@@ -100,7 +100,7 @@ class Finder:
             self._tell_of_failure(search)
         return None
 
-    def _search_to_go_on_with(self, start: Waypoint, seeds: list[int] | None) -> LevelSearch:
+    def _search_to_go_on_with(self, start: State, seeds: list[int] | None) -> LevelSearch:
         simulator, waiting = self._simulator, self._search
         if waiting is not None and not waiting.has_stalled and self._spent < self._level_steps:
             return waiting
@@ -116,11 +116,11 @@ class Finder:
             start = self._seeded_start(start, seeds)
         return self._searches.begin(start, self._failures)
 
-    def _seeded_start(self, start: Waypoint, seeds: list[int]) -> Waypoint:
-        simulator, self._reset = self._simulator, start.place.level
+    def _seeded_start(self, start: State, seeds: list[int]) -> State:
+        simulator, self._reset = self._simulator, start.checkpoint.level
         if self._reset is None:  # Under snapshots, ordinary episodes have no seed of their own.
             for seed in seeds:
-                self._reset = Level(seed, simulator.keeper.walker.options)
+                self._reset = Level(seed, simulator.backend.stepper.options)
                 start = simulator.start_level(self._reset)
                 if simulator.identity_here(start.observation)[0] == self._level:
                     break

@@ -64,9 +64,9 @@ class Trials:
     def after_search(self, length: int) -> None:
         self._longest = max(self._longest, length)
 
-    def after_practice(self, steps: int, has_chance: bool) -> None:
+    def after_practice(self, steps: int, is_stochastic: bool) -> None:
         self._practised += steps
-        per_step = _PRACTICE_PER_WHOLE_STEP[has_chance]
+        per_step = _PRACTICE_PER_WHOLE_STEP[is_stochastic]
         self.whole_one_is_due = self._practised >= per_step * self._last_whole
 
     def wait(self, steps: int) -> None:

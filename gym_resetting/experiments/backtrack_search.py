@@ -18,7 +18,7 @@ from gym_resetting.backtrack.finding import search_level
 from gym_resetting.experiments import arms
 from gym_resetting.making.naming import as_env
 from gym_resetting.protocols import Backtrack
-from gym_resetting.snapshots.going_back import Level
+from gym_resetting.snapshots.restorers import Level
 from gym_resetting.spaces.randomness import random_actions
 from gym_resetting.success.rule import SuccessWatch
 from gym_resetting.sweeps import summary

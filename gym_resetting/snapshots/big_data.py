@@ -15,23 +15,23 @@ import numpy as np
 
 from gym_resetting.snapshots import code, mujoco, numeric, parts
 from gym_resetting.snapshots.comparing import fingerprint, is_unchanged, same_peek
-from gym_resetting.snapshots.journal import Entry, Journal, Path
 from gym_resetting.snapshots.kinds import Layer
 from gym_resetting.snapshots.parts import Part
+from gym_resetting.snapshots.state_dict import Entry, Path, StateDict
 
 _MOST_PATCHED = 1 / 32  # Of an array's bytes. Past that, a new copy is the cheaper.
 
 
 class Table:
-    def __init__(self, part: type[Part], holder: Any, name: str, journal: Journal) -> None:
-        self.part, self.holder, self.name, self.journal = part, holder, name, journal
+    def __init__(self, part: type[Part], holder: Any, name: str, state_dict: StateDict) -> None:
+        self.part, self.holder, self.name, self.state_dict = part, holder, name, state_dict
         self.glance = part.glance(holder)
         self.uses = self.verified_uses = 0  # A use that has not been verified may be wrong...
         self.changed = False  # ...once the table is known to have changed.
 
     @functools.cached_property
     def mark(self) -> int:
-        return fingerprint(self.journal)
+        return fingerprint(self.state_dict)
 
     def looks_the_same(self) -> bool:
         return not self.changed and same_peek(self.part.glance(self.holder), self.glance)
@@ -46,7 +46,7 @@ class Shared(Part):
     @classmethod
     def write(cls, holder: Any, contents: Use) -> None:
         if not contents.table.looks_the_same():
-            contents.table.journal.rewind()
+            contents.table.state_dict.rewind()
 
     @classmethod
     def mark(cls, contents: Use) -> Any:
@@ -54,7 +54,7 @@ class Shared(Part):
 
     @classmethod
     def size(cls, contents: Use) -> int:
-        return contents.table.journal.size * (contents.number == 1)
+        return contents.table.state_dict.size * (contents.number == 1)
 
 
 class Original:
@@ -106,7 +106,7 @@ def watched_as(entry: Entry, loosely: bool) -> tuple[type[Part], Callable[[Any],
     return part, part.glance if loosely else part.peek
 
 
-class Shelf:
+class SharedData:
     """What is known of the big objects of one env.
 
     Attributes:
@@ -114,22 +114,24 @@ class Shelf:
     """
 
     def __init__(self) -> None:
-        self.surprises = 0
+        self.revision = 0
         self._known = weakref.WeakValueDictionary[int, Table | Original]()
         self._changing: set[str] = set()
         self._latest: list[Any] = []
 
-    def keep_alive(self, journal: Journal) -> None:
+    def keep_alive(self, state_dict: StateDict) -> None:
         """So that the next snapshot finds these, even if the user has dropped this one."""
-        self._latest = [entry.contents for entry in journal.having(Shared, Patched, mujoco.Fields)]
+        self._latest = [
+            entry.contents for entry in state_dict.having(Shared, Patched, mujoco.Fields)
+        ]
 
-    def entry_for(self, part: type[Part], holder: Any, journal: Journal) -> Entry | None:
+    def entry_for(self, part: type[Part], holder: Any, state_dict: StateDict) -> Entry | None:
         known = self._known.get(id(holder))
         if isinstance(known, Table) and not known.looks_the_same():
             self._demote(known)
             known = None
         if known is None:
-            known = self._new_table(part, holder, journal)
+            known = self._new_table(part, holder, state_dict)
         if isinstance(known, Table):
             self._known[id(holder)] = known
             known.uses += 1
@@ -140,41 +142,41 @@ class Shelf:
         self._known[id(holder)] = patch.original
         return Entry(Patched, holder, patch)
 
-    def verify(self, journal: Journal) -> list[str]:
+    def verify(self, state_dict: StateDict) -> list[str]:
         """Compare its tables whole. Returns the names of those that it may hold wrongly."""
-        uses: list[Use] = [entry.contents for entry in journal.having(Shared)]
+        uses: list[Use] = [entry.contents for entry in state_dict.having(Shared)]
         for table, _ in uses:
-            if table.changed or not is_unchanged(table.journal):
+            if table.changed or not is_unchanged(table.state_dict):
                 self._demote(table)
             else:
                 table.verified_uses = table.uses
         return [table.name for table, number in uses if number > max(table.verified_uses, 1)]
 
     def _demote(self, table: Table) -> None:
-        self.surprises += not table.changed
+        self.revision += not table.changed
         table.changed = True
         self._changing.add(table.name)
         if self._known.get(id(table.holder)) is table:
             del self._known[id(table.holder)]
 
-    def _new_table(self, part: type[Part], holder: Any, journal: Journal) -> Table | None:
-        (path,) = journal.paths_to([holder])
+    def _new_table(self, part: type[Part], holder: Any, state_dict: StateDict) -> Table | None:
+        (path,) = state_dict.paths_to([holder])
         if (name := _attribute_name(path)) in self._changing:
             return None
         if isinstance(holder, np.ndarray) and not holder.dtype.hasobject:
             root = holder.base if isinstance(holder.base, np.ndarray) else holder
             # Neither a file that is opened to read, nor a window on a table, needs a copy.
             if not root.flags.writeable or isinstance(self._known.get(id(root)), Table):
-                return Table(part, holder, name, Journal((holder.ctypes.data, holder.shape)))
-        if name and _may_be_a_table(name, journal, None):
-            inside = Journal(holder, with_streams=True, leave_out=journal.root)
-            if _may_be_a_table(name, journal, inside):
+                return Table(part, holder, name, StateDict((holder.ctypes.data, holder.shape)))
+        if name and _may_be_a_table(name, state_dict, None):
+            inside = StateDict(holder, with_streams=True, leave_out=state_dict.root)
+            if _may_be_a_table(name, state_dict, inside):
                 return Table(part, holder, name, inside)
         self._changing.add(name)
         return None
 
 
-def _may_be_a_table(name: str, around: Journal, inside: Journal | None) -> bool:
+def _may_be_a_table(name: str, around: StateDict, inside: StateDict | None) -> bool:
     entries = [*around.entries, *(inside.entries if inside else ())]
     objects = [entry for entry in entries if issubclass(entry.part, parts.Attributes)]
     given = [v for e in objects for v in e.contents.values() if type(v) is types.FunctionType]

@@ -10,11 +10,11 @@ import numpy as np
 from gym_resetting.snapshots import bullet
 from gym_resetting.snapshots.comparing import changes, name_of
 from gym_resetting.snapshots.state import Snapshot
-from gym_resetting.snapshots.walker import OutOfSteps, Step, Walker
+from gym_resetting.snapshots.stepper import OutOfSteps, Step, Stepper
 from gym_resetting.spaces.action_masks import Mask
 from gym_resetting.spaces.values import same_values
 
-_MOST_SHORT_PIECES = 24
+_MOST_SHORT_ROLLOUTS = 24
 _MOST_NAMED = 3
 
 
@@ -24,7 +24,7 @@ class Start(NamedTuple):
 
 
 @dataclass
-class Piece:
+class Rollout:
     """Some steps in a row, with the state before them."""
 
     saved: Snapshot
@@ -32,64 +32,67 @@ class Piece:
     steps: list[Step] = field(default_factory=list)
 
 
-def first_walk(
-    walker: Walker, start: Start, actions: list[Any], rng: np.random.Generator
-) -> list[Piece]:
+def random_rollouts(
+    stepper: Stepper, start: Start, actions: list[Any], rng: np.random.Generator
+) -> list[Rollout]:
     """It goes back to the start whenever the episode ends.
 
     Two long pieces show a fault that takes time to tell. Many short ones restore many states.
     """
-    stack, mask, count = walker.stack, start.mask, len(actions)
+    stack, mask, count = stepper.stack, start.mask, len(actions)
     stack.load(start.saved, streams=True)
-    pieces = [Piece(start.saved)]
-    cuts = {count // 4, *np.linspace(count // 2, count - 1, _MOST_SHORT_PIECES, dtype=int).tolist()}
+    rollouts = [Rollout(start.saved)]
+    cuts = {
+        count // 4,
+        *np.linspace(count // 2, count - 1, _MOST_SHORT_ROLLOUTS, dtype=int).tolist(),
+    }
     for taken, action in enumerate(actions, 1):
-        if (action := walker.masks.nearest_allowed(action, mask, rng)) is None:
+        if (action := stepper.masks.nearest_allowed(action, mask, rng)) is None:
             break
-        step = walker.recorded_step(action)
-        pieces[-1].steps.append(step)
+        step = stepper.recorded_step(action)
+        rollouts[-1].steps.append(step)
         if step.ended:
             stack.load(start.saved, streams=True)
-            pieces.append(Piece(start.saved))
+            rollouts.append(Rollout(start.saved))
         elif taken in cuts:
-            pieces.append(Piece(stack.save(), goes_on=True))
+            rollouts.append(Rollout(stack.save(), goes_on=True))
             # A restore brings the cached places of links up to date, which no step does.
-            if pieces[-1].saved.journal.having(bullet.World):
-                stack.load(pieces[-1].saved, streams=True)
+            if rollouts[-1].saved.state_dict.having(bullet.World):
+                stack.load(rollouts[-1].saved, streams=True)
         mask = start.mask if step.ended else step.mask
-    return [piece for piece in pieces if piece.steps]
+    return [rollout for rollout in rollouts if rollout.steps]
 
 
 def disagreement(
-    walker: Walker, pieces: list[Piece], rng: np.random.Generator, each_twice: bool = False
+    stepper: Stepper, rollouts: list[Rollout], rng: np.random.Generator, each_twice: bool = False
 ) -> str | None:
     """A restore may miss what steps have changed, or what a reset has. So half come after one.
 
     The order is backwards, so that no piece finds the env where the last one has left it.
     """
-    direct, others = (pieces, pieces) if each_twice else (pieces[1::2], pieces[::2])
+    direct, others = (rollouts, rollouts) if each_twice else (rollouts[1::2], rollouts[::2])
     half = len(others) // 2
     for group, resets in ((direct, False), (others[half:], True), (others[:half], True)):
         try:
             if resets and group:
-                walker.stack.reseed(rng, globals_too=True)  # Or each would draw the same level.
-                walker.reset()
-            for piece in reversed(group):
-                if fault := _replayed(walker, piece, " after a reset" * resets):
+                stepper.stack.reseed(rng, globals_too=True)  # Or each would draw the same level.
+                stepper.reset()
+            for rollout in reversed(group):
+                if fault := _replayed(stepper, rollout, " after a reset" * resets):
                     return fault
         except OutOfSteps:
             raise
         except Exception as error:  # A state that is only half restored may fail in any way.
-            name = type(walker.stack.base).__name__
-            return f"{name} failed in a replay, with {error!r:.200}{_suspects(pieces[0].saved)}"
+            name = type(stepper.stack.base).__name__
+            return f"{name} failed in a replay, with {error!r:.200}{_suspects(rollouts[0].saved)}"
     return None
 
 
-def _replayed(walker: Walker, piece: Piece, when: str) -> str | None:
-    walker.stack.load(piece.saved, streams=True)
-    for taken, once in enumerate(piece.steps, 1):
-        if difference := difference_of(once, walker.recorded_step(once.action)):
-            cause = difference + _suspects(piece.saved)
+def _replayed(stepper: Stepper, rollout: Rollout, when: str) -> str | None:
+    stepper.stack.load(rollout.saved, streams=True)
+    for taken, once in enumerate(rollout.steps, 1):
+        if difference := difference_of(once, stepper.recorded_step(once.action)):
+            cause = difference + _suspects(rollout.saved)
             return (
                 f"the same actions gave another result at step {taken} of a replay{when}: {cause}"
             )
@@ -98,11 +101,13 @@ def _replayed(walker: Walker, piece: Piece, when: str) -> str | None:
 
 def difference_of(once: Step, again: Step, outer_values: bool = True) -> str | None:
     """In words, with the innermost layer that shows it and the attributes that differ."""
-    layers = once.saved.journal.root
+    layers = once.saved.state_dict.root
     for depth, (first, second) in enumerate(zip(once.results, again.results, strict=True)):
         for what, one, other in _outcomes(first, second):
             if (outer_values or not depth or what == "ending") and not same_values(one, other):
-                paths = (path for path, *_ in changes(once.saved.journal, again.saved.journal))
+                paths = (
+                    path for path, *_ in changes(once.saved.state_dict, again.saved.state_dict)
+                )
                 names = [name_of(path, layers) for path in itertools.islice(paths, _MOST_NAMED)]
                 also = f", and so does {', '.join(names)}" * bool(names)
                 name = type(layers[depth]).__name__

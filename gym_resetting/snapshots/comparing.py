@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from gym_resetting.snapshots import mujoco, numeric, parts
-from gym_resetting.snapshots.journal import Entry, Journal, Path
 from gym_resetting.snapshots.parts import Missing
+from gym_resetting.snapshots.state_dict import Entry, Path, StateDict
 from gym_resetting.spaces.values import SCALARS
 from gym_resetting.stack.catalogue import package_of
 
@@ -23,13 +23,13 @@ class Whole:
     """The last key of a path that means all of an object's contents."""
 
 
-def fingerprint(journal: Journal, ignored: Collection[Path] = (), coarse: bool = False) -> int:
+def fingerprint(state_dict: StateDict, ignored: Collection[Path] = (), coarse: bool = False) -> int:
     """Equal for equal states, whichever objects hold them. `coarse` leaves fractions out."""
-    index = journal.by_holder()
+    index = state_dict.by_holder()
     skipped: dict[int, set[Any]] = {}
     for path in ignored:
-        skipped.setdefault(id(value_at(index, journal.root, path[:-1])), set()).add(path[-1][1])
-    numbers, queue, told = {id(journal.root): 0}, [journal.root], list[Any]()
+        skipped.setdefault(id(value_at(index, state_dict.root, path[:-1])), set()).add(path[-1][1])
+    numbers, queue, told = {id(state_dict.root): 0}, [state_dict.root], list[Any]()
 
     def tell(value: Any) -> None:
         if (entries := index.get(id(value))) is None:
@@ -82,7 +82,7 @@ def plain(value: Any) -> Any:
     return repr(value) if is_value or kind.__name__ == "Timestamp" else kind.__name__
 
 
-def changes(first: Journal, second: Journal) -> Iterator[tuple[Path, Any, Any]]:
+def changes(first: StateDict, second: StateDict) -> Iterator[tuple[Path, Any, Any]]:
     """Each place where they differ, with the two values. For a `Whole`, those are the contents."""
     indices = first.by_holder(), second.by_holder()
     queue: list[tuple[Any, Any, Any]] = [(first.root, second.root, None)]
@@ -114,9 +114,9 @@ def changes(first: Journal, second: Journal) -> Iterator[tuple[Path, Any, Any]]:
                 yield _path(((part, Whole), way)), before, after
 
 
-def is_unchanged(journal: Journal) -> bool:
+def is_unchanged(state_dict: StateDict) -> bool:
     """Whether its own objects still hold what it recorded."""
-    for part, holder, before in journal.entries:
+    for part, holder, before in state_dict.entries:
         if issubclass(part, numeric.Array) and not before.dtype.hasobject:
             now = np.ascontiguousarray(part.array(holder))
             same = np.array_equal(_words(now), _words(before))

@@ -18,8 +18,8 @@ from typing import Any
 import numpy as np
 
 from gym_resetting.snapshots import code
-from gym_resetting.snapshots.journal import Journal
 from gym_resetting.snapshots.lookahead import Lookahead
+from gym_resetting.snapshots.state_dict import StateDict
 from gym_resetting.spaces.randomness import ALL_STREAMS, Streams
 from gym_resetting.spaces.values import SCALARS
 from gym_resetting.stack.catalogue import package_of
@@ -64,10 +64,10 @@ def streams_used_by(values: Iterable[Any]) -> Streams:
     return used
 
 
-def held_in(journal: Journal) -> Iterator[Any]:
+def held_in(state_dict: StateDict) -> Iterator[Any]:
     """One object of each type in a journal, and each function, module and stream that they hold."""
     kinds_seen = set(SCALARS)
-    for part, holder, contents in journal.entries:
+    for part, holder, contents in state_dict.entries:
         for value in itertools.chain([holder], part.children(contents)):
             if (kind := type(value)) not in kinds_seen:
                 yield value

@@ -9,8 +9,8 @@ import contextlib
 from collections.abc import Iterator
 from typing import Any
 
-from gym_resetting.snapshots.journal import Journal
 from gym_resetting.snapshots.parts import Opaque, Part
+from gym_resetting.snapshots.state_dict import StateDict
 from gym_resetting.spaces.values import copied_or
 
 _MOST_AHEAD = 64  # Items. After these our resets see the same ones again.
@@ -54,12 +54,12 @@ class Lookaheads:
         self._places: list[tuple[type[Part], Any, Any]] = []  # A part, its holder and a key.
         self._resets = 0
 
-    def find_in(self, journal: Journal) -> bool:
+    def find_in(self, state_dict: StateDict) -> bool:
         """Stand in for each iterator that the env holds. Returns whether it has any."""
-        hidden = {id(entry.holder) for entry in journal.having(Opaque)}
+        hidden = {id(entry.holder) for entry in state_dict.having(Opaque)}
         self._places = [
             (part, holder, key)
-            for part, holder, contents in (journal.entries if hidden else ())
+            for part, holder, contents in (state_dict.entries if hidden else ())
             for key, value in part.items(contents) or ()
             if id(value) in hidden and issubclass(type(value), Iterator)
         ]

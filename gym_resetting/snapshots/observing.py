@@ -18,7 +18,7 @@ from gym_resetting.snapshots.kinds import has, parts_of
 from gym_resetting.snapshots.parts import Attributes, attributes_of
 from gym_resetting.snapshots.readers import Reader
 from gym_resetting.snapshots.state import Snapshot, Stack, remembered
-from gym_resetting.snapshots.walker import Walker
+from gym_resetting.snapshots.stepper import Stepper
 from gym_resetting.spaces.randomness import random_actions
 from gym_resetting.spaces.values import copied, copied_or, same_values
 from gym_resetting.stack.catalogue import Does
@@ -67,7 +67,7 @@ def observation_of(saved: Snapshot) -> Any:
     """None if it cannot be known. The env is left as it was."""
     if saved.observation is not None:
         return saved.observation
-    stack = Stack(saved.journal.root[-1])
+    stack = Stack(saved.state_dict.root[-1])
     present = stack.save()
     try:
         saved.observation = observation_now(stack, saved, stack.load(saved))
@@ -108,7 +108,7 @@ class _Observer:
             return None
 
     def _samples(self) -> list[_Sample]:
-        walker, rng, samples = Walker(self._stack), np.random.default_rng(0), list[_Sample]()
+        stepper, rng, samples = Stepper(self._stack), np.random.default_rng(0), list[_Sample]()
 
         def sample(method: str, *arguments: Any) -> Any:
             taps = {}
@@ -116,16 +116,16 @@ class _Observer:
                 for address, env in list(_envs_in(self._stack.env)):
                     taps[address] = Tap(getattr(env, method), lambda seen: copied_or(seen, None))
                     stack.enter_context(overridden(env, **{method: taps[address]}))
-                result = getattr(walker, method)(*arguments)
+                result = getattr(stepper, method)(*arguments)
             results = {address: tap.results[-1] for address, tap in taps.items() if tap.results}
             samples.append(_Sample(self._stack.save(), method, arguments, results))
             return result
 
         # A reset may undo, for good, what the snapshot does not hold.
-        journal = self._present.journal
+        state_dict = self._present.state_dict
         resets = not (
             self._present.unseen()
-            or journal.having(bullet.World)
+            or state_dict.having(bullet.World)
             or code.writes_outside(frozenset(type(env) for _, env in _envs_in(self._stack.env)))
         )
         start: Start = None, {}
@@ -134,16 +134,16 @@ class _Observer:
         except Exception:  # It may need options.
             resets = False
             self._stack.load(self._present, streams=True)
-        first, mask = self._stack.save(), walker.masks.now(*start)
+        first, mask = self._stack.save(), stepper.masks.now(*start)
         for action in itertools.islice(
-            random_actions(walker.stack.env.action_space, rng), _TRIAL_STEPS
+            random_actions(stepper.stack.env.action_space, rng), _TRIAL_STEPS
         ):
             observation, _, *endings, info = sample(
-                "step", walker.masks.nearest_allowed(action, mask, rng)
+                "step", stepper.masks.nearest_allowed(action, mask, rng)
             )
             if any(endings):
                 self._stack.load(first, streams=True)
-            mask = walker.masks.now(*(start if any(endings) else (observation, info)))
+            mask = stepper.masks.now(*(start if any(endings) else (observation, info)))
         if resets:
             sample("reset")
         return samples

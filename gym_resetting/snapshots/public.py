@@ -59,7 +59,7 @@ def restore(env: gym.Env, saved: Snapshot, rng: bool = False) -> Any:
         raise ValueError(f"saved must be what snapshot(env) returned, got {saved!r:.80}")
     if saved.base is not stack.base:
         raise ValueError("saved is a snapshot of another env; restore it into the env it came from")
-    if doubted := stack.shelf.verify(saved.journal):
+    if doubted := stack.shared.verify(saved.state_dict):
         warnings.warn(
             f"the env's {doubted[0]} was taken for data that it only reads, and has changed. It is "
             "restored as it was first seen, which is wrong if the change came before this "

@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 from gym_resetting.snapshots import mujoco
 from gym_resetting.snapshots.big_data import watched_as
 from gym_resetting.snapshots.comparing import Whole, same_peek, same_plain
-from gym_resetting.snapshots.journal import Path
 from gym_resetting.snapshots.kinds import OF_THE_PRESENT, parts_of
 from gym_resetting.snapshots.parts import Attributes, Missing, Part, Tuple, Weak
 from gym_resetting.snapshots.state import Snapshot, Stack
+from gym_resetting.snapshots.state_dict import Path
 
 _MOST_WATCHED = 2000  # Objects, the nearest to the env first.
 _MOST_PINNED_BYTES = 65_536
@@ -56,11 +56,11 @@ class RunState:
 
     def leave(self, afresh: bool) -> None:
         """Note how things stand as the wrapper returns. `afresh` looks for new objects too."""
-        if afresh or self._saved is None or self._saved.surprises != self._stack.shelf.surprises:
+        if afresh or self._saved is None or self._saved.revision != self._stack.shared.revision:
             self.drop_overwritten(stepped=False)
             self._saved = self.save()
             theirs = {id(each.value) for each in self.hold(self._set_by_others) if each.part}
-            entries = self._saved.journal.entries
+            entries = self._saved.state_dict.entries
             looks = (
                 (*watched_as(each, id(each.holder) in theirs), each.holder) for each in entries
             )
@@ -83,7 +83,10 @@ class RunState:
             )
             for key in _changed_keys(part, before, now)
         ]
-        self._peeks, found = peeks, self._saved.journal.paths_to(holder for _, holder, _ in changed)
+        self._peeks, found = (
+            peeks,
+            self._saved.state_dict.paths_to(holder for _, holder, _ in changed),
+        )
         for (part, _, key), way in zip(changed, list(found), strict=True):
             if way and (path := (*way, (part, key))) not in self.of_episodes:
                 self._set_by_others[path] = self._look_at(path)

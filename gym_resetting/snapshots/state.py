@@ -13,13 +13,13 @@ import numpy as np
 
 from gym_resetting.protocols.restart import SavedState
 from gym_resetting.snapshots import atari, bullet, code, kinds
-from gym_resetting.snapshots.big_data import Shelf
+from gym_resetting.snapshots.big_data import SharedData
 from gym_resetting.snapshots.comparing import name_of
 from gym_resetting.snapshots.global_streams import held_in, streams_used_by
-from gym_resetting.snapshots.journal import Journal
 from gym_resetting.snapshots.lookahead import Lookahead
 from gym_resetting.snapshots.numeric import Stream
 from gym_resetting.snapshots.parts import Attributes, Opaque, Part, Set, Unsavable, attributes_of
+from gym_resetting.snapshots.state_dict import StateDict
 from gym_resetting.spaces.randomness import (
     ALL_STREAMS,
     Streams,
@@ -42,21 +42,21 @@ _STACKS: dict[int, dict[Any, Any]] = {}
 class Snapshot(SavedState):
     """The state of an env and its wrappers at one moment. It lives in memory only."""
 
-    __slots__ = ("globals", "journal", "level_info", "observation", "scaling", "surprises")
-    journal: Journal  # Its root is the layers, from the inside out.
+    __slots__ = ("globals", "level_info", "observation", "revision", "scaling", "state_dict")
+    state_dict: StateDict  # Its root is the layers, from the inside out.
     globals: Any
     level_info: dict[str, Any]  # What the reset said of its level, if a protocol took it.
     observation: Any  # None if it has to be worked out.
     scaling: list[np.ndarray]  # The mean and spread of each normaliser, when it was taken.
-    surprises: int  # The shelf's count, when it was taken.
+    revision: int  # The shelf's count, when it was taken.
 
     @property
     def base(self) -> gym.Env:
-        return self.journal.root[0]
+        return self.state_dict.root[0]
 
     @property
     def size(self) -> int:
-        return self.journal.size + bytes_in(self.observation)
+        return self.state_dict.size + bytes_in(self.observation)
 
     @property
     def can_be_copied(self) -> bool:
@@ -64,24 +64,24 @@ class Snapshot(SavedState):
         return not any(
             part in (Opaque, atari.Emulator, bullet.World)
             or (part is Attributes and package_of(type(holder)) == "dm_control")
-            for part, holder, _ in self.journal.entries
+            for part, holder, _ in self.state_dict.entries
         )
 
     def unseen(self) -> list[str]:
         """The attributes whose insides it lacks, each with its type."""
-        holders = [entry.holder for entry in self.journal.having(Opaque, Unsavable)]
-        paths = self.journal.paths_to(holders) if holders else ()
+        holders = [entry.holder for entry in self.state_dict.having(Opaque, Unsavable)]
+        paths = self.state_dict.paths_to(holders) if holders else ()
         return [
-            f"{_kind_of(holder)} in {name_of(path, self.journal.root)}"
+            f"{_kind_of(holder)} in {name_of(path, self.state_dict.root)}"
             for holder, path in zip(holders, paths, strict=True)
             if not any(part is kinds.OwnState for part, _ in path)
         ]
 
     def unordered(self) -> str | None:
         """A set that the env goes through in the order of its members' addresses, if it has one."""
-        for _, holder, members in self.journal.having(Set):
+        for _, holder, members in self.state_dict.having(Set):
             if any(type(each).__hash__ is object.__hash__ and each is not None for each in members):
-                return name_of(next(self.journal.paths_to([holder])), self.journal.root)
+                return name_of(next(self.state_dict.paths_to([holder])), self.state_dict.root)
         return None
 
     def __repr__(self) -> str:
@@ -91,7 +91,7 @@ class Snapshot(SavedState):
 def remembered(base: gym.Env) -> dict[Any, Any]:
     """What has been worked out about an env. It is kept apart, so that the env stays as it is."""
     if id(base) not in _STACKS:
-        _STACKS[id(base)] = {Shelf: Shelf()}
+        _STACKS[id(base)] = {SharedData: SharedData()}
         weakref.finalize(base, _STACKS.pop, id(base)).atexit = False
     return _STACKS[id(base)]
 
@@ -118,21 +118,21 @@ class Stack:
         self._normalisers = layers_named(env, "NormalizeObservation")
 
     @property
-    def shelf(self) -> Shelf:
-        return remembered(self.base)[Shelf]
+    def shared(self) -> SharedData:
+        return remembered(self.base)[SharedData]
 
     def save(
         self, observation: Any = None, with_streams: bool = True, leave_out: Iterable[Any] = ()
     ) -> Snapshot:
         """It may lack what cannot be saved; see `refuse_if_impossible`."""
         saved = Snapshot()
-        saved.journal = self._journal(with_streams, list(leave_out))
+        saved.state_dict = self._state_dict(with_streams, list(leave_out))
         saved.observation, saved.scaling = copied(observation), self.scaling()
         if with_streams and self.global_streams != ALL_STREAMS:
-            self.global_streams |= streams_used_by(held_in(saved.journal))
+            self.global_streams |= streams_used_by(held_in(saved.state_dict))
         uses_globals = with_streams and self.global_streams
         saved.globals = global_state(self.global_streams) if uses_globals else None
-        saved.surprises, saved.level_info = self.shelf.surprises, {}
+        saved.revision, saved.level_info = self.shared.revision, {}
         return saved
 
     def streams_before_a_reset(self) -> Streams:
@@ -141,25 +141,27 @@ class Stack:
         self.global_streams |= streams_used_by(itertools.chain(self.layers, *held))
         return self.global_streams
 
-    def _journal(self, with_streams: bool, leave_out: list[Any]) -> Journal:
+    def _state_dict(self, with_streams: bool, leave_out: list[Any]) -> StateDict:
         chosen: dict[int, kinds.Parts] = {id(x): (kinds.Inner,) for x in self._answered_for}
         chosen |= {id(layer): (kinds.OwnState, kinds.Inner) for layer in self._deciding}
         streams = self._unlisted_streams() if with_streams else []
-        journal = Journal(self.layers, with_streams, leave_out + self._around, self.shelf, chosen)
-        if self._learns_what_to_leave(journal):
-            return self._journal(with_streams, leave_out)
-        journal.add_streams(streams)
+        state_dict = StateDict(
+            self.layers, with_streams, leave_out + self._around, self.shared, chosen
+        )
+        if self._learns_what_to_leave(state_dict):
+            return self._state_dict(with_streams, leave_out)
+        state_dict.add_streams(streams)
         if "pybullet" in sys.modules and not self.is_all_known:
-            journal.complete_bullet_worlds(may_be_direct=not self._deciding)
-        self.shelf.keep_alive(journal)
-        return journal
+            state_dict.complete_bullet_worlds(may_be_direct=not self._deciding)
+        self.shared.keep_alive(state_dict)
+        return state_dict
 
-    def _learns_what_to_leave(self, journal: Journal) -> bool:
+    def _learns_what_to_leave(self, state_dict: StateDict) -> bool:
         before = len(self._around) + len(self._answered_for)
-        for part, holder, _ in journal.having(kinds.Layer, Unsavable):
+        for part, holder, _ in state_dict.having(kinds.Layer, Unsavable):
             if part is Unsavable and self._deciding:
                 # A wrapper further out that saves itself answers for what cannot be saved.
-                (path,) = journal.paths_to([holder])
+                (path,) = state_dict.paths_to([holder])
                 if path and not any(step is kinds.OwnState for step, _ in path):
                     inside = self.layers[: self.layers.index(self._deciding[-1])]
                     self._answered_for += inside[path[0][1] : path[0][1] + 1]
@@ -188,8 +190,8 @@ class Stack:
             )
 
     def obstacle(self, saved: Snapshot) -> str | None:
-        for _, holder, _ in saved.journal.having(Unsavable):
-            (path,) = saved.journal.paths_to([holder])
+        for _, holder, _ in saved.state_dict.having(Unsavable):
+            (path,) = saved.state_dict.paths_to([holder])
             if not any(part is kinds.OwnState for part, _ in path):
                 foreign = (p for p in type(holder).__mro__ if kinds.is_unsavable(p))
                 where = name_of(path, self.layers)
@@ -200,7 +202,7 @@ class Stack:
         """Returns the observation that the snapshot or `load_state` has, if either has one."""
         stream = {} if streams else _stream_attributes(self.base)
         counts = [part.get(holder, key) for part, holder, key in self.usage_counts]
-        returned = saved.journal.rewind(streams, {*skip, *map(id, self.usage_logs)})
+        returned = saved.state_dict.rewind(streams, {*skip, *map(id, self.usage_logs)})
         for (part, holder, key), count in zip(self.usage_counts, counts, strict=True):
             part.put(holder, key, count)
         attributes_of(self.base).update(stream)  # A seeded reset replaces the stream.
@@ -215,14 +217,14 @@ class Stack:
         return shown if has_shape_of(self.env.observation_space, shown) else None
 
     def load_streams(self, saved: Snapshot) -> None:
-        saved.journal.rewind_streams()
+        saved.state_dict.rewind_streams()
         if saved.globals is not None:
             set_global_state(saved.globals)
 
     def has_drawn_since(self, saved: Snapshot) -> bool:
         """Whether any of its random streams has moved on."""
-        then = [entry.contents for entry in saved.journal.streams]
-        now = [Stream.read(entry.holder) for entry in saved.journal.streams]
+        then = [entry.contents for entry in saved.state_dict.streams]
+        now = [Stream.read(entry.holder) for entry in saved.state_dict.streams]
         if saved.globals is not None:
             pairs = zip(saved.globals, global_state(self.global_streams), strict=True)
             if not all(old is None or same_values(old, new) for old, new in pairs):
@@ -238,7 +240,7 @@ class Stack:
 
     def reseed(self, rng: np.random.Generator, globals_too: bool = False) -> None:
         """Give each random stream of the env a future that it has not had before."""
-        for _, holder, _ in self.save().journal.streams:
+        for _, holder, _ in self.save().state_dict.streams:
             Stream.reseed(holder, int(rng.integers(2**31)))
         if globals_too:
             seed_globals(int(rng.integers(2**31)), self.global_streams)

@@ -13,8 +13,8 @@ from gym_resetting.backtrack.lessons import Example
 from gym_resetting.backtrack.simulator import Simulator
 from gym_resetting.backtrack.status import BacktrackStatus
 from gym_resetting.protocols import Protocol
+from gym_resetting.snapshots.backend import StateBackend
 from gym_resetting.snapshots.bullet import WorldChanged
-from gym_resetting.snapshots.keeper import Keeper
 from gym_resetting.snapshots.state import Snapshot
 from gym_resetting.spaces.values import copied
 from gym_resetting.stack.callers import TEST_WITHOUT, calling_test, is_sb3_resuming, is_sb3_testing
@@ -31,14 +31,14 @@ _SUSPICIOUS_RESEEDINGS = 20
 
 class BacktrackDirector(Director):
     searches = True
-    keeper: Keeper
+    backend: StateBackend
     _coach: Coach
 
     def __init__(self, env: gym.Env, protocol: Protocol, watch: SuccessWatch, aids: Aids) -> None:
         super().__init__(env, protocol, None)
         cell = getattr(protocol, "cell", None)
         self._watch, self._warner = watch, Warner()
-        self._simulator = Simulator(self.keeper, self.inner, watch.for_a_search(), cell)
+        self._simulator = Simulator(self.backend, self.inner, watch.for_a_search(), cell)
         self._library = Library(self._simulator, aids)
         self._reseedings = 0
         self._in_test = self._has_practised = self._must_cut = False
@@ -129,57 +129,57 @@ class BacktrackDirector(Director):
     def _begin(self, seed: int | None, options: dict[str, Any] | None) -> Start:
         self._in_test = is_sb3_testing()
         self._library.callers_seed = self._library.callers_seed if seed is None else seed
-        if seed is not None or not self.keeper.has_begun:
+        if seed is not None or not self.backend.has_begun:
             self._library.read_store(is_recent=False)
-        if not self.keeper.has_begun:
+        if not self.backend.has_begun:
             start = super().begin(seed, options)
             self._simulator.begin()
             self._library.check_demonstrations()
             return self._coach.open_level(
-                start if self.keeper.uses_snapshots else self._begin_again(seed)
+                start if self.backend.uses_snapshots else self._begin_again(seed)
             )
         self._prepare(options)
         self._library.refuse_if_useless()
         if practice := self._practice():
             return practice
         self._go_home()
-        replays = self.keeper.uses_replay
+        replays = self.backend.uses_replay
         start = self._seeded(seed) if replays else self.env.reset(seed=seed, options=options)
         self.clock.start_segment(start[0], new_episode=True)
         return self._coach.open_level(start)
 
     def restart(self) -> Start:
         self._must_cut = False
-        self.keeper.check_if_due()
+        self.backend.check_if_due()
         if practice := self._practice():
             return practice
         self._go_home()
-        if self.keeper.uses_replay:
+        if self.backend.uses_replay:
             return self._coach.open_level(self._seeded(None))
         return self._coach.open_level(self.inner.reset(copied(self._options)))
 
     def _begin_again(self, seed: int | None) -> Start:
         """The check has used up the caller's reset, so any steps in this one are ours."""
-        with self.keeper.walker.counting_inner_steps():
+        with self.backend.stepper.counting_inner_steps():
             return self._seeded(seed)
 
     def _seeded(self, seed: int | None) -> Start:
-        return self.keeper.begin_level(int(self._rng.integers(2**31)) if seed is None else seed)
+        return self.backend.begin_level(int(self._rng.integers(2**31)) if seed is None else seed)
 
     def _go_home(self) -> None:
         """So that the env's own counts of episodes, levels and wins know nothing of practice."""
-        home, self._home, keeper = self._home, None, self.keeper
-        if home is not None and keeper.uses_snapshots and keeper.trusts(home):
-            known = (layer for layer in keeper.stack.layers[1:] if Does.UNKNOWN not in does(layer))
+        home, self._home, backend = self._home, None, self.backend
+        if home is not None and backend.uses_snapshots and backend.trusts(home):
+            known = (layer for layer in backend.stack.layers[1:] if Does.UNKNOWN not in does(layer))
             with contextlib.suppress(WorldChanged):  # The reset that follows has to do.
-                keeper.run.load(home, skip=known)
+                backend.run.load(home, skip=known)
 
     def _practice(self) -> Start | None:
-        coach, keeper = self._coach, self.keeper
+        coach, backend = self._coach, self.backend
         if not coach.has_practice_due or self._stands_down:
             return None
-        if coach.from_start and keeper.uses_snapshots and not keeper.stack.is_all_known:
-            self._home = keeper.run.save()
+        if coach.from_start and backend.uses_snapshots and not backend.stack.is_all_known:
+            self._home = backend.run.save()
         if coach.from_start and (test := calling_test()):
             self._warner.once(
                 f"{test}() looks like a test, and backtrack now starts its episodes near the "
@@ -196,12 +196,12 @@ class BacktrackDirector(Director):
         if self._last_run is not None:
             self._drop_last_run()
         self.clock.advance(steps, observation)
-        helps = not self._stands_down and self.keeper.way is not None
+        helps = not self._stands_down and self.backend.restorer is not None
         if helps:
-            self.keeper.count(steps, observation, info, ended)
+            self.backend.count(steps, observation, info, ended)
         due = self._coach.review(steps, observation, succeeded, ended, helps)
         info["from_start"] = self._coach.from_start
-        info["search_steps"] = self.keeper.unreported_steps()
+        info["search_steps"] = self.backend.unreported_steps()
         cuts, self._must_cut = (due or self._must_cut) and not ended, False
         # With teleports, one episode may hold several segments.
         self._episode_is_logged &= self._coach.is_logged and not cuts

@@ -10,7 +10,7 @@ import numpy as np
 from gym_resetting.protocols import Protocol, Uses
 from gym_resetting.protocols.clock import Clock, FrontTracker
 from gym_resetting.snapshots import setters
-from gym_resetting.snapshots.keeper import Keeper
+from gym_resetting.snapshots.backend import StateBackend
 from gym_resetting.snapshots.observing import observation_now, observation_of
 from gym_resetting.snapshots.state import Snapshot
 from gym_resetting.spaces.values import copied
@@ -43,8 +43,8 @@ class Director:
         self._level = LevelInfo(is_needed=bool(protocol.uses & (Uses.STATES | Uses.VALUES)))
         self._has_reset, self._looks_left = False, 3
         self._needs_values = Uses.REQUIRED_VALUES in protocol.uses
-        self.keeper = Keeper(env, self.searches) if self._relies_on_snapshots() else None
-        if self.keeper is not None:
+        self.backend = StateBackend(env, self.searches) if self._relies_on_snapshots() else None
+        if self.backend is not None:
             self.inner.check_collectors()
 
     def _relies_on_snapshots(self) -> bool:
@@ -76,17 +76,17 @@ class Director:
     def start_run(self, rng: np.random.Generator) -> None:
         self.clock = Clock(self.protocol, rng)
         self.offer_values(self.value_of)
-        if self.keeper is not None:
-            self.keeper.start_run()
+        if self.backend is not None:
+            self.backend.start_run()
 
     def offer_values(self, value_of: Callable[[Any], float] | None) -> None:
         self.value_of = value_of
         if value_of is not None and Uses.VALUES in self.protocol.uses:
-            self.clock.tracker = FrontTracker(value_of, self._save if self.keeper else None)
+            self.clock.tracker = FrontTracker(value_of, self._save if self.backend else None)
 
     def _save(self, observation: Any) -> Snapshot:
-        assert self.keeper is not None
-        saved = self.keeper.run.save(observation)
+        assert self.backend is not None
+        saved = self.backend.run.save(observation)
         saved.level_info = self._level.latest
         return saved
 
@@ -97,8 +97,8 @@ class Director:
             self._meet(calling_wrappers(wrapper))
 
     def _meet(self, outer: list[gym.Env]) -> None:
-        assert self.keeper is not None
-        self.keeper.walker.masks.look_among(outer[::-1])
+        assert self.backend is not None
+        self.backend.stepper.masks.look_among(outer[::-1])
 
     def recover(self) -> None:
         """An interrupt or an error has ended the wrapper's own work in the last call."""
@@ -113,17 +113,17 @@ class Director:
             start = self.env.reset(seed=seed, options=options)
         self._has_reset, (observation, info) = True, start
         self._level.after_reset(info)
-        if self.keeper is not None and not self.keeper.has_begun:
+        if self.backend is not None and not self.backend.has_begun:
             observation, info = copied(observation), copied(info)
-            self.keeper.begin(observation, info)
+            self.backend.begin(observation, info)
         self.clock.start_segment(observation, new_episode=True)
         return observation, info
 
     def _prepare(self, options: dict[str, Any] | None) -> None:
         self._options = copied(options)
-        if self.keeper is not None:
-            self.keeper.walker.options = self._options
-            self.keeper.check_if_due()
+        if self.backend is not None:
+            self.backend.stepper.options = self._options
+            self.backend.check_if_due()
 
     def steps_until_review(self) -> int:
         return min(self.clock.alarm - self.clock.progress.step, _LONGEST_WAIT)
@@ -142,9 +142,9 @@ class Director:
         clock.advance(steps, observation)
         if succeeded:
             clock.count_goal()
-        if self.keeper is not None:
-            self.keeper.count(steps, observation, info, ended)
-            if own_steps := self.keeper.unreported_steps():
+        if self.backend is not None:
+            self.backend.count(steps, observation, info, ended)
+            if own_steps := self.backend.unreported_steps():
                 info["search_steps"] = own_steps
         if info["was_reset"] and not ended:  # A reset wrapper further in has just teleported.
             clock.start_segment(observation, new_episode=False)
@@ -154,8 +154,8 @@ class Director:
     def restart(self) -> Start:
         # The options are replayed, but never the seed: that would replay the env's noise too.
         state, options = self.clock.draw_target(), copied(self._options)
-        if self.keeper is not None:
-            self.keeper.check_if_due()
+        if self.backend is not None:
+            self.backend.check_if_due()
             if isinstance(state, Snapshot) and not self._can_restore(state):
                 state = None
         if state is None:
@@ -181,14 +181,14 @@ class Director:
         return info
 
     def _can_restore(self, saved: Snapshot) -> bool:
-        assert self.keeper is not None
-        usable = self.keeper.trusts(saved) or saved in self.protocol.targets
-        return usable and self.keeper.way is not None
+        assert self.backend is not None
+        usable = self.backend.trusts(saved) or saved in self.protocol.targets
+        return usable and self.backend.restorer is not None
 
     def _restore(self, saved: Snapshot) -> Any:
-        assert self.keeper is not None
-        known = self.keeper.run.load(saved)
-        observation = observation_now(self.keeper.stack, saved, known)
+        assert self.backend is not None
+        known = self.backend.run.load(saved)
+        observation = observation_now(self.backend.stack, saved, known)
         observation = copied(known) if observation is None else observation
         self.inner.open_books((observation, {}))
         self.inner.set_clocks(0)

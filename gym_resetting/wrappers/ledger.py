@@ -49,9 +49,9 @@ class Ledger:
             if Uses.SEARCH in protocol.uses
             else Director(env, protocol, set_state)
         )
-        self._keeper = self.director.keeper
+        self._backend = self.director.backend
         self._nesting = len(layers_that(env, Does.RESETS))
-        self._always_looks = self._keeper is not None or self.success.listens
+        self._always_looks = self._backend is not None or self.success.listens
         self.looks_closely = self._is_first_step = True
         # Whose work is under way. It stays set where an interrupt or an error has ended a call.
         self._at_work: Literal["env", "wrapper"] | None = None
@@ -71,12 +71,12 @@ class Ledger:
     def step_closely(self, action: Any) -> StepResult:
         """Step, while watching what the env pays and what others did to it since the last step."""
         self._action = action
-        if self._keeper is None:
+        if self._backend is None:
             return self._step_env(action)
         self._enter_call("env")
         step = self._step_env(action)
         self._at_work = "wrapper"
-        self._keeper.run.drop_overwritten(stepped=self._phase == "running")
+        self._backend.run.drop_overwritten(stepped=self._phase == "running")
         return step
 
     def _step_env(self, action: Any) -> StepResult:
@@ -88,13 +88,13 @@ class Ledger:
         return step
 
     def _enter_call(self, at_work: Literal["env", "wrapper"]) -> None:
-        assert self._keeper is not None
-        if self._at_work is not None and self._keeper.has_begun:
-            self._keeper.run.leave(afresh=True)  # What the broken call changed was not the user.
+        assert self._backend is not None
+        if self._at_work is not None and self._backend.has_begun:
+            self._backend.run.leave(afresh=True)  # What the broken call changed was not the user.
             if self._at_work == "wrapper":
                 self.director.recover()
         self._at_work = at_work
-        self._keeper.run.enter()
+        self._backend.run.enter()
 
     def open_step(self, step: StepResult) -> StepResult:
         """The step, with an info that is ours to change."""
@@ -127,7 +127,7 @@ class Ledger:
         """The step, with an info that logs and the warnings of misuse can follow."""
         observation, reward, terminated, truncated, info = step
         trace, teleported = self._trace, "pre_reset_obs" in info
-        if self._keeper is not None:
+        if self._backend is not None:
             trace.search_steps += info.get("search_steps", 0)
         if self._is_resetting:
             trace.resets += 1
@@ -148,10 +148,10 @@ class Ledger:
         return observation, reward, terminated, truncated, info
 
     def _hand_over(self, observation: Any, afresh: bool) -> None:
-        if self._keeper is not None:
+        if self._backend is not None:
             if self.director.searches:
                 self._trace.latest_step = observation, self._action
-            self._keeper.run.leave(afresh=afresh)
+            self._backend.run.leave(afresh=afresh)
             self._at_work = None
 
     # One episode.
@@ -159,7 +159,7 @@ class Ledger:
     def check_surroundings(self, wrapper: gym.Env, mode: str) -> None:
         if self._protocol.nominal_rate != 0:
             self.director.inner.warn_of_surroundings(wrapper, mode)
-        if self._keeper is not None:
+        if self._backend is not None:
             self._enter_call("wrapper")
             self.director.look_outside(wrapper)
 
@@ -176,8 +176,8 @@ class Ledger:
                 director.inner.warn_of_unseen_ends()
             self._scores.new_episode()
             observation, info = director.begin(seed, options)
-        if self._keeper is not None:
-            self._keeper.run.leave(afresh=True)
+        if self._backend is not None:
+            self._backend.run.leave(afresh=True)
             self._at_work = None
         return observation, self._opened(info)
 
@@ -189,8 +189,8 @@ class Ledger:
     def after_autoreset(self, step: StepResult, reset: Callable[[], Start]) -> StepResult:
         observation, reward, terminated, truncated, info = step
         self.countdown = self._interval  # It was no step.
-        if self._keeper is not None:
-            self._keeper.run.leave(afresh=False)
+        if self._backend is not None:
+            self._backend.run.leave(afresh=False)
             self._at_work = None
         if self._phase == "cut" or self.director.searches:
             observation, info = reset()

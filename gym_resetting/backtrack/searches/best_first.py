@@ -13,7 +13,7 @@ from gym_resetting.backtrack.goals import Goal
 from gym_resetting.backtrack.searches.graph import Graph, Node
 from gym_resetting.backtrack.searches.hunches import Hunches, features_of
 from gym_resetting.backtrack.searches.stages import Stages
-from gym_resetting.backtrack.simulator import Found, Simulator, Waypoint
+from gym_resetting.backtrack.simulator import Simulator, State, Trajectory
 from gym_resetting.spaces.values import numbers_in
 
 _PASSES, _MOST_LESSONS = 3, 1500
@@ -29,7 +29,7 @@ _IDLE = 0.1  # With less of a chance to change anything, an action is left to th
 _WEIGHT_OF_GOAL = 20.0
 _DETOUR, _DETOUR_EXTRA = 1.5, 8  # How much longer than the shortest a replayed way may grow.
 
-_Try = tuple[Node, Waypoint, int]
+_Try = tuple[Node, State, int]
 
 
 class _Look(NamedTuple):
@@ -48,7 +48,7 @@ class GraphSearch:
     def __init__(
         self,
         simulator: Simulator,
-        start: Waypoint,
+        start: State,
         actions: list[Any],
         hunches: Hunches,
         rng: np.random.Generator,
@@ -61,13 +61,13 @@ class GraphSearch:
         self._untried: list[tuple[float, int, Node, int]] = []
         self._order = itertools.count(0, -1)  # The newest wins a tie.
         self._tries: dict[Hashable, np.ndarray] = {}
-        self._repeats = 0 if simulator.keeper.stack.is_all_known else _WEIGHT_OF_REPEATS
+        self._repeats = 0 if simulator.backend.stack.is_all_known else _WEIGHT_OF_REPEATS
         self._first_distance = 0.0
         self._rounds = 0  # Since the last new state.
         self._taken_early: set[tuple[Node, int]] = set()
         self._by_breadth = self.graph.tries_by_breadth()
         # In MiniGrid rare places lead the way, and a replay would pay for every jump.
-        self._uses_breadth = not self.graph.knows_situations and simulator.keeper.uses_snapshots
+        self._uses_breadth = not self.graph.knows_situations and simulator.backend.uses_snapshots
         self._stages, self._in_stages = Stages(), list[tuple[int, int, Node, int]]()
         self._meet(self.graph.start)
 
@@ -86,7 +86,7 @@ class GraphSearch:
         in_doubt = self._tried == _TRIES_TO_TELL and not (places.are_whole or places.look_discrete)
         return in_doubt and len(self._tries) > _MOST_NEW_VIEWS * self._tried
 
-    def advance(self) -> Found | None:
+    def advance(self) -> Trajectory | None:
         """Try one action. Returns the way there if that was a success."""
         choice = self._free_try() or self._staged() or self._nearest() or self._most_promising()
         if choice is None:
@@ -99,7 +99,7 @@ class GraphSearch:
         successor = self.graph.try_action(node, action, origin)
         if node in self.graph.wins:
             self._learn_from_success(node, action)
-            return Found(self._start, self._simulator.actions_so_far(), self.graph.stops())
+            return Trajectory(self._start, self._simulator.actions_so_far(), self.graph.stops())
         if successor is not None and successor not in self._looks:
             self._meet(successor, self._looks[node].stage, self._simulator.goals.latest)
         elif self.graph.size > size and self._simulator.places.has_own_clock:
@@ -107,13 +107,13 @@ class GraphSearch:
         self._hunches.note_effect(self._looks[node].features, action, successor is not node)
         return None
 
-    def adopt(self, waypoint: Waypoint) -> bool:
+    def adopt(self, waypoint: State) -> bool:
         """Take on the present state, which another search has reached, if it is new."""
         if is_new := waypoint.identity not in self.graph.nodes:
             self._meet(self.graph.add(waypoint))
         return is_new
 
-    def promising(self) -> Waypoint:
+    def promising(self) -> State:
         return self._untried[0][2].waypoint if self._untried else self._start
 
     def _meet(self, node: Node, stage: int = 0, goal: Goal | None = None) -> None:
@@ -130,7 +130,7 @@ class GraphSearch:
             self._first_distance = self._first_distance or goal.distance or 1.0
             familiarity += _WEIGHT_OF_GOAL * (goal.distance / self._first_distance - 1)
         places, is_news = self._simulator.places, False
-        if self._uses_breadth and (reading := places.reading(node.waypoint.place.saved)):
+        if self._uses_breadth and (reading := places.reading(node.waypoint.checkpoint.saved)):
             stage, is_news = self._stages.place(reading, view, stage)
         look = self._looks[node] = _Look(features_of(numbers), familiarity, tries, stage)
         for action in self.graph.allowed(node) if is_news else ():
@@ -141,8 +141,8 @@ class GraphSearch:
 
     def _cost(self, node: Node, action: int | slice, is_present: bool = False) -> np.ndarray:
         features, familiarity, tries, _ = self._looks[node]
-        going_back = 0 if is_present else self._simulator.way.cost(node.waypoint.place)
-        cost = familiarity + math.log1p(going_back) + self._hunches.cost(features, action)
+        restorers = 0 if is_present else self._simulator.restorer.cost(node.waypoint.checkpoint)
+        cost = familiarity + math.log1p(restorers) + self._hunches.cost(features, action)
         return cost + self._repeats * np.log1p(tries[action]) if self._repeats else cost
 
     def _enqueue(self, node: Node) -> None:
@@ -154,8 +154,8 @@ class GraphSearch:
         """Where going back costs steps, a try from the present state has none to pay."""
         if self.graph.arrival is None:
             return None
-        (node, waypoint), cost = self.graph.arrival, self._simulator.way.cost
-        if not 0 < cost(waypoint.place) <= _DETOUR * node.waypoint.depth + _DETOUR_EXTRA:
+        (node, waypoint), cost = self.graph.arrival, self._simulator.restorer.cost
+        if not 0 < cost(waypoint.checkpoint) <= _DETOUR * node.waypoint.depth + _DETOUR_EXTRA:
             return None
         if not (untried := [a for a in self.graph.allowed(node) if a not in node.edges]):
             return None
@@ -206,7 +206,7 @@ class GraphSearch:
     def _another_round(self) -> bool:
         self._rounds += 1
         # A replay meets the same noise each time, so a second try would show nothing.
-        if self._rounds <= _FRUITLESS_ROUNDS and self._simulator.keeper.uses_snapshots:
+        if self._rounds <= _FRUITLESS_ROUNDS and self._simulator.backend.uses_snapshots:
             for node in self.graph.nodes.values():
                 self._enqueue(node)
         return bool(self._untried)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from gym_resetting.backtrack.simulator import Found, Simulator, Waypoint
+from gym_resetting.backtrack.simulator import Simulator, State, Trajectory
 from gym_resetting.spaces.randomness import random_actions
 
 _NODE_BYTES = 2000
@@ -23,7 +23,7 @@ _MOST_STAGES = 64  # With more, whatever tells them apart is no progress in a ta
 
 @dataclass(slots=True, eq=False)
 class _Node:
-    waypoint: Waypoint
+    waypoint: State
     parent: "_Node | None"
     point: np.ndarray
     users_cell: Hashable | None
@@ -36,7 +36,7 @@ class CellSearch:
     LONGEST_ADVANCE = 200
     is_exhausted = finds_no_graph = False
 
-    def __init__(self, simulator: Simulator, start: Waypoint, rng: np.random.Generator) -> None:
+    def __init__(self, simulator: Simulator, start: State, rng: np.random.Generator) -> None:
         self.size = self._redrawings = 0
         self._simulator, self._rng = simulator, rng
         self._actions = random_actions(simulator.action_space, rng)
@@ -60,13 +60,15 @@ class CellSearch:
     def reach(self) -> str:
         return f"{len(self._archive):,} cells"
 
-    def advance(self) -> Found | None:
+    def advance(self) -> Trajectory | None:
         """One short run, which goes on while it finds new cells. Returns the way to a success."""
         simulator, node = self._simulator, self._choose()
         simulator.go_to(node.waypoint)
         depth, held, crossed, known = node.waypoint.depth, 0, set[Hashable](), len(self._archive)
         # Where going back costs steps, a run is long enough to be worth them.
-        run = min(max(_RUN, simulator.way.cost(node.waypoint.place)), self.LONGEST_ADVANCE)
+        run = min(
+            max(_RUN, simulator.restorer.cost(node.waypoint.checkpoint)), self.LONGEST_ADVANCE
+        )
         until, limit, mask = depth + run, depth + self.LONGEST_ADVANCE, node.waypoint.mask
         while depth < until:
             if not held:
@@ -100,7 +102,7 @@ class CellSearch:
             self._redraw_cells()
         return None
 
-    def adopt(self, waypoint: Waypoint) -> bool:
+    def adopt(self, waypoint: State) -> bool:
         """Take on the present state, which another search has reached, if it is in a new cell."""
         where = self._locate(waypoint.observation)
         if (self._high - self._low > 1.5 * self._span).any():
@@ -109,7 +111,7 @@ class CellSearch:
             self._keep(_Node(waypoint, None, *where), won)
         return bool(won)
 
-    def promising(self) -> Waypoint:
+    def promising(self) -> State:
         return self._choose().waypoint
 
     def _locate(self, observation: Any) -> tuple[np.ndarray, Hashable | None, Hashable]:
@@ -165,7 +167,7 @@ class CellSearch:
             for cell in self._cells_of(node.point, node.users_cell, node.stage):
                 self._visits[cell] = max(self._visits[cell], old_visits[old_cell])
 
-    def _found(self, last: _Node, length: int) -> Found:
+    def _found(self, last: _Node, length: int) -> Trajectory:
         """The chain of states that led here, with its loops cut out."""
         chain = [last]
         while chain[-1].parent is not None:
@@ -180,4 +182,4 @@ class CellSearch:
             else:
                 remaining += chain[index].waypoint.depth - chain[index + 1].waypoint.depth
                 index += 1
-        return Found(self._nodes[0].waypoint, self._simulator.actions_so_far(), stops)
+        return Trajectory(self._nodes[0].waypoint, self._simulator.actions_so_far(), stops)

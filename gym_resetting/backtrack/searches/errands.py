@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 from gym_resetting.backtrack.replaying import NoSuccess, follow
 from gym_resetting.backtrack.searches.floor import FORWARD, Cell, Floor, Thing, Walk, pose_of
 from gym_resetting.backtrack.shortening.errands import Deed, without_needless
-from gym_resetting.backtrack.simulator import Found, Outcome, Simulator, Waypoint
+from gym_resetting.backtrack.simulator import Outcome, Simulator, State, Trajectory
 
 _STATE_BYTES, _ERRAND_BYTES = 20_000, 400
 _NEAREST_SPOTS, _SPOTS_LOOKED_AT = 1, 12  # Empty cells to act on.
@@ -52,12 +52,12 @@ def _kind_of(held: Thing | None, thing: Thing | None, action: int) -> Hashable:
 
 @dataclass(slots=True, eq=False)
 class _State:
-    waypoint: Waypoint
+    waypoint: State
     floor: Floor
     deeds: tuple[Deed, ...]
     stage: int
     reach: int  # The number of cells that it can face.
-    arrivals: dict[Cell, Waypoint] = field(default_factory=dict)
+    arrivals: dict[Cell, State] = field(default_factory=dict)
 
 
 class _Errand(NamedTuple):
@@ -75,11 +75,11 @@ class ErrandSearch:
     LONGEST_ADVANCE = 200
 
     def __init__(
-        self, simulator: Simulator, start: Waypoint, actions: list[int], effects: Effects
+        self, simulator: Simulator, start: State, actions: list[int], effects: Effects
     ) -> None:
         self._actions = [action for action in actions if action >= FORWARD]
         self._simulator, self._start, self._effects = simulator, start, effects
-        self._env: Any = simulator.keeper.stack.base
+        self._env: Any = simulator.backend.stack.base
         self._first = Floor.of(self._env)
         self._queue: list[tuple[tuple[int, ...], int, _Errand]] = []
         self._order, self._stages = itertools.count(), itertools.count(1)
@@ -93,7 +93,7 @@ class ErrandSearch:
     def is_over(self) -> bool:
         return not self._queue or self._effects.surprises >= _MOST_SURPRISES
 
-    def advance(self) -> Found | None:
+    def advance(self) -> Trajectory | None:
         """Run one errand."""
         while self._queue:
             old, order, errand = heapq.heappop(self._queue)
@@ -113,7 +113,7 @@ class ErrandSearch:
         repeats, steps = self._tries[state.stage, errand.name], len(errand.walk.actions)
         return repeats, -state.stage, self._tries[errand.name] > 0, state.waypoint.depth + steps
 
-    def _run(self, errand: _Errand) -> Found | None:
+    def _run(self, errand: _Errand) -> Trajectory | None:
         simulator, effects = self._simulator, self._effects
         state, cell, walk, action, name, _ = errand
         self._tries.update([name, (state.stage, name)])
@@ -145,7 +145,7 @@ class ErrandSearch:
             self._meet(simulator.here(outcome, depth + 1), after, deeds, state)
         return None
 
-    def _walk(self, origin: Waypoint, walk: Walk) -> Outcome | None:
+    def _walk(self, origin: State, walk: Walk) -> Outcome | None:
         """The last step's outcome, if the walk has arrived or met a success."""
         simulator, mask = self._simulator, origin.mask
         for action in walk.actions:
@@ -164,7 +164,7 @@ class ErrandSearch:
         return None
 
     def _meet(
-        self, waypoint: Waypoint, floor: Floor, deeds: tuple[Deed, ...], parent: _State | None
+        self, waypoint: State, floor: Floor, deeds: tuple[Deed, ...], parent: _State | None
     ) -> None:
         walks = floor.walks(self._effects.underfoot)
         if (identity := (floor.arrangement, frozenset(walks))) in self._known:
@@ -212,7 +212,7 @@ class ErrandSearch:
                 heapq.heappush(self._queue, (self._rank(errand), next(self._order), errand))
                 self.size += _ERRAND_BYTES
 
-    def _found(self, deeds: tuple[Deed, ...], last: Deed) -> Found:
+    def _found(self, deeds: tuple[Deed, ...], last: Deed) -> Trajectory:
         simulator, effects = self._simulator, self._effects
         effects.surprises, effects.has_won = 0, effects.has_won or last.action is not None
         taken = simulator.actions_so_far()
@@ -224,4 +224,4 @@ class ErrandSearch:
             except NoSuccess:
                 pass
         effects.surprises = _MOST_SURPRISES  # The way was luck, so errands do not suit this env.
-        return Found(self._start, taken, [])
+        return Trajectory(self._start, taken, [])

@@ -7,14 +7,14 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from gym_resetting.backtrack.places import Situation
-from gym_resetting.backtrack.simulator import Simulator, Stops, Waypoint
+from gym_resetting.backtrack.simulator import Simulator, State, Stops
 
 _NODE_BYTES = 3000
 
 
 @dataclass(slots=True, eq=False)
 class Node:
-    waypoint: Waypoint
+    waypoint: State
     situation: Situation | None
     edges: dict[int, "Node | None"] = field(default_factory=dict)  # None: the episode ended.
     # With chance in the steps, a second try of an action may lead elsewhere.
@@ -41,11 +41,11 @@ class Graph:
         arrival: Where the last try has left the env, unless the episode ended.
     """
 
-    def __init__(self, simulator: Simulator, start: Waypoint, actions: list[Any]) -> None:
+    def __init__(self, simulator: Simulator, start: State, actions: list[Any]) -> None:
         self.simulator, self.actions, self.size = simulator, actions, 0
         self.nodes: dict[Hashable, Node] = {}
         self.wins: dict[Node, int] = {}
-        self.arrival: tuple[Node, Waypoint] | None = None
+        self.arrival: tuple[Node, State] | None = None
         self.start = self.add(start)
 
     @property
@@ -53,7 +53,7 @@ class Graph:
         """Only in MiniGrid."""
         return self.start.situation is not None
 
-    def add(self, waypoint: Waypoint) -> Node:
+    def add(self, waypoint: State) -> Node:
         """The env has to be in that state."""
         node = self.nodes[waypoint.identity] = Node(waypoint, self.simulator.places.situation())
         self.size += waypoint.size + _NODE_BYTES
@@ -63,7 +63,7 @@ class Graph:
         mask, allows = node.waypoint.mask, self.simulator.masks.allows
         return [index for index, action in enumerate(self.actions) if allows(action, mask)]
 
-    def try_action(self, node: Node, action: int, origin: Waypoint | None = None) -> Node | None:
+    def try_action(self, node: Node, action: int, origin: State | None = None) -> Node | None:
         simulator = self.simulator
         simulator.go_to(origin or node.waypoint)
         outcome = simulator.step(self.actions[action])
@@ -84,9 +84,11 @@ class Graph:
         node.link(action, successor)
         return successor
 
-    def _is_better(self, new: Waypoint, old: Waypoint) -> bool:
+    def _is_better(self, new: State, old: State) -> bool:
         """A clock in the env shows the steps that were really taken, and may end the episode."""
-        has_more_time = self.simulator.places.has_own_clock and new.place.steps < old.place.steps
+        has_more_time = (
+            self.simulator.places.has_own_clock and new.checkpoint.steps < old.checkpoint.steps
+        )
         return new.depth < old.depth or has_more_time
 
     def _shorten_from(self, origin: Node) -> None:
@@ -106,7 +108,7 @@ class Graph:
             for action in self.allowed(node):
                 known, depth = node.edges.get(action), depths[node] + 1
                 is_late = known is None or (
-                    known not in depths and known.waypoint.place.steps > depth
+                    known not in depths and known.waypoint.checkpoint.steps > depth
                 )
                 if action not in node.edges or (has_clock and is_late):
                     yield node, action

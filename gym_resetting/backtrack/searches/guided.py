@@ -8,7 +8,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from gym_resetting.backtrack.guide import Adviser
-from gym_resetting.backtrack.simulator import Found, Simulator, Waypoint
+from gym_resetting.backtrack.simulator import Simulator, State, Trajectory
 from gym_resetting.spaces.randomness import random_actions
 from gym_resetting.spaces.values import hash_of
 from gym_resetting.stack.layers import time_limit
@@ -23,8 +23,8 @@ _LOSS_SCALE = 2.0  # A shorter trail may replace the best, if it has found somet
 
 
 class Partner(Protocol):
-    def adopt(self, waypoint: Waypoint) -> bool: ...
-    def promising(self) -> Waypoint: ...
+    def adopt(self, waypoint: State) -> bool: ...
+    def promising(self) -> State: ...
 
 
 class GuidedSearch:
@@ -38,11 +38,11 @@ class GuidedSearch:
     LONGEST_ADVANCE = 200
 
     def __init__(
-        self, simulator: Simulator, start: Waypoint, adviser: Adviser, rng: np.random.Generator
+        self, simulator: Simulator, start: State, adviser: Adviser, rng: np.random.Generator
     ) -> None:
         self._simulator, self._start, self._adviser, self._rng = simulator, start, adviser, rng
         self._random = random_actions(simulator.action_space, rng)
-        self._limit = time_limit(simulator.keeper.stack.env) or _LENGTH
+        self._limit = time_limit(simulator.backend.stack.env) or _LENGTH
         self._stride = 1 + start.size // _BYTES_PER_STEP
         self._best, self._best_count = [start], 1
         self._run: _Run | None = None  # One that is under way.
@@ -56,14 +56,14 @@ class GuidedSearch:
     def size(self) -> int:
         return self._kept + self._start.size * len(self._best)
 
-    def advance(self, partner: Partner) -> Found | None:
+    def advance(self, partner: Partner) -> Trajectory | None:
         """Go on with a run, or begin one. The partner gets each state that is new to it."""
         run, before = self._run or self._next_run(partner), self._simulator.steps
         found = self._go_on(run, partner)
         self._owed_to_whole_runs += (self._simulator.steps - before) * (-1 if run.is_whole else 1)
         return found
 
-    def _go_on(self, run: "_Run", partner: Partner) -> Found | None:
+    def _go_on(self, run: "_Run", partner: Partner) -> Trajectory | None:
         simulator, at, self._run = self._simulator, run.trail[-1], None
         simulator.go_to(at)
         observation, mask, depth, passed = at.observation, at.mask, at.depth, 0
@@ -79,7 +79,7 @@ class GuidedSearch:
             outcome = simulator.step(action)
             observation, mask, depth = outcome.observation, outcome.mask, depth + 1
             if outcome.succeeded:
-                return Found(self._start, simulator.actions_so_far(), [])
+                return Trajectory(self._start, simulator.actions_so_far(), [])
             if outcome.ended:
                 break
             if depth - run.trail[-1].depth >= self._stride:
@@ -93,7 +93,7 @@ class GuidedSearch:
         self._judge(run, overran=depth >= length)
         return None
 
-    def _choose(self, run: "_Run", observation: Any, mask: Any, here: Waypoint | None) -> Any:
+    def _choose(self, run: "_Run", observation: Any, mask: Any, here: State | None) -> Any:
         tried = self._tried[here.identity] if here else set()
         taken = run.taken[here.identity] if here else set()
         run.until_departure, action = run.until_departure - 1, None
@@ -146,7 +146,7 @@ class GuidedSearch:
             kept = max(count + 1 - int(rng.zipf(2)), 1)
         return _Run(self._best[:kept], until_departure=int(rng.integers(self._stride)) + 1)
 
-    def _identified(self, waypoint: Waypoint) -> Waypoint:
+    def _identified(self, waypoint: State) -> State:
         if waypoint.identity is None:
             self._simulator.go_to(waypoint)
             waypoint.identity = self._simulator.identity_here(waypoint.observation)
@@ -157,7 +157,7 @@ class _Run:
     """Within one run, no action is taken twice from the same state."""
 
     def __init__(
-        self, trail: list[Waypoint], until_departure: int = 0, is_whole: bool = False
+        self, trail: list[State], until_departure: int = 0, is_whole: bool = False
     ) -> None:
         self.trail, self.until_departure, self.is_whole = trail, until_departure, is_whole
         self.states = {waypoint.state: at for at, waypoint in reversed(list(enumerate(trail)))}
@@ -172,7 +172,7 @@ class _Run:
         goes_on = self.is_whole or self.trail[-1].has_drawn_since(self.trail[0])
         return self.repeats >= (_MOST_REPEATS if goes_on else 1)
 
-    def extend(self, waypoint: Waypoint, seen: set[Hashable]) -> None:
+    def extend(self, waypoint: State, seen: set[Hashable]) -> None:
         state = waypoint.state
         if state not in self.states:
             self.states[state], self.repeats, self.loop_start = len(self.trail), 0, None

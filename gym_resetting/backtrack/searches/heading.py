@@ -13,7 +13,7 @@ from gym_resetting.backtrack.searches.bearings import Bearing, ByGoalDict, ByJoi
 from gym_resetting.backtrack.searches.retracing import Mark, Trail
 from gym_resetting.backtrack.searches.steering import Steering
 from gym_resetting.backtrack.searches.strokes import Strokes
-from gym_resetting.backtrack.simulator import Found, Outcome, Simulator, Waypoint
+from gym_resetting.backtrack.simulator import Outcome, Simulator, State, Trajectory
 from gym_resetting.stack.layers import time_limit
 
 # In widths of a cell: for a try from a cell, for one with the object there, and for all the time.
@@ -27,7 +27,7 @@ _RUN, _HELD, _LENGTH, _NODE_BYTES = 12, 4, 1000, 2000
 
 @dataclass(slots=True, eq=False)
 class _Node:
-    waypoint: Waypoint
+    waypoint: State
     parent: "_Node | None"
     bearing: Bearing
     cost: float
@@ -61,7 +61,7 @@ class HeadingSearch:
     def __init__(
         self,
         simulator: Simulator,
-        start: Waypoint,
+        start: State,
         bearings: ByGoalDict | ByJoints,
         memory: Memory,
         rng: np.random.Generator,
@@ -70,7 +70,7 @@ class HeadingSearch:
         self._bearings, self._memory, self._steering = bearings, memory, memory.steering
         self._strokes = Strokes(simulator.action_space, memory.steering, rng, bearings.has_legs)
         self._restlessness = _RESTLESSNESS_ON_LEGS if bearings.has_legs else 1.0
-        self._limit = time_limit(simulator.keeper.stack.env)
+        self._limit = time_limit(simulator.backend.stack.env)
         self._archive: dict[tuple[Hashable, Hashable], _Node] = {}
         self._tries: collections.Counter[Hashable] = collections.Counter()
         self._first: Bearing | None = None
@@ -80,7 +80,7 @@ class HeadingSearch:
         self._retraces, self._began = _RETRACES if memory.trail else 0, simulator.steps
         memory.steering.begin_level()
 
-    def advance(self) -> Found | None:
+    def advance(self) -> Trajectory | None:
         """One short run."""
         if self._first is None or self._steering.is_learning:
             return self._look_around()
@@ -94,7 +94,7 @@ class HeadingSearch:
         else:
             node = self._archive[cell := min(self._archive, key=self._cost_now)]
             self._tries.update([cell, cell[0]])
-            patience = max(_RUN, self._simulator.way.cost(node.waypoint.place))
+            patience = max(_RUN, self._simulator.restorer.cost(node.waypoint.checkpoint))
             self._run(course, node, self._strokes.of_a_run(course, patience))
         return None if self._win is None or self._retraces else self._found(*self._win)
 
@@ -135,7 +135,7 @@ class HeadingSearch:
         action = self._simulator.masks.nearest_allowed(action, mask, self._rng)
         return None if action is None else self._simulator.step(action)
 
-    def _look_around(self) -> Found | None:
+    def _look_around(self) -> Trajectory | None:
         """A goal dict is heard only at a step, and the steering needs some random ones."""
         self._simulator.go_to(self._start)
         mask, actions, points = self._start.mask, list[Any](), list[np.ndarray]()
@@ -172,10 +172,10 @@ class HeadingSearch:
         self._archive[cell], self.size = node, self.size + node.waypoint.size + _NODE_BYTES
         return node
 
-    def _found(self, last: _Node | None, actions: list[Any]) -> Found:
+    def _found(self, last: _Node | None, actions: list[Any]) -> Trajectory:
         """With every state of the way, if that repeats. Else with those that were kept."""
         simulator = self._simulator
-        if simulator.keeper.uses_snapshots and not simulator.is_exact:
+        if simulator.backend.uses_snapshots and not simulator.is_exact:
             try:
                 simulator.go_to(self._start)
                 return follow(simulator, self._start, actions)
@@ -183,4 +183,4 @@ class HeadingSearch:
                 pass
         passed = [node.waypoint for node in last.chain()[1:]] if last else []
         stops = [(len(actions) - waypoint.depth, waypoint) for waypoint in passed]
-        return Found(self._start, actions, stops)
+        return Trajectory(self._start, actions, stops)

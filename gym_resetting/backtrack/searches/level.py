@@ -16,7 +16,7 @@ from gym_resetting.backtrack.searches.guided import GuidedSearch
 from gym_resetting.backtrack.searches.heading import HeadingSearch, Memory
 from gym_resetting.backtrack.searches.hunches import Hunches
 from gym_resetting.backtrack.searches.steering import Steering
-from gym_resetting.backtrack.simulator import Found, Simulator, Waypoint
+from gym_resetting.backtrack.simulator import Simulator, State, Trajectory
 from gym_resetting.spaces.action_masks import listed_actions
 from gym_resetting.stack.layers import is_minigrid
 
@@ -36,7 +36,7 @@ class Informed(Protocol):
 
     @property
     def is_over(self) -> bool: ...
-    def advance(self) -> Found | None: ...
+    def advance(self) -> Trajectory | None: ...
 
 
 class Searches:
@@ -70,7 +70,7 @@ class Searches:
         steering = self._memory.steering
         return steering.is_learning or bool(steering.hand) or self._has_legs or None
 
-    def begin(self, start: Waypoint, failures: int) -> "LevelSearch":
+    def begin(self, start: State, failures: int) -> "LevelSearch":
         simulator, rng = self.simulator, self.rng
         places = simulator.places
         simulator.sightings = Sightings()
@@ -84,7 +84,7 @@ class Searches:
             self._hunches = self._hunches or Hunches(len(self._actions))
             plain = GraphSearch(simulator, start, self._actions, self._hunches, rng)
             space = simulator.action_space
-            if is_minigrid(simulator.keeper.stack.base) and isinstance(space, gym.spaces.Discrete):
+            if is_minigrid(simulator.backend.stack.base) and isinstance(space, gym.spaces.Discrete):
                 informed = ErrandSearch(simulator, start, self._actions, self._effects)
         else:
             plain = CellSearch(simulator, start, rng)
@@ -99,7 +99,7 @@ class LevelSearch:
     def __init__(
         self,
         run: Searches,
-        start: Waypoint,
+        start: State,
         plain: GraphSearch | CellSearch,
         informed: Informed | None,
         guided: GuidedSearch | None,
@@ -146,7 +146,7 @@ class LevelSearch:
         seen, watch = self._simulator.sightings, self._simulator.watch
         return likely_cause(seen, watch, self.plain.is_exhausted, self.is_full, remedy)
 
-    def advance(self) -> Found | None:
+    def advance(self) -> Trajectory | None:
         simulator, before = self._simulator, self._simulator.steps
         if self.plain.finds_no_graph:
             simulator.places.are_discrete = False

@@ -7,7 +7,7 @@ import numpy as np
 
 from gym_resetting.backtrack.replaying import steps_to_success
 from gym_resetting.backtrack.shortening.effort import Effort
-from gym_resetting.backtrack.simulator import Simulator, Waypoint
+from gym_resetting.backtrack.simulator import Simulator, State
 from gym_resetting.spaces.randomness import random_actions
 
 _WAYPOINTS = 50  # Along the way, from which trials set out.
@@ -17,7 +17,7 @@ class Editor:
     """`best` is always a list of actions that has been seen to succeed from `start`."""
 
     def __init__(
-        self, simulator: Simulator, start: Waypoint, actions: list[Any], rng: np.random.Generator
+        self, simulator: Simulator, start: State, actions: list[Any], rng: np.random.Generator
     ) -> None:
         self.best = actions
         self._simulator, self._rng = simulator, rng
@@ -65,10 +65,10 @@ class Editor:
             self._waypoints = [each for each in self._waypoints if each.depth <= at]
         return steps is not None
 
-    def _waypoint_before(self, at: int) -> Waypoint:
+    def _waypoint_before(self, at: int) -> State:
         simulator, stride = self._simulator, 1 + len(self.best) // _WAYPOINTS
         last = self._waypoints[-1]
-        if last.depth + stride <= at and simulator.keeper.uses_snapshots:
+        if last.depth + stride <= at and simulator.backend.uses_snapshots:
             simulator.go_to(last)
             for depth in range(last.depth + 1, at + 1):
                 outcome = simulator.step(self.best[depth - 1])

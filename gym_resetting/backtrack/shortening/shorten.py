@@ -9,16 +9,16 @@ from gym_resetting.backtrack.searches.graph import Graph
 from gym_resetting.backtrack.shortening.edits import Editor
 from gym_resetting.backtrack.shortening.effort import Effort
 from gym_resetting.backtrack.shortening.widening import Widening
-from gym_resetting.backtrack.simulator import Found, Simulator
-from gym_resetting.snapshots.going_back import CannotReturn
-from gym_resetting.snapshots.walker import OutOfSteps
+from gym_resetting.backtrack.simulator import Simulator, Trajectory
+from gym_resetting.snapshots.restorers import CannotRestore
+from gym_resetting.snapshots.stepper import OutOfSteps
 
 _LONGEST_CUT, _LONGEST_WAY_TO_CUT = 2, 60
 
 
 def shortened(
     simulator: Simulator,
-    found: Found,
+    found: Trajectory,
     graph: Graph | None,
     effort: Effort,
     rng: np.random.Generator,
@@ -28,7 +28,7 @@ def shortened(
     simulator.takes_doubtful_wins = simulator.watch.is_in_doubt
     worker: Editor | Widening
     try:
-        with contextlib.suppress(CannotReturn, OutOfSteps):
+        with contextlib.suppress(CannotRestore, OutOfSteps):
             if graph is None:
                 worker = Editor(simulator, found.start, found.actions, rng)
                 worker.edit_at_random(effort)

@@ -93,7 +93,7 @@ class Widening:
     def _expand(self, node: Node, depth: int, parents: dict[Node, Any]) -> bool:
         """Returns whether every action has been tried."""
         graph = self._graph
-        if graph.simulator.places.has_own_clock and node.waypoint.place.steps > depth:
+        if graph.simulator.places.has_own_clock and node.waypoint.checkpoint.steps > depth:
             self._wind_back_clock(node, parents)
         for action in self._untried(node):
             if node in graph.wins:

@@ -27,11 +27,11 @@ Path = tuple[tuple[type[Part], Any], ...]  # From the root: a part and a key for
 
 
 class Storage(Protocol):
-    def entry_for(self, part: type[Part], holder: Any, journal: "Journal") -> Entry | None:
+    def entry_for(self, part: type[Part], holder: Any, state_dict: "StateDict") -> Entry | None:
         """The entry of something big, or None to have it read like anything else."""
 
 
-class Journal:
+class StateDict:
     """The contents of `root` and of all that it leads to.
 
     Args:

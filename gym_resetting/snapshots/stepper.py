@@ -31,7 +31,7 @@ class Step(NamedTuple):
         return any(self.results[-1][2:])
 
 
-class Walker:
+class Stepper:
     def __init__(self, stack: Stack) -> None:
         self.stack, self.masks = stack, Masks(stack.env)
         self.options: dict[str, Any] | None = None  # Of the caller's last reset.

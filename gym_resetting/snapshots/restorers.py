@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gym_resetting.snapshots.bullet import WorldChanged
-from gym_resetting.snapshots.checks import Piece, difference_of
+from gym_resetting.snapshots.checks import Rollout, difference_of
 from gym_resetting.snapshots.kinds import has
 from gym_resetting.snapshots.run_state import Held, RunState
 from gym_resetting.snapshots.state import Snapshot
-from gym_resetting.snapshots.walker import Walker
+from gym_resetting.snapshots.stepper import Stepper
 from gym_resetting.spaces.randomness import (
     global_state,
     random_actions,
@@ -26,7 +26,7 @@ from gym_resetting.stack.layers import comes_from
 from gym_resetting.stack.patching import Tap, overridden
 
 
-class CannotReturn(Exception):
+class CannotRestore(Exception):
     """The state is not to be had any more."""
 
 
@@ -38,28 +38,28 @@ class Level(NamedTuple):
 
 
 @dataclass(slots=True, eq=False)
-class Place:
+class Checkpoint:
     """A state, with the way to it from the start of its level."""
 
-    before: "Place | None"
+    before: "Checkpoint | None"
     actions: tuple[Any, ...]  # Since `before`.
     steps: int
     saved: Snapshot | None = None
     level: Level | None = None  # For a replay.
     shown: int | None = None  # A hash of the env's own observation, to check a replay by.
 
-    def chain(self) -> list["Place"]:
+    def chain(self) -> list["Checkpoint"]:
         """From the level's start to here."""
-        places = [self]
-        while places[-1].before is not None:
-            places.append(places[-1].before)
-        return places[::-1]
+        checkpoints = [self]
+        while checkpoints[-1].before is not None:
+            checkpoints.append(checkpoints[-1].before)
+        return checkpoints[::-1]
 
     def all_actions(self) -> list[Any]:
-        return [action for place in self.chain() for action in place.actions]
+        return [action for checkpoint in self.chain() for action in checkpoint.actions]
 
 
-class BySnapshot:
+class SnapshotRestorer:
     """Goes back by restoring the snapshot of a place.
 
     Attributes:
@@ -67,16 +67,16 @@ class BySnapshot:
     """
 
     name = "snapshots"
-    has_chance = False
+    is_stochastic = False
 
-    def __init__(self, walker: Walker, run: RunState) -> None:
-        self._walker, self._run, self._stack = walker, run, walker.stack
+    def __init__(self, stepper: Stepper, run: RunState) -> None:
+        self._stepper, self._run, self._stack = stepper, run, stepper.stack
         self.fault: str | None = None
         self._pinned: list[Held] = []
         self._after_reset: Snapshot | None = None  # The latest in a detour.
 
     @contextlib.contextmanager
-    def excursion(self, without: tuple[str, ...] = ()) -> Iterator[None]:
+    def unrecorded(self, without: tuple[str, ...] = ()) -> Iterator[None]:
         """Steps in here reach no monitor, and leave the run's statistics as they were."""
         self._pinned = self._run.pin()
         try:
@@ -93,20 +93,20 @@ class BySnapshot:
         If `thorough`, tables are compared whole before and after.
         """
         stack = self._stack
-        self._walker.lookaheads.renew()
+        self._stepper.lookaheads.renew()
         present = stack.save()
         if thorough:
-            stack.shelf.verify(present.journal)
-            present = present if present.surprises == stack.shelf.surprises else stack.save()
+            stack.shared.verify(present.state_dict)
+            present = present if present.revision == stack.shared.revision else stack.save()
         try:
-            with self.excursion(without):
+            with self.unrecorded(without):
                 yield
-            self.has_chance |= stack.has_drawn_since(self._after_reset or present)
+            self.is_stochastic |= stack.has_drawn_since(self._after_reset or present)
         finally:
             self._after_reset = None
             if thorough:
-                stack.shelf.verify(present.journal)
-            with contextlib.suppress(CannotReturn), self._refusing_other_worlds():
+                stack.shared.verify(present.state_dict)
+            with contextlib.suppress(CannotRestore), self._refusing_other_worlds():
                 stack.load(present, streams=True)
 
     @contextlib.contextmanager
@@ -115,10 +115,12 @@ class BySnapshot:
             yield
         except WorldChanged as error:
             self.fault = str(error)
-            raise CannotReturn from error
+            raise CannotRestore from error
 
-    def place(self, before: Place | None, actions: tuple[Any, ...], saved: Snapshot) -> Place:
-        return Place(before, actions, len(actions) + (before.steps if before else 0), saved)
+    def checkpoint(
+        self, before: Checkpoint | None, actions: tuple[Any, ...], saved: Snapshot
+    ) -> Checkpoint:
+        return Checkpoint(before, actions, len(actions) + (before.steps if before else 0), saved)
 
     def enter(self, level: Level) -> Start:
         """Begin a level, in a detour."""
@@ -126,26 +128,26 @@ class BySnapshot:
 
     def reset_plainly(self, seed: int | None, options: dict[str, Any] | None) -> Start:
         """As a user would, in a detour. What a reset draws is no chance in the steps."""
-        start = self._walker.reset_with(seed, options)
-        self._after_reset = None if self.has_chance else self._stack.save()
+        start = self._stepper.reset_with(seed, options)
+        self._after_reset = None if self.is_stochastic else self._stack.save()
         return start
 
-    def go_to(self, place: Place, streams: bool = False) -> Start | None:
+    def go_to(self, checkpoint: Checkpoint, streams: bool = False) -> Start | None:
         """Returns the observation and info, if it has made them anew."""
-        if place.saved is None or place.saved.surprises != self._stack.shelf.surprises:
-            raise CannotReturn  # It took a table for constant that has changed since.
+        if checkpoint.saved is None or checkpoint.saved.revision != self._stack.shared.revision:
+            raise CannotRestore  # It took a table for constant that has changed since.
         self._run.drop_overwritten(stepped=True)
         with self._refusing_other_worlds():
-            self._run.load(place.saved, streams=streams)
+            self._run.load(checkpoint.saved, streams=streams)
         self._run.put_back(self._pinned, only_small=True)
         return None
 
-    def cost(self, place: Place) -> int:
+    def cost(self, checkpoint: Checkpoint) -> int:
         """The simulator steps that going there takes."""
         return 0
 
 
-class ByReplay(BySnapshot):
+class ReplayRestorer(SnapshotRestorer):
     """The plain way. Each level begins with a seeded reset, so its actions lead there again.
 
     Attributes:
@@ -153,31 +155,31 @@ class ByReplay(BySnapshot):
     """
 
     name = "replay"
-    has_chance = True
+    is_stochastic = True
 
-    def __init__(self, walker: Walker, run: RunState, calls_seed: bool = False) -> None:
-        super().__init__(walker, run)
+    def __init__(self, stepper: Stepper, run: RunState, calls_seed: bool = False) -> None:
+        super().__init__(stepper, run)
         self._calls_seed = calls_seed
         self._level: Level | None = None
         self._heard: list[int] = []
-        self._at: tuple[Place, int] | None = None  # With the walker's count of steps there.
+        self._at: tuple[Checkpoint, int] | None = None  # With the walker's count of steps there.
         self.misses = 0
 
     def begin_level(self, seed: int) -> Start:
         """The reset of an ordinary episode."""
         streams = global_state(self._stack.global_streams)
-        self._level = Level(seed, self._walker.options)
+        self._level = Level(seed, self._stepper.options)
         try:
             self._sow(seed)
-            return reset_afresh(self._stack.env, seed, copied(self._walker.options))
+            return reset_afresh(self._stack.env, seed, copied(self._stepper.options))
         finally:
             set_global_state(streams)
 
     @contextlib.contextmanager
-    def excursion(self, without: tuple[str, ...] = ()) -> Iterator[None]:
+    def unrecorded(self, without: tuple[str, ...] = ()) -> Iterator[None]:
         streams, base = global_state(self._stack.global_streams), self._stack.base
         try:
-            with super().excursion((*without, "Autoreset")):
+            with super().unrecorded((*without, "Autoreset")):
                 tap = Tap(base.step, lambda result: hash_of(result[0]))
                 self._heard = tap.results
                 with overridden(base, step=tap):
@@ -189,57 +191,59 @@ class ByReplay(BySnapshot):
     @contextlib.contextmanager
     def detour(self, without: tuple[str, ...] = (), thorough: bool = True) -> Iterator[None]:
         """It does not return, so the episode under way has to end."""
-        with self.excursion(without):
+        with self.unrecorded(without):
             yield
 
-    def place(self, before: Place | None, actions: tuple[Any, ...], saved: Snapshot) -> Place:
+    def checkpoint(
+        self, before: Checkpoint | None, actions: tuple[Any, ...], saved: Snapshot
+    ) -> Checkpoint:
         if before is None:
-            return Place(None, (), 0, level=self._level)
-        place = Place(before, actions, before.steps + len(actions), None, before.level)
-        place.shown, self._at = self._heard[-1], (place, self._walker.steps)
-        return place
+            return Checkpoint(None, (), 0, level=self._level)
+        checkpoint = Checkpoint(before, actions, before.steps + len(actions), None, before.level)
+        checkpoint.shown, self._at = self._heard[-1], (checkpoint, self._stepper.steps)
+        return checkpoint
 
     def enter(self, level: Level) -> Start:
         self._level, self._at = level, None
         return self._reset(level)
 
-    def go_to(self, place: Place, streams: bool = False) -> Start | None:
-        if self._at == (place, self._walker.steps):
+    def go_to(self, checkpoint: Checkpoint, streams: bool = False) -> Start | None:
+        if self._at == (checkpoint, self._stepper.steps):
             return None
-        if place.level is None:
-            raise CannotReturn
+        if checkpoint.level is None:
+            raise CannotRestore
         self._run.put_back(self._pinned, only_small=True)
         self._heard.clear()
-        observation, info = self._reset(place.level)
+        observation, info = self._reset(checkpoint.level)
         ended = False
-        for action in place.all_actions():
-            mask = self._walker.masks.now(observation, info)
-            if ended := ended or not self._walker.masks.allows_again(action, mask):
+        for action in checkpoint.all_actions():
+            mask = self._stepper.masks.now(observation, info)
+            if ended := ended or not self._stepper.masks.allows_again(action, mask):
                 break
-            observation, _, terminated, truncated, info = self._walker.step(action)
+            observation, _, terminated, truncated, info = self._stepper.step(action)
             ended = terminated or truncated
-        if ended or (place.steps and self._heard[-1] != place.shown):
+        if ended or (checkpoint.steps and self._heard[-1] != checkpoint.shown):
             self.misses += 1
-            raise CannotReturn
-        self.misses *= not place.steps
-        self._at = place, self._walker.steps
+            raise CannotRestore
+        self.misses *= not checkpoint.steps
+        self._at = checkpoint, self._stepper.steps
         return observation, info
 
-    def cost(self, place: Place) -> int:
-        return place.steps
+    def cost(self, checkpoint: Checkpoint) -> int:
+        return checkpoint.steps
 
     def check(
         self, count: int, rng: np.random.Generator
-    ) -> tuple[list[Piece], list[Piece], str | None]:
+    ) -> tuple[list[Rollout], list[Rollout], str | None]:
         """Walk some levels, and then the same again. Returns both walks, and any disagreement."""
         seeds = rng.integers(2**31, size=count + 1).tolist()
         actions = itertools.islice(random_actions(self._stack.env.action_space, rng), count)
-        with self.excursion():
+        with self.unrecorded():
             walks = (self._walk(seed, actions, rng) for seed in seeds)
-            first = list(itertools.takewhile(lambda piece: piece.steps, walks))
+            first = list(itertools.takewhile(lambda rollout: rollout.steps, walks))
             second = [
-                self._walk(seed, (step.action for step in piece.steps), rng)
-                for seed, piece in zip(seeds, first, strict=False)
+                self._walk(seed, (step.action for step in rollout.steps), rng)
+                for seed, rollout in zip(seeds, first, strict=False)
             ]
         for once, again in zip(first, second, strict=True):
             for taken, pair in enumerate(zip(once.steps, again.steps, strict=False), 1):
@@ -247,26 +251,30 @@ class ByReplay(BySnapshot):
                     return first, second, f"at step {taken} after the same seed, {difference}"
         return first, second, None
 
-    def with_seed_method(self) -> "ByReplay | None":
+    def with_seed_method(self) -> "ReplayRestorer | None":
         """Some envs, such as MiniHack's and Meta-World's, take their seed only by `seed`."""
-        return ByReplay(self._walker, self._run, True) if has(self._stack.base, "seed") else None
+        return (
+            ReplayRestorer(self._stepper, self._run, True)
+            if has(self._stack.base, "seed")
+            else None
+        )
 
-    def _walk(self, seed: int, actions: Iterator[Any], rng: np.random.Generator) -> Piece:
-        masks = self._walker.masks
-        mask = masks.now(*self._reset(Level(seed, self._walker.options)))
-        piece = Piece(self._stack.save(with_streams=False))
+    def _walk(self, seed: int, actions: Iterator[Any], rng: np.random.Generator) -> Rollout:
+        masks = self._stepper.masks
+        mask = masks.now(*self._reset(Level(seed, self._stepper.options)))
+        rollout = Rollout(self._stack.save(with_streams=False))
         for action in actions:
             if (action := masks.nearest_allowed(action, mask, rng)) is None:
                 break
-            piece.steps.append(step := self._walker.recorded_step(action))
+            rollout.steps.append(step := self._stepper.recorded_step(action))
             if step.ended:
                 break
             mask = step.mask
-        return piece
+        return rollout
 
     def _reset(self, level: Level) -> Start:
         self._sow(level.seed)
-        return self._walker.reset_with(*level)
+        return self._stepper.reset_with(*level)
 
     def _sow(self, seed: int) -> None:
         seed_globals(seed, self._stack.global_streams)

@@ -10,12 +10,12 @@ import numpy as np
 from gym_resetting._events import LOG, warn
 from gym_resetting.snapshots import checks
 from gym_resetting.snapshots.bullet import WorldChanged
-from gym_resetting.snapshots.going_back import ByReplay, BySnapshot, Place
+from gym_resetting.snapshots.restorers import Checkpoint, ReplayRestorer, SnapshotRestorer
 from gym_resetting.snapshots.run_state import RunState
 from gym_resetting.snapshots.state import HOW_TO_ADD, OR_DO_WITHOUT, Snapshot, Stack
+from gym_resetting.snapshots.stepper import Stepper
 from gym_resetting.snapshots.survey import Survey, carried_over_resets
 from gym_resetting.snapshots.usage import keep_usage_counts
-from gym_resetting.snapshots.walker import Walker
 from gym_resetting.spaces.action_masks import Mask
 from gym_resetting.spaces.randomness import (
     ALL_STREAMS,
@@ -31,7 +31,7 @@ _SHARE, _FREE_STEPS, _LEAST_INTERVAL = 0.01, 100, 2000
 _MOST_MISSES = 3
 
 
-class Keeper:
+class StateBackend:
     """Goes back to the states of one env, for a protocol.
 
     Attributes:
@@ -41,8 +41,8 @@ class Keeper:
 
     def __init__(self, env: gym.Env, may_replay: bool) -> None:
         self.stack = Stack(env)
-        self.walker, self.run = Walker(self.stack), RunState(self.stack)
-        self.way: BySnapshot | None = None
+        self.stepper, self.run = Stepper(self.stack), RunState(self.stack)
+        self.restorer: SnapshotRestorer | None = None
         self.survey: Survey | None = None
         self.has_begun = self._has_excused = False
         self._may_replay = may_replay
@@ -62,7 +62,7 @@ class Keeper:
         self._learners_steps = self._later_checks = self._checked_at = 0
 
     def unreported_steps(self) -> int:
-        steps, self._reported = self.walker.steps - self._reported, self.walker.steps
+        steps, self._reported = self.stepper.steps - self._reported, self.stepper.steps
         return steps
 
     def begin(self, observation: Any, info: dict[str, Any], spares_levels: bool = True) -> None:
@@ -70,10 +70,10 @@ class Keeper:
 
         With `spares_levels`, our resets use up nothing from an iterator that the env holds.
         """
-        saved, lookaheads = self.stack.save(), self.walker.lookaheads
-        if spares_levels and lookaheads.find_in(saved.journal):
+        saved, lookaheads = self.stack.save(), self.stepper.lookaheads
+        if spares_levels and lookaheads.find_in(saved.state_dict):
             saved = self.stack.save()
-        start = checks.Start(saved, self.walker.masks.now(observation, info))
+        start = checks.Start(saved, self.stepper.masks.now(observation, info))
         try:
             fault = self.stack.obstacle(start.saved) or self._try_snapshots(start)
             refusal = fault and self._fall_back(fault)
@@ -81,7 +81,7 @@ class Keeper:
             lookaheads.keep_those_of_resets()
         if refusal:
             raise ValueError(f"{refusal}. {HOW_TO_ADD}, {OR_DO_WITHOUT}")
-        self.has_begun, self._on_first_check = True, self.walker.steps
+        self.has_begun, self._on_first_check = True, self.stepper.steps
 
     def count(self, steps: int, observation: Any, info: dict[str, Any], ended: bool) -> None:
         """Hear of the learner's steps. When a check is due, its state is kept for that."""
@@ -90,34 +90,36 @@ class Keeper:
             return
         spent = self._on_first_check + 2 * _LATER_STEPS * (self._later_checks + 1)
         if self.uses_snapshots and spent <= max(_FREE_STEPS, _SHARE * self._learners_steps):
-            self._sample = checks.Start(self.stack.save(), self.walker.masks.now(observation, info))
+            self._sample = checks.Start(
+                self.stack.save(), self.stepper.masks.now(observation, info)
+            )
 
     @property
     def uses_snapshots(self) -> bool:
-        return self.way is not None and not self.uses_replay
+        return self.restorer is not None and not self.uses_replay
 
     @property
     def uses_replay(self) -> bool:
-        return isinstance(self.way, ByReplay)
+        return isinstance(self.restorer, ReplayRestorer)
 
     @property
-    def has_chance(self) -> bool:
+    def is_stochastic(self) -> bool:
         """Whether steps have been seen to draw random numbers. Under replay they may."""
-        return self.way is not None and self.way.has_chance
+        return self.restorer is not None and self.restorer.is_stochastic
 
     def begin_level(self, seed: int) -> Start:
-        assert isinstance(self.way, ByReplay)
-        return self.way.begin_level(seed)
+        assert isinstance(self.restorer, ReplayRestorer)
+        return self.restorer.begin_level(seed)
 
     def trusts(self, saved: Snapshot) -> bool:
         """Not if it took a table for constant that has changed since."""
-        return saved.surprises == self.stack.shelf.surprises
+        return saved.revision == self.stack.shared.revision
 
     def check_if_due(self) -> None:
         """Call between two segments, where a failed check spoils nothing."""
-        if isinstance(self.way, ByReplay) and self.way.misses >= _MOST_MISSES:
+        if isinstance(self.restorer, ReplayRestorer) and self.restorer.misses >= _MOST_MISSES:
             self._give_up(f"replays of {self._name} have stopped leading to the same states")
-        self.leave_faulty_way()
+        self.leave_faulty_restorer()
         if (start := self._sample) is not None:
             self._sample, self._checked_at = None, self._learners_steps
             self._later_checks += 1
@@ -126,16 +128,20 @@ class Keeper:
                 start, self._actions(_LATER_STEPS), self._later_checks.bit_count() == 1
             )
 
-    def leave_faulty_way(self) -> None:
+    def leave_faulty_restorer(self) -> None:
         """After a restore has failed, go back by replay or not at all."""
-        if self.way is not None and self.way.fault and (refusal := self._fall_back(self.way.fault)):
+        if (
+            self.restorer is not None
+            and self.restorer.fault
+            and (refusal := self._fall_back(self.restorer.fault))
+        ):
             self._give_up(refusal)
 
-    def check_along(self, level: Place, mask: Mask, actions: list[Any]) -> None:
+    def check_along(self, level: Checkpoint, mask: Mask, actions: list[Any]) -> None:
         """Check a way to success, which passes the events that random steps never reach."""
-        if self.way is None or level.saved is None:
+        if self.restorer is None or level.saved is None:
             return
-        with self.way.detour(thorough=False):
+        with self.restorer.detour(thorough=False):
             self.run.load(level.saved)
             start = checks.Start(self.stack.save(), mask)
         self._check_again(start, actions, each_twice=True)
@@ -157,18 +163,18 @@ class Keeper:
 
     def _check(
         self, start: checks.Start, actions: list[Any], thorough: bool, each_twice: bool = False
-    ) -> tuple[list[checks.Piece], str | None]:
-        pieces, fault, way = [], None, BySnapshot(self.walker, self.run)
+    ) -> tuple[list[checks.Rollout], str | None]:
+        rollouts, fault, restorer = [], None, SnapshotRestorer(self.stepper, self.run)
         before = global_state()
         try:
-            with way.detour(thorough=thorough):
-                pieces = checks.first_walk(self.walker, start, actions, self._rng)
-                fault = checks.disagreement(self.walker, pieces, self._rng, each_twice)
+            with restorer.detour(thorough=thorough):
+                rollouts = checks.random_rollouts(self.stepper, start, actions, self._rng)
+                fault = checks.disagreement(self.stepper, rollouts, self._rng, each_twice)
         except WorldChanged as error:
             fault = str(error)
-        fault = way.fault or fault
+        fault = restorer.fault or fault
         self._drawn_from = streams_that_differ(before, global_state()) if fault else frozenset()
-        return pieces, None if fault and self._excuses(start.saved, fault) else fault
+        return rollouts, None if fault and self._excuses(start.saved, fault) else fault
 
     def _suspects_global_streams(self) -> bool:
         """After a fault: whether a stream that the env's code did not name may explain it."""
@@ -178,15 +184,15 @@ class Keeper:
 
     def _try_snapshots(self, start: checks.Start) -> str | None:
         unseen = start.saved.unseen()
-        pieces, fault = self._check(start, self._actions(_FIRST_STEPS * (1 + bool(unseen))), True)
+        rollouts, fault = self._check(start, self._actions(_FIRST_STEPS * (1 + bool(unseen))), True)
         if fault:
             again = not self.trusts(start.saved) or self._suspects_global_streams()
             return self._try_snapshots(start._replace(saved=self.stack.save())) if again else fault
-        way, survey, carried = BySnapshot(self.walker, self.run), Survey(pieces), []
+        restorer, survey, carried = SnapshotRestorer(self.stepper, self.run), Survey(rollouts), []
         if not self.stack.is_all_known:
-            with BySnapshot(self.walker, self.run).detour(thorough=False):
-                carried = carried_over_resets(self.walker, self.run, start, survey, self._rng)
-        self._adopt(way, survey, carried, rewound=self.walker.steps)
+            with SnapshotRestorer(self.stepper, self.run).detour(thorough=False):
+                carried = carried_over_resets(self.stepper, self.run, start, survey, self._rng)
+        self._adopt(restorer, survey, carried, rewound=self.stepper.steps)
         blind = "".join(f" It cannot see inside the {name}." for name in unseen[:3])
         LOG.info("%s goes back by snapshots.%s", self._name, blind)
         return None
@@ -210,21 +216,21 @@ class Keeper:
     def _fall_back(self, fault: str) -> str | None:
         """Returns why there is no way, if there is none."""
         refusal = f"{self._name} cannot be restored from a snapshot: {fault}"
-        way: ByReplay | None = ByReplay(self.walker, self.run)
-        if not (self._may_replay and way):
+        restorer: ReplayRestorer | None = ReplayRestorer(self.stepper, self.run)
+        if not (self._may_replay and restorer):
             return refusal
-        rewound = self.walker.steps
-        first, second, inexact = way.check(_FIRST_STEPS, self._rng)
+        rewound = self.stepper.steps
+        first, second, inexact = restorer.check(_FIRST_STEPS, self._rng)
         if inexact and self.stack.global_streams != ALL_STREAMS:  # Hidden code may draw from any.
             self.stack.global_streams = ALL_STREAMS
-            first, second, inexact = way.check(_FIRST_STEPS, self._rng)
-        if inexact and (way := way.with_seed_method()):
-            first, second, inexact = way.check(_FIRST_STEPS, self._rng)
-        if inexact or way is None:
+            first, second, inexact = restorer.check(_FIRST_STEPS, self._rng)
+        if inexact and (restorer := restorer.with_seed_method()):
+            first, second, inexact = restorer.check(_FIRST_STEPS, self._rng)
+        if inexact or restorer is None:
             return f"{refusal}. Nor does a seeded reset and the same actions lead back: {inexact}"
         survey = Survey(first)
-        ends = [walk[-1].steps[-1].saved.journal for walk in (first, second) if walk]
-        self._adopt(way, survey, survey.among_changed(*ends) if ends else [], rewound)
+        ends = [walk[-1].steps[-1].saved.state_dict for walk in (first, second) if walk]
+        self._adopt(restorer, survey, survey.among_changed(*ends) if ends else [], rewound)
         message = (
             "backtrack goes back by replay: a seeded reset and the same actions, which count as "
             f"search steps. {refusal}. To make going back free: {HOW_TO_ADD}."
@@ -232,15 +238,17 @@ class Keeper:
         warn(message)
         return None
 
-    def _adopt(self, way: BySnapshot, survey: Survey, carried: list[Any], rewound: int) -> None:
+    def _adopt(
+        self, restorer: SnapshotRestorer, survey: Survey, carried: list[Any], rewound: int
+    ) -> None:
         """`rewound` counts our steps so far whose effects a restore has undone."""
-        self.way, self.run.carried = way, carried
+        self.restorer, self.run.carried = restorer, carried
         self.survey = survey if self._may_replay else None
         self.run.of_episodes |= survey.changed.keys() - set(carried)
         keep_usage_counts(self.stack, self.run, survey, rewound)
 
     def _give_up(self, reason: str) -> None:
-        self.way = None
+        self.restorer = None
         warn(f"{reason}. Training goes on from the env's own start only. {HOW_TO_ADD}.")
 
     @property
