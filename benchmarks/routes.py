@@ -6,12 +6,12 @@ import tempfile
 import gymnasium as gym
 import numpy as np
 
-from benchmarks.puzzles import Hanoi, SlidingTiles, Sokoban, optimum
 from benchmarks.results import keep
 from gym_resetting import BacktrackWrapper
-from gym_resetting.backtrack.finding import DEFAULT_BUDGET, Level, search_level
 from gym_resetting.experiments.backtrack import point_maze
 from gym_resetting.making.naming import as_env
+from gym_resetting.search.finding import DEFAULT_BUDGET, Level, search_level
+from tests.puzzles import Hanoi, SlidingTiles, Sokoban, optimum
 
 SEEDS = range(100, 105)
 DISCRETE = {

@@ -105,7 +105,7 @@ def by_snapshot(env):
     also = f"; two restores, {restores_agreed}" * (agreed < TRIALS)
     counts = {"right": shown_rightly, "none, with a warning": unknown}
     counts["wrong"] = TRIALS - shown_rightly - unknown
-    shows = ", ".join(f"{word} {count}" for word, count in counts.items() if count)
+    shows = ", ".join(f"{word}: {count}" for word, count in counts.items() if count)
     return f"{time * 1000:.1f} ms, {size / 1000:.0f} kB", f"{agreed} of {TRIALS}{also}", shows
 
 
@@ -114,7 +114,7 @@ def by_replay(wrapper):
     for trial in range(TRIALS):
         actions, walks = [wrapper.action_space.sample() for _ in range(5 * STEPS)], []
         for seed in (trial, trial + TRIALS, trial):
-            wrapper._director.backend.begin_level(seed)
+            wrapper._controller.backend.begin_level(seed)
             walks.append(walk(wrapper.env, actions))
         agreed += same_values(walks[0], walks[2])
     return "none", f"{agreed} of {TRIALS}", "refused"
@@ -129,7 +129,7 @@ def main():
         wrapper = ResetWrapper(make(), "backtrack", "truncate")
         wrapper.reset(seed=0)
         wrapper.action_space.seed(0)
-        backend = wrapper._director.backend
+        backend = wrapper._controller.backend
         cells = by_replay(wrapper) if backend.uses_replay else by_snapshot(wrapper.env)
         rows.append(dict(zip(HEADINGS, (name, backend.restorer.name, *cells), strict=True)))
     keep("third_party", rows)

@@ -1,13 +1,12 @@
 """Resetting for reinforcement learning. Importing this package registers its three envs."""
 
 import importlib
+import sys
 from typing import TYPE_CHECKING, Any
 
-from gym_resetting.backtrack.files import save_routes
-from gym_resetting.backtrack.finding import find_route
-from gym_resetting.backtrack.route import Route
-from gym_resetting.backtrack.status import BacktrackStatus
-from gym_resetting.backtrack.store import load_routes
+from gym_resetting import adapters  # noqa: F401 (importing them registers them)
+from gym_resetting.curriculum import Curriculum
+from gym_resetting.curriculum.status import BacktrackStatus
 from gym_resetting.envs.registration import register_envs
 from gym_resetting.protocols import (
     Backtrack,
@@ -17,6 +16,11 @@ from gym_resetting.protocols import (
     StateDependentRate,
     parse_protocol,
 )
+from gym_resetting.routes.files import save_routes
+from gym_resetting.routes.route import Route
+from gym_resetting.routes.store import load_routes
+from gym_resetting.search import Search, Simulator
+from gym_resetting.search.finding import find_route
 from gym_resetting.snapshots.public import restore, snapshot
 from gym_resetting.wrappers.backtrack import BacktrackWrapper
 from gym_resetting.wrappers.reset import ResetWrapper, SharpResetWrapper, StochasticResetWrapper
@@ -36,13 +40,16 @@ __all__ = [
     "Backtrack",
     "BacktrackStatus",
     "BacktrackWrapper",
+    "Curriculum",
     "Protocol",
     "QLearner",
     "RateSchedule",
     "ResetWrapper",
     "RestartDistribution",
     "Route",
+    "Search",
     "SharpResetWrapper",
+    "Simulator",
     "StateDependentRate",
     "StochasticResetWrapper",
     "SweepError",
@@ -87,3 +94,8 @@ def __dir__() -> list[str]:
 
 
 register_envs()
+
+# Pickles from earlier releases name these modules, for routes, statuses and infos.
+sys.modules[f"{__name__}.backtrack.route"] = sys.modules[Route.__module__]
+sys.modules[f"{__name__}.backtrack.status"] = sys.modules[BacktrackStatus.__module__]
+sys.modules[f"{__name__}.wrappers.unlogged_info"] = sys.modules[f"{__name__}.wrappers.info"]

@@ -14,8 +14,8 @@ from tqdm.auto import tqdm
 
 # Compiled code calls nothing in these, so editing them costs no recompilation.
 _NEVER_COMPILED = {
-    *("api", "backtrack", "cli", "experiments", "making", "plots", "sb3", "snapshots", "spaces"),
-    *("stack", "success", "sweeps", "wrappers"),
+    *("adapters", "api", "cli", "curriculum", "experiments", "making", "plots", "routes", "sb3"),
+    *("search", "snapshots", "spaces", "stack", "success", "sweeps", "wrappers"),
 }
 _SLOW_TO_COMPILE = ("gym_resetting.engines.", "gym_resetting.analysis.")
 

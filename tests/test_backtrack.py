@@ -9,10 +9,9 @@ from gymnasium.utils.env_checker import check_env
 from gymnasium.wrappers import NormalizeObservation, RecordEpisodeStatistics, TimeLimit
 
 from gym_resetting import Backtrack, QLearner, ResetWrapper, VectorResetWrapper, first_passage
-from gym_resetting.backtrack.schedule import Practice
-from gym_resetting.backtrack.searches import level
-from gym_resetting.backtrack.simulator import State
-from gym_resetting.making.encodings import OneHotView
+from gym_resetting.adapters.minigrid import OneHotView
+from gym_resetting.curriculum import ActiveRoute, ReverseCurriculum, Segment
+from gym_resetting.search import State, Trajectory, scheduler
 from gym_resetting.snapshots.restorers import Checkpoint
 from tests.helpers import (
     Corridor,
@@ -119,7 +118,7 @@ def test_a_fruitless_search_is_bounded_and_told_once():
 
 @pytest.mark.filterwarnings("ignore:backtrack has found no way")
 def test_a_search_is_dropped_at_its_memory_bound(monkeypatch):
-    monkeypatch.setattr(level, "SEARCH_BYTES", 20_000)
+    monkeypatch.setattr(scheduler, "SEARCH_BYTES", 20_000)
     env = ResetWrapper(TimeLimit(Lock(25), 40), "backtrack")
     assert all(info["from_start"] for *_, info in wander(env, 2000))
 
@@ -157,8 +156,8 @@ def test_a_clock_that_the_agent_sees_runs_true_from_each_restart(mode):
     env = ResetWrapper(timed, "backtrack", mode)
     seen = wander(env, 1500)
     for _ in range(12):  # In teleport mode, some of these searches begin after a teleport.
-        env._director._coach._pool.members.clear()
-        env._director._library.drop_states()
+        env._controller.supervisor.buffer.members.clear()
+        env._controller._library.drop_states()
         seen += wander(env, 150, None)
     assert not all(info["from_start"] for *_, info in seen)
     assert all(successor[-1] == state[-1] + 1 <= 40 for state, _, successor, *_ in seen)
@@ -191,29 +190,37 @@ def test_a_seed_at_every_reset_gets_a_warning():
     assert len(caught) == 1
 
 
+def drilled_route(length, prior_progress=0.0):
+    """A curriculum with one route, whose observations are the distances from its end."""
+    stops = [
+        (d, State(Checkpoint(None, (), 0), d, {}, None, None, length - d)) for d in range(1, length)
+    ]
+    curriculum, route = ReverseCurriculum(), ActiveRoute(Trajectory(None, [0] * length, stops))
+    route.suits_drills, route.prior_progress = True, prior_progress
+    curriculum.add_route(route)
+    return curriculum, route
+
+
 def test_failures_are_followed_by_drills_and_by_a_retry_from_the_mistake():
-    stops = [(d, State(Checkpoint(None, (), 0), d, {}, None, None, 30 - d)) for d in range(1, 30)]
-    route, rng, starts = Practice(stops, drills=True), np.random.default_rng(0), {}
+    (curriculum, route), rng, starts = drilled_route(30), np.random.default_rng(0), {}
     for _ in range(400):  # This learner knows the route, but for the 13th step from its end.
-        start = route.next_start(rng)[0].observation
+        start = (restart := curriculum.next_start([route], rng)).distance
         for state in range(start - 1, 12 if start > 12 else 0, -1):
-            route.see(state)
-        starts.setdefault(route.kind, []).append(start)
-        route.record(start <= 12, start)
+            curriculum.observe(state)
+        starts.setdefault(route.data._kind, []).append(start)
+        curriculum.update(Segment(restart, start <= 12, start))
     assert set(starts["retry"]) == {13}
     assert len(starts["drill"]) > 150
-    assert 11 <= np.median(starts["drill"]) <= 15 and 11 <= np.median(starts["edge"]) <= 14
+    assert 11 <= np.median(starts["drill"]) <= 15 and 11 <= np.median(starts["frontier"]) <= 14
 
 
 def test_drills_keep_near_the_last_success_when_the_mistake_is_far_from_it():
-    stops = [(d, State(Checkpoint(None, (), 0), d, {}, None, None, 60 - d)) for d in range(1, 60)]
     rng, drills = np.random.default_rng(0), []
     for _ in range(200):
-        route = Practice(stops, share=0.8, drills=True)  # It begins far out, and has never won.
-        route.next_start(rng)
-        route.record(False, 10)
-        start = route.next_start(rng)[0].observation
-        drills += [start] * (route.kind == "drill")
+        curriculum, route = drilled_route(60, 0.8 / 0.6)  # It begins far out, and has never won.
+        curriculum.update(Segment(curriculum.next_start([route], rng), False, 10))
+        restart = curriculum.next_start([route], rng)
+        drills += [restart.distance] * restart.is_drill
     assert np.median(drills) == 1 and max(drills) > 40
 
 

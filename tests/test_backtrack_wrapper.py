@@ -14,9 +14,9 @@ import pytest
 from gymnasium.utils.env_checker import check_env
 from gymnasium.wrappers import TimeLimit
 
-from benchmarks.puzzles import Hanoi
 from gym_resetting import BacktrackWrapper, QLearner, ResetWrapper, Route, save_routes
-from gym_resetting.backtrack import known_routes, status
+from gym_resetting.curriculum import ReverseCurriculum, ReverseSettings
+from gym_resetting.search import library
 from tests.guided import Vault
 from tests.helpers import (
     Corridor,
@@ -30,6 +30,7 @@ from tests.helpers import (
     small_grid,
     tiny_sweep,
 )
+from tests.puzzles import Hanoi
 
 
 def lock(**arguments):
@@ -77,14 +78,14 @@ def test_only_backtrack_has_a_status():
     assert backtracking(inner).status.phase == "watching"
 
 
-def test_a_stuck_search_and_a_stuck_learner_each_say_what_to_try(caplog, monkeypatch):
+def test_a_stuck_search_and_a_stuck_learner_each_say_what_to_try(caplog):
     env = BacktrackWrapper(TimeLimit(Corridor(99), 50))
     with pytest.warns(UserWarning, match="no way to success.*every action in every state"):
         drive(env, 1700)
     assert (env.status.phase, env.status.routes_found) == ("searching", 0)
-    monkeypatch.setattr(status, "_STUCK_AFTER", 500)
+    impatient = ReverseCurriculum(ReverseSettings(stuck_after=500))
     with pytest.warns(UserWarning, match="no farther back.*ent_coef"):
-        drive(lock(), 1200, lambda x: (x + 1) % 3)
+        drive(lock(curriculum=impatient), 1200, lambda x: (x + 1) % 3)
     assert [record.levelname for record in caplog.records] == ["WARNING"] * 2
 
 
@@ -92,10 +93,12 @@ def test_the_wrapper_shortens_its_own_routes(monkeypatch):
     def length():
         env = BacktrackWrapper(Hanoi(5))
         drive(env, 510, lambda _: 0, seed=1)
-        return env._director._coach._pool.members[0].practice.length
+        return env._controller.supervisor.buffer.members[0].route.length
 
     shortened = length()
-    monkeypatch.setattr("gym_resetting.backtrack.supply.Supply._is_worth_shortening", lambda *_: 0)
+    monkeypatch.setattr(
+        "gym_resetting.search.source.RouteSource._is_worth_shortening", lambda *_: 0
+    )
     assert shortened < length()
 
 
@@ -164,7 +167,7 @@ def test_each_faulty_demonstration_is_named_and_left_out():
 
 
 def test_many_demonstrations_are_replayed_as_their_turn_comes(monkeypatch):
-    monkeypatch.setattr(known_routes, "_STEPS_CHECKED_AT_ONCE", 20)
+    monkeypatch.setattr(library, "_STEPS_CHECKED_AT_ONCE", 20)
     env = Vault(12, 8, "never")
     wrapped = BacktrackWrapper(TimeLimit(env, 20), [vault_route(seed) for seed in range(200)])
     codes = set()

@@ -8,9 +8,8 @@ import numpy as np
 import pytest
 from gymnasium.wrappers import RecordEpisodeStatistics, TimeLimit
 
-from benchmarks.puzzles import Hanoi, Sokoban, optimum
 from gym_resetting import BacktrackWrapper, Route, find_route
-from gym_resetting.backtrack import finding
+from gym_resetting.search import finding
 from tests.guided import Switches, Tightrope, Vault, poor_guide
 from tests.helpers import (
     TAXI,
@@ -25,12 +24,13 @@ from tests.helpers import (
     small_cliff,
     small_grid,
 )
+from tests.puzzles import Hanoi, Sokoban, optimum
 
 
 @pytest.fixture
 def impatient(monkeypatch):
     monkeypatch.setattr(finding, "_PATIENCE", 300)
-    monkeypatch.setattr(finding, "_PATIENCE_IN_MINIGRID", 300)
+    monkeypatch.setattr(finding, "_PATIENCE_IN_A_GRIDWORLD", 300)
 
 
 class Slippery(Corridor):

@@ -62,7 +62,7 @@ def test_replay_is_told_and_counted_and_gives_true_steps(mode, caplog):
         seen = drive(env, 3000, lambda x: 1 if x % 5 == 4 else x % 3)
     assert len(caught) == 1 and "goes back by replay" in caplog.text
     assert practised(seen) > 1000 and inner.total_steps == 3000
-    assert len(steps) == 3000 + own_steps(seen) + env._director.backend.unreported_steps()
+    assert len(steps) == 3000 + own_steps(seen) + env._controller.backend.unreported_steps()
     assert all(reward == (x == 15) for x, reward, _ in seen)
 
 

@@ -13,7 +13,7 @@ from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecFram
 
 from gym_resetting import BacktrackWrapper, ResetWrapper, Route
 from gym_resetting.sb3 import ImitateRoutesCallback
-from gym_resetting.sb3.lessons import demand_of
+from gym_resetting.sb3.demonstrations import demand_of
 from tests.helpers import Corridor, Lock, opening
 
 GOAL = 12

@@ -4,14 +4,14 @@ import gymnasium as gym
 import numpy as np
 import pytest
 
-from benchmarks.puzzles import Storerooms
 from gym_resetting import BacktrackWrapper
-from gym_resetting.backtrack import finding, places
-from gym_resetting.backtrack.searches import heading, level
-from gym_resetting.backtrack.searches.steering import Steering
 from gym_resetting.experiments import arms
+from gym_resetting.search import GoalDirectedSearch, finding
+from gym_resetting.search.features import Features
+from gym_resetting.search.methods.steering import Steering
 from gym_resetting.snapshots.restorers import Level
 from tests.helpers import drive, practised, real, replays
+from tests.puzzles import Storerooms
 
 
 @pytest.fixture
@@ -25,13 +25,13 @@ def search(monkeypatch):
     "name",
     ["BlockedUnlockPickup-v0", "ObstructedMaze-1Dlhb-v0", "LockedRoom-v0", "LavaCrossingS11N5-v0"],
 )
-def test_errands_solve_minigrid_levels_in_few_steps(name, search):
+def test_macro_actions_solve_minigrid_levels_in_few_steps(name, search):
     for seed in range(2):
         found = search(real(f"minigrid:MiniGrid-{name}"), 5000, seed)
         assert replays(real(f"minigrid:MiniGrid-{name}"), found.route)
 
 
-def test_the_plain_search_makes_up_for_errands_where_the_actions_are_others(search):
+def test_the_plain_search_makes_up_for_macro_actions_where_the_actions_are_others(search):
     def swapped():
         env = real("minigrid:MiniGrid-DoorKey-5x5-v0")
         return gym.wrappers.TransformAction(env, lambda action: 6 - action, env.action_space)
@@ -42,7 +42,7 @@ def test_the_plain_search_makes_up_for_errands_where_the_actions_are_others(sear
 def test_stages_get_through_rooms_whose_crates_drown_a_plain_search(search, monkeypatch):
     found = search(Storerooms(rooms=2), 6000)
     assert replays(Storerooms(rooms=2), found.route)
-    monkeypatch.setattr(places.Places, "reading", lambda *_: None)
+    monkeypatch.setattr(Features, "reading", lambda *_: None)
     assert search(Storerooms(rooms=2), 2 * found.search_steps).route is None
 
 
@@ -85,7 +85,7 @@ def test_a_goal_dict_is_headed_for_at_any_scale_and_beneath_a_wrapper(scale, sea
         return gym.wrappers.TimeLimit(gym.wrappers.FlattenObservation(Magnet(scale)), 100)
 
     assert all(replays(make(), search(make(), 3000, seed).route) for seed in range(3))
-    monkeypatch.setattr(level, "bearings_of", lambda _: None)
+    monkeypatch.setattr(GoalDirectedSearch, "suits", lambda *_: False)
     assert search(make(), 3000).route is None
 
 
@@ -111,17 +111,17 @@ def test_fetch_has_routes(task, search):
 
 
 def test_a_walker_sets_out_only_from_states_in_which_it_stands(search, monkeypatch):
-    starts, ends, run = [], [], heading.HeadingSearch._run
+    starts, ends, run = [], [], GoalDirectedSearch._run
 
     def uprightness(x, y):
         return 1 - 2 * (x**2 + y**2)  # From the middle two numbers of a quaternion.
 
-    def noted(self, course, node, actions):
-        starts.append(uprightness(*node.waypoint.observation["observation"][2:4]))
-        run(self, course, node, actions)
-        ends.append(uprightness(*self._simulator.places.simulation.qpos[4:6]))
+    def noted(self, heuristic, node, actions):
+        starts.append(uprightness(*node.state.observation["observation"][2:4]))
+        run(self, heuristic, node, actions)
+        ends.append(uprightness(*self.simulator.features.coordinates(None)[4:6]))
 
-    monkeypatch.setattr(heading.HeadingSearch, "_run", noted)
+    monkeypatch.setattr(GoalDirectedSearch, "_run", noted)
     far_apart = [[1] * 12, [1, "r", *[0] * 8, "g", 1], [1] * 12]
     search(real("gymnasium_robotics:AntMaze_UMaze-v5", maze_map=far_apart), 2000)
     assert min(ends) < 0.5 and min(starts) > 0.4
@@ -130,19 +130,19 @@ def test_a_walker_sets_out_only_from_states_in_which_it_stands(search, monkeypat
 
 def test_a_hands_way_serves_again_where_the_object_lies_elsewhere(monkeypatch):
     pytest.importorskip("metaworld")
-    costs, found = [], heading.HeadingSearch._found
+    costs, found = [], GoalDirectedSearch._found
 
     def noted(self, last, actions):
-        costs.append((self._simulator.steps - self._began) / len(actions))
+        costs.append((self.simulator.steps - self._began) / len(actions))
         return found(self, last, actions)
 
-    monkeypatch.setattr(heading.HeadingSearch, "_found", noted)
-    monkeypatch.setattr("gym_resetting.backtrack.coach._ROUTES_CHECKED", 0)  # Slow on an arm.
+    monkeypatch.setattr(GoalDirectedSearch, "_found", noted)
+    monkeypatch.setattr("gym_resetting.curriculum.supervisor._ROUTES_CHECKED", 0)  # Slow on an arm.
     env = BacktrackWrapper(arms.metaworld("window-open"))
     assert practised(drive(env, 700))
-    coach = env._director._coach
+    supervisor = env._controller.supervisor
     for _ in range(3):
-        coach._pool.members.clear()
+        supervisor.buffer.members.clear()
         env.reset()
-        coach._get_route()
+        supervisor._get_route()
     assert len(costs) == 4 and np.median(costs[1:]) <= 2 < costs[0]

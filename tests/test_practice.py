@@ -7,10 +7,11 @@ import pytest
 from gymnasium.wrappers import TimeAwareObservation, TimeLimit
 
 from gym_resetting import BacktrackWrapper
-from gym_resetting.backtrack.lessons import examples_in
-from gym_resetting.backtrack.pool import Pool
-from gym_resetting.backtrack.simulator import Trajectory
-from gym_resetting.backtrack.trials import Trials
+from gym_resetting.curriculum import CurriculumSettings, ReverseCurriculum
+from gym_resetting.curriculum.buffer import RouteBuffer
+from gym_resetting.curriculum.start_episodes import StartEpisodes
+from gym_resetting.search import Trajectory
+from gym_resetting.search.source import Offer
 from tests.helpers import Lock, drive, practised
 
 
@@ -58,12 +59,12 @@ def test_the_help_fades_as_the_learner_wins_more_often():
 
 @pytest.mark.parametrize(("every", "needs_help"), [(3, True), (1, False)])
 def test_a_win_now_and_then_is_not_enough(every, needs_help):
-    trials = Trials()
+    starts = StartEpisodes(CurriculumSettings())
     for episode in range(60):
-        trials.wait(20)
-        trials.record(episode % every == 0, 20, was_cut=False)
-    assert not trials.is_overdue
-    assert (trials.needs_help, trials.needs_no_help) == (needs_help, not needs_help)
+        starts.wait(20)
+        starts.record(episode % every == 0, 20, was_cut=False)
+    assert not starts.is_overdue
+    assert (starts.needs_help, starts.needs_no_help) == (needs_help, not needs_help)
 
 
 @pytest.mark.parametrize("mode", ["teleport", "truncate"])
@@ -71,11 +72,14 @@ def test_every_route_shows_a_clock_that_began_at_its_levels_start(mode):
     env = BacktrackWrapper(TimeAwareObservation(TimeLimit(Locks(5), 40), flatten=False), mode=mode)
     members = set()
     drive(
-        env, 3000, lambda _: 0, between=lambda _: members.update(env._director._coach._pool.members)
+        env,
+        3000,
+        lambda _: 0,
+        between=lambda _: members.update(env._controller.supervisor.buffer.members),
     )
     assert len(members) >= 3
     for member in members:
-        clocks = [example.observation["time"][0] for example in examples_in(member.found)]
+        clocks = [example.observation["time"][0] for example in member.route.trajectory.examples()]
         assert clocks[1:] == [*range(1, len(clocks))]
 
 
@@ -92,8 +96,11 @@ def test_the_examples_of_a_route_pair_each_observation_with_its_action():
 @pytest.mark.parametrize(("length", "is_brief"), [(40, True), (140, False)])
 def test_only_a_teachers_short_motion_makes_room_early(length, is_brief):
     def life(is_fluent):
-        pool, stop = Pool(), SimpleNamespace(size=1)
-        pool.add(None, Trajectory(stop, [0] * length, [(length - 1, stop)]), 0, False, is_fluent)
-        return pool.members[0].life
+        stop = SimpleNamespace(size=1)
+        offer = Offer(
+            None, Trajectory(stop, [0] * length, [(length - 1, stop)]), False, False, is_fluent
+        )
+        ReverseCurriculum().add_route(route := RouteBuffer(CurriculumSettings()).add(offer, 0))
+        return route.data.life
 
     assert (life(is_fluent=True) < life(is_fluent=False)) == is_brief

@@ -15,7 +15,7 @@ from gymnasium import spaces
 from gymnasium.utils.env_checker import data_equivalence
 
 from gym_resetting import QLearner, Route, load_routes, save_routes
-from gym_resetting.backtrack import action_coding
+from gym_resetting.routes import action_coding
 from tests.helpers import small_grid
 
 BOX = spaces.Box(-1, 1, (2, 3))

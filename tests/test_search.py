@@ -7,12 +7,13 @@ import gymnasium as gym
 import numpy as np
 import pytest
 
-from benchmarks.puzzles import Sokoban
 from gym_resetting import find_route, solve
-from gym_resetting.backtrack.searches import level
-from gym_resetting.backtrack.supply import Supply
-from gym_resetting.backtrack.trials import Trials
+from gym_resetting.curriculum import CurriculumSettings
+from gym_resetting.curriculum.start_episodes import StartEpisodes
+from gym_resetting.search import scheduler
+from gym_resetting.search.source import RouteSource
 from tests.helpers import Lock, backtracking, drive, own_steps, practised
+from tests.puzzles import Sokoban
 
 
 class Strict(Lock):
@@ -120,7 +121,7 @@ def test_the_memory_bound_counts_pictures_in_info(monkeypatch, stride):
             self.x += stride * (2.1 if stride < 1 else 2) * action - stride
             return np.float32([self.x]), 0, False, False, {"views": [{"top": np.ones((99, 99))}]}
 
-    monkeypatch.setattr(level, "SEARCH_BYTES", 20_000_000)
+    monkeypatch.setattr(scheduler, "SEARCH_BYTES", 20_000_000)
     env = backtracking(Filmed(), None)
     env.reset(seed=0)
     tracemalloc.start()
@@ -176,7 +177,9 @@ def test_a_deep_sea_behind_an_adapter_is_searched_as_a_graph():
 
 
 def test_notes_that_an_env_keeps_do_not_swamp_the_search(monkeypatch):
-    monkeypatch.setattr(Supply, "_is_worth_shortening", lambda *_: False)  # Count the search alone.
+    monkeypatch.setattr(
+        RouteSource, "_is_worth_shortening", lambda *_: False
+    )  # Count the search alone.
 
     class Diarist(gym.Env):
         observation_space, action_space = gym.spaces.Discrete(400), gym.spaces.Discrete(4)
@@ -217,11 +220,11 @@ def test_a_route_found_by_luck_does_not_keep_it_in(seed):
     assert practised(seen[:2000]) and not practised(seen[6000:])
 
 
-def test_a_whole_trial_comes_now_and_then_and_grows_while_it_is_cut():
-    trials, allowances = Trials(), []
-    trials.after_search(5)
+def test_a_whole_episode_comes_now_and_then_and_grows_while_it_is_cut():
+    starts, allowances = StartEpisodes(CurriculumSettings()), []
+    starts.after_search(5)
     for _ in range(9):
-        trials.after_practice(6000, has_chance=False)
-        allowances.append(trials.allowance())
-        trials.record(False, allowances[-1], was_cut=True)
+        starts.after_practice(6000, is_stochastic=False)
+        allowances.append(starts.allowance())
+        starts.record(False, allowances[-1], was_cut=True)
     assert allowances == [20, 500, 20, 20, 1000, 20, 20, 20, 20]

@@ -91,9 +91,9 @@ def test_a_mujoco_env_that_is_copied_in_practice_shows_its_own_state(duplicate):
 
 @pytest.mark.filterwarnings("ignore:backtrack has found no way")
 def test_a_search_leaves_no_sticky_action_in_an_atari_game(monkeypatch):
-    from gym_resetting.backtrack import training_searches
+    from gym_resetting.search import budget
 
-    monkeypatch.setattr(training_searches, "_FIRST_CREDIT", 1000)
+    monkeypatch.setattr(budget, "_FIRST_CREDIT", 1000)
     arguments = {"obs_type": "ram", "frameskip": 1, "repeat_action_probability": 0.9}
     wrapped, plain = (real("ale_py:ALE/Breakout-v5", **arguments) for _ in "ab")
     env = backtracking(wrapped, None, success="reward>99")

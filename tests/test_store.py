@@ -13,11 +13,11 @@ import numpy as np
 import pytest
 from gymnasium.wrappers import TimeLimit
 
-from benchmarks.puzzles import Hanoi
 from gym_resetting import BacktrackWrapper, Route, load_routes, save_routes
-from gym_resetting.backtrack import supply
-from gym_resetting.backtrack.store import Store
+from gym_resetting.routes.store import Store
+from gym_resetting.search import source
 from tests.helpers import Lock, drive, opening, own_steps, practised, real, replays
+from tests.puzzles import Hanoi
 
 
 class Tower(Hanoi):
@@ -69,7 +69,7 @@ def test_a_level_that_comes_again_is_not_searched_again(tmp_path):
     for action in route.actions:
         right[state.tobytes()], state = action, twin.step(action)[0]
     drive(env, 1500, lambda state: right.get(state.tobytes(), 0) if state.any() else 5, seed=1)
-    assert env._director._library._entries[0].turns > 5
+    assert env._controller._library._entries[0].turns > 5
     assert env.status.routes_found == env.status.routes_mastered == 1
     assert env.status.search_steps - searched < 200 < searched
 
@@ -135,7 +135,7 @@ def test_only_what_steps_draw_is_taken_for_chance(slippery, tmp_path):
     env = BacktrackWrapper(
         gym.wrappers.StickyAction(shifted, 0.1) if slippery else shifted, store=tmp_path
     )
-    assert practised(idle(env)) and env._director.backend.is_stochastic == slippery
+    assert practised(idle(env)) and env._controller.backend.is_stochastic == slippery
 
 
 def test_a_kill_in_mid_write_loses_no_route_and_frees_the_turn(tmp_path):
@@ -143,7 +143,7 @@ def test_a_kill_in_mid_write_loses_no_route_and_frees_the_turn(tmp_path):
 import os, signal
 from pathlib import Path
 from gym_resetting import Route
-from gym_resetting.backtrack.store import Store
+from gym_resetting.routes.store import Store
 store = Store(Path({str(tmp_path)!r}))
 store.take_turn()
 store.add(Route(0, {opening(16)}), "Lock")
@@ -159,7 +159,7 @@ store.add(Route(1, {opening(16)}), "Lock")
 
 
 def test_a_copy_waits_for_a_search_but_not_for_ever(tmp_path, monkeypatch):
-    monkeypatch.setattr(supply, "_SILENCE", 300)
+    monkeypatch.setattr(source, "_SILENCE", 300)
     other, env = Store(tmp_path), lock(tmp_path)
     seen = drive(
         env, 1400, between=lambda step: step < 1000 and step % 99 == 0 and other.take_turn()

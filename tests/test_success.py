@@ -50,7 +50,7 @@ def test_a_success_needs_no_termination(key, success, limit):
 
     agent = QLearner(ResetWrapper(make(), "auto", success=success)).learn(10 * limit)
     assert agent.evaluate(2, 50) == (3, limit - 2, 1)
-    assert agent.tally.goals == agent.env._director.clock.progress.goals == 10
+    assert agent.tally.goals == agent.env._controller.clock.progress.goals == 10
     assert first_passage(make(), samples=5, success=success).mean == 3
     assert advise(make, budget=300, success=success, workers=1).successes == 100
     result = tiny_sweep(make, success=success)

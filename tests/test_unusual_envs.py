@@ -241,7 +241,7 @@ def test_an_adapter_may_put_the_old_api_right():
 
 
 def test_a_search_needs_no_kind_of_object_in_mujocos_constraints():
-    from gym_resetting.backtrack.searches.bearings import ByJoints
+    from gym_resetting.adapters.mujoco import JointScene
 
     class AsInMujoco31:
         def __init__(self, model):
@@ -254,4 +254,4 @@ def test_a_search_needs_no_kind_of_object_in_mujocos_constraints():
 
     data = real("gymnasium_robotics:FetchPush-v4").unwrapped.data
     older = type("Data", (), {"model": AsInMujoco31(data.model)})()
-    assert ByJoints(older).fits and ByJoints(data).fits
+    assert JointScene(older).fits and JointScene(data).fits

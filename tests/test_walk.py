@@ -162,7 +162,7 @@ def test_the_search_sees_progress_that_a_wrapper_keeps(continuous):
 def test_states_that_look_different_are_never_one():
     env = backtracking(Lock(16))
     env.reset(seed=0)
-    places, saved = env._director._simulator.places, snapshot(env.env)
+    places, saved = env._controller._simulator.features, snapshot(env.env)
     picture = np.zeros(50_000, np.uint8)
     views = [-1, -2, "a", "b", {"text": "go"}, {"text": "stop"}, picture]
     views += [np.where(np.arange(picture.size) == at, 1, picture) for at in range(1, 40)]

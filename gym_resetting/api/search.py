@@ -16,9 +16,9 @@ import joblib
 from gym_resetting import _checks
 from gym_resetting._machine import default_workers
 from gym_resetting._progress import Bar, Slot, meter, reporting_to
-from gym_resetting.backtrack.finding import Finding, search_level
-from gym_resetting.backtrack.route import Route
-from gym_resetting.backtrack.searches.level import ROOM_ALONE, SEARCH_BYTES
+from gym_resetting.routes.route import Route
+from gym_resetting.search.finding import Finding, search_level
+from gym_resetting.search.scheduler import ROOM_ALONE, SEARCH_BYTES
 from gym_resetting.snapshots.restorers import Level
 from gym_resetting.success.rule import SuccessLike
 from gym_resetting.sweeps.code_for_workers import packed, unpacked

@@ -8,11 +8,11 @@ from matplotlib.axes import Axes
 
 from gym_resetting import plots
 from gym_resetting._files import write_csv
-from gym_resetting.backtrack.demonstrations import RoutesLike
-from gym_resetting.backtrack.guide import Guide
 from gym_resetting.making.naming import EnvLike, WrapperLike
 from gym_resetting.plots import style
 from gym_resetting.protocols import Protocol
+from gym_resetting.routes.demonstrations import RoutesLike
+from gym_resetting.search.guide import Guide
 from gym_resetting.snapshots.setters import StateSetter
 from gym_resetting.success.rule import SuccessLike
 from gym_resetting.sweeps import summary, verdict

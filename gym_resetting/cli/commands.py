@@ -11,7 +11,6 @@ from typing import Any
 import click
 
 from gym_resetting import __version__, _checks
-from gym_resetting.backtrack.finding import DEFAULT_BUDGET
 from gym_resetting.cli.parsing import (
     Count,
     FriendlyGroup,
@@ -20,6 +19,7 @@ from gym_resetting.cli.parsing import (
     literal,
     split_protocols,
 )
+from gym_resetting.search.finding import DEFAULT_BUDGET
 
 _COUNT = Count()
 _FOLDER = UsersPath(path_type=Path)

@@ -3,8 +3,8 @@
 import itertools
 from pathlib import Path
 
-from gym_resetting.backtrack.files import RoutesFile, write_file
-from gym_resetting.backtrack.route import Route
+from gym_resetting.routes.files import RoutesFile, write_file
+from gym_resetting.routes.route import Route
 
 _GROWTH = 1.01
 

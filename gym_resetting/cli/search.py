@@ -12,11 +12,11 @@ import click
 
 from gym_resetting._files import real_path
 from gym_resetting.api.search import SearchReport, search_levels
-from gym_resetting.backtrack.files import RoutesFile, read_file
 from gym_resetting.cli.routes_output import RoutesOutput
 from gym_resetting.cli.stopping import acknowledge, signals_as_interrupts
 from gym_resetting.making.factory import factory_for
 from gym_resetting.making.naming import as_env
+from gym_resetting.routes.files import RoutesFile, read_file
 from gym_resetting.success.rule import checked_success
 
 

@@ -9,13 +9,13 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from gym_resetting.adapters.minigrid import MINIGRID_PPO
 from gym_resetting.analysis.intervals import Interval, censored_interval, resampled
 from gym_resetting.experiments import claims
 from gym_resetting.experiments.base import Experiment, Results, Run
 from gym_resetting.making.naming import as_env
 from gym_resetting.plots import style
 from gym_resetting.sweeps.data import SweepData
-from gym_resetting.sweeps.defaults import MINIGRID_PPO
 from gym_resetting.sweeps.job import Imitating
 
 _MOST_SLOWDOWN = 1.2

@@ -100,7 +100,7 @@ def evaluate(
 @contextlib.contextmanager
 def resets_paused(envs: Sequence[gym.Env]) -> Iterator[None]:
     wrappers = [wrapper for env in envs for wrapper in reset_wrappers(env)]
-    running = [wrapper for wrapper in wrappers if not wrapper._director.paused]
+    running = [wrapper for wrapper in wrappers if not wrapper._controller.paused]
     for wrapper in running:
         wrapper.pause_resets()
     try:

@@ -11,10 +11,10 @@ from typing import Any, SupportsFloat
 import gymnasium as gym
 
 from gym_resetting import _checks
-from gym_resetting.backtrack.status import BacktrackStatus
+from gym_resetting.curriculum.status import BacktrackStatus
 from gym_resetting.learners.evaluation import Evaluation
 from gym_resetting.success.rule import Memory, SuccessLike, SuccessWatch
-from gym_resetting.wrappers.unlogged_info import is_logged
+from gym_resetting.wrappers.info import is_logged
 
 VALUE_FRONT_TAG = "resetting/value_front"
 _COUNTS = ("routes_found", "routes_mastered", "search_steps")

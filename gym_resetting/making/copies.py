@@ -7,6 +7,10 @@ from typing import Any
 import gymnasium as gym
 from gymnasium.utils import EzPickle
 
+from gym_resetting.stack.adapter import (
+    ADAPTERS,
+    Adapter,
+)
 from gym_resetting.stack.catalogue import Does, does, listed_name, package_of
 from gym_resetting.stack.layers import layers, layers_named
 
@@ -59,7 +63,7 @@ def copyable_attributes(env: Any) -> dict[str, Any]:
 def _is_copyable(value: Any, owner: Any) -> bool:
     if _is_from(value, "Box2D", "pygame"):
         return False
-    if isinstance(value, (gym.Env, types.ModuleType)) or _is_renderer(value):
+    if isinstance(value, (gym.Env, types.ModuleType)) or _renderers_adapter(value):
         return isinstance(value, gym.Env)
     try:
         copy.deepcopy(value, {id(owner): owner})
@@ -73,14 +77,15 @@ def _is_from(value: Any, *packages: str) -> bool:
     return any(package_of(type(part)) in packages for part in parts)
 
 
-def _is_renderer(value: Any) -> bool:
-    return type(value).__name__ == "MujocoRenderer"
+def _renderers_adapter(value: Any) -> Adapter | None:
+    return next((each for each in ADAPTERS if each.renderer == type(value).__name__), None)
 
 
 def adopt_attributes(env: Any, attributes: dict[str, Any]) -> None:
     vars(env).update(attributes)
-    for renderer in filter(_is_renderer, vars(env).values()):
-        renderer.model, renderer.data = env.model, env.data
+    for value in vars(env).values():
+        if adapter := _renderers_adapter(value):
+            adapter.bind_renderer(value, env)
 
 
 def _copy_layer(layer: Any, memo: dict[int, Any]) -> None:
@@ -90,8 +95,8 @@ def _copy_layer(layer: Any, memo: dict[int, Any]) -> None:
             memo[id(value)] = None
         elif isinstance(value, types.ModuleType):
             memo[id(value)] = value
-        elif _is_renderer(value) and not isinstance(layer, EzPickle):
-            memo[id(value.viewer)], memo[id(value._viewers)] = None, {}
+        elif (adapter := _renderers_adapter(value)) and not isinstance(layer, EzPickle):
+            adapter.leave_out_window(value, memo)
         elif isinstance(value, gym.Env) and id(value) not in memo and not _holds(value, layer):
             _copy_layer(value, memo)
     if isinstance(layer, EzPickle) and hasattr(layer, "_ezpickle_args"):

@@ -7,32 +7,11 @@ import numpy as np
 from gymnasium import spaces
 from gymnasium.utils import RecordConstructorArgs
 
-from gym_resetting.stack.layers import is_minigrid
+from gym_resetting.stack.adapter import (
+    adapter_for,
+)
 
-_OBJECTS, _STATES = 11, 3  # MiniGrid's kinds of object, and the states of a door.
 _ARRAYS = (spaces.Box, spaces.Discrete, spaces.MultiDiscrete, spaces.MultiBinary)
-
-
-class OneHotView(gym.ObservationWrapper, RecordConstructorArgs):
-    """MiniGrid's view, with each cell's object and state one-hot; no colours and no mission"""
-
-    def __init__(self, env: gym.Env) -> None:
-        RecordConstructorArgs.__init__(self)
-        gym.ObservationWrapper.__init__(self, env)
-        assert isinstance(env.observation_space, spaces.Dict)
-        cells = int(np.prod((env.observation_space["image"].shape or ())[:2]))
-        self.observation_space = spaces.Box(0, 1, (cells * (_OBJECTS + _STATES),), np.float32)
-
-    def observation(self, observation: Any) -> np.ndarray:
-        cells = observation["image"].reshape(-1, 3)
-        encoded, rows = (
-            np.zeros((len(cells), _OBJECTS + _STATES), np.float32),
-            np.arange(len(cells)),
-        )
-        encoded[rows, cells[:, 0]] = 1
-        # In a full view, the agent's own cell holds its direction, which has four values.
-        encoded[rows, _OBJECTS + cells[:, 2] % _STATES] = cells[:, 2] < _STATES
-        return encoded.ravel()
 
 
 class FlatNumbers(gym.ObservationWrapper, RecordConstructorArgs):
@@ -73,12 +52,7 @@ def default_encoding(env: gym.Env, tabular: bool) -> type[gym.ObservationWrapper
     members = list(space.values()) if isinstance(space, spaces.Dict) else [space]
     if not parts or all(map(_fits_sb3, members)):
         return None
-    if is_minigrid(env.unwrapped) and isinstance(space, spaces.Dict) and "image" in space.spaces:
-        image, base = space["image"], env.unwrapped
-        sides = (base.get_wrapper_attr("agent_view_size"), base.get_wrapper_attr("width"))
-        if image.dtype == np.uint8 and image.shape and image.shape[2:] == (3,):
-            return OneHotView if image.shape[0] in sides else FlatNumbers
-    return FlatNumbers
+    return adapter_for(env).encoding(env) or FlatNumbers
 
 
 def _fits_sb3(space: gym.Space) -> bool:

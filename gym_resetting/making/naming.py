@@ -15,22 +15,13 @@ import gymnasium as gym
 
 from gym_resetting import _checks
 from gym_resetting._identity import digest
+from gym_resetting.stack.adapter import (
+    ADAPTERS,
+)
 from gym_resetting.stack.api_check import old_gym_hint
 
 EnvLike = str | gym.Env | Callable[..., gym.Env]
 WrapperLike = str | Callable[[gym.Env], gym.Env]
-_PACKAGES_BY_PREFIX = {
-    ("MiniGrid-", "BabyAI-"): "minigrid",
-    ("ALE/",): "ale_py",
-    (
-        "Fetch",
-        "PointMaze",
-        "AntMaze",
-        "HandReach",
-        "HandManipulate",
-        "Adroit",
-    ): "gymnasium_robotics",
-}
 
 
 def as_env(
@@ -57,7 +48,7 @@ def resolved(env: EnvLike) -> EnvLike:
     if name.endswith(".py"):
         raise ValueError(f"env {env!r} names only a file; add what to call, as in {name}:MyEnv")
     if not source:
-        for prefixes, package in _PACKAGES_BY_PREFIX.items():
+        for package, prefixes in (item for each in ADAPTERS for item in each.id_prefixes.items()):
             if name.startswith(prefixes) and name not in gym.registry:
                 _imported(package)
         return name

@@ -15,8 +15,8 @@ from PIL import Image, ImageDraw
 from gym_resetting import _checks
 from gym_resetting._events import warn
 from gym_resetting._files import write_atomically
-from gym_resetting.backtrack.route import Route
 from gym_resetting.plots.pictures import from_array, from_text, mono_font
+from gym_resetting.routes.route import Route
 
 _CAPTION, _MOST_FRAMES = 32, 400
 _SECONDS, _SLOWEST, _FASTEST = 8, 4, 25  # A film's length, if frames a second within these allow.

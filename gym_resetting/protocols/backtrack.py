@@ -1,7 +1,7 @@
-"""The `backtrack` protocol as a value. The package `backtrack/` carries it out."""
+"""The `backtrack` protocol as a value. `search/` and `curriculum/` carry it out."""
 
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Any, Self
 
 import numpy as np
@@ -14,7 +14,8 @@ from gym_resetting.protocols.base import Protocol, Uses
 class Backtrack(Protocol):
     """`backtrack`: finds a way to success, and then restarts along it, ever farther back.
 
-    It works with any learner, on any env that can be snapshotted or replayed.
+    It works with any learner, on any env that can be snapshotted or replayed. If a subclass
+    overrides `wait`, each of its resets cuts the segment, and the curriculum chooses the next.
 
     Args:
         cell: Maps an observation to a name for its place. The search favours places that it has
@@ -31,7 +32,8 @@ class Backtrack(Protocol):
             raise ValueError(f"cell must be a function of the observation, got {self.cell!r}")
 
     def parameters(self) -> np.ndarray:
-        return np.empty(0)
+        """The fields that a subclass has added."""
+        return np.array([getattr(self, each.name) for each in fields(self)[1:]], dtype=float)
 
     def on_states(self, n_states: int | None) -> None:
         return None

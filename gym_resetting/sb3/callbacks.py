@@ -11,7 +11,7 @@ from stable_baselines3.common.on_policy_algorithm import OnPolicyAlgorithm
 from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv
 
 from gym_resetting import _checks
-from gym_resetting.backtrack.status import BacktrackStatus
+from gym_resetting.curriculum.status import BacktrackStatus
 from gym_resetting.learners import logs
 from gym_resetting.learners.evaluation import TEST_POLICIES, Evaluation
 from gym_resetting.making.factory import factory_for

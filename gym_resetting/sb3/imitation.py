@@ -11,7 +11,7 @@ from stable_baselines3.common.on_policy_algorithm import OnPolicyAlgorithm
 from torch.nn import functional
 
 from gym_resetting import _checks
-from gym_resetting.sb3.lessons import Lessons
+from gym_resetting.sb3.demonstrations import DemonstrationBuffer
 
 _LOOK_EVERY = 64  # Steps of each copy.
 _MARGIN = 0.02  # By which a Q-network should prefer the route's action, as a share of its values.
@@ -49,13 +49,17 @@ class ImitateRoutesCallback(BaseCallback):
             self._optimiser = torch.optim.Adam(self.model.policy.parameters(), eps=1e-5)
             self._learner, self._env = self.model, None
         if self._env is not self.model.env:  # The routes of another env would teach another task.
-            self._lessons, self._env, self._owed = Lessons(self.model), self.model.env, 0.0
+            self._demonstrations, self._env, self._owed = (
+                DemonstrationBuffer(self.model),
+                self.model.env,
+                0.0,
+            )
         self._models_updates = self.model._n_updates
 
     def _on_step(self) -> bool:
-        self._lessons.check(self.locals)
+        self._demonstrations.check(self.locals)
         if self.n_calls % _LOOK_EVERY == 0:
-            self._lessons.collect()
+            self._demonstrations.collect()
         return True
 
     def _on_rollout_start(self) -> None:
@@ -69,7 +73,7 @@ class ImitateRoutesCallback(BaseCallback):
     def _catch_up(self) -> None:
         before, self._models_updates = self._models_updates, self.model._n_updates
         own = (self._models_updates - before) * self._batches_per_update
-        self._owed += self.share * own * self._lessons.demand
+        self._owed += self.share * own * self._demonstrations.demand
         if self._owed >= 1:
             self._update(int(self._owed))
             self._owed %= 1
@@ -87,7 +91,7 @@ class ImitateRoutesCallback(BaseCallback):
         self._optimiser.param_groups[0]["lr"] = model.lr_schedule(model._current_progress_remaining)
         policy.set_training_mode(False)  # Routes must not enter the statistics of a batch norm.
         for _ in range(times):
-            loss = self._loss(*self._lessons.sample(self.batch_size))
+            loss = self._loss(*self._demonstrations.sample(self.batch_size))
             policy.zero_grad()
             loss.backward()
             torch.nn.utils.clip_grad_norm_(policy.parameters(), _MOST_GRADIENT)
@@ -98,28 +102,28 @@ class ImitateRoutesCallback(BaseCallback):
     def _choose_loss(self) -> Any:
         policy = self.model.policy
         if hasattr(policy, "get_distribution") and not hasattr(policy, "lstm_actor"):
-            return self._surprise
+            return self._negative_log_likelihood
         if hasattr(policy, "actor") and isinstance(self.model.action_space, gym.spaces.Box):
-            return self._distance
+            return self._mean_squared_error
         if hasattr(policy, "q_net") or hasattr(policy, "quantile_net"):
-            return self._shortfall
+            return self._margin_loss
         raise ValueError(
             f"ImitateRoutesCallback cannot teach a {type(policy).__name__}; leave the callback "
             "out, or use a policy without memory"
         )
 
-    def _surprise(self, observations: Any, actions: np.ndarray) -> torch.Tensor:
+    def _negative_log_likelihood(self, observations: Any, actions: np.ndarray) -> torch.Tensor:
         policy = self._learner.policy
         if policy.squash_output and isinstance(policy.action_space, gym.spaces.Box):
             actions = policy.scale_action(actions).clip(-_MOST_SQUASHED, _MOST_SQUASHED)
         return -policy.get_distribution(observations).log_prob(self._tensor(actions)).mean()
 
-    def _distance(self, observations: Any, actions: np.ndarray) -> torch.Tensor:
+    def _mean_squared_error(self, observations: Any, actions: np.ndarray) -> torch.Tensor:
         policy = self._learner.policy
         chosen = policy._predict(observations, deterministic=True)
         return functional.mse_loss(chosen, self._tensor(policy.scale_action(actions)))
 
-    def _shortfall(self, observations: Any, actions: np.ndarray) -> torch.Tensor:
+    def _margin_loss(self, observations: Any, actions: np.ndarray) -> torch.Tensor:
         """The large-margin loss of DQfD (Hester and others, 2018)."""
         policy = self._learner.policy
         if hasattr(policy, "quantile_net"):

@@ -16,9 +16,9 @@ from stable_baselines3.common.vec_env import (
 )
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvObs, VecEnvStepReturn
 
+from gym_resetting.wrappers.controller import EpisodeState
+from gym_resetting.wrappers.info import is_logged, marked
 from gym_resetting.wrappers.order import Audit, check_wrapper_order
-from gym_resetting.wrappers.trace import Trace
-from gym_resetting.wrappers.unlogged_info import is_logged
 
 _LEAVE_OBSERVATIONS_ALONE = (VecMonitor, VecCheckNan, VecVideoRecorder)
 
@@ -54,6 +54,8 @@ class VecResetAsTruncation(VecEnvWrapper):
 
 
 class _Converter:
+    """Does the work of `VecResetAsTruncation`, for a layer or for a patched vector env."""
+
     def __init__(self, venv: VecEnv) -> None:
         if isinstance(venv.unwrapped, DummyVecEnv):
             for env in venv.unwrapped.envs:
@@ -73,6 +75,7 @@ class _Converter:
         return inner()
 
     def step_wait(self, inner: Callable[[], VecEnvStepReturn]) -> VecEnvStepReturn:
+        """Take the inner step, and mark each teleport in it as a truncation."""
         observations, rewards, dones, infos = inner()
         dones, infos = dones.copy(), list(infos)
         for copy, audit in enumerate(self._audits):
@@ -88,11 +91,14 @@ class _Converter:
             if only_reset:
                 dones[copy] = info["TimeLimit.truncated"] = True
             if dones[copy]:
-                infos[copy] = SegmentInfo(info).tracked(self._episodes, copy, only_reset)
+                join = functools.partial(self._episodes.join, copy, only_reset)
+                infos[copy] = marked(
+                    info, is_logged=is_logged(info), only_reset=only_reset, join=join
+                )
         return observations, rewards, dones, infos
 
 
-def trace_of(venv: VecEnv, copy: int) -> Trace:
+def trace_of(venv: VecEnv, copy: int) -> EpisodeState:
     return venv.get_attr("_reset_trace", copy)[0]
 
 
@@ -117,7 +123,8 @@ class _EpisodeJoiner:
         self.unfinished: dict[int, tuple[float, int]] = {}
         self._warned = False
 
-    def join(self, copy: int, record: dict[str, Any], only_reset: bool) -> dict[str, Any] | None:
+    def join(self, copy: int, only_reset: bool, record: dict[str, Any]) -> dict[str, Any] | None:
+        """The record of the whole episode, or None if this segment does not end it."""
         reward, length = self.unfinished.pop(copy, (0.0, 0))
         record = {**record, "r": record["r"] + reward, "l": record["l"] + length}
         if not only_reset:
@@ -132,45 +139,6 @@ class _EpisodeJoiner:
                 stacklevel=2,
             )
         return None
-
-
-class SegmentInfo(dict[str, Any]):
-    """The info of a step with `done` set, which knows whether that is only a reset.
-
-    An outer `VecMonitor` cannot know. It copies the info and writes "episode" into the copy, and
-    that write is the only place where its record can be corrected.
-    """
-
-    only_reset = False
-    _joiner: _EpisodeJoiner | None = None
-    _copy = 0
-
-    def __init__(self, info: dict[str, Any]) -> None:
-        super().__init__(info)
-        self.is_logged = is_logged(info)
-
-    def tracked(self, joiner: _EpisodeJoiner | None, copy: int, only_reset: bool) -> "SegmentInfo":
-        self._joiner, self._copy, self.only_reset = joiner, copy, only_reset
-        return self
-
-    def copy(self) -> "SegmentInfo":
-        return SegmentInfo(self).tracked(self._joiner, self._copy, self.only_reset)
-
-    def __setitem__(self, key: str, value: Any) -> None:
-        if key == "episode" and self._joiner is not None:
-            value = self._joiner.join(self._copy, value, self.only_reset)
-            if value is None or not self.is_logged:
-                return
-        super().__setitem__(key, value)
-
-    def get(self, key: str, default: Any = None) -> Any:
-        # SB3's log asks in this way, and would count a reset as an episode. Others index the key.
-        if key == "is_success" and (self.only_reset or not self.is_logged):
-            return default
-        return super().get(key, default)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return dict, (dict(self),)  # Deep copies and pickles are plain.
 
 
 def vec_layers(venv: VecEnv) -> list[VecEnv]:

@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+from collections.abc import Hashable
 from typing import Any
 
 import gymnasium as gym
@@ -9,11 +10,12 @@ import numpy as np
 
 from gym_resetting._events import LOG, warn
 from gym_resetting.snapshots import checks
-from gym_resetting.snapshots.bullet import WorldChanged
+from gym_resetting.snapshots.parts import WorldChanged
 from gym_resetting.snapshots.restorers import Checkpoint, ReplayRestorer, SnapshotRestorer
 from gym_resetting.snapshots.run_state import RunState
 from gym_resetting.snapshots.state import HOW_TO_ADD, OR_DO_WITHOUT, Snapshot, Stack
 from gym_resetting.snapshots.stepper import Stepper
+from gym_resetting.snapshots.stream_pool import StreamPool
 from gym_resetting.snapshots.survey import Survey, carried_over_resets
 from gym_resetting.snapshots.usage import keep_usage_counts
 from gym_resetting.spaces.action_masks import Mask
@@ -45,7 +47,7 @@ class StateBackend:
         self.restorer: SnapshotRestorer | None = None
         self.survey: Survey | None = None
         self.has_begun = self._has_excused = False
-        self._may_replay = may_replay
+        self._may_replay, self._streams = may_replay, StreamPool()
         self._drawn_from: Streams = frozenset()  # In the latest check, if it failed.
         self._reported = self._on_first_check = 0
         if not may_replay:
@@ -93,6 +95,16 @@ class StateBackend:
             self._sample = checks.Start(
                 self.stack.save(), self.stepper.masks.now(observation, info)
             )
+
+    def save(self, with_streams: bool) -> tuple[Snapshot, Hashable]:
+        """A snapshot for a search, and a mark of its random streams if it has them."""
+        saved = self.run.save(with_streams=with_streams)
+        return saved, self._streams.share(saved) if with_streams else None
+
+    @property
+    def restorer_in_use(self) -> SnapshotRestorer:
+        assert self.restorer is not None
+        return self.restorer
 
     @property
     def uses_snapshots(self) -> bool:

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gym_resetting.snapshots import code, mujoco, numeric, parts
+from gym_resetting.snapshots import code, numeric, parts
 from gym_resetting.snapshots.comparing import fingerprint, is_unchanged, same_peek
 from gym_resetting.snapshots.kinds import Layer
 from gym_resetting.snapshots.parts import Part
@@ -122,7 +122,7 @@ class SharedData:
     def keep_alive(self, state_dict: StateDict) -> None:
         """So that the next snapshot finds these, even if the user has dropped this one."""
         self._latest = [
-            entry.contents for entry in state_dict.having(Shared, Patched, mujoco.Fields)
+            e.contents for e in state_dict.entries if e.part.packed or e.part in (Shared, Patched)
         ]
 
     def entry_for(self, part: type[Part], holder: Any, state_dict: StateDict) -> Entry | None:
@@ -194,7 +194,7 @@ def _may_be_a_table(name: str, around: StateDict, inside: StateDict | None) -> b
 def _attribute_name(path: Path) -> str:
     if any(part.late for part, _ in path):  # A copy from `save_state`.
         return ""
-    named = (key for part, key in path[::-1] if issubclass(part, (parts.Attributes, mujoco.Fields)))
+    named = (key for part, key in path[::-1] if issubclass(part, parts.Attributes) or part.packed)
     return next(named, "")
 
 

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gym_resetting.snapshots import bullet
 from gym_resetting.snapshots.comparing import changes, name_of
 from gym_resetting.snapshots.state import Snapshot
 from gym_resetting.snapshots.stepper import OutOfSteps, Step, Stepper
@@ -56,8 +55,8 @@ def random_rollouts(
             rollouts.append(Rollout(start.saved))
         elif taken in cuts:
             rollouts.append(Rollout(stack.save(), goes_on=True))
-            # A restore brings the cached places of links up to date, which no step does.
-            if rollouts[-1].saved.state_dict.having(bullet.World):
+            # A restore brings such an engine's caches up to date, which no step does.
+            if any(entry.part.is_external for entry in rollouts[-1].saved.state_dict.engines()):
                 stack.load(rollouts[-1].saved, streams=True)
         mask = start.mask if step.ended else step.mask
     return [rollout for rollout in rollouts if rollout.steps]

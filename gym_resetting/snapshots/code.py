@@ -13,7 +13,11 @@ import types
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-_LIBRARIES = sys.stdlib_module_names | {"numpy", "scipy", "torch", "pandas", "mujoco", "pygame"}
+from gym_resetting.stack.adapter import (
+    declared,
+)
+
+_LIBRARIES = sys.stdlib_module_names | {"numpy", "scipy", "torch", "pandas", "pygame"}
 _CONSTRUCTORS = ("__init__", "__post_init__")
 # Calls and attributes that lead to the same memory, or to the items of a container.
 _VIEWS = {
@@ -256,7 +260,8 @@ def _package(value: Any) -> str:
 
 def _is_read(value: Any) -> bool:
     own = _package(value) == "gym_resetting" or value.__module__ == "gymnasium.core"
-    return not (own or _package(value) in _LIBRARIES or value.__name__ == "__repr__")
+    is_library = _package(value) in _LIBRARIES or _package(value) in declared("constant_modules")
+    return not (own or is_library or value.__name__ == "__repr__")
 
 
 def _is_near(value: Any, caller: types.FunctionType) -> bool:

@@ -1,20 +1,22 @@
 """Telling states apart, and saying where they differ, from the journals that also restore them."""
 
 import enum
+import functools
 import types
 from collections.abc import Collection, Iterator
 from typing import Any
 
 import numpy as np
 
-from gym_resetting.snapshots import mujoco, numeric, parts
+from gym_resetting.snapshots import numeric, parts
 from gym_resetting.snapshots.parts import Missing
 from gym_resetting.snapshots.state_dict import Entry, Path, StateDict
 from gym_resetting.spaces.values import SCALARS
+from gym_resetting.stack.adapter import (
+    ADAPTERS,
+)
 from gym_resetting.stack.catalogue import package_of
 
-# Attributes of libraries' objects that only repeat, or remember, what is held elsewhere.
-_BOOKKEEPING = {"minigrid": ("cur_pos", "init_pos"), "gymnasium": ("lastaction",)}
 _SEED = "_np_random_seed"  # Two seeds may lead to the same level.
 _VALUE_PACKAGES = ("datetime", "decimal", "fractions", "pathlib")
 
@@ -48,14 +50,14 @@ def fingerprint(state_dict: StateDict, ignored: Collection[Path] = (), coarse: b
         if Whole in unwanted:
             continue
         for part, _, contents in index[id(holder)]:
-            if part is mujoco.Fields:
-                told.append(None if coarse else hash(contents.joined))
+            if part.packed:
+                told.append(None if coarse else part.mark(contents))
             elif (items := part.items(contents)) is None:
                 told.append(None if coarse and _has_fractions(contents) else part.mark(contents))
             else:
                 named = issubclass(part, parts.Attributes)
                 if named:
-                    unwanted = (*unwanted, _SEED, *_BOOKKEEPING.get(package_of(type(holder)), ()))
+                    unwanted = (*unwanted, _SEED, *_bookkeeping(package_of(type(holder))))
                 for key, value in items:
                     if unwanted and key in unwanted:
                         continue
@@ -67,6 +69,11 @@ def fingerprint(state_dict: StateDict, ignored: Collection[Path] = (), coarse: b
                         told.append(value)
                 told.append(())
     return hash(repr(told))  # Python's own hash takes -1 and -2 for the same.
+
+
+@functools.cache
+def _bookkeeping(package: str) -> tuple[str, ...]:
+    return next((each.bookkeeping for each in ADAPTERS if package in each.packages), ())
 
 
 def plain(value: Any) -> Any:
@@ -165,7 +172,7 @@ def name_of(path: Path, layers: tuple[Any, ...]) -> str:
     for part, key in path[1:]:
         if key is Whole or issubclass(part, parts.Weak):
             name += ".save_state()" * (part.late and key is not Whole)
-        elif issubclass(part, (parts.Attributes, mujoco.Fields)):
+        elif issubclass(part, parts.Attributes) or part.packed:
             name += f".{key}"
         else:
             name += f"[{plain(key)!r:.30}]"

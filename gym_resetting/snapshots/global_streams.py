@@ -22,15 +22,17 @@ from gym_resetting.snapshots.lookahead import Lookahead
 from gym_resetting.snapshots.state_dict import StateDict
 from gym_resetting.spaces.randomness import ALL_STREAMS, Streams
 from gym_resetting.spaces.values import SCALARS
+from gym_resetting.stack.adapter import (
+    declared,
+)
 from gym_resetting.stack.catalogue import package_of
 
 _NONE: Streams = frozenset()
 # Packages whose code is not followed, with the streams that it may use.
 _PACKAGES: dict[str, Streams] = {
     **dict.fromkeys(sys.stdlib_module_names, _NONE),
-    **dict.fromkeys(("numpy", "gymnasium", "gymnasium_robotics", "gym_resetting"), _NONE),
-    **dict.fromkeys(("ale_py", "mujoco"), _NONE),
-    **dict.fromkeys(("pybullet", "pybullet_utils", "Box2D", "pymunk", "shapely"), _NONE),
+    **dict.fromkeys(("numpy", "gymnasium", "gym_resetting"), _NONE),
+    **dict.fromkeys(("Box2D", "pymunk", "shapely"), _NONE),
     **dict.fromkeys(("pygame", "matplotlib", "PIL", "cv2", "imageio", "tqdm"), _NONE),
     **dict.fromkeys(("scipy", "pandas"), frozenset({"numpy"})),
     "random": frozenset({"random"}),
@@ -104,7 +106,12 @@ def _of_object(value: Any) -> tuple[Streams, list[Any]]:
 def _of_module(module: str, otherwise: Streams) -> Streams:
     if module.startswith("numpy.random"):
         return frozenset({"numpy"})
-    return _PACKAGES.get(module.partition(".")[0], otherwise)
+    return _packages().get(module.partition(".")[0], otherwise)
+
+
+@functools.cache
+def _packages() -> dict[str, Streams]:
+    return _PACKAGES | dict.fromkeys(declared("without_global_streams"), _NONE)
 
 
 @functools.lru_cache(maxsize=512)
@@ -120,9 +127,9 @@ def _of_code(root: Any) -> Streams:
             streams, behind = _of_object(value)
             used |= streams
             queue += [(each, named_by) for each in behind]
-        elif (package := package_of(value)) in _PACKAGES:
+        elif (package := package_of(value)) in _packages():
             has_own_stream = isinstance(value, type) and package == "random"
-            used |= _NONE if has_own_stream else _PACKAGES[package]
+            used |= _NONE if has_own_stream else _packages()[package]
         elif named_by not in (None, package) and code.is_installed(value):
             return ALL_STREAMS  # Another installed package is too much to read.
         elif isinstance(value, type):

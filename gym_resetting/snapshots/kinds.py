@@ -1,4 +1,4 @@
-"""Which parts each type has: what is known of the libraries whose objects envs hold."""
+"""Which parts each type has. The types of simulators are listed in their adapters."""
 
 import array
 import collections
@@ -19,9 +19,14 @@ from gym_resetting.envs.base import GoalEnv
 from gym_resetting.grid import Grid
 from gym_resetting.model import TabularModel
 from gym_resetting.protocols.restart import SavedState
-from gym_resetting.snapshots import atari, bullet, mujoco, numeric, parts
+from gym_resetting.snapshots import numeric, parts
 from gym_resetting.snapshots.parts import Part
 from gym_resetting.spaces.values import SCALARS, copied_or
+from gym_resetting.stack.adapter import (
+    ADAPTERS,
+    adapter_for_class,
+    declared,
+)
 from gym_resetting.stack.catalogue import CHECKERS, Does, listed_as, package_of
 
 Parts = tuple[type[Part], ...]
@@ -39,37 +44,21 @@ _CONSTANT_MODULES = (
     *("pygame", "matplotlib", "PIL", "glfw", "OpenGL", "cv2", "moviepy", "imageio", "tqdm"),
     *("logging", "wandb", "tensorboard", "threading", "_thread", "_io", "tempfile", "pathlib"),
     *("re", "datetime", "decimal", "fractions", "uuid", "weakref", "_weakrefset", "typing"),
-    *("operator", "pandas", "numba", "mujoco", "lxml", "xml", "shapely", "gym.spaces"),
-    *("dm_env.specs", "dm_control._render", "dm_control.mujoco.index", "dm_control.mjcf.element"),
-    *("torch.utils.tensorboard", "gym_resetting.snapshots", "gym_resetting.backtrack"),
-    "gym_resetting.wrappers.backtrack_director",
-    *("gym_resetting.learners", "gym_resetting.sb3"),
+    *("operator", "pandas", "numba", "lxml", "xml", "shapely", "gym.spaces"),
+    *("dm_env.specs", "torch.utils.tensorboard", "gym_resetting.wrappers.backtrack_controller"),
+    *(f"gym_resetting.{name}" for name in ("snapshots", "adapters", "routes", "search")),
+    *(f"gym_resetting.{name}" for name in ("curriculum", "learners", "sb3")),
 )
-_SB3_LEARNERS = ("BaseAlgorithm", "BaseModel", "BaseBuffer", "BaseCallback", "VecEnv", "Logger")
 _BY_NAME: dict[tuple[str, str], Parts] = {
-    # These are made with a level, and never change.
-    **{("minigrid", name): () for name in ("Wall", "Room", "MultiRoom")},
-    **{("gymnasium_robotics", name): () for name in ("Maze", "MujocoModelNames")},
     **{("torch", name): () for name in ("device", "dtype")},
-    **{("dm_control", name): () for name in ("Binding", "SynchronizingArrayWrapper")},
     **{("pygame", name): (parts.Shape,) for name in ("Rect", "FRect", "Vector2", "Vector3")},
     ("pygame", "Color"): (parts.Shape,),
     ("pygame", "Sprite"): (parts.Attributes,),
     ("pygame", "AbstractGroup"): (parts.Attributes,),
-    # A learner that the env holds, as in self-play, leads on to every copy of the env.
-    **{("stable_baselines3", name): () for name in _SB3_LEARNERS},
-    ("gymnasium", "MujocoRenderer"): (),
     ("pandas", "NDFrame"): (numeric.Frame,),
     ("torch", "Tensor"): (numeric.Tensor,),
     ("torch", "Generator"): (numeric.Stream,),
-    ("mujoco", "MjModel"): (mujoco.Model,),
-    ("mujoco", "MjData"): (mujoco.Data,),
-    ("gym_resetting", "Layout"): (mujoco.Fields,),
-    ("gym_resetting", "BigField"): (mujoco.Field,),
     ("gym_resetting", "Lookahead"): (parts.Opaque,),
-    ("gym_resetting", "DirectClient"): (bullet.World,),
-    ("pybullet_utils", "BulletClient"): (bullet.World,),
-    ("ale_py", "ALEInterface"): (),  # Saved with its env.
 }
 _UNSAVABLE_MODULES = ("Box2D", "pymunk", "nle.nethack")
 _OPAQUE_MODULES = ("subprocess", "socket", "multiprocessing", "ctypes", "_ctypes", "sqlite3")
@@ -150,7 +139,7 @@ class OwnState(parts.Weak):
 
 @functools.lru_cache(maxsize=4096)
 def parts_of(kind: Any) -> Parts:
-    """None for a type whose objects hold no state."""
+    """The parts of an object of this type. There are none if it holds no state."""
     if issubclass(kind, (*weakref.ProxyTypes, weakref.ref)):
         return (parts.Weak,)
     if issubclass(kind, _CONSTANT_TYPES) or kind is object:
@@ -159,12 +148,13 @@ def parts_of(kind: Any) -> Parts:
         return _parts_of_layer(kind)
     own: Parts = (parts.Attributes,) * bool(kind.__dictoffset__)
     own += (parts.Slots,) * bool(parts.slots_of(kind))
+    by_name = collections.ChainMap(_BY_NAME, *(dict(each.parts) for each in ADAPTERS))
     for parent in kind.__mro__:
-        if (known := _BY_NAME.get((package_of(parent), parent.__name__))) is not None:
+        if (known := by_name.get((package_of(parent), parent.__name__))) is not None:
             return known + own if known == (parts.Shape,) else known
     if any(map(is_unsavable, kind.__mro__)):
         return (parts.Unsavable,)
-    if _is_under(kind, _CONSTANT_MODULES):
+    if _is_under(kind, _CONSTANT_MODULES + declared("constant_modules")):
         return ()
     for kinds, part in _CONTAINERS:
         if issubclass(kind, kinds):
@@ -179,8 +169,8 @@ def _parts_of_layer(kind: type) -> Parts:
     name, does = listed_as(kind)
     if does & OF_THE_RUN or name in CHECKERS:
         return (Inner,)
-    if any(package_of(parent) == "ale_py" for parent in kind.__mro__):
-        return Layer, atari.Emulator
+    if engine := adapter_for_class(kind).env_parts:
+        return Layer, *engine
     toy_text = any(parent.__module__.startswith("gymnasium.envs.toy_") for parent in kind.__mro__)
     layer = TabularLayer if toy_text or issubclass(kind, GoalEnv) else Layer
     return (layer, parts.Slots) if parts.slots_of(kind) else (layer,)

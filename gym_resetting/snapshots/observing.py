@@ -13,10 +13,10 @@ from typing import Any, NamedTuple
 import gymnasium as gym
 import numpy as np
 
-from gym_resetting.snapshots import bullet, code, readers
+from gym_resetting.snapshots import code, readers
 from gym_resetting.snapshots.kinds import has, parts_of
 from gym_resetting.snapshots.parts import Attributes, attributes_of
-from gym_resetting.snapshots.readers import Reader
+from gym_resetting.snapshots.readers import MoreReaders, Reader
 from gym_resetting.snapshots.state import Snapshot, Stack, remembered
 from gym_resetting.snapshots.stepper import Stepper
 from gym_resetting.spaces.randomness import random_actions
@@ -37,19 +37,21 @@ class _Sample(NamedTuple):
     results: dict[Address, Any]
 
 
-def current_observation(env: gym.Env) -> Any:
-    """None if it cannot be known. The env is left as it was."""
+def current_observation(env: gym.Env, more: MoreReaders | None = None) -> Any:
+    """The observation, or None if it cannot be known. The env is left as it was."""
     stack = Stack(env)
     present = stack.save()
     stack.refuse_if_impossible(present)
     try:
         with stack.off_the_record():
-            return _Observer(stack, present).observation()
+            return _Observer(stack, present, more).observation()
     finally:
         stack.load(present, streams=True)
 
 
-def observation_now(stack: Stack, saved: Snapshot, known: Any) -> Any:
+def observation_now(
+    stack: Stack, saved: Snapshot, known: Any, more: MoreReaders | None = None
+) -> Any:
     """That of a snapshot that has just been loaded, as the wrappers scale it today; or None."""
     then, now = saved.scaling, stack.scaling()
     if known is not None and same_values(tuple(then), tuple(now)):
@@ -58,28 +60,15 @@ def observation_now(stack: Stack, saved: Snapshot, known: Any) -> Any:
     if known is not None and len(now) == 1 and outermost == layers_that(stack.env, Does.ADAPTS)[:1]:
         raw = known * then[0][1] + then[0][0]
         return ((raw - now[0][0]) / now[0][1]).astype(known.dtype)
-    if (observation := current_observation(stack.env)) is not None:
+    if (observation := current_observation(stack.env, more)) is not None:
         saved.observation, saved.scaling = copied(observation), now
     return observation
 
 
-def observation_of(saved: Snapshot) -> Any:
-    """None if it cannot be known. The env is left as it was."""
-    if saved.observation is not None:
-        return saved.observation
-    stack = Stack(saved.state_dict.root[-1])
-    present = stack.save()
-    try:
-        saved.observation = observation_now(stack, saved, stack.load(saved))
-        return saved.observation
-    finally:
-        stack.load(present, streams=True)
-
-
 class _Observer:
-    def __init__(self, stack: Stack, present: Snapshot) -> None:
-        self._stack, self._present = stack, present
-        key = (_Observer, *map(type, stack.layers))
+    def __init__(self, stack: Stack, present: Snapshot, more: MoreReaders | None) -> None:
+        self._stack, self._present, self._more = stack, present, more
+        key = (_Observer, more, *map(type, stack.layers))
         self._found: dict[Address, Reader | None] = remembered(stack.base).setdefault(key, {})
 
     def observation(self) -> Any:
@@ -125,7 +114,7 @@ class _Observer:
         state_dict = self._present.state_dict
         resets = not (
             self._present.unseen()
-            or state_dict.having(bullet.World)
+            or any(entry.part.is_external for entry in state_dict.engines())
             or code.writes_outside(frozenset(type(env) for _, env in _envs_in(self._stack.env)))
         )
         start: Start = None, {}
@@ -183,7 +172,7 @@ class _Observer:
 
         self._stack.load(samples[0].saved)
         layer = dict(_envs_in(self._stack.env))[address]
-        candidates = list(readers.from_its_code(layer))
+        candidates = list(readers.from_its_code(layer, self._more))
         for sample in {sample.method: sample for sample in samples}.values():
             inner = {at[-1]: r for at, r in sample.results.items() if at and at[:-1] == address}
             if inner and isinstance(layer, gym.Env):

@@ -8,7 +8,7 @@ import functools
 import itertools
 import types
 import weakref
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -24,9 +24,13 @@ class Missing:
 
 
 class Part:
+    """How to read one sort of contents from its holder, and write it back."""
+
     keyed = False  # Whether each item has a name, and can be set alone.
     by_value = False  # Whether it is all one to the env which of two equal objects it holds.
     late = False  # Whether it is written after the others.
+    packed = False  # Whether its named items are read as one run of bytes, which `mark` hashes.
+    is_engine = False
 
     @classmethod
     def read(cls, holder: Any) -> Any:
@@ -76,6 +80,44 @@ class Part:
     @classmethod
     def put(cls, holder: Any, key: Any, value: Any) -> None:
         pass
+
+
+class WorldChanged(ValueError):
+    """A simulator can no longer go back to a state that it has saved."""
+
+
+class Engine(Part):
+    """The continuous state of a simulator, which only its own library can read and write."""
+
+    is_engine = True
+    can_be_copied = True  # Whether a pickle of the contents still fits a pickle of the env.
+    is_external = False  # Whether the library holds the states, so that a reset may spoil them.
+    may_look_discrete = True  # If not, even whole numbers in observations are positions.
+
+    @classmethod
+    def peek(cls, holder: Any) -> Any:
+        return None
+
+    @classmethod
+    def check(cls, contents: Any) -> Any:
+        """Raise `WorldChanged` if `write` would fail. It comes before anything is written."""
+
+    @classmethod
+    def write_with_stream(cls, holder: Any, contents: Any) -> None:
+        """Write, and rewind the simulator's own random stream too."""
+        cls.write(holder, contents)
+
+    @classmethod
+    def coordinates(cls, holder: Any) -> np.ndarray | None:
+        """Where the state lies, in numbers that change smoothly. None to use the observation."""
+
+    @classmethod
+    def scene(cls, holder: Any) -> Any:
+        """A `SceneReader`, if the simulation has a hand and an object."""
+
+    @classmethod
+    def fall_detector(cls, holder: Any) -> Callable[[], bool] | None:
+        """If the simulation has a walker, a function that says whether it has fallen since now."""
 
 
 class Tuple(Part):

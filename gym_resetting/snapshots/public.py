@@ -7,8 +7,15 @@ import gymnasium as gym
 
 from gym_resetting.snapshots.observing import observation_now
 from gym_resetting.snapshots.state import HOW_TO_ADD, Snapshot, Stack
+from gym_resetting.snapshots.step_source import returned_expressions
 from gym_resetting.spaces.values import copied
+from gym_resetting.stack.catalogue import wrapper_adapter
 from gym_resetting.stack.layers import layers_named
+
+STALE_SCALING = (
+    "the observation could not be worked out afresh, so it is scaled as it was when the "
+    "snapshot was taken. Put the normaliser outside the other observation wrappers."
+)
 
 
 def snapshot(env: gym.Env, observation: Any = None) -> Snapshot:
@@ -67,15 +74,13 @@ def restore(env: gym.Env, saved: Snapshot, rng: bool = False) -> Any:
             stacklevel=2,
         )
     known = stack.load(saved, bool(rng))
-    observation = observation_now(stack, saved, known)
-    for monitor in layers_named(env, "Monitor"):
-        monitor.needs_reset = False  # Or it would refuse to step after an episode's end.
+    # A snapshot that has its observation, if only an outdated one, needs no look at the source.
+    more = None if saved.was_given_observation else returned_expressions
+    observation = observation_now(stack, saved, known, more)
+    for layer in stack.layers:
+        wrapper_adapter(layer).allow_step(layer)
     if observation is None and known is not None:
-        warnings.warn(
-            "the observation could not be worked out afresh, so it is scaled as it was when the "
-            "snapshot was taken. Put the normaliser outside the other observation wrappers.",
-            stacklevel=2,
-        )
+        warnings.warn(STALE_SCALING, stacklevel=2)
         return copied(known)
     if observation is None:
         warnings.warn(
@@ -84,6 +89,20 @@ def restore(env: gym.Env, saved: Snapshot, rng: bool = False) -> Any:
             stacklevel=2,
         )
     return observation
+
+
+def observation_of(saved: Snapshot) -> Any:
+    """What `restore` returns for a user's snapshot, without warnings. The env is left as it was."""
+    if saved.observation is None:
+        stack = Stack(saved.state_dict.root[-1])
+        present = stack.save()
+        try:
+            saved.observation = observation_now(
+                stack, saved, stack.load(saved), returned_expressions
+            )
+        finally:
+            stack.load(present, streams=True)
+    return saved.observation
 
 
 def _stack_of(env: gym.Env) -> Stack:

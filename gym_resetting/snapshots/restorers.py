@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gym_resetting.snapshots.bullet import WorldChanged
 from gym_resetting.snapshots.checks import Rollout, difference_of
 from gym_resetting.snapshots.kinds import has
+from gym_resetting.snapshots.parts import WorldChanged
 from gym_resetting.snapshots.run_state import Held, RunState
 from gym_resetting.snapshots.state import Snapshot
 from gym_resetting.snapshots.stepper import Stepper
@@ -21,8 +21,8 @@ from gym_resetting.spaces.randomness import (
     set_global_state,
 )
 from gym_resetting.spaces.values import copied, hash_of
+from gym_resetting.stack.adapter import comes_from
 from gym_resetting.stack.inner_wrappers import Start, reset_afresh
-from gym_resetting.stack.layers import comes_from
 from gym_resetting.stack.patching import Tap, overridden
 
 
@@ -280,4 +280,6 @@ class ReplayRestorer(SnapshotRestorer):
         seed_globals(seed, self._stack.global_streams)
         if self._calls_seed:
             base = self._stack.base
-            base.seed(*[seed] * (2 if comes_from(base, "nle.") else 1))  # NetHack has two streams.
+            base.seed(
+                *[seed] * (2 if comes_from(type(base), "nle.") else 1)
+            )  # NetHack has two streams.

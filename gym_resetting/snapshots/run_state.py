@@ -7,7 +7,6 @@ carries over its own resets, such as running statistics. Both are found by watch
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
-from gym_resetting.snapshots import mujoco
 from gym_resetting.snapshots.big_data import watched_as
 from gym_resetting.snapshots.comparing import Whole, same_peek, same_plain
 from gym_resetting.snapshots.kinds import OF_THE_PRESENT, parts_of
@@ -199,7 +198,7 @@ def _same(one: Any, other: Any) -> bool:
 def _changed_keys(part: type[Part], before: Any, now: Any) -> Iterator[Any]:
     if same_peek(before, now):
         return
-    if part is mujoco.Fields:
+    if part.packed:
         before, now = dict(part.items(before) or ()), dict(part.items(now) or ())
     if not (type(before) is type(now) is dict):
         yield Whole

@@ -10,11 +10,16 @@ import numpy as np
 from gym_resetting.envs.base import GoalEnv
 from gym_resetting.envs.mountain_car import UNSCALED
 from gym_resetting.snapshots.observing import current_observation
+from gym_resetting.snapshots.public import restore, snapshot
 from gym_resetting.spaces.shapes import has_shape_of
 from gym_resetting.spaces.values import same_values
+from gym_resetting.stack.adapter import (
+    adapter_for,
+    comes_from,
+)
 from gym_resetting.stack.catalogue import Does
 from gym_resetting.stack.inner_wrappers import Start
-from gym_resetting.stack.layers import comes_from, is_library_env, layers_that
+from gym_resetting.stack.layers import is_library_env, layers_that
 from gym_resetting.stack.patching import overridden
 
 StateSetter = Callable[[gym.Env, Any], Any]
@@ -70,8 +75,8 @@ def reset_to(
         if "action_mask" in info:
             info = {**info, "action_mask": base.action_mask(base.s)}
     else:
-        if hasattr(base, "set_state"):
-            base.set_state(*np.split(np.array(state, float), [base.model.nq]))
+        if (adapter := adapter_for(base)).state_size(base):
+            adapter.set_state(base, np.array(state, float))
         else:
             base.state = np.array(state, float)
         observation, info = current_observation(base), of_the_level(info)
@@ -119,7 +124,9 @@ def _users_observation(env: gym.Env, reset: Reset, given: Any) -> Any:
 
 def _bare_observation(base: gym.Env) -> Any:
     try:
-        return current_observation(base)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # The caller knows what to say if it is None.
+            return restore(base, snapshot(base), rng=True)
     except ValueError:  # No snapshots, and so no safe way to look.
         return None
 
@@ -132,13 +139,13 @@ def _nearly(first: Any, second: Any) -> bool:
 
 
 def _is_toy_text(base: gym.Env) -> bool:
-    return comes_from(base, "gymnasium.envs.toy_text") and hasattr(base, "P")
+    return comes_from(type(base), "gymnasium.envs.toy_text") and hasattr(base, "P")
 
 
 def _state_size(base: Any) -> int:
-    """How many numbers set the state: classic control's `state`, or MuJoCo's `qpos` and `qvel`."""
-    if comes_from(base, "gymnasium.envs.mujoco") and is_library_env(base):
-        return int(base.model.nq + base.model.nv)
+    """How many numbers set the state: as the adapter says, or classic control's `state`."""
+    if size := adapter_for(base).state_size(base):
+        return size
     sizes = {"cartpole": 4, "acrobot": 4, "pendulum": 2, "mountain_car": 2}
     module = type(base).__module__.removeprefix("gymnasium.envs.classic_control.")
     return sizes.get(module.removeprefix("continuous_"), 0) if is_library_env(base) else 0

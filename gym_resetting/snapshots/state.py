@@ -3,7 +3,6 @@
 import contextlib
 import functools
 import itertools
-import sys
 import weakref
 from collections.abc import Collection, Iterable, Iterator
 from typing import Any
@@ -12,7 +11,7 @@ import gymnasium as gym
 import numpy as np
 
 from gym_resetting.protocols.restart import SavedState
-from gym_resetting.snapshots import atari, bullet, code, kinds
+from gym_resetting.snapshots import code, kinds
 from gym_resetting.snapshots.big_data import SharedData
 from gym_resetting.snapshots.comparing import name_of
 from gym_resetting.snapshots.global_streams import held_in, streams_used_by
@@ -29,24 +28,44 @@ from gym_resetting.spaces.randomness import (
 )
 from gym_resetting.spaces.shapes import has_shape_of
 from gym_resetting.spaces.values import bytes_in, copied, same_values
-from gym_resetting.stack.catalogue import CHECKERS, Does, does, listed_name, package_of
+from gym_resetting.stack.adapter import (
+    ADAPTERS,
+    declared,
+)
+from gym_resetting.stack.catalogue import (
+    CHECKERS,
+    Does,
+    does,
+    listed_name,
+    package_of,
+    wrapper_adapter,
+)
 from gym_resetting.stack.layers import is_all_known, layers, layers_named, layers_that
-from gym_resetting.stack.patching import Tap, leaving_as_found, overridden
+from gym_resetting.stack.patching import Tap, keeping, leaving_as_found, overridden
 
 HOW_TO_ADD = "Give the env, or a wrapper around it, the methods save_state() and load_state(state)"
 OR_DO_WITHOUT = "or use a protocol that needs no snapshots, such as 'auto'"
-_STOOD_IN_FOR = ("step", "reset", "render_mode", "_update_running_mean")
+_STOOD_IN_FOR = ("step", "reset", "render_mode")
 _STACKS: dict[int, dict[Any, Any]] = {}
 
 
 class Snapshot(SavedState):
     """The state of an env and its wrappers at one moment. It lives in memory only."""
 
-    __slots__ = ("globals", "level_info", "observation", "revision", "scaling", "state_dict")
+    __slots__ = (
+        "globals",
+        "level_info",
+        "observation",
+        "revision",
+        "scaling",
+        "state_dict",
+        "was_given_observation",
+    )
     state_dict: StateDict  # Its root is the layers, from the inside out.
     globals: Any
     level_info: dict[str, Any]  # What the reset said of its level, if a protocol took it.
     observation: Any  # None if it has to be worked out.
+    was_given_observation: bool
     scaling: list[np.ndarray]  # The mean and spread of each normaliser, when it was taken.
     revision: int  # The shelf's count, when it was taken.
 
@@ -61,9 +80,9 @@ class Snapshot(SavedState):
     @property
     def can_be_copied(self) -> bool:
         """Whether a pickle of it, along with its env, would still be that env's state."""
-        return not any(
-            part in (Opaque, atari.Emulator, bullet.World)
-            or (part is Attributes and package_of(type(holder)) == "dm_control")
+        uncopyable = declared("uncopyable")
+        return all(entry.part.can_be_copied for entry in self.state_dict.engines()) and not any(
+            part is Opaque or (part is Attributes and package_of(type(holder)) in uncopyable)
             for part, holder, _ in self.state_dict.entries
         )
 
@@ -109,7 +128,7 @@ class Stack:
         self.env, self.layers = env, tuple(layers(env)[::-1])
         self.base: Any = self.layers[0]
         self.is_all_known = is_all_known(env)
-        self._deciding = [layer for layer in self.layers if kinds.saves_itself(layer)]
+        self.self_saving = [layer for layer in self.layers if kinds.saves_itself(layer)]
         self._answered_for: list[Any] = []
         self._around: list[Any] = []
         self.global_streams: Streams = frozenset()
@@ -128,6 +147,7 @@ class Stack:
         saved = Snapshot()
         saved.state_dict = self._state_dict(with_streams, list(leave_out))
         saved.observation, saved.scaling = copied(observation), self.scaling()
+        saved.was_given_observation = observation is not None
         if with_streams and self.global_streams != ALL_STREAMS:
             self.global_streams |= streams_used_by(held_in(saved.state_dict))
         uses_globals = with_streams and self.global_streams
@@ -143,7 +163,7 @@ class Stack:
 
     def _state_dict(self, with_streams: bool, leave_out: list[Any]) -> StateDict:
         chosen: dict[int, kinds.Parts] = {id(x): (kinds.Inner,) for x in self._answered_for}
-        chosen |= {id(layer): (kinds.OwnState, kinds.Inner) for layer in self._deciding}
+        chosen |= {id(layer): (kinds.OwnState, kinds.Inner) for layer in self.self_saving}
         streams = self._unlisted_streams() if with_streams else []
         state_dict = StateDict(
             self.layers, with_streams, leave_out + self._around, self.shared, chosen
@@ -151,19 +171,19 @@ class Stack:
         if self._learns_what_to_leave(state_dict):
             return self._state_dict(with_streams, leave_out)
         state_dict.add_streams(streams)
-        if "pybullet" in sys.modules and not self.is_all_known:
-            state_dict.complete_bullet_worlds(may_be_direct=not self._deciding)
+        for adapter in ADAPTERS:
+            adapter.complete(state_dict, self, with_streams)
         self.shared.keep_alive(state_dict)
         return state_dict
 
     def _learns_what_to_leave(self, state_dict: StateDict) -> bool:
         before = len(self._around) + len(self._answered_for)
         for part, holder, _ in state_dict.having(kinds.Layer, Unsavable):
-            if part is Unsavable and self._deciding:
+            if part is Unsavable and self.self_saving:
                 # A wrapper further out that saves itself answers for what cannot be saved.
                 (path,) = state_dict.paths_to([holder])
                 if path and not any(step is kinds.OwnState for step, _ in path):
-                    inside = self.layers[: self.layers.index(self._deciding[-1])]
+                    inside = self.layers[: self.layers.index(self.self_saving[-1])]
                     self._answered_for += inside[path[0][1] : path[0][1] + 1]
                     break
             elif part is kinds.Layer and any(self.env is x for x in layers(holder)[1:]):
@@ -208,9 +228,9 @@ class Stack:
         attributes_of(self.base).update(stream)  # A seeded reset replaces the stream.
         if streams:
             self.load_streams(saved)
-        if saved.observation is not None or not self._deciding:
+        if saved.observation is not None or not self.self_saving:
             return saved.observation
-        outermost = self._deciding[-1]
+        outermost = self.self_saving[-1]
         shown = next((value for holder, value in returned if holder is outermost), None)
         if layers_that(self.env, Does.OBSERVATIONS) != layers_that(outermost, Does.OBSERVATIONS):
             return None
@@ -248,11 +268,17 @@ class Stack:
     @contextlib.contextmanager
     def off_the_record(self, without: tuple[str, ...] = ()) -> Iterator[None]:
         """Step past the monitors, recorders and any wrappers named, with statistics frozen."""
-        with leaving_as_found(self.layers, _STOOD_IN_FOR), contextlib.ExitStack() as stack:
+        switches = [(x, flag) for x in self.layers if (flag := wrapper_adapter(x).learning_switch)]
+        with (
+            keeping(switches),
+            leaving_as_found(self.layers, _STOOD_IN_FOR),
+            contextlib.ExitStack() as stack,
+        ):
+            stack.enter_context(keeping(switches))
             for layer in self.layers[1:]:
                 name, kind = listed_name(layer), does(layer)
-                if name == "NormalizeObservation":
-                    stack.enter_context(overridden(layer, _update_running_mean=False))
+                if switch := wrapper_adapter(layer).learning_switch:
+                    setattr(layer, switch, False)
                 elif kind & (kinds.OF_THE_RUN | Does.RESETS) or name in (*CHECKERS, *without):
                     past = {m: functools.partial(_inner_call, layer, m) for m in ("step", "reset")}
                     stack.enter_context(overridden(layer, **past))

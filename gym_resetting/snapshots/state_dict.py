@@ -4,14 +4,12 @@ Nothing is copied but contents. So objects that were one stay one (MiniGrid's `o
 the grid), no constructor runs again (`EzPickle`), and a window or a lock is simply left alone.
 """
 
-import sys
 from collections.abc import Collection, Iterable, Iterator
 from typing import Any, NamedTuple, Protocol
 
-from gym_resetting.snapshots import atari, bullet, code, mujoco
 from gym_resetting.snapshots.kinds import Parts, parts_of
 from gym_resetting.snapshots.numeric import Stream
-from gym_resetting.snapshots.parts import Attributes, Part
+from gym_resetting.snapshots.parts import Part
 from gym_resetting.spaces.values import SCALARS
 
 _ENTRY_BYTES = 250
@@ -59,7 +57,6 @@ class StateDict:
         self.entries: list[Entry] = []
         self.streams: list[Entry] = []
         self._walk({id(root), *map(id, leave_out)}, with_streams, storage, chosen or {})
-        self._join_simulators(with_streams)
 
     def _walk(
         self, seen: set[int], with_streams: bool, storage: Storage | None, chosen: dict[int, Parts]
@@ -92,17 +89,6 @@ class StateDict:
                 add(storage.entry_for(part, holder, self) or Entry(part, holder, part.read(holder)))
             big.clear()
 
-    def _join_simulators(self, with_streams: bool) -> None:
-        if "mujoco" in sys.modules and (simulations := self.having(mujoco.Data)):
-            models = [entry.holder for entry in self.having(mujoco.Model)]
-            mujoco.pair((entry.contents for entry in simulations), models)
-            self.size -= sum(mujoco.Fields.size(e.contents) for e in self.having(mujoco.Fields))
-        if with_streams and "ale_py" in sys.modules:
-            for at, (part, holder, contents) in enumerate(self.entries):
-                if part is atari.Emulator:
-                    whole = atari.Emulator.with_stream(holder, contents)
-                    self.entries[at] = Entry(part, holder, whole)
-
     def add_streams(self, streams: Iterable[Any]) -> None:
         known = {id(entry.holder) for entry in self.streams}
         for stream in streams:
@@ -110,42 +96,27 @@ class StateDict:
             if id(stream) not in known and Stream in parts_of(kind):
                 self.streams.append(Entry(Stream, stream, Stream.read(stream)))
 
-    def complete_bullet_worlds(self, may_be_direct: bool) -> None:
-        """Add the PyBullet worlds that no object stands for, and make all outlast a reset."""
-        objects = [entry for entry in self.entries if issubclass(entry.part, Attributes)]
-        kinds: set[Any] = {type(entry.holder) for entry in objects}
-        if may_be_direct and not self.having(bullet.World):
-            for number in bullet.direct_clients(kinds, [entry.contents for entry in objects]):
-                client = bullet.DirectClient(number)
-                self.entries.append(Entry(bullet.World, client, bullet.World.read(client)))
-                self.size += self.entries[-1].contents.size
-        worlds = [at for at, entry in enumerate(self.entries) if entry.part is bullet.World]
-        if worlds and any(code.calls_once_made(kind, "resetSimulation") for kind in kinds):
-            for at in worlds:
-                lasting = bullet.AsFile(self.entries[at].contents.client)
-                self.entries[at] = self.entries[at]._replace(contents=lasting)
-                self.size += lasting.size
+    def engines(self) -> list[Any]:
+        """The entries of simulators, whose part is an `Engine`."""
+        return [entry for entry in self.entries if entry.part.is_engine]
 
     def having(self, *parts: type[Part]) -> list[Entry]:
         return [entry for entry in self.entries if entry.part in parts]
 
     def rewind(self, streams: bool = False, skip: Collection[int] = ()) -> list[tuple[Any, Any]]:
         """Write all back but the objects with these ids. Returns what each `load_state` did."""
-        if "pybullet" in sys.modules:  # A refusal must come before anything has changed.
-            for entry in self.having(bullet.World):
-                bullet.World.check(entry.contents)
+        for part, _, contents in self.engines():  # A refusal must come before any change.
+            part.check(contents)
         late = []
-        for entry in self.entries:
-            part, holder, contents = entry
-            if id(holder) in skip:
-                continue
-            if part.late:
-                late.append(entry)
-            elif streams and part is atari.Emulator:
-                atari.Emulator.write_with_stream(holder, contents)
-            else:
-                part.write(holder, contents)
-        return [(holder, part.write(holder, contents)) for part, holder, contents in late]
+        entries: list[Any] = self.entries
+        for part, holder, contents in entries:
+            if id(holder) not in skip:
+                write = part.write_with_stream if streams and part.is_engine else part.write
+                if part.late:
+                    late.append((write, holder, contents))
+                else:
+                    write(holder, contents)
+        return [(holder, write(holder, contents)) for write, holder, contents in late]
 
     def rewind_streams(self) -> None:
         for _, holder, contents in self.streams:

@@ -5,14 +5,15 @@ import copy
 import math
 from typing import Any, NamedTuple
 
-from gym_resetting.snapshots import atari
 from gym_resetting.snapshots.lookahead import Lookaheads
 from gym_resetting.snapshots.state import Snapshot, Stack
 from gym_resetting.spaces.action_masks import Mask, Masks
 from gym_resetting.spaces.values import copied
+from gym_resetting.stack.adapter import (
+    adapter_for,
+)
 from gym_resetting.stack.api_check import checking_api
 from gym_resetting.stack.inner_wrappers import Start, end_game
-from gym_resetting.stack.layers import comes_from
 from gym_resetting.stack.patching import Tap, overridden
 
 
@@ -37,7 +38,7 @@ class Stepper:
         self.options: dict[str, Any] | None = None  # Of the caller's last reset.
         self.limit, self.lookaheads = math.inf, Lookaheads()
         self._steps, self._has_stepped, self._has_reset = 0, False, False
-        self._probes = atari.Probes(stack.env) if comes_from(stack.base, "ale_py") else None
+        self._probes = adapter_for(stack.base).probes(stack.env)
 
     @property
     def steps(self) -> int:

@@ -118,7 +118,7 @@ def _only_keeps_count(stepper: Stepper, run: RunState, paths: list[Path], survey
 
 
 def _look_alike(once: Step, again: Step) -> bool:
-    return same_values(*((step.results[0] or ())[:1] for step in (once, again)))
+    return same_values((once.results[0] or ())[:1], (again.results[0] or ())[:1])
 
 
 def _growth(before: Any, after: Any) -> float:

@@ -4,7 +4,7 @@ import copy
 import enum
 import math
 import sys
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -26,23 +26,36 @@ def copied_or(value: Any, fallback: Any) -> Any:
         return fallback
 
 
-def same_values(first: Any, second: Any) -> bool:
-    """Whether two observations, actions or options agree, whatever their number types."""
-    if isinstance(first, Mapping):
-        return (
-            isinstance(second, Mapping)
-            and first.keys() == second.keys()
-            and all(same_values(first[key], second[key]) for key in first)
-        )
-    if isinstance(first, (tuple, list)) or isinstance(second, (tuple, list)):  # They may be ragged.
+def _same_numbers(first: Any, second: Any) -> bool:
+    left, right = np.asarray(first), np.asarray(second)
+    return np.array_equal(left, right, equal_nan=left.dtype.kind == right.dtype.kind == "f")
+
+
+def same_values(
+    first: Any,
+    second: Any,
+    same_leaf: Callable[[Any, Any], bool] = _same_numbers,
+    may_lack_keys: bool = False,
+) -> bool:
+    """Whether two observations, actions or options agree, by default whatever their number types.
+
+    With `may_lack_keys`, a dict in the first need not have all the keys of that in the second.
+    """
+    if isinstance(first, Mapping) or isinstance(second, Mapping):
+        if not (isinstance(first, Mapping) and isinstance(second, Mapping)):
+            return False
+        fits = first.keys() <= second.keys() if may_lack_keys else first.keys() == second.keys()
+        pairs: Any = ((first[key], second[key]) for key in first)
+    elif isinstance(first, (tuple, list)) or isinstance(second, (tuple, list)):  # Maybe ragged.
         if not (np.iterable(first) and np.iterable(second)):
             return False
-        return len([*first]) == len([*second]) and all(map(same_values, first, second))
-    try:
-        left, right = np.asarray(first), np.asarray(second)
-        return np.array_equal(left, right, equal_nan=left.dtype.kind == right.dtype.kind == "f")
-    except (TypeError, ValueError):
-        return False
+        fits, pairs = len([*first]) == len([*second]), zip(first, second, strict=False)
+    else:
+        try:
+            return bool(same_leaf(first, second))
+        except (TypeError, ValueError):
+            return False
+    return fits and all(same_values(one, other, same_leaf, may_lack_keys) for one, other in pairs)
 
 
 def same_options(first: Mapping[str, Any] | None, second: Mapping[str, Any] | None) -> bool:

@@ -1,4 +1,4 @@
-"""What each well-known wrapper does. One that is not listed here may do anything."""
+"""What a wrapper does, as its adapter lists it. One that is not listed may do anything."""
 
 import enum
 import functools
@@ -6,8 +6,16 @@ from typing import Any
 
 import gymnasium as gym
 
+from gym_resetting.stack.adapter import (
+    ADAPTERS,
+    WRAPPER_ADAPTERS,
+    WrapperAdapter,
+)
+
 
 class Does(enum.Flag):
+    """What a wrapper may do to the steps that pass through it."""
+
     NOTHING = 0
     OBSERVATIONS = enum.auto()  # Changes them.
     ACTIONS = enum.auto()
@@ -23,58 +31,12 @@ class Does(enum.Flag):
 
 ALTERS_TASK = Does.OBSERVATIONS | Does.ACTIONS | Does.REWARDS | Does.ENDINGS | Does.REPEATS
 CHECKERS = ("PassiveEnvChecker", "OrderEnforcing")  # `gym.make` adds them unasked.
-_SKIPS_FRAMES = Does.OBSERVATIONS | Does.HISTORY | Does.REPEATS
+SKIPS_FRAMES = Does.OBSERVATIONS | Does.HISTORY | Does.REPEATS
 
-# By name, since some belong to packages that may not be installed.
-_LISTED: dict[str, dict[str, Does]] = {
-    "gymnasium": {
-        "TimeLimit OrderEnforcing PassiveEnvChecker Autoreset": Does.NOTHING,
-        "AddWhiteNoise ObstructView": Does.NOTHING,  # They change only what is rendered.
-        "RecordEpisodeStatistics RecordVideo RenderCollection HumanRendering": Does.RECORDS,
-        "TransformObservation FilterObservation FlattenObservation GrayscaleObservation "
-        "ResizeObservation ReshapeObservation RescaleObservation DtypeObservation "
-        "AddRenderObservation DiscretizeObservation": Does.OBSERVATIONS,
-        "FrameStackObservation DelayObservation TimeAwareObservation": (
-            Does.OBSERVATIONS | Does.HISTORY
-        ),
-        "NormalizeObservation": Does.OBSERVATIONS | Does.ADAPTS,
-        "MaxAndSkipObservation": _SKIPS_FRAMES,
-        "AtariPreprocessing": _SKIPS_FRAMES | Does.ENDINGS,
-        "TransformAction ClipAction RescaleAction DiscretizeAction StickyAction": Does.ACTIONS,
-        "RepeatAction": Does.REPEATS,
-        "TransformReward ClipReward": Does.REWARDS,
-        "NormalizeReward": Does.REWARDS | Does.ADAPTS,
-        # They convert the arrays in info too, so `pre_reset_obs` passes through them.
-        "ArrayConversion JaxToNumpy JaxToTorch NumpyToTorch": Does.ACTIONS,
-    },
-    "stable_baselines3": {
-        "Monitor": Does.RECORDS,
-        "AtariWrapper": Does.NOTHING,  # Its parts are layers of their own.
-        "NoopResetEnv FireResetEnv StickyActionEnv": Does.ACTIONS,
-        "EpisodicLifeEnv": Does.ENDINGS,
-        "MaxAndSkipEnv": _SKIPS_FRAMES,
-        "ClipRewardEnv": Does.REWARDS,
-        "WarpFrame": Does.OBSERVATIONS,
-    },
-    "sb3_contrib": {"TimeFeatureWrapper": Does.OBSERVATIONS | Does.HISTORY},
-    "minari": {"DataCollector": Does.RECORDS},
-    "minigrid": {
-        "ImgObsWrapper OneHotPartialObsWrapper RGBImgObsWrapper RGBImgPartialObsWrapper "
-        "FullyObsWrapper DictObservationSpaceWrapper FlatObsWrapper ViewSizeWrapper "
-        "SymbolicObsWrapper": Does.OBSERVATIONS,
-        "ActionBonus PositionBonus": Does.REWARDS | Does.ADAPTS,
-    },
-    "gym_resetting": {
-        "ResetWrapper BacktrackWrapper SharpResetWrapper StochasticResetWrapper": Does.RESETS,
-        "Tallied": Does.RECORDS,
-        "OneHotView FlatNumbers AsTuple": Does.OBSERVATIONS,
-    },
-}
-_CATALOGUE = {
-    (package, name): does
-    for package, groups in _LISTED.items()
-    for names, does in groups.items()
-    for name in names.split()
+_OURS = {
+    "ResetWrapper BacktrackWrapper SharpResetWrapper StochasticResetWrapper": Does.RESETS,
+    "Tallied": Does.RECORDS,
+    "FlatNumbers AsTuple": Does.OBSERVATIONS,
 }
 _BEHAVIOUR = {"step", "reset", "observation", "action", "reward"}
 
@@ -86,10 +48,12 @@ def package_of(kind: type) -> str:
 @functools.lru_cache(maxsize=1024)
 def listed_as(kind: Any) -> tuple[str, Does]:
     """The nearest listed ancestor. If a subclass has changed its behaviour, more is possible."""
-    doubt = Does.NOTHING
+    doubt, lists = Does.NOTHING, [{"gym_resetting": _OURS}, *(each.wrappers for each in ADAPTERS)]
     for parent in kind.__mro__:
-        if (key := (package_of(parent), parent.__name__)) in _CATALOGUE:
-            return parent.__name__, _CATALOGUE[key] | doubt
+        for listed in lists:  # By name, since their packages may not be installed.
+            for names, effect in listed.get(package_of(parent), {}).items():
+                if parent.__name__ in names.split():
+                    return parent.__name__, effect | doubt
         if _BEHAVIOUR & vars(parent).keys():
             doubt = Does.UNKNOWN
     return "", Does.UNKNOWN
@@ -98,6 +62,11 @@ def listed_as(kind: Any) -> tuple[str, Does]:
 def listed_name(layer: Any) -> str:
     """The name under which a wrapper, or its parent class, is listed; or else empty."""
     return listed_as(layer.__class__)[0]
+
+
+def wrapper_adapter(layer: Any) -> WrapperAdapter:
+    """The adapter of this wrapper, or one that does nothing."""
+    return WRAPPER_ADAPTERS.get(listed_name(layer)) or WrapperAdapter()
 
 
 def does(layer: gym.Env) -> Does:

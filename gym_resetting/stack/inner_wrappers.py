@@ -2,54 +2,44 @@
 
 import contextlib
 import functools
-import time
 import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import gymnasium as gym
 
-from gym_resetting.stack.catalogue import Does, does, listed_name
-from gym_resetting.stack.layers import (
-    is_library_env,
-    is_minigrid,
-    layers,
-    layers_named,
-    layers_that,
+from gym_resetting.stack.adapter import (
+    ADAPTERS,
+    WRAPPER_ADAPTERS,
+    adapter_for,
 )
+from gym_resetting.stack.catalogue import Does, listed_name, wrapper_adapter
+from gym_resetting.stack.layers import is_library_env, layers, layers_named, layers_that
 from gym_resetting.stack.outer_wrappers import calling_wrappers, objection
-from gym_resetting.stack.patching import overridden
+from gym_resetting.stack.patching import keeping, overridden
 
-# What an episode has used up or gathered so far.
-_COUNTERS = {
-    "TimeLimit": ("_elapsed_steps",),
-    "TimeAwareObservation": ("timesteps",),
-    "TimeFeatureWrapper": ("_current_step",),
-    "RecordEpisodeStatistics": ("episode_returns", "episode_lengths", "episode_start_time"),
-    "Monitor": ("rewards",),
-}
-# The method with which each of these adds its counter to an observation.
-_SHOW_TIME = {"TimeAwareObservation": "observation", "TimeFeatureWrapper": "_get_obs"}
 _LIMIT_NAMES = ("max_steps", "max_episode_steps", "max_timesteps", "time_limit", "horizon")
-Start = tuple[Any, dict[str, Any]]
+Start = tuple[Any, dict[str, Any]]  # What a reset returns.
 
 
-def _life_wrappers(env: gym.Env) -> list[Any]:
-    """SB3's EpisodicLifeEnv and its many copies start a new game only after a "real" ending."""
-    return [layer for layer in layers(env) if "was_real_done" in vars(layer)]
+def _game_over_flags(env: gym.Env) -> list[tuple[Any, str]]:
+    names = [adapter.game_over_flag for adapter in ADAPTERS]
+    return [
+        (layer, name) for layer in layers(env) for name in names if name and name in vars(layer)
+    ]
 
 
 def end_game(env: gym.Env) -> None:
     """Have the next reset go all the way down."""
-    for layer in _life_wrappers(env):
-        layer.was_real_done = True
+    for layer, flag in _game_over_flags(env):
+        setattr(layer, flag, True)
 
 
 def reset_afresh(env: gym.Env, seed: int | None, options: dict[str, Any] | None = None) -> Start:
     """Reset to the env's own start, whatever the last episode was in the middle of."""
     end_game(env)
-    for layer in layers_named(env, "Monitor"):
-        layer.needs_reset = True
+    for layer in layers(env):
+        wrapper_adapter(layer).allow_reset(layer)
     return env.reset(seed=seed) if options is None else env.reset(seed=seed, options=options)
 
 
@@ -62,37 +52,32 @@ class InnerLayers:
 
     def __init__(self, env: gym.Env) -> None:
         self._env = env
-        self._counters = [
-            (layer, name) for layer in layers(env) for name in _COUNTERS.get(listed_name(layer), ())
+        self._adapted = [
+            (x, wrapper_adapter(x)) for x in layers(env) if listed_name(x) in WRAPPER_ADAPTERS
         ]
-        self._minigrid: Any = env.unwrapped if is_minigrid(env.unwrapped) else None
-        if self._minigrid is not None:
-            self._counters.append((self._minigrid, "step_count"))
-        self._limits = layers_named(env, "TimeLimit")
-        self._monitors = layers_named(env, "Monitor", "RecordEpisodeStatistics")
+        self._counters = [(x, name) for x, adapter in self._adapted for name in adapter.counters]
+        self._monitors = [layer for layer, adapter in self._adapted if adapter.is_monitor]
+        self._clocks = [each for each in self._counters if each[0] not in self._monitors]
+        self._own_clock = adapter_for(env).clock
+        if self._own_clock:
+            self._counters.append((env.unwrapped, self._own_clock))
         self._clocks_shown = [
-            (layer, _COUNTERS[listed_name(layer)][0], _SHOW_TIME[listed_name(layer)])
-            for layer in layers_named(env, *_SHOW_TIME)
+            (layer, adapter.counters[0], adapter.shows_clock_in)
+            for layer, adapter in self._adapted
+            if adapter.shows_clock_in
         ]
         self.time_is_observed = bool(self._clocks_shown)
-        self._collectors = layers_named(env, "DataCollector")
-        self._autoresets = layers_named(env, "Autoreset")
-        self._life_wrappers = _life_wrappers(env)
-        self._unknown = layers_that(env, Does.UNKNOWN)
+        self.autoresets = bool(layers_named(env, "Autoreset"))
+        self._game_over_flags, self._unknown = _game_over_flags(env), layers_that(env, Does.UNKNOWN)
         self._warned: set[str] = set()
         self._looks_left, self._restored = 3, False
 
-    @property
-    def autoresets(self) -> bool:
-        return bool(self._autoresets)
-
     def reset(self, options: dict[str, Any] | None) -> Start:
         """Reset in mid-episode, all the way down."""
-        for layer in self._life_wrappers:
-            layer.was_real_done = True
-        for layer in self._monitors:
-            if listed_name(layer) == "Monitor":
-                layer.needs_reset = True  # It may have been told to allow no early reset.
+        for layer, flag in self._game_over_flags:
+            setattr(layer, flag, True)
+        for layer, adapter in self._adapted:
+            adapter.allow_reset(layer)
         if not self._unknown:
             return self._env.reset(options=options)
         base, calls = self._env.unwrapped, []
@@ -143,65 +128,33 @@ class InnerLayers:
         for layer, _, method in self._clocks_shown:
             vars(layer).pop(method, None)
 
-    @contextlib.contextmanager
-    def on_a_detour(self) -> Iterator[None]:
-        """The counters are afterwards as they were."""
-        saved = [(layer, name, getattr(layer, name)) for layer, name in self._counters]
-        try:
-            yield
-        finally:
-            for layer, name, value in saved:
-                setattr(layer, name, value)
+    def on_a_detour(self) -> contextlib.AbstractContextManager[None]:
+        """A block after which the counters are as they were."""
+        return keeping(self._counters)
 
     def announce_truncation(self, info: dict[str, Any]) -> None:
         """Let the inner layers end their episode, as they would at a time limit."""
-        for layer in self._autoresets:
-            layer.autoreset = True
-        for layer in reversed(self._monitors):
-            # A monitor reports only from its `step`. So take the last one back, and repeat it.
-            reward = 0.0
-            if listed_name(layer) == "Monitor":
-                reward, layer.total_steps = layer.rewards.pop(), layer.total_steps - 1
-            else:
-                layer.episode_lengths -= 1
-                info.pop(layer._stats_key, None)
-            with overridden(layer.env, step=lambda _, r=reward: (None, r, False, True, info)):
-                layer.step(None)
+        for layer, adapter in reversed(self._adapted):
+            adapter.end_episode(layer, info)
 
-    def check_collectors(self) -> None:
-        """Refuse a Minari collector that `open_books` could not show a restart's observation."""
+    def check_restarts(self) -> None:
+        """Refuse a stack in which `begin_episode` would leave some wrapper's books wrong."""
         stack = layers(self._env)
-        for collector in self._collectors:
-            for layer in stack[: stack.index(collector)]:
-                if Does.OBSERVATIONS in does(layer):
-                    raise ValueError(
-                        f"DataCollector is inside {type(layer).__name__}, so it cannot record the "
-                        "first observation of a restart. Put it outside every observation wrapper, "
-                        "and inside the reset wrapper"
-                    )
+        for layer, adapter in self._adapted:
+            adapter.check_restarts(stack[: stack.index(layer)])
 
-    def open_books(self, start: Start) -> None:
+    def begin_episode(self, start: Start) -> None:
         """Begin an episode in the monitors alone, when a snapshot stands in for a reset."""
-        for layer in self._collectors:
-            # No seed leads to a restart, so none is recorded.
-            with overridden(layer.env, reset=lambda **_: start):
-                layer.reset(options={"minari_autoseed": False})
-        for layer in self._monitors:
-            if listed_name(layer) == "Monitor":
-                layer.rewards, layer.needs_reset = [], False
-            else:
-                layer.episode_returns, layer.episode_lengths = 0.0, 0
-                layer.episode_start_time = time.perf_counter()
+        for layer, adapter in self._adapted:
+            adapter.begin_episode(layer, start)
 
     def set_clocks(self, steps: int) -> None:
         """In a restored state, a clock that the agent can feel shows `steps`. Others start at 0."""
         self._restored = True
-        if self._minigrid is not None:
-            self._minigrid.step_count = steps
+        if self._own_clock:
+            setattr(self._env.unwrapped, self._own_clock, steps)
         if not (self.time_is_observed and steps):  # A teleport's start may show a later time.
-            for layer in self._limits:
-                layer._elapsed_steps = 0
-            for layer, counter, _ in self._clocks_shown:
+            for layer, counter in self._clocks:
                 setattr(layer, counter, 0)
 
     def warn_of_unseen_ends(self) -> None:
@@ -223,10 +176,10 @@ class InnerLayers:
 
     def _warn_of_hidden_limit(self) -> None:
         base = self._env.unwrapped
-        if is_library_env(base) or is_minigrid(base):
+        if is_library_env(base) or self._own_clock or layers_named(self._env, "TimeLimit"):
             return
         for name in _LIMIT_NAMES:
-            if type(getattr(base, name, None)) is int and not self._limits:
+            if type(getattr(base, name, None)) is int:
                 self._warn(
                     f"{type(base).__name__}.{name} looks like a time limit inside the env, which "
                     "each teleport would start again. Wrap the env in TimeLimit, or use "

@@ -5,6 +5,10 @@ from typing import Any
 
 import gymnasium as gym
 
+from gym_resetting.stack.adapter import (
+    adapter_for,
+    declared,
+)
 from gym_resetting.stack.catalogue import ALTERS_TASK, Does, does, listed_name, package_of
 
 
@@ -29,18 +33,9 @@ def altering_wrappers(env: gym.Env) -> list[str]:
     return [type(layer).__name__ for layer in layers_that(env, ALTERS_TASK | Does.UNKNOWN)]
 
 
-def comes_from(base: gym.Env, *modules: str) -> bool:
-    """Whether the env's class, or one of its ancestors, is defined under one of these modules."""
-    return any((kind.__module__ or "").startswith(modules) for kind in type(base).__mro__)
-
-
-def is_minigrid(base: gym.Env) -> bool:
-    return comes_from(base, "minigrid.minigrid_env")
-
-
 def is_library_env(base: gym.Env) -> bool:
-    known = ("gymnasium", "gym_resetting", "minigrid", "gymnasium_robotics", "ale_py")
-    return package_of(type(base)) in known
+    """Whether the env's own class is from this package, or from one that has an adapter."""
+    return package_of(type(base)) in ("gym_resetting", *declared("packages"))
 
 
 def is_all_known(env: gym.Env) -> bool:
@@ -49,11 +44,9 @@ def is_all_known(env: gym.Env) -> bool:
 
 
 def time_limit(env: gym.Env) -> int | None:
-    """The most steps in an episode. BabyAI sets its limit at a reset, and has none before."""
+    """The most steps in an episode, by any limit that is known."""
     limits = [layer._max_episode_steps for layer in layers_named(env, "TimeLimit")]
-    if is_minigrid(env.unwrapped):
-        limits.append(env.get_wrapper_attr("max_steps"))
-    return min(filter(None, limits), default=None)
+    return min(filter(None, [*limits, adapter_for(env).time_limit(env)]), default=None)
 
 
 def repeats_of(layer: Any) -> int | None:

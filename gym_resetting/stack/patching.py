@@ -36,6 +36,23 @@ def leaving_as_found(layers: Iterable[Any], names: Iterable[str]) -> Iterator[No
             _put_back(own, before)
 
 
+@contextlib.contextmanager
+def keeping(attributes: Iterable[tuple[Any, str]]) -> Iterator[None]:
+    """Afterwards each of these objects has its value under that name again."""
+    saved = [(holder, name, getattr(holder, name)) for holder, name in attributes]
+    try:
+        yield
+    finally:
+        for holder, name, value in saved:
+            setattr(holder, name, value)
+
+
+def repeat_as_truncated(layer: Any, reward: float, info: dict[str, Any]) -> None:
+    """Show one wrapper a last step, while the env inside it stands still."""
+    with overridden(layer.env, step=lambda _: (None, reward, False, True, info)):
+        layer.step(None)
+
+
 def _put_back(own: dict[str, Any], before: dict[str, Any]) -> None:
     for name, value in before.items():
         if value is _MISSING:

@@ -14,12 +14,15 @@ import numpy as np
 
 from gym_resetting.envs.base import GoalEnv
 from gym_resetting.spaces.values import is_one_number, reward_number
+from gym_resetting.stack.adapter import (
+    adapter_for,
+    comes_from,
+    declared,
+)
 from gym_resetting.stack.catalogue import Does, does, may_change_endings, may_change_rewards
 from gym_resetting.stack.layers import (
     altering_wrappers,
-    comes_from,
     is_library_env,
-    is_minigrid,
     layers,
     layers_that,
 )
@@ -39,7 +42,6 @@ _END_ONLY_AT_GOAL = tuple(
         "classic_control.acrobot",
     )
 )
-_END_ONLY_IN_A_FALL = ("gymnasium.envs.classic_control.cartpole", "gymnasium.envs.mujoco.")
 _OUR_KEYS = {"was_reset", "from_start", "search_steps"}
 _STEPS_WITHOUT_KEY = 1000
 _MOST_KEYS_SHOWN = 20
@@ -95,7 +97,7 @@ class SuccessWatch:
         if env is not None and self.rule is None:
             paying = [layer for layer in layers(env) if may_change_rewards(layer)]
             self._goal = self._known_goal(env)
-            self.listens = bool(paying) and self._goal in (None, "_mission_done")
+            self.listens = bool(paying) and self._goal in (None, "_paid_ending")
             self._may_be_paid_outside = any(Does.UNKNOWN in does(layer) for layer in paying)
         self._heard: tuple[float, bool] | None = None  # The env's own reward and ending.
         self._steps_without_key = 0
@@ -232,20 +234,21 @@ class SuccessWatch:
         base = env.unwrapped
         own_endings = not any(map(may_change_endings, layers(env)))
         own_step = type(base).step.__module__.startswith(("gymnasium.", "gym_resetting."))
-        if isinstance(base, GoalEnv) or comes_from(base, *_END_ONLY_AT_GOAL):
+        if isinstance(base, GoalEnv) or comes_from(type(base), *_END_ONLY_AT_GOAL):
             if own_endings and own_step:
                 return "_always"
             return "_at_our_goal" if isinstance(base, GoalEnv) and self._live else None
         if (
             own_endings
             and is_library_env(base)
-            and type(base).__module__.startswith(_END_ONLY_IN_A_FALL)
+            and type(base).__module__.startswith(declared("ends_only_in_a_fall"))
         ):
             return "_never"
-        if comes_from(base, "gymnasium.envs.toy_text.frozen_lake"):
+        if comes_from(type(base), "gymnasium.envs.toy_text.frozen_lake"):
             return "_on_letter_g" if self._live or not layers_that(env, Does.OBSERVATIONS) else None
-        if is_minigrid(base) and (self._live or not layers_that(env, Does.REWARDS | Does.UNKNOWN)):
-            return "_mission_done"
+        can_tell = self._live or not layers_that(env, Does.REWARDS | Does.UNKNOWN)
+        if adapter_for(base).pays_only_for_success and can_tell:
+            return "_paid_ending"
         if isinstance(getattr(base, "P", None), Mapping) and not altering_wrappers(env):
             return "_best_ending" if hasattr(base, "initial_state_distrib") else None
         return None
@@ -298,11 +301,9 @@ class SuccessWatch:
         outcomes = (o for s in table for a in range(len(table[s])) for o in table[s][a])
         return max((reward for chance, _, reward, ends in outcomes if ends and chance), default=0)
 
-    def _mission_done(self, observation: Any, reward: float) -> bool:
-        """A wrapper may have shifted the reward, so the cell underfoot speaks first."""
-        if self._live:
-            underfoot = getattr(self._base.grid.get(*self._base.agent_pos), "type", None)
-            if underfoot in ("goal", "lava"):
-                return underfoot == "goal"
+    def _paid_ending(self, observation: Any, reward: float) -> bool:
+        """A wrapper may have shifted the reward, so the state speaks first."""
+        if self._live and (at_goal := adapter_for(self._base).is_at_goal(self._base)) is not None:
+            return at_goal
         own_reward, own_ending = self._heard or (reward, True)
         return (own_reward if own_ending else reward) > 0

@@ -17,14 +17,16 @@ import numpy as np
 from gym_resetting._identity import digest
 from gym_resetting.grid import Grid
 from gym_resetting.model import TabularModel
-from gym_resetting.stack.catalogue import CHECKERS, Does, does, listed_name, package_of
+from gym_resetting.stack.adapter import (
+    ADAPTERS,
+)
+from gym_resetting.stack.catalogue import CHECKERS, Does, does, listed_name
 from gym_resetting.stack.layers import layers
 from gym_resetting.sweeps.code_for_workers import is_users_module
 
 _MAX_DEPTH = 6
 _NOT_SETTINGS = ("env", "spec", "_cached_spec", "render_mode", "P")
 _PYTHON = "Python {}.{}".format(*sys.version_info)  # Bytecode differs between versions.
-_PHYSICS = ("body_mass", "body_pos", "geom_size", "geom_friction", "dof_damping", "actuator_gear")
 _UNDER_NUMPY_1 = ", as format 2 digested it under NumPy 1"
 
 
@@ -97,9 +99,9 @@ class CodeDigests:
 
     def _object(self, value: Any, depth: int) -> Any:
         kind = type(value)
-        if package_of(kind) == "mujoco" and kind.__name__ == "MjModel":
-            physics = [getattr(value, name) for name in _PHYSICS]
-            return self._plain([value.opt.gravity, value.opt.timestep, *physics], depth)
+        for adapter in ADAPTERS:
+            if (settings := adapter.settings_in(value)) is not None:
+                return self._plain(settings, depth)
         if isinstance(value, gym.Space):
             size: Any = getattr(value, "n", 0)
             return kind.__name__, value.shape, _Size(size) if isinstance(size, np.int64) else size
@@ -180,7 +182,12 @@ def _used_part(value: Any, words: set[Any]) -> Any:
     return value
 
 
+def to_store(digests: Mapping[str, str]) -> dict[str, str]:
+    """Without the entries that serve only to read older folders."""
+    return {name: each for name, each in digests.items() if not name.endswith(_UNDER_NUMPY_1)}
+
+
 def differences(stored: Mapping[str, str], now: Mapping[str, str]) -> list[str]:
     """A part that only one side has proves nothing: libraries add attributes."""
-    shared = (name for name in stored if name in now and not name.endswith(_UNDER_NUMPY_1))
+    shared = (name for name in to_store(stored) if name in now)
     return [n for n in shared if stored[n] not in (now[n], now.get(n + _UNDER_NUMPY_1))]

@@ -18,12 +18,20 @@ from gymnasium.utils import EzPickle
 
 from gym_resetting.making.copies import adopt_attributes, constructed_again, copyable_attributes
 from gym_resetting.making.factory import with_class
+from gym_resetting.stack.adapter import (
+    declared,
+)
 
 # These may be installed from a clone, and are still libraries.
-_LIBRARIES = {
-    *("gym_resetting", "gymnasium", "stable_baselines3", "sb3_contrib", "minigrid"),
-    *("gymnasium_robotics", "ale_py", "mujoco", "torch", "numpy", "scipy", "numba"),
-}
+_LIBRARIES = (
+    "gym_resetting",
+    "stable_baselines3",
+    "sb3_contrib",
+    "torch",
+    "numpy",
+    "scipy",
+    "numba",
+)
 
 
 @functools.cache
@@ -40,7 +48,7 @@ def is_users_module(name: str | None) -> bool:
     return (
         isinstance(file, str)
         and file.endswith(".py")
-        and name.partition(".")[0] not in _LIBRARIES
+        and name.partition(".")[0] not in (*_LIBRARIES, *declared("packages"))
         and not file.startswith(_library_folders())
         and not {"site-packages", "dist-packages"} & set(Path(file).parts)
     )

@@ -13,15 +13,16 @@ from gym_resetting.envs.mountain_car import MountainCarExtendedEnv
 from gym_resetting.learners.curves import Schedule
 from gym_resetting.model import TabularModel
 from gym_resetting.protocols import Protocol, Stochastic
-from gym_resetting.stack.layers import layers_named, time_limit
+from gym_resetting.stack.adapter import (
+    adapter_for,
+)
+from gym_resetting.stack.layers import time_limit
 
 _STEP_PENALTY = {
     "learning_rate": 4e-3,
     "exploration_final_eps": 0.07,
     "target_update_interval": 600,
 }
-MINIGRID_PPO = {"batch_size": 256, "n_epochs": 4, "learning_rate": 1e-3, "ent_coef": 0.01}
-_MINIGRID_ROLLOUT = 1024
 _FEWEST_CHECKPOINTS = 20
 _TRAINING_PER_TEST_STEP = 15  # In units of the horizon. A failed quick test takes about three.
 
@@ -35,9 +36,7 @@ def default_hyperparameters(env: gym.Env, agent: Any, n_envs: int = 1) -> dict[s
         return {"learning_rate": learning_rate, "gamma": 0.99, "epsilon": 0.5}
     if agent in ("dqn", "qrdqn") and isinstance(base, MountainCarExtendedEnv):
         return DQNSettings()._asdict() | (_STEP_PENALTY if base.reward_scheme != "sparse" else {})
-    if agent == "ppo" and layers_named(env, "OneHotView"):
-        return {**MINIGRID_PPO, "n_steps": max(1, _MINIGRID_ROLLOUT // n_envs)}
-    return {}
+    return adapter_for(env).tuned_ppo(env, n_envs) if agent == "ppo" else {}
 
 
 def choose_schedule(
@@ -52,13 +51,13 @@ def choose_schedule(
         default = Schedule(600_000, 2000, 16, 5000)
     elif engine == "compiled":
         default = Schedule(300_000, 500, 32, horizon)
-    elif n_envs > 1 or layers_named(env, "OneHotView"):
+    elif n_envs > 1 or adapter_for(env).tuned_ppo(env):
         default = Schedule(200_000, 1000, 10, horizon)
     else:
         default = Schedule(50_000, 1000, 10, horizon)
     steps = _checks.integer("steps", given.get("steps", default.steps))
     eval_every = min(default.eval_every, max(1, steps // _FEWEST_CHECKPOINTS))
-    if n_envs > 1 or layers_named(env, "OneHotView"):
+    if n_envs > 1 or adapter_for(env).tuned_ppo(env):
         # Batched training is quick, and tests at the usual spacing would take most of the time.
         longest = _checks.integer("horizon", given.get("horizon", default.horizon))
         spaced = max(1000 * n_envs, _TRAINING_PER_TEST_STEP * longest)

@@ -12,8 +12,6 @@ from typing import Any
 import gymnasium as gym
 
 from gym_resetting.analysis.value_front import front_distance
-from gym_resetting.backtrack.guide import Guide
-from gym_resetting.backtrack.route import Route
 from gym_resetting.engines.dqn import run_dqn
 from gym_resetting.engines.dqn.settings import checked_settings
 from gym_resetting.engines.shared.clock import Compiled, try_to_compile
@@ -25,11 +23,13 @@ from gym_resetting.learners.recording import Recorder
 from gym_resetting.learners.target import Target
 from gym_resetting.making.tabular_model import model_of
 from gym_resetting.protocols import Backtrack, Protocol, Uses
+from gym_resetting.routes.route import Route
+from gym_resetting.search.guide import Guide
+from gym_resetting.search.library import Aids
 from gym_resetting.snapshots.setters import StateSetter
 from gym_resetting.spaces.randomness import GlobalStreams
 from gym_resetting.stack.layers import state_count
 from gym_resetting.success.rule import SuccessLike
-from gym_resetting.wrappers.backtrack import BacktrackWrapper
 from gym_resetting.wrappers.reset import ResetWrapper
 
 AgentLike = str | Callable[..., Any]
@@ -107,8 +107,7 @@ class Job:
 
     def with_resets(self, env: gym.Env, protocol: Protocol) -> ResetWrapper:
         if (self.routes or self.guide) and isinstance(protocol, Backtrack):
-            routes = self.routes or None
-            return BacktrackWrapper(env, routes, self.guide, None, protocol.cell, self.success)
+            return _AidedWrapper(env, protocol, self)
         # `backtrack` gives each segment a time limit of its own, which truncation allows.
         mode = "truncate" if Uses.SEARCH in protocol.uses else "teleport"
         return ResetWrapper(env, protocol, mode, self.set_state, self.success)
@@ -152,3 +151,11 @@ class Job:
             return replicate.learning_curves(
                 model, envs, tester, schedule, self.stop_at, self._tested_for, imitates
             )
+
+
+class _AidedWrapper(ResetWrapper):
+    """As `BacktrackWrapper`, but for any subclass of `Backtrack`."""
+
+    def __init__(self, env: gym.Env, protocol: Backtrack, job: Job) -> None:
+        self._aids = Aids.checked(job.routes or None, job.guide, None, None)
+        super().__init__(env, protocol, "truncate", success=job.success)

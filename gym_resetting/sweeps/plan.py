@@ -12,9 +12,6 @@ import gymnasium as gym
 
 from gym_resetting import _checks
 from gym_resetting._identity import describe
-from gym_resetting.backtrack.demonstrations import RoutesLike, demonstrations_in
-from gym_resetting.backtrack.files import digest_of
-from gym_resetting.backtrack.guide import Guide, checked_guide
 from gym_resetting.engines.dqn import settings as dqn_settings
 from gym_resetting.engines.tabular.engine import MAX_ACTIONS
 from gym_resetting.envs.base import GoalEnv
@@ -29,6 +26,9 @@ from gym_resetting.making.tabular_model import model_of
 from gym_resetting.making.trial_walk import trial_walk
 from gym_resetting.model import TabularModel
 from gym_resetting.protocols import Backtrack, NoReset, Protocol, Uses, parse_protocol
+from gym_resetting.routes.demonstrations import RoutesLike, demonstrations_in
+from gym_resetting.routes.files import digest_of
+from gym_resetting.search.guide import Guide, checked_guide
 from gym_resetting.snapshots.setters import StateSetter
 from gym_resetting.spaces.randomness import GlobalStreams
 from gym_resetting.stack.catalogue import Does, listed_name

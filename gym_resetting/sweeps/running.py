@@ -15,6 +15,7 @@ from gym_resetting._machine import default_workers
 from gym_resetting._progress import Bar
 from gym_resetting.analysis.first_passage.laws import exact_passage
 from gym_resetting.protocols import Protocol
+from gym_resetting.sweeps.code_digests import to_store
 from gym_resetting.sweeps.execution import Batch, SweepError, Work, run_locally, run_on_cluster
 from gym_resetting.sweeps.job_digests import digests_of_job, digests_of_protocol
 from gym_resetting.sweeps.manifest import (
@@ -87,7 +88,7 @@ def _check_folder(folder: Path) -> None:
 
 def _extended_manifest(plan: Plan, folder: Path | None) -> Manifest:
     witness = {} if folder is None else digests_of_job(plan.job)
-    manifest = Manifest(plan.settings, {}, [], plan.notes, witness)
+    manifest = Manifest(plan.settings, {}, [], plan.notes, to_store(witness))
     if folder is not None and (folder / FILE_NAME).exists():
         stored = Manifest.read(folder)
         stored.check_settings(plan.settings, folder)
@@ -99,14 +100,18 @@ def _extended_manifest(plan: Plan, folder: Path | None) -> Manifest:
                 stacklevel=5,
             )
         notes = plan.notes + _notes_on_the_guess(stored, plan, folder)
-        manifest = dataclasses.replace(stored, notes=notes, witness=witness | stored.witness)
+        manifest = dataclasses.replace(
+            stored, notes=notes, witness=to_store(witness | stored.witness)
+        )
     for protocol in plan.protocols:
         _set_earlier_method_apart(manifest, protocol, folder)
         entry = manifest.protocols.get(protocol.label) or _new_entry(plan, protocol)
         code = digests_of_protocol(protocol)
         check_witness(entry.witness, code, folder)
         manifest.protocols[protocol.label] = dataclasses.replace(
-            entry, seeds=max(entry.seeds, plan.seeds_of(protocol)), witness=code | entry.witness
+            entry,
+            seeds=max(entry.seeds, plan.seeds_of(protocol)),
+            witness=to_store(code | entry.witness),
         )
     if installed_versions() not in manifest.versions:
         manifest.versions.append(installed_versions())

@@ -1,17 +1,19 @@
 """`BacktrackWrapper`: the one line."""
 
 import os
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterable
 from typing import Any
 
 import gymnasium as gym
 from gymnasium.utils import RecordConstructorArgs
 
-from gym_resetting.backtrack.demonstrations import RoutesLike
-from gym_resetting.backtrack.files import PathLike
-from gym_resetting.backtrack.guide import Guide
-from gym_resetting.backtrack.known_routes import Aids
+from gym_resetting.curriculum.supervisor import CurriculumLike
 from gym_resetting.protocols import Backtrack
+from gym_resetting.routes.demonstrations import RoutesLike
+from gym_resetting.routes.files import PathLike
+from gym_resetting.search.guide import Guide
+from gym_resetting.search.library import Aids
+from gym_resetting.search.scheduler import SearchLike
 from gym_resetting.success.rule import SuccessLike
 from gym_resetting.wrappers.reset import ResetWrapper
 
@@ -21,6 +23,9 @@ class BacktrackWrapper(ResetWrapper):
 
     It is `ResetWrapper(env, "backtrack", mode="truncate")`, with more that you can tell it.
     Its search really steps the env, with any side effects that a step has.
+
+    `info["from_start"]` is a bool on every step and every reset, and `info["search_steps"]` counts
+    the steps that the wrapper took itself.
 
     Args:
         env: Any Gymnasium env that can be snapshotted or replayed.
@@ -32,6 +37,9 @@ class BacktrackWrapper(ResetWrapper):
         cell: Maps an observation to a name for its place, as for `Backtrack`.
         success: What counts as a success, as for `ResetWrapper`.
         mode: "truncate" or "teleport", as for `ResetWrapper`.
+        searches: The searches to take turns, of those that suit the env. Each is a `Search`, of
+            which every run gets a copy, or a function that returns one. By default they are ours.
+        curriculum: Likewise a `Curriculum`. By default it is `ReverseCurriculum`.
 
     Examples:
         >>> env = BacktrackWrapper(gym.make("MountainCar-v0"))
@@ -49,8 +57,14 @@ class BacktrackWrapper(ResetWrapper):
         cell: Callable[[Any], Hashable] | None = None,
         success: SuccessLike = None,
         mode: str = "truncate",
+        *,
+        searches: Iterable[SearchLike] | None = None,
+        curriculum: CurriculumLike | None = None,
     ) -> None:
-        self._aids = Aids.checked(routes, guide, store)
+        self._aids = Aids.checked(routes, guide, store, searches)
+        parts: dict[str, Any] = {} if searches is None else {"searches": self._aids.searches}
+        if curriculum is not None:
+            self._curriculum = parts["curriculum"] = curriculum
         if isinstance(routes, (str, os.PathLike)):
             routes = os.fspath(routes)
         elif routes is not None:  # An iterator would be spent, and a dataset cannot be copied.
@@ -64,5 +78,6 @@ class BacktrackWrapper(ResetWrapper):
             cell=cell,
             success=success,
             mode=mode,
+            **parts,
         )
         super().__init__(env, Backtrack(cell), mode, success=success)

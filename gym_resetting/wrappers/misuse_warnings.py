@@ -11,10 +11,10 @@ from gym_resetting.stack.callers import (
     is_sb3_stepping,
     warn_if_testing,
 )
+from gym_resetting.wrappers.info import marked
 
 # Enough to tell training from a short look at an env.
 _UNREAD_TELEPORTS, _UNREAD_STEPS = 20, 5000
-_OUR_KEYS = ("pre_reset_obs", "_pre_reset_obs", "pre_reset_info", "was_reset", "from_start")
 
 
 def vector_env_hazards() -> Iterator[str]:
@@ -45,29 +45,13 @@ class ScoreWatch:
         self._looks = True  # A look at the callers would be a large part of each reset's cost.
 
     def watched(self, info: dict[str, Any], protocol: object) -> dict[str, Any]:
-        """The info of a reset."""
+        """The info of a reset. From a subprocess, it looks for a test when it arrives."""
         if self._looks:
             self._looks = False
             warn_if_testing(str(protocol))
         if self._in_worker is None:
             self._in_worker = bool(multiprocessing.parent_process()) and is_sb3_stepping()
-        return _SentInfo(info).about(str(protocol)) if self._in_worker else info
-
-
-class _SentInfo(dict[str, Any]):
-    """A wrapper in a subprocess cannot see who calls it, but its info can when it arrives."""
-
-    def about(self, protocol: str) -> "_SentInfo":
-        self._protocol = protocol
-        return self
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _received, (dict(self), self._protocol)
-
-
-def _received(info: dict[str, Any], protocol: str) -> dict[str, Any]:
-    warn_if_testing(protocol)
-    return info
+        return marked(info, protocol=str(protocol)) if self._in_worker else info
 
 
 class TeleportWatch:
@@ -96,49 +80,11 @@ class TeleportWatch:
                 "learner that ignores it learns another task: pass mode='truncate' to the reset "
                 "wrapper, or learn from info.get('pre_reset_obs', observation)."
             )
-        return _WatchedInfo(info).reporting_to(self)
+        return marked(info, on_read=self._settle)
+
+    def _settle(self) -> None:
+        self.is_settled = True
 
     def _warn(self, message: str) -> None:
         self.is_settled = True
-        warnings.warn(message, stacklevel=6)
-
-
-class _WatchedInfo(dict[str, Any]):
-    """Whoever copies it whole may read the copy, and gets the benefit of the doubt."""
-
-    _watch: TeleportWatch | None = None
-
-    def reporting_to(self, watch: TeleportWatch) -> "_WatchedInfo":
-        self._watch = watch
-        return self
-
-    def _read(self, key: Any = _OUR_KEYS[0]) -> None:
-        if self._watch is not None and key in _OUR_KEYS:
-            self._watch.is_settled = True
-
-    def __getitem__(self, key: str) -> Any:
-        self._read(key)
-        return super().__getitem__(key)
-
-    def __contains__(self, key: object) -> bool:
-        self._read(key)
-        return super().__contains__(key)
-
-    def get(self, key: str, default: Any = None) -> Any:
-        self._read(key)
-        return super().get(key, default)
-
-    def __iter__(self) -> Iterator[str]:
-        self._read()
-        return super().__iter__()
-
-    def items(self) -> Any:
-        self._read()
-        return super().items()
-
-    def pop(self, key: str, *default: Any) -> Any:
-        self._read(key)
-        return super().pop(key, *default)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return dict, (dict(self),)  # Deep copies and pickles are plain.
+        warnings.warn(message, stacklevel=5)

@@ -7,10 +7,11 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
+from gym_resetting.spaces.values import same_values
 from gym_resetting.stack.layers import layers
 from gym_resetting.stack.outer_wrappers import PUT_IT_OUTSIDE, objection
+from gym_resetting.wrappers.controller import EpisodeState
 from gym_resetting.wrappers.reset import ResetWrapper
-from gym_resetting.wrappers.trace import Trace
 
 _STEPS_AUDITED = _TELEPORTS_AUDITED = 32  # Each look may be a message to another process.
 _RESETS_MISSED = 8  # A few may fall inside an outer wrapper's own `reset`.
@@ -32,7 +33,7 @@ def check_wrapper_order(env: gym.Env) -> None:
 class Audit:
     """Catches, at run time, an unknown wrapper that spoils a reset from outside."""
 
-    def __init__(self, read_trace: Callable[[], Trace]) -> None:
+    def __init__(self, read_trace: Callable[[], EpisodeState]) -> None:
         self._read_trace = read_trace
         self._steps = self._resets_seen = self._teleports = self._most_inner_steps = 0
         self._resets_before = 0
@@ -44,11 +45,13 @@ class Audit:
     def after_step(
         self, observation: Callable[[], Any], info: Mapping[str, Any], done: bool
     ) -> None:
+        """Check that what the learner got is what the reset wrapper sent, on some of the steps."""
         self._steps += 1
         self._resets_seen += bool(info.get("was_reset"))
         if "pre_reset_obs" in info and not done and self._teleports < _TELEPORTS_AUDITED:
             self._teleports += 1
-            if not _same(self._read_trace().teleported_to, observation()):
+            sent = self._read_trace().teleported_to
+            if not same_values(observation(), sent, _same_once_cast, may_lack_keys=True):
                 raise ValueError(
                     "a wrapper outside the reset wrapper changes observations, so "
                     f"info['pre_reset_obs'] does not match them. {PUT_IT_OUTSIDE}"
@@ -56,8 +59,9 @@ class Audit:
         if self._steps <= _STEPS_AUDITED or self._steps.bit_count() == 1:
             self._compare(self._read_trace(), done)
 
-    def _compare(self, trace: Trace, done: bool) -> None:
-        before, now = self._inner_steps, trace.steps + trace.pending
+    def _compare(self, trace: EpisodeState, done: bool) -> None:
+        """Compare the learner's counts of steps and resets with the wrapper's."""
+        before, now = self._inner_steps, trace.steps + trace.interval - trace.countdown
         if before is not None and not done:
             self._most_inner_steps = max(self._most_inner_steps, now - before)
         self._inner_steps = None if done or self._steps >= _STEPS_AUDITED else now
@@ -78,13 +82,6 @@ class Audit:
             )
 
 
-def _same(sent: Any, received: Any) -> bool:
-    if isinstance(sent, dict):
-        return isinstance(received, dict) and all(
-            key in sent and _same(sent[key], received[key]) for key in received
-        )
-    if isinstance(sent, tuple):
-        parts = list(received) if np.iterable(received) else []
-        return len(sent) == len(parts) and all(map(_same, sent, parts))
+def _same_once_cast(received: Any, sent: Any) -> bool:
     received = np.asarray(received)  # A vector env casts to the space's dtype.
     return received.dtype != object and np.array_equal(np.asarray(sent, received.dtype), received)

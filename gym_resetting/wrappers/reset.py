@@ -1,4 +1,4 @@
-"""Resetting for one env. `step` and `_reset_if_due` are the heart of the package."""
+"""Resetting for one env. Most steps only count down, and `controller.py` reviews the others."""
 
 from collections.abc import Callable
 from typing import Any
@@ -7,30 +7,26 @@ import gymnasium as gym
 from gymnasium.utils import RecordConstructorArgs
 
 from gym_resetting import _checks
-from gym_resetting.backtrack.known_routes import Aids
-from gym_resetting.backtrack.status import BacktrackStatus
 from gym_resetting.protocols import NoReset, Protocol, Sharp, Stochastic, parse_protocol
 from gym_resetting.snapshots.setters import StateSetter
-from gym_resetting.spaces.values import copied
 from gym_resetting.stack.api_check import old_gym_hint
 from gym_resetting.stack.catalogue import Does
 from gym_resetting.stack.layers import layers_that
 from gym_resetting.success.rule import SuccessLike
-from gym_resetting.wrappers.learner_hooks import LearnerHooks
-from gym_resetting.wrappers.ledger import Ledger, StepResult
+from gym_resetting.wrappers.controller import StepResult
+from gym_resetting.wrappers.hooks import Hooks
 
 MODES = ("teleport", "truncate")
 
 
-class ResetWrapper(gym.Wrapper, RecordConstructorArgs, LearnerHooks):
+class ResetWrapper(gym.Wrapper, RecordConstructorArgs, Hooks):
     """Sends the agent back to its start whenever `protocol` says so. A reset costs no step.
 
-    `info["was_reset"]` is a bool on every step and every reset. Under `backtrack`, so is
-    `info["from_start"]`, and `info["search_steps"]` counts the steps that the wrapper took itself.
+    `info["was_reset"]` is a bool on every step and every reset.
 
     Args:
         env: Any Gymnasium env.
-        protocol: A `Protocol`, or its text form such as "stochastic:0.001" or "backtrack".
+        protocol: A `Protocol`, or its text form such as "stochastic:0.001" or "sharp:100".
         mode: On a reset, "teleport" returns the start observation, and puts the true successor in
             `info["pre_reset_obs"]` and its info in `info["pre_reset_info"]`. "truncate" returns
             the true successor with `truncated=True`, and the caller resets. That is right only
@@ -50,8 +46,6 @@ class ResetWrapper(gym.Wrapper, RecordConstructorArgs, LearnerHooks):
         (6050, True, 6051)
     """
 
-    _aids = Aids()  # `BacktrackWrapper` has more.
-
     def __init__(
         self,
         env: gym.Env,
@@ -67,81 +61,57 @@ class ResetWrapper(gym.Wrapper, RecordConstructorArgs, LearnerHooks):
             )
         self.protocol = parse_protocol(protocol)
         self.mode = _checks.choice("mode", mode, MODES)
-        self._ledger = Ledger(env, self.protocol, set_state, success, self._aids)
+        self._controller = self._make_controller(env, set_state, success)
+        self._controller.start_run(None)
+        self._episode, self._success = self._controller.episode, self._controller.success
         recorded: dict[str, Any] = {"protocol": _for_spec(self.protocol), "mode": mode}
         recorded |= {"set_state": set_state} | ({} if success is None else {"success": success})
         RecordConstructorArgs.__init__(self, _disable_deepcopy=True, **recorded)
         gym.Wrapper.__init__(self, env)
 
     def step(self, action: Any) -> StepResult:
-        ledger = self._ledger
-        step = ledger.step_closely(action) if ledger.looks_closely else self.env.step(action)
+        episode = self._episode
+        step = self._controller.step_env(action) if episode.looks_closely else self.env.step(action)
         _, reward, terminated, truncated, info = step
         # The protocol need not be asked until its alarm, an ending, or a success that it awaits.
-        ledger.countdown -= 1
-        if ledger.countdown <= 0 or terminated or truncated:
-            return self._reset_if_due(step)
-        if ledger.awaits_success and not ledger.success.rules_out(reward, info):
-            return self._reset_if_due(step)
+        episode.countdown -= 1
+        if episode.countdown <= 0 or terminated or truncated:
+            return self._controller.review(step, self)
+        if episode.awaits_success and not self._success.rules_out(reward, info):
+            return self._controller.review(step, self)
         info["was_reset"] = False
         return step
-
-    def _reset_if_due(self, step: StepResult) -> StepResult:
-        """A reset changes where the agent goes next. It keeps the true reward and successor."""
-        ledger = self._ledger
-        if ledger.env_has_autoreset:
-            return ledger.after_autoreset(step, self.reset)
-        observation, reward, terminated, truncated, info = step = ledger.open_step(step)
-        if ledger.protocol_wants_reset(step):
-            # Copies, since the restart may overwrite the env's buffers.
-            successor, step_info = copied(observation), {key: copied(info[key]) for key in info}
-            if self.mode == "truncate":  # The caller's `reset` does the rest.
-                observation, truncated, info = successor, True, {**step_info, "was_reset": True}
-            else:
-                del step_info["was_reset"]
-                observation, start_info = ledger.teleport()
-                info = {**step_info, **start_info, "was_reset": True}
-                info.update(pre_reset_obs=successor, pre_reset_info=step_info)
-        return ledger.close_step((observation, reward, terminated, truncated, info))
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Any, dict[str, Any]]:
         """Begin an episode. A seed also restarts the protocol's stream and its memory."""
-        self._ledger.check_surroundings(self, self.mode)
-        return self._ledger.begin(seed, options)
+        return self._controller.reset(self, seed, options)
 
     @property
     def success_rule(self) -> SuccessLike:
         """The `success` that was given, which our learners and callbacks then follow too."""
-        return self._ledger.success.rule
-
-    @property
-    def status(self) -> BacktrackStatus:
-        """What `backtrack` is doing, and how well the learner does. It prints as one line."""
-        if (status := self._backtrack_status) is None:
-            raise AttributeError(f"only 'backtrack' has a status, and this is '{self.protocol}'")
-        return status
+        return self._success.rule
 
     def close(self) -> None:
-        self._director.close()
+        self._controller.close()
         super().close()
 
     def offer_values(self, value_of: Callable[[Any], float]) -> None:
         """Let the protocol ask a learner for an observation's greedy value. Call before `reset`."""
-        self._ledger.offer_values(value_of)
+        self._controller.offer_values(value_of)
 
     def pause_resets(self, paused: bool = True) -> None:
         """Switch resetting off, as for evaluation, or on again."""
         for layer in layers_that(self, Does.RESETS):
-            layer._director.paused = paused
+            layer._controller.paused = paused
 
     def resume_from(self, step: int) -> None:
         """Say that this run has already taken `step` steps. Call after `reset`.
 
-        A schedule goes on from there, and `backtrack` keeps the routes that a new seed would drop.
+        A schedule goes on from there, and what a new seed would have dropped is kept.
         """
-        self._ledger.skip_to(_checks.integer("step", step, 0))
+        self._controller.resume_from(_checks.integer("step", step, 0))
 
 
 class StochasticResetWrapper(ResetWrapper):

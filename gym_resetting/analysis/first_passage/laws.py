@@ -161,7 +161,7 @@ def first_passage(
         protocol = parse_protocol(protocol)
         if protocol.uses & (Uses.REQUIRED_VALUES | Uses.SEARCH):
             raise ValueError(f"protocol '{protocol}' depends on learning; compare it with a sweep")
-        setter = resetters[0]._director.set_state if resetters else None
+        setter = resetters[0]._controller.set_state if resetters else None
         success = success or (resetters[0].success_rule if resetters else None)
         model = model_of(env, success) if samples is None and setter is None else None
         if exact := exact_passage(env, model, protocol):

@@ -1,0 +1,48 @@
+"""The wrappers of Stable-Baselines3 and sb3-contrib, apart from those for Atari."""
+
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+from gym_resetting.stack.adapter import Adapter, WrapperAdapter
+from gym_resetting.stack.catalogue import Does
+from gym_resetting.stack.patching import repeat_as_truncated
+
+_LEARNERS = ("BaseAlgorithm", "BaseModel", "BaseBuffer", "BaseCallback", "VecEnv", "Logger")
+
+
+class StableBaselines3(Adapter):
+    """A learner that an env holds, as in self-play, leads to every copy, so it is not saved."""
+
+    parts: ClassVar = {("stable_baselines3", name): () for name in _LEARNERS}
+    wrappers: ClassVar = {
+        "stable_baselines3": {"Monitor": Does.RECORDS},
+        "sb3_contrib": {"TimeFeatureWrapper": Does.OBSERVATIONS | Does.HISTORY},
+    }
+
+
+class Monitor(WrapperAdapter):
+    """It may refuse an early reset, and refuses a step after an ending."""
+
+    name, counters, is_monitor = "Monitor", ("rewards",), True
+
+    def allow_reset(self, layer: Any) -> None:
+        layer.needs_reset = True
+
+    def allow_step(self, layer: Any) -> None:
+        layer.needs_reset = False
+
+    def begin_episode(self, layer: Any, start: Any) -> None:
+        layer.rewards, layer.needs_reset = [], False
+
+    def end_episode(self, layer: Any, info: dict[str, Any]) -> None:
+        layer.total_steps -= 1
+        repeat_as_truncated(layer, layer.rewards.pop(), info)
+
+
+class TimeFeature(WrapperAdapter):
+    """The agent sees its clock."""
+
+    name, counters, shows_clock_in = "TimeFeatureWrapper", ("_current_step",), "_get_obs"
+
+    def observe(self, layer: Any, inner: Mapping[str, Any]) -> Any:
+        return None if inner["env"] is None else layer._get_obs(inner["env"])

@@ -1,0 +1,92 @@
+"""The `Curriculum` interface."""
+
+import abc
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gym_resetting.curriculum.settings import CurriculumSettings
+from gym_resetting.routes.trajectory import Trajectory
+
+
+class ActiveRoute:
+    """A route that can be restarted on. A distance is the number of its steps that remain.
+
+    Attributes:
+        distances: Those of the states at which the learner can be restarted.
+        length: The greatest of them.
+        steps: The learner's steps on it so far, and those of going back by replay.
+        search_steps: What it has cost to find.
+        prior_progress: The recent `progress` of the routes that left before it came.
+        is_long: Whether it has more steps than the setting `long_route`.
+        is_fluent: Whether its actions are continuous, and there is a guide or a demonstration.
+        suits_drills: Whether one action can make a difference, and a restart costs no steps.
+        progress: For the curriculum to set: the share of it, from its end, that has been learned.
+        is_mastered: The curriculum sets this once the learner has learned it. Then it leaves.
+        is_done: The curriculum sets this to give it up. Then it leaves too.
+        data: For the curriculum's own use.
+    """
+
+    steps = search_steps = 0
+    progress = prior_progress = 0.0
+    is_long = is_fluent = suits_drills = is_mastered = is_done = False
+    data: Any = None
+
+    def __init__(self, trajectory: Trajectory) -> None:
+        self.trajectory = trajectory
+        self.distances = np.array([distance for distance, _ in trajectory.stops], int)
+        self.length = int(self.distances.max())
+
+    def restart(self, distance: float, rng: np.random.Generator) -> "Restart":
+        """A restart at the state nearest to this distance, for twice as many steps and ten more."""
+        gaps = abs(self.distances - distance)
+        stop = int(rng.choice(np.flatnonzero(gaps == gaps.min())))
+        return Restart(self, stop, int(self.distances[stop]), 2 * int(self.distances[stop]) + 10)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"_first": self.trajectory.checkpoints(), **vars(self)}
+
+
+class Restart(NamedTuple):
+    """Where a segment begins. Get one from `ActiveRoute.restart`, and change it by `_replace`."""
+
+    route: ActiveRoute
+    stop: int  # An index into the route's `distances`.
+    distance: int
+    max_steps: int  # Then the segment is cut.
+    is_drill: bool = False  # If so, it is too short to succeed, and counts in no success rate.
+
+
+class Segment(NamedTuple):
+    """How a segment went. `restart` is None if it began at the env's own start."""
+
+    restart: Restart | None
+    succeeded: bool
+    steps: int
+
+
+class Curriculum(abc.ABC):
+    """Chooses where the learner starts, for as long as it needs help.
+
+    Each run gets its own copy. Episodes from the env's own start are mixed in without asking it,
+    since they show when to stand aside, and give the levels for new routes.
+
+    Attributes:
+        settings: A `CurriculumSettings`, or a subclass with more.
+    """
+
+    settings = CurriculumSettings()
+
+    def add_route(self, route: ActiveRoute) -> None:  # noqa: B027
+        """Take a new route."""
+
+    @abc.abstractmethod
+    def next_start(self, routes: Sequence[ActiveRoute], rng: np.random.Generator) -> Restart | None:
+        """A restart on one of the present routes, or None for the env's own start."""
+
+    def observe(self, observation: Any) -> None:  # noqa: B027
+        """See each observation of a segment that began at a restart."""
+
+    def update(self, segment: Segment) -> None:  # noqa: B027
+        """Hear how a segment went."""

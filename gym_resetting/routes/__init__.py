@@ -1,0 +1,1 @@
+"""Routes: the value, its file, the store, demonstrations, and a route with its states."""

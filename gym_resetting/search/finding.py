@@ -1,0 +1,227 @@
+"""`find_route`: one level, one budget, and a route that has been seen to replay."""
+
+import contextlib
+import itertools
+import math
+from collections.abc import Callable, Hashable, Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any, cast
+
+import gymnasium as gym
+import numpy as np
+
+from gym_resetting import _checks
+from gym_resetting._events import LOG, warn
+from gym_resetting.making.naming import EnvLike, WrapperLike, as_env
+from gym_resetting.protocols import Backtrack
+from gym_resetting.routes.route import Route
+from gym_resetting.routes.trajectory import Trajectory
+from gym_resetting.search.diagnosis import DOES_NOT_REPEAT, SEEMS_A_WAY, doubt_about
+from gym_resetting.search.driver import Driver
+from gym_resetting.search.guide import Guide, checked_guide
+from gym_resetting.search.scheduler import (
+    DEFAULT_SEARCHES,
+    ROOM_ALONE,
+    LevelSearch,
+    Scheduler,
+    SearchLike,
+    checked_searches,
+)
+from gym_resetting.search.shortening.effort import Effort
+from gym_resetting.search.shortening.shorten import shortened
+from gym_resetting.search.verifying import fault_of, replays_needed
+from gym_resetting.snapshots.backend import StateBackend
+from gym_resetting.snapshots.restorers import CannotRestore, Level
+from gym_resetting.snapshots.stepper import OutOfSteps
+from gym_resetting.spaces.randomness import GlobalStreams
+from gym_resetting.stack.catalogue import Does
+from gym_resetting.stack.inner_wrappers import InnerLayers
+from gym_resetting.stack.layers import layers_that
+from gym_resetting.success.rule import SuccessLike, SuccessWatch, checked_success
+
+DEFAULT_BUDGET = 100_000
+_PATIENCE, _PATIENCE_IN_A_GRIDWORLD = 25_000, 3000  # Steps of shortening without a gain.
+_OF_USE = "BacktrackWrapper can use such a way, but it is no route, since "
+_REMEDY = "raise the budget, or give it a guide or a cell function"
+
+
+@dataclass
+class Finding:
+    """What the search of one level came to."""
+
+    seed: int
+    route: Route | None = None
+    first_length: int | None = None  # Of the way as it was found.
+    first_found_at: int | None = None  # The steps until then.
+    search_steps: int = 0
+    success_rule: str = ""
+    reach: str = ""  # How far it got, if it found no route...
+    cause: str = ""  # ...and the likely reason, with what to try.
+
+
+def find_route(
+    env: EnvLike,
+    seed: int = 0,
+    budget: int = DEFAULT_BUDGET,
+    success: SuccessLike = None,
+    cell: Callable[[Any], Hashable] | None = None,
+    guide: Guide | None = None,
+    *,
+    options: Mapping[str, Any] | None = None,
+    env_kwargs: Mapping[str, Any] | None = None,
+    wrappers: Iterable[WrapperLike] = (),
+    searches: Iterable[SearchLike] | None = None,
+) -> Route | None:
+    """Search one level for a way to success, shorten it, and check that it replays.
+
+    If there is none it returns None, and the logger `gym_resetting` says how far it got, and why.
+    The search really steps the env, with any side effects that a step has.
+
+    Args:
+        env: An env, its name or a function that makes it. Reset the env before you use it again.
+        seed: The level, as in `env.reset(seed=seed)`. It seeds the search too.
+        budget: The most simulator steps, for checks, search and shortening together.
+        success: What counts as a success, as for `ResetWrapper`.
+        cell: As for `BacktrackWrapper`.
+        guide: As for `BacktrackWrapper`.
+        options: The options of the level's `reset`.
+        env_kwargs: Arguments for the name or the function.
+        wrappers: Functions or names such as "module:callable", applied from the inside out.
+        searches: As for `BacktrackWrapper`.
+
+    Examples:
+        >>> len(find_route(gym.make("FrozenLake-v1", is_slippery=False)))
+        6
+    """
+    level = Route(seed, (), options)  # type: ignore[arg-type]
+    budget, success = _checks.integer("budget", budget), checked_success(success)
+    cell, guide, searches = Backtrack(cell).cell, checked_guide(guide), checked_searches(searches)
+    made = as_env(env, env_kwargs, wrappers)
+    with contextlib.nullcontext() if isinstance(env, gym.Env) else contextlib.closing(made):
+        finding = search_level(
+            made, Level(level.seed, level.options), budget, success, cell, guide, searches
+        )
+    if finding.route is None:
+        message = f"find_route has no route for seed {seed}. {finding.reach} {finding.cause}"
+        # None is answer enough where there was no way at all.
+        (LOG.warning if finding.first_length is None else warn)(message)
+    return finding.route
+
+
+def search_level(
+    env: gym.Env,
+    level: Level,
+    budget: int,
+    success: SuccessLike = None,
+    cell: Callable[[Any], Hashable] | None = None,
+    guide: Guide | None = None,
+    searches: Iterable[SearchLike] = DEFAULT_SEARCHES,
+    remedy: str = _REMEDY,
+    meter: np.ndarray | None = None,
+) -> Finding:
+    """Do the work of `find_route`. The one number of `meter` follows the share that is spent."""
+    for wrapper in layers_that(env, Does.RESETS):
+        success = success or wrapper.success_rule
+        if wrapper is env:  # One further in is stepped past.
+            env = cast(gym.Wrapper, wrapper).env
+    backend, finding = StateBackend(env, may_replay=True), Finding(level.seed)
+    backend.stepper.options, backend.stepper.limit = level.options, budget
+    simulator = Driver(backend, InnerLayers(env), SuccessWatch(env, success).for_a_search(), cell)
+    scheduler = Scheduler(simulator, np.random.default_rng(level.seed), searches, guide, ROOM_ALONE)
+    attempts = _Attempts(scheduler, level, finding)
+    streams = GlobalStreams(level.seed, streams=backend.stack.streams_before_a_reset())
+    with streams.in_use(), contextlib.suppress(OutOfSteps):
+        with backend.stack.off_the_record():
+            start = backend.stepper.reset(level.seed)
+        backend.begin(*start, spares_levels=False)
+        simulator.begin()
+        attempts.run(np.zeros(1) if meter is None else meter)
+    finding.search_steps, finding.success_rule = simulator.steps, str(simulator.watch)
+    if finding.route is None and not finding.cause:
+        attempts.explain(remedy)
+    return finding
+
+
+class _Attempts:
+    """Searches one level again and again, until a way replays or the budget is spent.
+
+    The first search ignores the time limit, since a way that is too long can often be cut.
+    """
+
+    def __init__(self, scheduler: Scheduler, level: Level, finding: Finding) -> None:
+        self._simulator, self._level, self._finding = scheduler.simulator, level, finding
+        self._scheduler, self._rng = scheduler, scheduler.rng
+        self._budget = self._simulator.backend.stepper.limit
+        self._search: LevelSearch | None = None
+        self._limit: float = math.inf
+        self._too_long: int | None = None  # The shortest way, if it does not fit the time limit.
+
+    def run(self, meter: np.ndarray) -> None:
+        """Fill in the finding. It raises `OutOfSteps` at the end of the budget."""
+        simulator, finding = self._simulator, self._finding
+        self._limit = simulator.time_limit or math.inf
+        for attempt in itertools.count():
+            before = simulator.steps
+            simulator.backend.leave_faulty_restorer()
+            if simulator.backend.restorer is None:
+                return
+            with simulator.detour(exact=True):
+                start = simulator.start_level(self._level)
+                search = self._search = LevelSearch(self._scheduler, start, attempt)
+                found = self._advance(search, meter)
+                actions = found and self._shortened(found, search)
+            if actions is not None:
+                self._judge(actions)
+            is_hopeless = search.is_exhausted and not search.is_a_doubtful_choice
+            if finding.route or finding.cause or is_hopeless or simulator.steps == before:
+                return
+
+    def _advance(self, search: LevelSearch, meter: np.ndarray) -> Trajectory | None:
+        simulator, found = self._simulator, None
+        with contextlib.suppress(CannotRestore):
+            while found is None and not (search.is_over or simulator.watch.has_no_goal):
+                found, meter[0] = search.advance(), simulator.steps / self._budget
+        return found
+
+    def _shortened(self, found: Trajectory, search: LevelSearch) -> list[Any]:
+        """Shorten a way, and leave enough of the budget for its replays."""
+        simulator, limit = self._simulator, self._limit
+        self._finding.first_length = self._finding.first_length or len(found.actions)
+        self._finding.first_found_at = self._finding.first_found_at or simulator.steps
+        if simulator.watch.is_in_doubt:
+            warn(doubt_about(f"the search {SEEMS_A_WAY}", simulator.watch))
+        reserve = (replays_needed(simulator) + 2) * min(len(found.actions), limit)
+        is_gridworld = search.graph is not None and simulator.features.is_gridworld
+        patience = _PATIENCE_IN_A_GRIDWORLD if is_gridworld else _PATIENCE
+        effort = Effort(simulator, patience, self._budget - reserve, limit)
+        return shortened(simulator, found, search.graph, effort, self._rng)
+
+    def _judge(self, actions: list[Any]) -> None:
+        """Take the actions as the route if they replay within the time limit."""
+        route, finding = Route(self._level.seed, actions, self._level.options), self._finding
+        if len(route) <= self._limit:
+            if (fault := fault_of(self._simulator, route, self._rng)) is None:
+                finding.route = route
+                return
+            if fault.time_limit is None:
+                finding.reach = f"It found a way of {len(route):,} steps, so the env can be solved."
+                finding.cause = _OF_USE + DOES_NOT_REPEAT + "."
+                return
+            self._limit = fault.time_limit  # An action repeat, say, makes it less than it seemed.
+        self._too_long = min(len(route), self._too_long or len(route))
+        self._simulator.end_episodes_at(self._limit)
+
+    def explain(self, remedy: str) -> None:
+        """Say how far it got without a route, and why."""
+        finding, search, limit = self._finding, self._search, self._limit
+        if self._too_long is not None:
+            finding.reach = (
+                f"Its shortest way has {self._too_long:,} steps, and the time limit is {limit:,}."
+            )
+            finding.cause = "Raise the time limit, or the budget."
+        elif search is None or finding.first_length is not None:
+            undone = "check the env" if search is None else "replay the way that it had found"
+            finding.reach = f"The budget ran out before it could {undone}."
+            finding.cause = "Raise the budget."
+        else:
+            finding.reach, finding.cause = search.reach, search.likely_cause(remedy)

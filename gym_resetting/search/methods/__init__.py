@@ -1,0 +1,1 @@
+"""Our searches, each written to the `Search` interface, and their parts."""

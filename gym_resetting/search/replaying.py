@@ -1,0 +1,46 @@
+"""Playing a list of actions: to see whether it succeeds, and to get the states on the way."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from gym_resetting.routes.trajectory import State, Trajectory
+from gym_resetting.search.simulator import Simulator
+from gym_resetting.snapshots.restorers import CannotRestore
+
+_MOST_STOPS, _MOST_STOP_BYTES = 2000, 128 * 2**20
+
+
+class NoSuccess(Exception):
+    """The message says why, as a clause."""
+
+
+def follow(
+    simulator: Simulator,
+    start: State,
+    actions: Sequence[Any],
+    allows: Callable[[Any], bool] | None = None,
+) -> Trajectory:
+    """Play up to the first success, from `start`, where the env has to be. Raises `NoSuccess`."""
+    stride = 1 + max(len(actions) // _MOST_STOPS, len(actions) * start.size // _MOST_STOP_BYTES)
+    passed, taken = list[State](), 0
+    for taken, outcome in enumerate(simulator.play(actions, allows or simulator.allows), 1):
+        if outcome.succeeded:
+            return Trajectory(start, list(actions[:taken]), [(taken - s.depth, s) for s in passed])
+        if outcome.ended:
+            how = "meets the time limit" if outcome.truncated else "ends without a success"
+            raise NoSuccess(f"its episode {how} at step {taken}")
+        if (len(actions) - 1 - taken) % stride == 0:  # The state before the last action is one.
+            passed.append(simulator.save())
+    if taken < len(actions):
+        raise NoSuccess(f"the action mask forbids its step {taken + 1}")
+    raise NoSuccess(f"its {len(actions)} actions reach no success")
+
+
+def steps_to_success(simulator: Simulator, origin: State, actions: Sequence[Any]) -> int | None:
+    """How many of the actions lead from `origin` to a success. None if they lead to none."""
+    try:
+        simulator.restore(origin)
+    except CannotRestore:
+        return None
+    steps = enumerate(simulator.play(actions), 1)
+    return next((taken for taken, outcome in steps if outcome.succeeded), None)

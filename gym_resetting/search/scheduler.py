@@ -1,0 +1,198 @@
+"""Sharing the steps of a level among the searches that suit it."""
+
+import copy
+from collections.abc import Callable, Iterable
+
+import numpy as np
+
+from gym_resetting._settings import own_copy
+from gym_resetting.routes.trajectory import State, Trajectory
+from gym_resetting.search.base import Search
+from gym_resetting.search.diagnosis import likely_cause
+from gym_resetting.search.driver import Driver
+from gym_resetting.search.guide import Adviser, Guide
+from gym_resetting.search.methods.best_first import GraphSearch
+from gym_resetting.search.methods.cells import CellSearch
+from gym_resetting.search.methods.goal_directed import GoalDirectedSearch
+from gym_resetting.search.methods.graph import Graph
+from gym_resetting.search.methods.guided import GuidedSearch
+from gym_resetting.search.methods.macro_actions import MacroActionSearch
+
+DEFAULT_SEARCHES = (GraphSearch, CellSearch, MacroActionSearch, GoalDirectedSearch)
+SEARCH_BYTES = 256 * 2**20  # For each copy in training.
+ROOM_ALONE = 4  # Times as much, for a search that has a process to itself.
+_MOST_IDLE = 5000  # Advances in a row without a step, as where a mask allows nothing.
+_LEAD, _FAVOUR = 1000, 4  # The search that won last begins, and has so many times the steps.
+
+SearchLike = Search | Callable[[], Search]
+
+
+def checked_searches(searches: Iterable[SearchLike] | None) -> tuple[SearchLike, ...]:
+    """A user's `searches` as a tuple, or ours for None."""
+    if searches is None:
+        return DEFAULT_SEARCHES
+    is_list = isinstance(searches, Iterable) and not isinstance(searches, str)
+    if not (listed := tuple(searches) if is_list else ()):
+        raise ValueError(
+            f"searches must list at least one Search, or be None; got {searches!r:.80}"
+        )
+    for at, search in enumerate(listed):
+        own_copy(f"searches[{at}]", search, Search)  # type: ignore[type-abstract]
+    return listed
+
+
+class Scheduler:
+    """Holds the searches of one run. Those of a level may hold `room` times `SEARCH_BYTES`."""
+
+    def __init__(
+        self,
+        simulator: Driver,
+        rng: np.random.Generator,
+        searches: Iterable[SearchLike],
+        guide: Guide | None,
+        room: int = 1,
+    ) -> None:
+        self.simulator, self.rng, self.room = simulator, rng, room
+        self.adviser = None if guide is None else Adviser(guide, simulator.action_space, rng)
+        made = [own_copy("searches", each, Search) for each in searches]  # type: ignore[type-abstract]
+        self.searches = [each for each in made if not isinstance(each, GuidedSearch)]
+        guided = (each for each in made if isinstance(each, GuidedSearch))
+        self.guided = None if guide is None else next(guided, GuidedSearch())
+        self.needs_exact = guide is not None or any(each.needs_exact for each in self.searches)
+        self.winner: Search | None = None  # Of the last level.
+
+
+class _Entrant:
+    """A search's copy for one level, so that its states are freed when the level ends."""
+
+    def __init__(self, of_the_run: Search, run: Scheduler, start: State, steps: int = 0) -> None:
+        self.of_the_run, self.search, self.steps = of_the_run, copy.copy(of_the_run), steps
+        self.search.begin(run.simulator, start, run.rng)
+        self.keep_what_it_learned()
+
+    def keep_what_it_learned(self) -> None:
+        lasting, now = vars(self.of_the_run), vars(self.search)
+        lasting.update({name: now[name] for name in lasting.keys() - _OF_A_LEVEL})
+
+
+_OF_A_LEVEL = {"size", "is_over", "is_exhausted", "has_stalled"}
+
+
+class LevelSearch:
+    """The search of one level. `attempt` counts the searches that have failed before it."""
+
+    def __init__(self, run: Scheduler, start: State, attempt: int) -> None:
+        self._run, self._simulator, self._start = run, run.simulator, start
+        self._seen = run.simulator.begin_search(start, run.adviser, attempt)
+        self._entrants = [_Entrant(s, run, start) for s in run.searches if s.suits(run.simulator)]
+        self._guided = run.guided and copy.copy(run.guided)
+        self._guides_lead = self._idle = 0
+        if self._guided is not None:
+            self._guided.begin(run.simulator, start, run.rng)
+            self._guides_lead = self._guided.settings.lead
+
+    def advance(self) -> Trajectory | None:
+        """Give one search a turn. After its lead, a guide gets as many steps as all the others."""
+        simulator, before = self._simulator, self._simulator.steps
+        self._replace_unsuited()
+        live = [each for each in self._entrants if not each.search.is_over]
+        if self._guided is not None and (self._guides_lead > 0 or not live):
+            self._guided.partner = self._leading[0]
+            found = self._guided.advance()
+            self._guides_lead -= max(simulator.steps - before, 1)
+        else:
+            entrant = self._next_of(live)
+            found = entrant.search.advance()
+            entrant.keep_what_it_learned()
+            entrant.steps += max(simulator.steps - before, 1)
+            self._guides_lead += simulator.steps - before
+            if found is not None:
+                self._check(found, entrant.search)
+                self._run.winner = entrant.of_the_run
+        self._idle = 0 if simulator.steps > before else self._idle + 1
+        return found
+
+    def _check(self, found: object, search: Search) -> None:
+        """Refuse what is no way to success, since a learner would be restarted along it."""
+        if not isinstance(found, Trajectory) or (
+            search.needs_exact and not self._simulator.watch.succeeded
+        ):
+            raise ValueError(
+                f"{type(search).__name__}.advance returned {found!r:.60}; return None, or "
+                "simulator.trajectory(start) just after a step that has succeeded"
+            )
+
+    def _replace_unsuited(self) -> None:
+        """Let another general search go on for one that has misjudged the env."""
+        for at, old in enumerate(self._entrants):
+            if not old.search.still_suits():
+                active = [each.of_the_run for each in self._entrants]
+                spare = (s for s in self._run.searches if s.is_general and s not in active)
+                if new := next((s for s in spare if s.suits(self._simulator)), None):
+                    self._entrants[at] = _Entrant(new, self._run, self._start, old.steps)
+
+    def _next_of(self, live: list[_Entrant]) -> _Entrant:
+        """The favourite if it is due, and else the one with the fewest steps."""
+        if (winner := self._run.winner) is None:
+            favourites = [each for each in live if each.search.is_promising]
+        else:
+            alike = [each for each in live if each.search.is_general == winner.is_general]
+            favourites = [each for each in alike if each.of_the_run is winner] or alike
+        others = [each for each in live if each not in favourites[:1]]
+        spent = sum(each.steps for each in others)
+        if favourites and (not others or favourites[0].steps <= _LEAD + _FAVOUR * spent):
+            return favourites[0]
+        return min(others, key=lambda each: (each.steps, each.search.is_general))
+
+    @property
+    def _searches(self) -> list[Search]:
+        return [*(each.search for each in self._entrants), *filter(None, [self._guided])]
+
+    @property
+    def _leading(self) -> list[Search]:
+        """The searches whose end is the level's."""
+        return [each for each in self._searches if each.is_general] or self._searches
+
+    @property
+    def graph(self) -> Graph | None:
+        """The states seen so far, if some search keeps them as a graph. Shortening uses it."""
+        return next((s.graph for s in self._searches if isinstance(s, GraphSearch)), None)
+
+    @property
+    def longest_advance(self) -> int:
+        return max((search.longest_advance for search in self._searches), default=0)
+
+    @property
+    def is_exhausted(self) -> bool:
+        return any(search.is_exhausted for search in self._searches)
+
+    @property
+    def is_full(self) -> bool:
+        return sum(search.size for search in self._searches) >= self._run.room * SEARCH_BYTES
+
+    @property
+    def is_over(self) -> bool:
+        have_given_up = all(search.is_over for search in self._leading)
+        return have_given_up or self.is_exhausted or self.is_full or self._idle >= _MOST_IDLE
+
+    @property
+    def is_a_doubtful_choice(self) -> bool:
+        """Whether the env was taken for discrete only by its looks."""
+        return self._simulator.is_discrete and not self._simulator.features.are_discrete
+
+    @property
+    def has_stalled(self) -> bool:
+        return all(search.has_stalled for search in self._leading)
+
+    @property
+    def reach(self) -> str:
+        seen = " and ".join(search.reach() for search in self._leading) or "nothing"
+        return f"It saw {seen}, up to {self._seen.depth:,} steps from the start."
+
+    def likely_cause(self, remedy: str) -> str:
+        """Why nothing was found, and what to try."""
+        if not self._searches:
+            names = ", ".join(type(search).__name__ for search in self._run.searches)
+            return f"None of searches=[{names}] suits this env; add one, or leave searches out."
+        watch = self._simulator.watch
+        return likely_cause(self._seen, watch, self.is_exhausted, self.is_full, remedy)

@@ -1,0 +1,80 @@
+"""Shortening any list of actions by trial: change a stretch, and play the rest as it was."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from gym_resetting.routes.trajectory import State
+from gym_resetting.search.replaying import steps_to_success
+from gym_resetting.search.shortening.effort import Effort
+from gym_resetting.search.simulator import Simulator
+from gym_resetting.spaces.randomness import random_actions
+
+_STATES = 50  # Along the way, from which trials set out.
+
+
+class Editor:
+    """Edits `best`, always a list of actions that has been seen to succeed from `start`."""
+
+    def __init__(
+        self, simulator: Simulator, start: State, actions: list[Any], rng: np.random.Generator
+    ) -> None:
+        self.best = actions
+        self._simulator, self._rng = simulator, rng
+        self._random = random_actions(simulator.action_space, rng)
+        self._states = [start]
+
+    def cut_each_stretch(self, effort: Effort, longest: int) -> None:
+        """From the end, where a trial is cheap, leave out each stretch of up to `longest` steps."""
+        at = len(self.best) - 1
+        while at >= 0 and effort.allows(len(self.best)):
+            spans = range(1, min(longest, len(self.best) - at - 1) + 1)
+            if any(
+                self._try(at, self.best[at + span :])
+                for span in spans
+                if effort.allows(len(self.best))
+            ):
+                effort.note(len(self.best))
+            at = min(at, len(self.best)) - 1
+
+    def edit_at_random(self, effort: Effort) -> None:
+        """Try random edits for as long as the effort allows."""
+        effort.note(len(self.best))
+        while len(self.best) > 1 and effort.allows(2 * len(self.best)):
+            at = int(self._rng.integers(len(self.best) - 1))
+            if self._try(at, self._edited_from(at)):
+                effort.note(len(self.best))
+
+    def _edited_from(self, at: int) -> list[Any]:
+        """The rest of the way, with a stretch left out or one action held for some of it."""
+        rng, old = self._rng, self.best
+        span = int(math.exp(rng.uniform(0, math.log(len(old) - at + 1))))
+        kind = rng.integers(4)
+        before, after = old[max(at - 1, 0)], old[min(at + span, len(old) - 1)]
+        held = (None, before, after, next(self._random))[kind]
+        steps = 0 if kind == 0 else int(rng.integers(span // 3, span)) + 1
+        new = [held] * steps + old[at + span :]
+        return new + (new or old)[-1:] * (len(old) - at - len(new))  # It may need a little more.
+
+    def _try(self, at: int, rest: list[Any]) -> bool:
+        """Keep an edit if it succeeds. One that is no shorter may still lead to a better one."""
+        origin = self._state_before(at)
+        actions = [*self.best[:at], *rest]
+        steps = steps_to_success(self._simulator, origin, actions[origin.depth :])
+        if steps is not None:
+            self.best = actions[: origin.depth + steps]
+            self._states = [each for each in self._states if each.depth <= at]
+        return steps is not None
+
+    def _state_before(self, at: int) -> State:
+        """A saved state of the way, not far before this step."""
+        simulator, stride = self._simulator, 1 + len(self.best) // _STATES
+        last = self._states[-1]
+        if last.depth + stride <= at and simulator.uses_snapshots:
+            simulator.restore(last)
+            for outcome in simulator.play(self.best[last.depth : at], lambda _: True):
+                is_due = simulator.depth - self._states[-1].depth == stride
+                if is_due and not (outcome.succeeded or outcome.ended):
+                    self._states.append(simulator.save())
+        return next(each for each in reversed(self._states) if each.depth <= at)

@@ -1,0 +1,177 @@
+"""The `Simulator` interface: the env as a search sees it."""
+
+import math
+from collections.abc import Callable, Hashable, Iterable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gym_resetting.adapters.goal_dicts import GoalListener
+from gym_resetting.routes.trajectory import State, Stops, Trajectory
+from gym_resetting.search.diagnosis import Sightings
+from gym_resetting.search.features import Features
+from gym_resetting.search.guide import Adviser
+from gym_resetting.snapshots.backend import StateBackend
+from gym_resetting.snapshots.restorers import Checkpoint
+from gym_resetting.spaces.action_masks import Mask, listed_actions
+from gym_resetting.spaces.values import copied, reward_number
+from gym_resetting.stack.inner_wrappers import InnerLayers
+from gym_resetting.stack.layers import time_limit
+from gym_resetting.success.rule import SuccessWatch
+
+_MOST_ACTIONS = 64
+CellFunction = Callable[[Any], Hashable]
+
+
+class Outcome(NamedTuple):
+    """One step. `ended` covers every ending, and `truncated` only a time limit."""
+
+    observation: Any
+    reward: float
+    succeeded: bool
+    ended: bool
+    truncated: bool
+    info: dict[str, Any]
+
+
+class Simulator:
+    """All that a search may touch. Its steps are counted, and the learner sees none of them.
+
+    It is made for you, and given to `Search.begin`.
+
+    Attributes:
+        action_space: That of the wrapped env, as is `observation_space`.
+        actions: Every action, or None if there are more than 64.
+        is_discrete: Whether `actions` is given, and the states of this level seem to repeat.
+        is_exact: Whether `restore` rewinds random streams too.
+        depth: The steps from the level's start to the present state.
+    """
+
+    _features: Features
+
+    def __init__(
+        self,
+        backend: StateBackend,
+        inner: InnerLayers,
+        watch: SuccessWatch,
+        cell: CellFunction | None,
+    ) -> None:
+        env = backend.stack.env
+        self.action_space: Any = env.action_space
+        self.observation_space: Any = getattr(env, "observation_space", None)
+        self.actions = listed_actions(env.action_space, _MOST_ACTIONS)
+        self.is_discrete, self.is_exact, self.depth = False, False, 0
+        self._backend, self._inner, self._watch, self._cell = backend, inner, watch, cell
+        self._masks, self._goals = backend.stepper.masks, GoalListener(env, backend.stepper)
+        self._checkpoint: Checkpoint | None = None  # The latest on the way to the present state...
+        self._actions: list[Any] = []  # ...and the actions since.
+        self._present: tuple[Any, dict[str, Any], Mask] = None, {}, None
+        self._adviser: Adviser | None = None
+        self._sightings, self._horizon, self._takes_doubtful_wins = Sightings(), math.inf, True
+
+    def step(self, action: Any) -> Outcome:
+        """Take one step. After an ending, `restore` has to come next."""
+        watch = self._watch
+        observation, reward, terminated, truncated, info = watch.step(self._goals, action)
+        self._actions.append(action)
+        self.depth += 1
+        succeeded = watch.sees(observation, reward, terminated, info)
+        succeeded = succeeded and (self._takes_doubtful_wins or not watch.is_in_doubt)
+        self._sightings.note(
+            self.depth, reward := reward_number(reward), terminated, truncated, info
+        )
+        ended = bool(terminated or truncated or self.depth >= self._horizon)
+        self._present = observation, info, None if ended else self._masks.now(observation, info)
+        return Outcome(observation, reward, succeeded, ended, truncated and not terminated, info)
+
+    def play(
+        self, actions: Iterable[Any], allows: Callable[[Any], bool] | None = None
+    ) -> Iterator[Outcome]:
+        """Step through actions, up to a success, an ending, or one that is not allowed."""
+        for action in actions:
+            if not (allows(action) if allows else self._masks.are_advice or self.allows(action)):
+                return
+            yield (outcome := self.step(action))
+            if outcome.succeeded or outcome.ended:
+                return
+
+    def save(self, identify: bool = False) -> State:
+        """The present state. `identify` gives it a `key`, which takes some time."""
+        saved, mark = self._backend.save(self.is_exact)
+        before, actions, self._actions = self._checkpoint, tuple(self._actions), []
+        self._checkpoint = self._backend.restorer_in_use.checkpoint(before, actions, saved)
+        observation, info = map(copied, self._present[:2])
+        identity = (self.features.identity(saved, observation), mark) if identify else None
+        mask, story = self._present[2], self._watch.story
+        return State(self._checkpoint, observation, info, mask, story, self.depth, identity)
+
+    def restore(self, state: State) -> None:
+        """Go back to a saved state."""
+        self._backend.restorer_in_use.go_to(state.checkpoint, self.is_exact)
+        self._checkpoint, self._actions, self.depth = state.checkpoint, [], state.depth
+        self._present = state.observation, state.info, state.mask
+        self._inner.run_clocks_freely()
+        self._inner.set_clocks(state.depth)
+        self._watch.begin(state.story)
+
+    def trajectory(self, start: State, stops: Stops | None = None) -> Trajectory:
+        """The way from the level's start to the present state, for `advance` to return."""
+        assert self._checkpoint is not None
+        return Trajectory(start, [*self._checkpoint.all_actions(), *self._actions], stops or [])
+
+    def allows(self, action: Any, state: State | None = None) -> bool:
+        """Whether the env's action mask, if it has one, allows this now, or in a saved state."""
+        return self._masks.allows(action, self._present[2] if state is None else state.mask)
+
+    def nearest_allowed(self, action: Any, rng: np.random.Generator) -> Any:
+        """The action, with each masked part drawn again. None if nothing is allowed now."""
+        return self._masks.nearest_allowed(action, self._present[2], rng)
+
+    @property
+    def steps(self) -> int:
+        """All the steps taken so far, in checks, searches and replays."""
+        return self._backend.stepper.steps
+
+    @property
+    def time_limit(self) -> int | None:
+        """The most steps that a route may have. A search may go past it, and is then shortened."""
+        return time_limit(self._backend.stack.env)
+
+    @property
+    def uses_snapshots(self) -> bool:
+        """Whether `restore` takes no steps. Otherwise it replays the actions from the start."""
+        return self._backend.uses_snapshots
+
+    def restore_cost(self, state: State) -> int:
+        """The steps that `restore` would take."""
+        return self._backend.restorer_in_use.cost(state.checkpoint)
+
+    def cell(self, observation: Any) -> Hashable | None:
+        """The name that the user's `cell` function gives it, or None without that function."""
+        return None if self._cell is None else ("cell", _hashable(self._cell(observation)))
+
+    def suggest(self, observation: Any) -> Any:
+        """The action of the user's guide, or None."""
+        return self._adviser and self._adviser.ask(observation)
+
+    def identify(self, observation: Any) -> tuple[Hashable, Hashable]:
+        """The `key` of the present state, with a mark of its random streams if `is_exact`."""
+        saved, mark = self._backend.save(self.is_exact)
+        return self.features.identity(saved, observation), mark
+
+    @property
+    def features(self) -> Features:
+        """What our own searches are told of the env's insides. It is not public."""
+        if (survey := self._backend.survey) is not None:  # It is large, so it is not kept.
+            self._features = Features(self._backend.stack, self._backend.run, survey, self._goals)
+            self._backend.survey = None
+            self._inner.time_is_observed |= self._features.may_show_time
+        return self._features
+
+
+def _hashable(name: Any) -> Hashable:
+    if isinstance(name, np.ndarray):
+        return name.tobytes()
+    if isinstance(name, (dict, list, tuple)):
+        return tuple(map(_hashable, name.items() if isinstance(name, dict) else name))
+    return name

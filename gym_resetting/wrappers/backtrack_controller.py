@@ -1,0 +1,250 @@
+"""The controller of `backtrack`: it begins each segment where the supervisor says."""
+
+import contextlib
+from typing import Any
+
+import gymnasium as gym
+
+from gym_resetting._events import LOG
+from gym_resetting.curriculum.status import BacktrackStatus
+from gym_resetting.curriculum.supervisor import CurriculumLike, Supervisor
+from gym_resetting.protocols import Protocol
+from gym_resetting.search.driver import Driver
+from gym_resetting.search.library import Aids, Library
+from gym_resetting.search.source import RouteSource
+from gym_resetting.snapshots.parts import WorldChanged
+from gym_resetting.snapshots.state import Snapshot
+from gym_resetting.spaces.values import copied
+from gym_resetting.stack.callers import TEST_WITHOUT, calling_test, is_sb3_resuming, is_sb3_testing
+from gym_resetting.stack.catalogue import Does, does
+from gym_resetting.stack.inner_wrappers import Start
+from gym_resetting.stack.layers import layers_that
+from gym_resetting.success.rule import SuccessLike
+from gym_resetting.wrappers.controller import StepResult
+from gym_resetting.wrappers.info import LogFilter, may_hold_a_monitor, unlogged
+from gym_resetting.wrappers.misuse_warnings import vector_env_hazards
+from gym_resetting.wrappers.restart_controllers import SnapshotController
+
+_SUSPICIOUS_RESEEDINGS = 20
+
+
+class BacktrackController(SnapshotController):
+    """Asks the supervisor when a segment ends, and where the next begins.
+
+    If a subclass of `Backtrack` has a `wait` of its own, its alarms cut segments too.
+    """
+
+    chooses_every_start = True
+    supervisor: Supervisor
+
+    def __init__(
+        self,
+        env: gym.Env,
+        protocol: Protocol,
+        mode: str,
+        success: SuccessLike,
+        aids: Aids,
+        curriculum: CurriculumLike,
+    ) -> None:
+        if layers_that(env, Does.RESETS):
+            raise ValueError("env already has a reset wrapper; use backtrack alone")
+        super().__init__(env, protocol, mode, success)
+        rule, cell = protocol.rule(), getattr(protocol, "cell", None)
+        if rule.target is not Protocol.target:
+            self._warner.once(
+                f"backtrack does not use {type(protocol).__name__}.target. To choose where the "
+                "learner restarts, give BacktrackWrapper a curriculum=."
+            )
+        self._has_alarms = rule.wait is not Protocol.wait
+        self._simulator = Driver(self.backend, self.inner, self.success.for_a_search(), cell)
+        self._library, self._curriculum = Library(self._simulator, aids), curriculum
+        self._reseedings = 0
+        self._in_test = self._has_practised = self._must_cut = False
+        self._last_run: Supervisor | None = None  # From a new seed until the next step.
+        self._logs, self._episode_is_logged = LogFilter(), True
+        self._has_monitor = may_hold_a_monitor(env)
+        self._home: Snapshot | None = None  # The env as its last ordinary episode left it.
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) if self.supervisor.source.can_be_copied else {**vars(self), "_home": None}
+
+    def step_env(self, action: Any) -> StepResult:
+        self._action = action
+        return super().step_env(action)
+
+    def review(self, step: StepResult, wrapper: gym.Env) -> StepResult:
+        # Copies, since a search steps the env, which may reuse its buffers.
+        step = copied(step[0]), step[1], step[2], step[3], copied(step[4])
+        observation, reward, terminated, truncated, info = super().review(step, wrapper)
+        self.episode.latest_step = observation, self._action
+        if terminated or truncated:
+            info = info if self._episode_is_logged else unlogged(info, self._has_monitor)
+            self._episode_is_logged = True
+        return observation, reward, terminated, truncated, info
+
+    def wants_reset(
+        self, steps: int, observation: Any, info: dict[str, Any], won: bool, ended: bool
+    ) -> bool:
+        """Tell the supervisor of the step. It may search before it answers."""
+        if self._last_run is not None:
+            self._drop_last_run()
+        self.clock.advance(steps, observation)
+        if won:
+            self.clock.count_goal()
+        helps = not self._stands_down and self.backend.restorer is not None
+        if helps:
+            self.backend.count(steps, observation, info, ended)
+            if self._has_alarms and not ended and self.clock.wants_reset():
+                self._must_cut = True
+                self.supervisor.cut_after(steps)
+        due = self.supervisor.review(steps, observation, won, ended, helps)
+        info["from_start"] = self.supervisor.from_start
+        info["search_steps"] = self.backend.unreported_steps()
+        cuts, self._must_cut = (due or self._must_cut) and not ended, False
+        # With teleports, one episode may hold several segments.
+        self._episode_is_logged &= self.supervisor.is_logged and not cuts
+        self._logs.hides_episode = not self._episode_is_logged
+        return cuts
+
+    def restart(self) -> Start:
+        """Begin a segment after a cut: on a route if practice is due, and else at a new level."""
+        self._must_cut = False
+        self.backend.check_if_due()
+        if (start := self._practice()) is None:
+            self._go_home()
+            replays = self.backend.uses_replay
+            start = self._seeded(None) if replays else self.inner.reset(copied(self._options))
+            self.supervisor.open_level(start)
+        if self._has_alarms:
+            self.clock.start_segment(start[0], new_episode=False)
+        return start
+
+    def _open_episode(self, observation: Any, info: dict[str, Any]) -> Start:
+        own = {"from_start": self.supervisor.from_start, "search_steps": 0}
+        return super()._open_episode(observation, {**info, **own})
+
+    def _meet(self, outer: list[gym.Env]) -> None:
+        super()._meet(outer)
+        self._logs.guard(outer)
+
+    def _recover(self) -> None:
+        """Drop a search that may be half updated, and cut a segment that may be out of place."""
+        self.supervisor.source.drop_search()
+        self._must_cut = True
+
+    @property
+    def status(self) -> BacktrackStatus:
+        return self.supervisor.status(self.paused)
+
+    def close(self) -> None:
+        self._library.end_turn()
+
+    @property
+    def _stands_down(self) -> bool:
+        """Whether it is paused, by the user or for as long as a test of SB3's is calling."""
+        self._in_test = self._in_test and is_sb3_testing()
+        return self.paused or self._in_test
+
+    def start_run(self, seed: int | None) -> None:
+        """Begin afresh, but keep the last run for now, in case this one resumes it."""
+        self._reseedings += hasattr(self, "clock") and self.clock.progress.step > 0
+        if self._reseedings == _SUSPICIOUS_RESEEDINGS:
+            self._warner.once(
+                "each reset(seed=...) makes backtrack forget all that it has found. Pass a seed "
+                f"to the first reset only. If these are test episodes: {TEST_WITHOUT}"
+            )
+        super().start_run(seed)
+        if hasattr(self, "supervisor") and self.supervisor.buffer.held:
+            self._last_run = self.supervisor
+        if self._last_run is None:
+            self._library.start_run()
+        source = RouteSource(self._library, self._rng, self._warner)
+        self.supervisor = Supervisor(
+            source, self._curriculum, self.success, self._rng, self._warner
+        )
+
+    def resume_from(self, step: int) -> None:
+        super().resume_from(step)
+        if step:
+            self._resume_last_run()
+
+    def _resume_last_run(self) -> None:
+        if (supervisor := self._last_run) is not None:
+            supervisor.use_options(self._options)
+            supervisor.take_over_from(self.supervisor)
+            self.supervisor, self._last_run = supervisor, None
+            LOG.info("backtrack was seeded again for a resumed run, and keeps its routes.")
+
+    def _drop_last_run(self) -> None:
+        self._last_run = None
+        self._library.start_run()
+        self._warner.once(
+            "reset(seed=...) has begun a new run, so backtrack has dropped the routes that it was "
+            "practising. To keep them, reset without a seed, or call resume_from(step) next."
+        )
+
+    def begin(self, seed: int | None, options: dict[str, Any] | None) -> Start:
+        self._episode_is_logged, self._must_cut = True, False
+        self.supervisor.use_options(options)
+        start = self._begin(seed, options)
+        if self._last_run is not None and is_sb3_resuming():
+            self._resume_last_run()
+        return start
+
+    def _begin(self, seed: int | None, options: dict[str, Any] | None) -> Start:
+        """Begin an episode: on a route if practice is due, and else at a new level."""
+        self._in_test = is_sb3_testing()
+        self._library.callers_seed = self._library.callers_seed if seed is None else seed
+        if seed is not None or not self.backend.has_begun:
+            self._library.read_store(is_recent=False)
+        if not self.backend.has_begun:
+            start = super().begin(seed, options)
+            self._simulator.begin()
+            self._library.check_demonstrations()
+            return self.supervisor.open_level(
+                start if self.backend.uses_snapshots else self._begin_again(seed)
+            )
+        self._prepare()
+        self._library.refuse_if_useless()
+        if practice := self._practice():
+            if self._has_alarms:
+                self.clock.start_segment(practice[0], new_episode=True)
+            return practice
+        self._go_home()
+        replays = self.backend.uses_replay
+        start = self._seeded(seed) if replays else self.env.reset(seed=seed, options=options)
+        self.clock.start_segment(start[0], new_episode=True)
+        return self.supervisor.open_level(start)
+
+    def _begin_again(self, seed: int | None) -> Start:
+        """Reset again, since the check has used up the caller's reset. Any steps are ours."""
+        with self.backend.stepper.counting_inner_steps():
+            return self._seeded(seed)
+
+    def _seeded(self, seed: int | None) -> Start:
+        return self.backend.begin_level(int(self._rng.integers(2**31)) if seed is None else seed)
+
+    def _go_home(self) -> None:
+        """Undo the practice, so that the env's own counts of levels and wins know nothing of it."""
+        home, self._home, backend = self._home, None, self.backend
+        if home is not None and backend.uses_snapshots and backend.trusts(home):
+            known = (layer for layer in backend.stack.layers[1:] if Does.UNKNOWN not in does(layer))
+            with contextlib.suppress(WorldChanged):  # The reset that follows has to do.
+                backend.run.load(home, skip=known)
+
+    def _practice(self) -> Start | None:
+        """Restart on a route if that is due, and warn of callers that it would mislead."""
+        supervisor, backend = self.supervisor, self.backend
+        if not supervisor.has_practice_due or self._stands_down:
+            return None
+        if supervisor.from_start and backend.uses_snapshots and not backend.stack.is_all_known:
+            self._home = backend.run.save()
+        if supervisor.from_start and (test := calling_test()):
+            self._warner.once(
+                f"{test}() looks like a test, and backtrack now starts its episodes near the "
+                f"goal, so its score would be wrong. {TEST_WITHOUT}"
+            )
+        for hazard in () if self._has_practised else vector_env_hazards():
+            self._warner.once(hazard)
+        self._has_practised = True
+        return supervisor.open_practice()
