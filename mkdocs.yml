@@ -19,6 +19,7 @@ nav:
       - Recipes: recipes.md
       - Routes: routes.md
       - Snapshots: snapshots.md
+      - Your own search or curriculum: extending.md
   - Results:
       - Tabular: tabular-results.md
       - MountainCar: mountaincar-results.md

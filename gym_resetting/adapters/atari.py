@@ -151,7 +151,7 @@ def _is_sticky(base: Any) -> bool:
 
 
 def _held_action(base: Any, state: Any) -> Any:
-    """The emulator does not tell it. So find an action that, when held, has the same effect."""
+    """Find the action that may stick, by its effect, since the emulator does not tell it."""
     ale, actions = base.ale, base._action_set
 
     def outcome() -> bytes:

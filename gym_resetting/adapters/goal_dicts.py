@@ -44,6 +44,7 @@ class GoalListener:
         return self._layer is not None
 
     def step(self, action: Any) -> Any:
+        """Step the env, and note the goal dict of that step."""
         if self._layer is None:
             return self._stepper.step(action)
         tap = Tap(self._layer.step, lambda result: _goal_in(result[0]))

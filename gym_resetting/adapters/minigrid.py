@@ -58,6 +58,7 @@ class MiniGrid(Adapter):
         return GridMap(frozenset(cells), things, held, _pose(base))
 
     def encoding(self, env: Any) -> Any:
+        """`OneHotView`, if the image is the env's own coded view of its cells."""
         space, base = env.observation_space, env.unwrapped
         if not (isinstance(space, spaces.Dict) and "image" in space.spaces):
             return None

@@ -71,7 +71,7 @@ class _InEngine:
 
 
 class AsFile(_InEngine):
-    """For an env that calls `resetSimulation`, which makes the engine forget its saved states."""
+    """A state as a file's bytes, since `resetSimulation` makes the engine forget its own."""
 
     def __init__(self, client: int) -> None:
         self.client, self.bodies, self.constraints = client, _bodies(client), _constraints(client)
@@ -189,6 +189,7 @@ def _constraints(client: int) -> dict[int, tuple[Any, ...]]:
 
 
 def _set_constraints(client: int, wanted: dict[int, tuple[Any, ...]]) -> None:
+    """Remove the constraints that are not wanted, and set the others back."""
     engine = sys.modules["pybullet"]
     for number, now in _constraints(client).items():
         if (info := wanted.get(number)) is None:

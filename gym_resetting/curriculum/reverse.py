@@ -29,7 +29,7 @@ class ReverseSettings(CurriculumSettings):
     slack_per_failure: float = 0.25  # ...and this more for each failure in a row...
     most_slack: float = 4.0  # ...up to this...
     extra_steps: int = 8  # ...and so many steps on top.
-    drill_share: float = 0.75  # Of the segments after a failure, on a route that suits drills.
+    drill_share: float = 0.75  # Of the segments after a failure. 0 switches retries off too.
     at_the_mistake: float = 0.7  # The share of drills from where the learner left the route.
     drill_steps: int = 2  # The length of a drill.
     wins_to_master: int = 3  # From the beginning of a route.
@@ -96,7 +96,7 @@ class Frontier:
         )
         self._nearest = int(route.distances.min())
         self.distance = max(head_start * route.prior_progress * route.length, self._nearest)
-        stops = route.trajectory.stops if route.suits_drills else ()
+        stops = route.trajectory.stops if route.suits_drills and s.drill_share else ()
         self._views = {(distance, hash_of(state.observation)) for distance, state in stops}
         self._kind: Literal["frontier", "retry", "drill"] = "frontier"  # Of the latest segment.
         self._successes = self._failures = self._whole_wins = 0

@@ -21,7 +21,7 @@ _JSON_VALUE = re.compile(
 
 
 class TooLarge(Exception):
-    """The message says what is."""
+    """A routes file is past one of its limits. The message says which."""
 
 
 def check_size_of(text: str) -> None:
@@ -39,6 +39,8 @@ def _too_many_values() -> TooLarge:
 
 
 class _Counting:
+    """Counts values, and refuses too many."""
+
     def __init__(self) -> None:
         self._values = 0
 
@@ -49,13 +51,14 @@ class _Counting:
 
 
 class Encoder(_Counting):
-    """A plain value stands for itself. Any other becomes `[kind, ...]`."""
+    """Turns values into JSON. A plain one stands for itself, and any other is `[kind, ...]`."""
 
     def __init__(self) -> None:
         super().__init__()
         self.data = bytearray()
 
     def encode(self, value: Any) -> Any:
+        """The JSON form of a value. The bytes of its arrays are added to `data`."""
         self._count(1)
         if isinstance(value, (np.ndarray, np.generic)):
             return ["array" if isinstance(value, np.ndarray) else "scalar", *self._stored(value)]
@@ -81,11 +84,14 @@ class Encoder(_Counting):
 
 
 class Decoder(_Counting):
+    """Undoes `Encoder`, and refuses what that could not have written."""
+
     def __init__(self, data: np.ndarray) -> None:
         super().__init__()
         self._data, self._read = data, 0
 
     def decode(self, code: Any) -> Any:
+        """The value of a JSON form."""
         self._count(1)
         if isinstance(code, dict):
             raise ValueError("no value is written as an object")
@@ -104,6 +110,7 @@ class Decoder(_Counting):
         return {"tuple": tuple, "list": list}[kind](values)
 
     def _array(self, type_code: str, shape: list[int], offset: int) -> np.ndarray:
+        """The next array in the data."""
         dtype = np.dtype(type_code)
         # Arrays follow one another, so a small file cannot hold the same bytes many times over.
         if dtype.kind not in _KINDS or offset != self._read or min(shape, default=0) < 0:

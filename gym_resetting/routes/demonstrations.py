@@ -20,6 +20,8 @@ _MINARI = "minari:"
 
 
 class Demonstration(NamedTuple):
+    """A route that the user gave, with its name in messages."""
+
     route: Route
     name: str
 
@@ -33,6 +35,7 @@ def demonstrations_in(routes: RoutesLike) -> list[Demonstration]:
 
 
 def _read(source: Any, name: str) -> Iterator[Demonstration]:
+    """The routes in one source, or in each of a list of sources."""
     if isinstance(source, str) and source.startswith(_MINARI):
         source = _local_dataset(source.removeprefix(_MINARI))
     if isinstance(source, Route):
@@ -58,6 +61,7 @@ def _read(source: Any, name: str) -> Iterator[Demonstration]:
 
 
 def _local_dataset(dataset_id: str) -> Any:
+    """Open a Minari dataset without downloading it."""
     try:
         return _checks.optional_module("minari", "minari").load_dataset(dataset_id, download=False)
     except FileNotFoundError:
@@ -68,6 +72,7 @@ def _local_dataset(dataset_id: str) -> Any:
 
 
 def _episodes(dataset: Any) -> Iterator[Demonstration]:
+    """The episodes of a Minari dataset as routes."""
     if dataset.total_steps > MOST_VALUES:
         raise ValueError(
             f"routes is a dataset of {dataset.total_steps:,} steps, and the limit is "
@@ -86,7 +91,7 @@ def _episodes(dataset: Any) -> Iterator[Demonstration]:
 
 
 def _at(space: gym.Space, columns: Any, step: int) -> Any:
-    """Minari keeps a column for each part of an action or an observation."""
+    """One step's action or observation. Minari keeps a column for each of its parts."""
     if isinstance(space, gym.spaces.Dict):
         return {key: _at(part, columns[key], step) for key, part in space.items()}
     if isinstance(space, gym.spaces.Tuple):

@@ -21,6 +21,8 @@ PathLike = str | os.PathLike[str]
 
 
 class RoutesFile(NamedTuple):
+    """The contents of a routes file."""
+
     routes: list[Route]
     env: str | None  # The name of the env that they were found in, if that is known.
 
@@ -53,6 +55,7 @@ def digest_of(routes: Iterable[Route]) -> str:
 
 
 def _encoded(file: RoutesFile) -> dict[str, np.ndarray]:
+    """The arrays of the archive."""
     encoder, codes = Encoder(), []
     try:
         for index, route in enumerate(file.routes):
@@ -66,6 +69,7 @@ def _encoded(file: RoutesFile) -> dict[str, np.ndarray]:
 
 
 def _code_of(route: Any, index: int, encoder: Encoder) -> dict[str, Any]:
+    """The JSON form of one route."""
     if not isinstance(route, Route):
         hint = "; leave out the levels for which find_route returned None" * (route is None)
         raise ValueError(f"routes[{index}] must be a Route, got {route!r:.80}{hint}")
@@ -94,7 +98,7 @@ class _Refused(Exception):
 
 
 def read_file(path: Path) -> RoutesFile:
-    """Raises `ValueError`, with the file's name and the cause."""
+    """Read a routes file, or raise `ValueError` with its name and the cause."""
     if not path.exists():
         raise _NoSuchFile(f"there is no routes file {path}; save_routes writes one")
     try:
@@ -111,10 +115,11 @@ def read_file(path: Path) -> RoutesFile:
 
 
 class _NoSuchFile(FileNotFoundError, ValueError):
-    """Callers may expect either."""
+    """A missing routes file. Callers may expect either parent."""
 
 
 def _read(path: Path) -> RoutesFile:
+    """Check the sizes and the version, and only then unpack."""
     if not path.is_file():
         raise _Refused("is not a file")
     if (size := path.stat().st_size) > _LARGEST_FILE:
@@ -140,6 +145,7 @@ def _read(path: Path) -> RoutesFile:
 
 
 def _check_version(archive: zipfile.ZipFile) -> None:
+    """Refuse a newer format, and an archive that holds something else."""
     names = [name.removesuffix(".npy") for name in archive.namelist()]
     if "format_version" in names:
         _check_sizes({"format_version": declared_bytes(archive, "format_version")})

@@ -26,6 +26,8 @@ MOST_NAMED = 5  # Faulty files or routes that each get a warning.
 
 
 class Store:
+    """One copy's view of the folder."""
+
     def __init__(self, folder: Path) -> None:
         self.folder = folder.absolute()  # The program may change its folder later.
         self.is_writable = True
@@ -37,7 +39,7 @@ class Store:
         return {**vars(self), "_lock": None}
 
     def new_files(self) -> Iterator[tuple[Path, RoutesFile]]:
-        """Those that have not been read yet. One that holds no routes is named and skipped."""
+        """The files that have not been read yet. One without routes is named and skipped."""
         try:
             names = sorted(entry.name for entry in os.scandir(self.folder) if entry.is_file())
         except (FileNotFoundError, NotADirectoryError):
@@ -60,6 +62,7 @@ class Store:
             warn(f"backtrack skips a file in its store: {cause}.{more}")
 
     def add(self, route: Route, env: str) -> None:
+        """Write a route to a file that is named after its contents."""
         try:
             name = f"route-{digest_of([route])}.npz"
             write_file(self.folder / name, RoutesFile([route], env))
@@ -87,7 +90,7 @@ class Store:
         return True
 
     def _try_to_lock(self) -> bool:
-        """Returns False if another copy holds the lock."""
+        """Take the lock. Returns False if another copy holds it."""
         import filelock  # Wrapping an env loads only Gymnasium and NumPy.
 
         lock = filelock.FileLock(self.folder / _TURN, timeout=0, thread_local=False)
@@ -108,7 +111,7 @@ class Store:
             self._lock = None
 
     def pulse(self) -> bytes:
-        """It changes whenever the copy whose turn it is goes on with its search."""
+        """A value that changes whenever the copy whose turn it is goes on with its search."""
         with contextlib.suppress(OSError):
             return (self.folder / _PULSE).read_bytes()
         return b""

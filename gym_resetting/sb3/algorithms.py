@@ -12,6 +12,8 @@ from gym_resetting.sb3.vec_env import resume_schedules, with_resets_as_truncatio
 
 
 class _ResetAware(OffPolicyAlgorithm):
+    """Shows teleports to an off-policy algorithm as truncations."""
+
     @staticmethod
     def _wrap_env(env: GymEnv, verbose: int = 0, monitor_wrapper: bool = True) -> VecEnv:
         # The constructor, `load` and `set_env` all pass their env through here.
@@ -19,6 +21,7 @@ class _ResetAware(OffPolicyAlgorithm):
         return with_resets_as_truncations(venv)
 
     def _setup_model(self) -> None:
+        """Refuse the settings of the replay buffer that would lose the true successor."""
         if self.optimize_memory_usage:
             raise ValueError(
                 "optimize_memory_usage=True overwrites the true successor at a reset; "

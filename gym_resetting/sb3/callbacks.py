@@ -24,7 +24,7 @@ _SEARCH_STEPS = "_gym_resetting_search_steps"
 
 
 class _PeriodicCallback(BaseCallback):
-    """Its clock counts every step of the simulator, those of `backtrack`'s search included."""
+    """Acts every so many steps of the simulator, those of `backtrack`'s search included."""
 
     def __init__(self, name: str, every: int, success: SuccessLike) -> None:
         super().__init__()
@@ -32,6 +32,7 @@ class _PeriodicCallback(BaseCallback):
         self._search_steps = self._reported = 0
 
     def _on_training_start(self) -> None:
+        """Take up the count of search steps, and the wrapper's success rule."""
         resume_schedules(self.training_env, self.model.num_timesteps)
         # The model keeps the count, so that it outlasts this callback, and a `save` and `load`.
         counted, reported_then = getattr(self.model, _SEARCH_STEPS, (0, 0))
@@ -55,6 +56,7 @@ class _PeriodicCallback(BaseCallback):
         return self.num_timesteps + self._search_steps
 
     def _is_due(self) -> bool:
+        """Count this step's search steps, and say whether a period has ended."""
         before = self._steps - self.training_env.num_envs
         if searched := sum(info.get("search_steps", 0) for info in self.locals["infos"]):
             self._search_steps += searched
@@ -90,6 +92,7 @@ class ResetLogCallback(_PeriodicCallback):
         self._statuses: list[BacktrackStatus] = []
 
     def _on_training_start(self) -> None:
+        """Find out what the copies can tell."""
         super()._on_training_start()
         base = self.training_env.unwrapped
         self.tally.env = base.envs[0] if isinstance(base, DummyVecEnv) else None
@@ -101,6 +104,7 @@ class ResetLogCallback(_PeriodicCallback):
         self._read_statuses()
 
     def _on_step(self) -> bool:
+        """Tally each copy's true step, as it was before SB3 scaled or reset anything."""
         normaliser = self.model.get_vec_normalize_env()
         rewards = normaliser.get_original_reward() if normaliser else self.locals["rewards"]
         observations = normaliser.get_original_obs() if normaliser else self.locals["new_obs"]
@@ -194,6 +198,7 @@ class GreedyEvalCallback(_PeriodicCallback):
         self.eval_env = self._envs[0]
 
     def _on_training_start(self) -> None:
+        """Refuse a test env that is the training env, or has other observations."""
         super()._on_training_start()
         self._tester = self._tester or Tester(self._envs, self._success, self._sampled, self._seed)
         tested = self.eval_env.venv if isinstance(self.eval_env, OneCopy) else self.eval_env

@@ -43,6 +43,7 @@ class ImitateRoutesCallback(BaseCallback):
         self._env: Any = None
 
     def _on_training_start(self) -> None:
+        """Begin afresh for a new model or a new env."""
         if self._learner is not self.model:
             self._loss = self._choose_loss()
             # The model's own optimiser keeps its scale, which may be far from that of this loss.
@@ -63,14 +64,15 @@ class ImitateRoutesCallback(BaseCallback):
         return True
 
     def _on_rollout_start(self) -> None:
-        """Not at its end, where PPO would take the changed policy for the one that acted."""
+        """Imitate now. After a rollout, PPO would take the changed policy for the actor."""
         self._catch_up()
 
     def _on_training_end(self) -> None:
-        """The model has trained on its last rollout, which is its only one in a short `learn`."""
+        """Imitate once more, since a short `learn` may have had only one rollout."""
         self._catch_up()
 
     def _catch_up(self) -> None:
+        """Make the updates that are owed for the model's own since the last call."""
         before, self._models_updates = self._models_updates, self.model._n_updates
         own = (self._models_updates - before) * self._batches_per_update
         self._owed += self.share * own * self._demonstrations.demand
@@ -80,13 +82,14 @@ class ImitateRoutesCallback(BaseCallback):
 
     @property
     def _batches_per_update(self) -> int:
-        """PPO counts an epoch as one update."""
+        """The gradient steps in what the model counts as one update, for PPO an epoch."""
         model = self._learner
         if not (isinstance(model, OnPolicyAlgorithm) and hasattr(model, "n_epochs")):
             return 1
         return math.ceil(model.n_steps * model.n_envs / self._learner.batch_size)
 
     def _update(self, times: int) -> None:
+        """Take so many gradient steps on the routes."""
         model, policy = self.model, self.model.policy
         self._optimiser.param_groups[0]["lr"] = model.lr_schedule(model._current_progress_remaining)
         policy.set_training_mode(False)  # Routes must not enter the statistics of a batch norm.
@@ -100,6 +103,7 @@ class ImitateRoutesCallback(BaseCallback):
         self.logger.record("backtrack/imitation_loss", loss.item())
 
     def _choose_loss(self) -> Any:
+        """The loss that suits a stochastic policy, a deterministic actor or a Q-network."""
         policy = self.model.policy
         if hasattr(policy, "get_distribution") and not hasattr(policy, "lstm_actor"):
             return self._negative_log_likelihood

@@ -29,6 +29,7 @@ def build_model(
     seed: int,
     steps: int,
 ) -> BaseAlgorithm:
+    """A seeded model on these envs, by its name or from the user's function."""
     venv = VecResetAsTruncation(DummyVecEnv([iter(envs).__next__] * len(envs)))
     hyperparameters = copy.deepcopy(hyperparameters)  # SB3 writes into `policy_kwargs`.
     set_random_seed(seed)  # Here too, in case a factory does not pass the seed on.
@@ -57,6 +58,7 @@ def build_model(
 def _named_model(
     agent: str, arguments: dict[str, Any], venv: VecResetAsTruncation, seed: int, steps: int
 ) -> BaseAlgorithm:
+    """One of SB3's algorithms, with the policy that suits the observations."""
     algorithm, space = _ALGORITHMS[agent], venv.observation_space
     known = {*inspect.signature(algorithm).parameters, "net_arch"} - {"env", "seed"}
     for name in arguments:

@@ -21,7 +21,7 @@ from gym_resetting.wrappers.reset import ResetWrapper
 
 
 class Tallied(gym.Wrapper):
-    """Counts before SB3 resets the env or scales anything, so the success rule sees true steps."""
+    """Tallies steps before SB3 resets the env or scales anything."""
 
     def __init__(self, env: ResetWrapper) -> None:
         super().__init__(env)
@@ -32,6 +32,8 @@ class Tallied(gym.Wrapper):
 
 
 class _AtCheckpoints(BaseCallback):
+    """Tests the model at each checkpoint, and stops it when the curves are done."""
+
     def __init__(self, recorder: Recorder, test: Callable[[], Evaluation]) -> None:
         super().__init__()
         self._recorder, self._test = recorder, test
@@ -43,7 +45,7 @@ class _AtCheckpoints(BaseCallback):
 
 @contextlib.contextmanager
 def one_thread() -> Iterator[None]:
-    """Workers already fill the cores, and a result must not depend on the thread count."""
+    """A block in which torch uses one thread, so that no result depends on their number."""
     threads = torch.get_num_threads()
     torch.set_num_threads(1)
     try:
@@ -61,6 +63,7 @@ def learning_curves(
     tested_for: Target | None,
     imitates: bool,
 ) -> Curves:
+    """Train a model, and test it on the schedule."""
     recorder = Recorder(schedule, [env.tally for env in envs], stop_at)
     test = functools.partial(tester.test, model, schedule.rollouts, schedule.horizon, tested_for)
     teachers = [ImitateRoutesCallback()] if imitates else []

@@ -39,6 +39,7 @@ class Tester:
     def test(
         self, model: BaseAlgorithm, rollouts: int, horizon: int, only_for: Target | None = None
     ) -> Evaluation:
+        """Run the test episodes."""
         self._model = model
         self._takes_masks = "action_masks" in inspect.signature(model.predict).parameters
         first = self._envs[0][0]
@@ -53,6 +54,7 @@ class Tester:
             return evaluate(self._envs, self._act, rollouts, horizon, self._rng, only_for)
 
     def _share_statistics(self, env: gym.Env) -> None:
+        """Have a test env scale its observations as training does."""
         assert self._model.env is not None
         training = self._model.env.unwrapped
         if isinstance(training, DummyVecEnv):
@@ -66,6 +68,7 @@ class Tester:
 
     @contextlib.contextmanager
     def _prepared(self, venv: VecEnv) -> Iterator[None]:
+        """A block in which a vector test env has training's statistics, and no resets."""
         if isinstance(venv.unwrapped, DummyVecEnv):
             self._share_statistics(venv.unwrapped.envs[0])
         if (tested := unwrap_vec_normalize(venv)) is not None:
@@ -83,6 +86,7 @@ class Tester:
                 venv.env_method("pause_resets", False)
 
     def _act(self, episodes: list[Episode]) -> list[Any]:
+        """The model's action for each of the episodes under way."""
         if len(episodes) > 1 and hasattr(self._model.policy, "lstm_actor"):
             return [self._act([episode])[0] for episode in episodes]  # Each has its own memory.
         observations = batched([episode.observation for episode in episodes])
@@ -107,6 +111,7 @@ def _action_mask(env: gym.Env) -> Any:
 
 
 def _watch(env: gym.Env, success: SuccessLike) -> SuccessWatch:
+    """What judges the success of a test env's episodes."""
     if not isinstance(env, OneCopy):
         return SuccessWatch(env, success)
     base = env.venv.unwrapped

@@ -34,7 +34,7 @@ def aliased_observations(simulator: Driver, found: Trajectory) -> set[int]:
     }
     # In a stochastic env no replay shows that an action was needed. In a gridworld views recur,
     # but a wrong turn can be undone. There, most of the route has to be in question.
-    is_unclear = simulator.backend.is_stochastic or simulator.features.is_gridworld
+    is_unclear = simulator.is_stochastic or simulator.features.is_gridworld
     if sum(len(alike[view]) for view in pairs) <= is_unclear * _MOST_BY_ACCIDENT * len(steps):
         return set()
     with simulator.detour():

@@ -8,6 +8,7 @@ from gym_resetting.routes.trajectory import State, Trajectory
 from gym_resetting.search.methods.graph import Graph
 from gym_resetting.search.scheduler import LevelSearch, Scheduler
 from gym_resetting.snapshots.restorers import CannotRestore, Level
+from gym_resetting.snapshots.stepper import OutOfSteps
 from gym_resetting.spaces.values import same_options
 
 _FIRST_CREDIT, _MOST_CREDIT, _LEAST_CREDIT = 10_000, 100_000, 1000
@@ -77,12 +78,13 @@ class BudgetedSearch:
         if is_exact != self._is_exact or not same_options(options, self._options):
             self._search, self._is_exact, self._options = None, is_exact, options
         try:
-            with simulator.detour(is_exact):
+            # The bound is for an `advance` that never returns. Its steps are owed as any others.
+            with simulator.detour(is_exact), simulator.at_most(self._credit + _MOST_CREDIT):
                 search = self._search = self._search_to_go_on_with(start, seeds)
                 limit = before + self._credit - search.longest_advance
                 while found is None and simulator.steps <= limit and not search.is_over:
                     found = search.advance()
-        except CannotRestore:
+        except (CannotRestore, OutOfSteps):
             self._search = None
         self._spent += simulator.steps - before
         if found is not None and search is not None:

@@ -13,8 +13,8 @@ _MOST_FLAGS = 3
 SEEMS_A_WAY = "has found what seems to be a way to success"
 DOES_NOT_REPEAT = (
     "the same seed and actions do not give the same episode again. Have the env's reset call "
-    "super().reset(seed=seed), draw all chance from self.np_random, and keep nothing from earlier "
-    "episodes"
+    "super().reset(seed=seed), draw all randomness from self.np_random, and keep nothing from "
+    "earlier episodes"
 )
 PRACTICE_IS_STUCK = (
     "backtrack has a route, but the learner has long got no farther back along it. Check that it "
@@ -56,6 +56,7 @@ class Sightings:
     def note(
         self, depth: int, reward: float, terminated: bool, truncated: bool, info: Mapping[str, Any]
     ) -> None:
+        """Add one step."""
         self.depth = max(self.depth, depth)
         self.lowest_reward = min(self.lowest_reward, reward)
         self.highest_reward = max(self.highest_reward, reward)
@@ -69,7 +70,7 @@ class Sightings:
 def likely_cause(
     seen: Sightings, watch: SuccessWatch, is_exhausted: bool, is_full: bool, remedy: str
 ) -> str:
-    """In sentences. `remedy` is for a level that is just too hard, and depends on the caller."""
+    """Why nothing was found, in sentences. `remedy` is for a level that is just too hard."""
     rule = f"Success is taken to be {watch}{watch.missing_key()}"
     if watch.missing_key():
         return f"{rule}. Correct the success rule."
@@ -87,6 +88,7 @@ def likely_cause(
 
 
 def _other_rules(seen: Sightings, watch: SuccessWatch) -> str:
+    """Suggest the success rules that the steps so far would have met."""
     flags = [key for key, values in sorted(seen.flags.items()) if len(values) == 2]
     options = {f"info:{key}": "that flag was sometimes true" for key in flags[:_MOST_FLAGS]}
     low, high = seen.lowest_reward, seen.highest_reward

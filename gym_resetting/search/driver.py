@@ -4,6 +4,9 @@ import contextlib
 from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
+
+from gym_resetting.making.naming import name_of
 from gym_resetting.routes.trajectory import State
 from gym_resetting.search.diagnosis import Sightings
 from gym_resetting.search.guide import Adviser
@@ -11,6 +14,7 @@ from gym_resetting.search.simulator import Simulator
 from gym_resetting.snapshots.restorers import Level
 from gym_resetting.stack.patching import overridden
 from gym_resetting.success.guess import NO_STORY
+from gym_resetting.success.rule import SuccessWatch
 
 
 class Driver(Simulator):
@@ -18,74 +22,92 @@ class Driver(Simulator):
 
     detours = 0
 
-    def __init__(self, *arguments: Any) -> None:
-        super().__init__(*arguments)
-        self.backend, self.inner, self.watch = self._backend, self._inner, self._watch
-
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_checkpoint": None, "_present": (None, {}, None)}
 
     def begin(self) -> None:
         """Learn from the steps of the backend's first check."""
-        assert self.backend.survey is not None
-        for reward in self.backend.survey.rewards:  # An untrained policy may show too few.
-            self.watch.memory.own.after_step(NO_STORY, reward)
+        assert self._backend.survey is not None
+        for reward in self._backend.survey.rewards:  # An untrained policy may show too few.
+            self._watch.memory.own.after_step(NO_STORY, reward)
         _ = self.features  # They say whether a clock is shown, which the first detour must know.
 
     @property
     def options(self) -> dict[str, Any] | None:
         """Those of the caller's latest reset."""
-        return self.backend.stepper.options
+        return self._backend.stepper.options
+
+    @property
+    def watch(self) -> SuccessWatch:
+        return self._watch
+
+    @property
+    def env_name(self) -> str:
+        return name_of(self._backend.stack.env)
+
+    @property
+    def is_normalised(self) -> bool:
+        """Whether a normaliser shows the same state differently as the run goes on."""
+        return bool(self._backend.stack.scaling())
 
     @property
     def lifted(self) -> tuple[str, ...]:
         """The wrappers to step past. A time limit does not bind us, unless the agent sees it."""
-        return () if self.inner.time_is_observed else ("TimeLimit",)
+        return () if self._inner.time_is_observed else ("TimeLimit",)
 
     @contextlib.contextmanager
     def detour(self, exact: bool = False, timed: bool = False) -> Iterator[None]:
         """A block whose steps leave no trace in the run. If `timed`, time limits hold."""
         self.is_exact, self.detours = exact, self.detours + 1
-        restorer = self.backend.restorer_in_use
+        restorer = self._backend.restorer_in_use
         try:
-            with self.inner.on_a_detour(), restorer.detour(() if timed else self.lifted):
+            with self._inner.on_a_detour(), restorer.detour(() if timed else self.lifted):
                 yield
         finally:
             self._checkpoint, self.is_exact = None, False
 
     def start_here(self, observation: Any, info: dict[str, Any]) -> State:
         """Take the present state, just after a reset, as the start of a level."""
-        self.backend.stepper.lookaheads.renew()  # Before any snapshot holds the bare iterator.
+        self._backend.stepper.lookaheads.renew()  # Before any snapshot holds the bare iterator.
         self._open_level(observation, info)
         return self.save()
 
     def start_level(self, level: Level) -> State:
         """Reset to a level that can be gone back to."""
-        self.inner.run_clocks_freely()
-        return self.start_here(*self.backend.restorer_in_use.enter(level))
+        self._inner.run_clocks_freely()
+        return self.start_here(*self._backend.restorer_in_use.enter(level))
 
-    def start_plainly(self, level: Level) -> None:
-        """Reset as a user would, which a replay does not quite do."""
-        self.inner.run_clocks_freely()
-        self._open_level(*self.backend.restorer_in_use.reset_plainly(*level))
+    def start_plainly(self, level: Level, rng: np.random.Generator) -> None:
+        """Reset as a user would, after another past for every random stream."""
+        self._backend.stack.reseed(rng, globals_too=True)
+        self._inner.run_clocks_freely()
+        self._open_level(*self._backend.restorer_in_use.reset_plainly(*level))
+
+    def first_observation(self, level: Level) -> Any:
+        """What a level shows at its start. It costs no step."""
+        return self._backend.restorer_in_use.enter(level)[0]
 
     def _open_level(self, observation: Any, info: dict[str, Any]) -> None:
-        self._checkpoint, self._actions, self.depth = None, [], 0
+        self._checkpoint, self._actions, self.depth, self._needs_restore = None, [], 0, False
         self._present = observation, info, self._masks.now(observation, info)
-        self.watch.begin()
+        self._watch.begin()
 
     def at_start(self, start: State) -> State:
         """Go to the start of an ordinary episode. An exact search needs it with its streams."""
         is_exact, self.is_exact = self.is_exact, False
         self.restore(start)
         self.is_exact = is_exact
-        if not is_exact or self.backend.uses_replay:
+        if not is_exact or self._backend.uses_replay:
             return start
         return self.start_here(start.observation, start.info)
 
     def read_mask(self) -> None:
         """After the restore of a bare checkpoint, ask the env for its mask."""
         self._present = None, {}, self._masks.now(None, {})
+
+    def take_masks_as_advice(self) -> None:
+        """Let replays go against the mask from now on, as a demonstration has done."""
+        self._masks.are_advice = True
 
     def begin_search(self, start: State, adviser: Adviser | None, attempt: int) -> Sightings:
         """Get ready for the searches of one level. Returns what their steps will show."""
@@ -98,9 +120,17 @@ class Driver(Simulator):
         self.is_discrete = repeats and bool(self.actions)
         return self._sightings
 
+    def begin_turn(self) -> None:
+        """The env may be anywhere since a search's last turn, so that has to restore a state."""
+        self._needs_restore = True
+
+    def at_most(self, steps: float) -> contextlib.AbstractContextManager[None]:
+        """A block that raises `OutOfSteps` after so many steps."""
+        return overridden(self._backend.stepper, limit=self.steps + steps)
+
     def end_episodes_at(self, depth: float) -> None:
         self._horizon = depth
 
     def shortening(self) -> contextlib.AbstractContextManager[None]:
         """A block in which a doubtful ending is a success only if the latest success was one."""
-        return overridden(self, _takes_doubtful_wins=self.watch.is_in_doubt)
+        return overridden(self, _takes_doubtful_wins=self._watch.is_in_doubt)

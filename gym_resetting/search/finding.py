@@ -128,7 +128,7 @@ def search_level(
     backend.stepper.options, backend.stepper.limit = level.options, budget
     simulator = Driver(backend, InnerLayers(env), SuccessWatch(env, success).for_a_search(), cell)
     scheduler = Scheduler(simulator, np.random.default_rng(level.seed), searches, guide, ROOM_ALONE)
-    attempts = _Attempts(scheduler, level, finding)
+    attempts = _Attempts(scheduler, backend, level, finding)
     streams = GlobalStreams(level.seed, streams=backend.stack.streams_before_a_reset())
     with streams.in_use(), contextlib.suppress(OutOfSteps):
         with backend.stack.off_the_record():
@@ -148,10 +148,12 @@ class _Attempts:
     The first search ignores the time limit, since a way that is too long can often be cut.
     """
 
-    def __init__(self, scheduler: Scheduler, level: Level, finding: Finding) -> None:
+    def __init__(
+        self, scheduler: Scheduler, backend: StateBackend, level: Level, finding: Finding
+    ) -> None:
         self._simulator, self._level, self._finding = scheduler.simulator, level, finding
         self._scheduler, self._rng = scheduler, scheduler.rng
-        self._budget = self._simulator.backend.stepper.limit
+        self._backend, self._budget = backend, backend.stepper.limit
         self._search: LevelSearch | None = None
         self._limit: float = math.inf
         self._too_long: int | None = None  # The shortest way, if it does not fit the time limit.
@@ -162,8 +164,8 @@ class _Attempts:
         self._limit = simulator.time_limit or math.inf
         for attempt in itertools.count():
             before = simulator.steps
-            simulator.backend.leave_faulty_restorer()
-            if simulator.backend.restorer is None:
+            self._backend.leave_faulty_restorer()
+            if self._backend.restorer is None:
                 return
             with simulator.detour(exact=True):
                 start = simulator.start_level(self._level)

@@ -14,6 +14,7 @@ Guide = Callable[[Any], Any]
 
 
 def checked_guide(guide: Any) -> Guide | None:
+    """The user's `guide`, or an error that says what it should be."""
     if guide is None or callable(guide):
         return guide
     hint = ". For a model, pass lambda observation: model.predict(observation)[0]"
@@ -31,7 +32,7 @@ class Adviser:
         self._streams = GlobalStreams(int(rng.integers(2**31)))
 
     def ask(self, observation: Any) -> Any:
-        """None if the guide has no suggestion."""
+        """The guide's action in the form of the action space. None if it has no suggestion."""
         with self._streams.in_use():
             action = self._guide(copied(observation))
         space = self._space

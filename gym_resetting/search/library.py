@@ -12,7 +12,6 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from gym_resetting._events import LOG, warn
-from gym_resetting.making.naming import name_of
 from gym_resetting.routes.demonstrations import Demonstration, RoutesLike, demonstrations_in
 from gym_resetting.routes.files import PathLike, checked_path
 from gym_resetting.routes.route import Route
@@ -121,7 +120,7 @@ class Library:
         if faults and not works:
             causes = "; ".join(f"{entry.name}: {cause}" for entry, cause in faults[:3])
             self._refusal = (
-                f"none of the {len(faults)} route(s) in routes succeeds on {self._env_name} "
+                f"none of the {len(faults)} route(s) in routes succeeds on {self.simulator.env_name} "
                 f"({causes}). Success is {self.simulator.watch}. Check that rule, and that they "
                 "were made for this env with these wrappers, from a seeded reset"
             )
@@ -153,7 +152,7 @@ class Library:
 
     def take_for(self, start: State) -> tuple[Entry, Trajectory] | None:
         """A route that solves this very level. The env is moved only if one may."""
-        view, scaled = hash_of(start.observation), bool(self.simulator.backend.stack.scaling())
+        view, scaled = hash_of(start.observation), self.simulator.is_normalised
         self._look_at_new_levels()
         alike = [e for e in self._usable() if scaled or e.first_view == view]
         if not alike:
@@ -198,7 +197,7 @@ class Library:
     def add(self, route: Route) -> tuple[Entry, Trajectory] | None:
         """Store and take a route that this copy has found, and that replays."""
         assert self.store is not None
-        self.store.add(route, self._env_name)
+        self.store.add(route, self.simulator.env_name)
         self._entries.append(entry := Entry(route, "", False))
         return self._take(entry)
 
@@ -224,7 +223,7 @@ class Library:
 
     def _take(self, entry: Entry) -> tuple[Entry, Trajectory] | None:
         """Give a route a turn, or leave it out for good if it does not replay."""
-        is_foreign = entry.env not in (None, self._env_name)
+        is_foreign = entry.env not in (None, self.simulator.env_name)
         try:
             if is_foreign and self._failures[entry.env] >= _FAILURES_OF_AN_ENV:
                 raise NoSuccess("others like it have failed")
@@ -257,14 +256,16 @@ class Library:
         simulator = self.simulator
         simulator.restore(start)
         # A normaliser moves on, so there the state has to do. A replay sees too little of that.
-        by_state_alone = simulator.backend.stack.scaling() and simulator.uses_snapshots
+        by_state_alone = simulator.is_normalised and simulator.uses_snapshots
         return simulator.identify(None if by_state_alone else start.observation)
 
     def _leave_out(self, entry: Entry, cause: str) -> None:
         """Drop a route, and tell the user why."""
         self._entries.remove(entry)
         if self.store is not None and not entry.is_given:
-            self.store.skip(f"{entry.name} is no route for {self._env_name}, since {cause}")
+            self.store.skip(
+                f"{entry.name} is no route for {self.simulator.env_name}, since {cause}"
+            )
             return
         self._left_out += 1
         seed = f" (seed {entry.route.seed})," * (not isinstance(entry.route, SeedlessRoute))
@@ -273,7 +274,3 @@ class Library:
             warn(message + " Any more are named only in the log." * (self._left_out == MOST_NAMED))
         else:
             LOG.warning(message)
-
-    @property
-    def _env_name(self) -> str:
-        return name_of(self.simulator.backend.stack.env)

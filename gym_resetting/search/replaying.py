@@ -11,7 +11,7 @@ _MOST_STOPS, _MOST_STOP_BYTES = 2000, 128 * 2**20
 
 
 class NoSuccess(Exception):
-    """The message says why, as a clause."""
+    """Some actions reach no success. The message says why, as a clause."""
 
 
 def follow(

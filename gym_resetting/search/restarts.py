@@ -6,11 +6,12 @@ import numpy as np
 
 from gym_resetting.routes.trajectory import State
 from gym_resetting.search.driver import Driver
+from gym_resetting.snapshots.backend import StateBackend
 from gym_resetting.snapshots.restorers import CannotRestore
 from gym_resetting.spaces.values import copied, same_values
 from gym_resetting.stack.adapter import adapter_for
 from gym_resetting.stack.catalogue import Does, does
-from gym_resetting.stack.inner_wrappers import Start
+from gym_resetting.stack.inner_wrappers import InnerLayers, Start
 
 _TRIES = 8
 _TRUSTED_AFTER, _LOOK_EVERY = 8, 16
@@ -23,10 +24,12 @@ class Restarts:
     little farther back, and takes the last steps again.
     """
 
-    def __init__(self, simulator: Driver, rng: np.random.Generator) -> None:
-        self._simulator, self._inner, self._rng = simulator, simulator.inner, rng
+    def __init__(
+        self, simulator: Driver, backend: StateBackend, inner: InnerLayers, rng: np.random.Generator
+    ) -> None:
+        self._simulator, self._inner, self._rng = simulator, inner, rng
         self._agreements = self._changes = 0
-        stack = simulator.backend.stack
+        self._backend, stack = backend, backend.stack
         scaled = Does.ADAPTS | Does.OBSERVATIONS
         needs_step = adapter_for(stack.base).needs_step_after_restore(stack.base)
         self._always_stale = needs_step or any(scaled in does(layer) for layer in stack.layers)
@@ -39,7 +42,7 @@ class Restarts:
 
         The info is that of the level's reset, with the keys of the step to this state on top.
         """
-        backend, restorer = self._simulator.backend, self._simulator.backend.restorer_in_use
+        backend, restorer = self._backend, self._backend.restorer_in_use
         if not backend.uses_snapshots:
             self._inner.run_clocks_freely()
             with restorer.unrecorded(self._simulator.lifted):
@@ -58,7 +61,7 @@ class Restarts:
 
     def _may_be_stale(self) -> bool:
         """Whether to take the last steps again. Looks that keep agreeing make that rarer."""
-        run = self._simulator.backend.run
+        run = self._backend.run
         if run.changes != self._changes:
             self._changes, self._agreements = run.changes, 0
         if self._always_stale or not run.paths:
@@ -72,7 +75,7 @@ class Restarts:
         while len(actions) < self._lead_in and checkpoint.before is not None:
             checkpoint, actions = checkpoint.before, [*checkpoint.actions, *actions]
         for _ in range(_TRIES):  # In a stochastic env, the steps may end the episode.
-            with simulator.backend.restorer_in_use.unrecorded(simulator.lifted):
+            with self._backend.restorer_in_use.unrecorded(simulator.lifted):
                 simulator.restore(State(checkpoint, None, {}, None, state.story, checkpoint.steps))
                 simulator.read_mask()  # One from info allowed the first action before.
                 steps = [

@@ -23,6 +23,7 @@ SEARCH_BYTES = 256 * 2**20  # For each copy in training.
 ROOM_ALONE = 4  # Times as much, for a search that has a process to itself.
 _MOST_IDLE = 5000  # Advances in a row without a step, as where a mask allows nothing.
 _LEAD, _FAVOUR = 1000, 4  # The search that won last begins, and has so many times the steps.
+_OF_A_LEVEL = {"size", "is_over", "is_exhausted", "has_stalled"}  # Even if `__init__` sets them.
 
 SearchLike = Search | Callable[[], Search]
 
@@ -75,9 +76,6 @@ class _Entrant:
         lasting.update({name: now[name] for name in lasting.keys() - _OF_A_LEVEL})
 
 
-_OF_A_LEVEL = {"size", "is_over", "is_exhausted", "has_stalled"}
-
-
 class LevelSearch:
     """The search of one level. `attempt` counts the searches that have failed before it."""
 
@@ -95,6 +93,7 @@ class LevelSearch:
         """Give one search a turn. After its lead, a guide gets as many steps as all the others."""
         simulator, before = self._simulator, self._simulator.steps
         self._replace_unsuited()
+        simulator.begin_turn()
         live = [each for each in self._entrants if not each.search.is_over]
         if self._guided is not None and (self._guides_lead > 0 or not live):
             self._guided.partner = self._leading[0]

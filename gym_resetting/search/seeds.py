@@ -39,7 +39,7 @@ class SeedFinder:
         seeds: dict[Hashable, int] = {}
         with contextlib.suppress(Exception), self._simulator.detour():  # Options may be foreign.
             for seed in range(_MOST_SEEDS):
-                observation, _ = self._simulator.backend.restorer_in_use.enter(Level(seed, options))
+                observation = self._simulator.first_observation(Level(seed, options))
                 seeds.setdefault(_key_of(observation), seed)
                 if seed == _SEEDS_TO_TELL and len(seeds) == 1:
                     break
@@ -47,7 +47,7 @@ class SeedFinder:
 
 
 def _key_of(observation: Any) -> Hashable:
-    """Equal for equal numbers, whatever their types and the order of a dict's keys."""
+    """A key that is equal for equal numbers, whatever their types and the order of keys."""
     if isinstance(observation, Mapping):
         return tuple(_key_of(observation[key]) for key in sorted(observation))
     return numbers_in(observation).astype("f4").tobytes()

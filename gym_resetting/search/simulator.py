@@ -48,6 +48,7 @@ class Simulator:
     """
 
     _features: Features
+    _needs_restore = False
 
     def __init__(
         self,
@@ -70,7 +71,12 @@ class Simulator:
         self._sightings, self._horizon, self._takes_doubtful_wins = Sightings(), math.inf, True
 
     def step(self, action: Any) -> Outcome:
-        """Take one step. After an ending, `restore` has to come next."""
+        """Take one step. `restore` has to come first in each `advance`, and after an ending."""
+        if self._needs_restore:
+            raise ValueError(
+                "a search stepped from no known state; call simulator.restore(state) first in each "
+                "advance, and after a step that has ended the episode"
+            )
         watch = self._watch
         observation, reward, terminated, truncated, info = watch.step(self._goals, action)
         self._actions.append(action)
@@ -81,6 +87,7 @@ class Simulator:
             self.depth, reward := reward_number(reward), terminated, truncated, info
         )
         ended = bool(terminated or truncated or self.depth >= self._horizon)
+        self._needs_restore = ended
         self._present = observation, info, None if ended else self._masks.now(observation, info)
         return Outcome(observation, reward, succeeded, ended, truncated and not terminated, info)
 
@@ -109,6 +116,7 @@ class Simulator:
         """Go back to a saved state."""
         self._backend.restorer_in_use.go_to(state.checkpoint, self.is_exact)
         self._checkpoint, self._actions, self.depth = state.checkpoint, [], state.depth
+        self._needs_restore = False
         self._present = state.observation, state.info, state.mask
         self._inner.run_clocks_freely()
         self._inner.set_clocks(state.depth)
@@ -141,6 +149,11 @@ class Simulator:
     def uses_snapshots(self) -> bool:
         """Whether `restore` takes no steps. Otherwise it replays the actions from the start."""
         return self._backend.uses_snapshots
+
+    @property
+    def is_stochastic(self) -> bool:
+        """Whether steps have been seen to draw random numbers. Under replay they may."""
+        return self._backend.is_stochastic
 
     def restore_cost(self, state: State) -> int:
         """The steps that `restore` would take."""

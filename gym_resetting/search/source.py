@@ -20,9 +20,10 @@ from gym_resetting.search.scheduler import Scheduler
 from gym_resetting.search.shortening.effort import Effort
 from gym_resetting.search.shortening.shorten import shortened
 from gym_resetting.search.verifying import fault_of
+from gym_resetting.snapshots.backend import StateBackend
 from gym_resetting.snapshots.restorers import CannotRestore
 from gym_resetting.spaces.values import hash_of
-from gym_resetting.stack.inner_wrappers import Start
+from gym_resetting.stack.inner_wrappers import InnerLayers, Start
 
 _CREDIT_BESIDE_DEMONSTRATIONS = 0.25  # They were likely given because a search fails.
 _LEVELS_COMPARED, _SEEDS_TRIED = 8, 32
@@ -51,10 +52,18 @@ class RouteSource:
         awaits_turn: Whether another copy is searching, whose route will do for this one too.
     """
 
-    def __init__(self, library: Library, rng: np.random.Generator, warner: Warner) -> None:
+    def __init__(
+        self,
+        library: Library,
+        backend: StateBackend,
+        inner: InnerLayers,
+        rng: np.random.Generator,
+        warner: Warner,
+    ) -> None:
         self._library, self._simulator, self._store = library, library.simulator, library.store
         self._rng, self._warner = rng, warner
-        self._backend, self._restarts = self._simulator.backend, Restarts(self._simulator, rng)
+        self._backend, self._inner = backend, inner
+        self._restarts = Restarts(self._simulator, backend, inner, rng)
         scheduler = Scheduler(self._simulator, rng, library.searches, library.guide)
         self._budgeted = BudgetedSearch(scheduler, warns=not library.has_demonstrations)
         self.level: State | None = None  # The start of the latest ordinary episode.
@@ -122,7 +131,7 @@ class RouteSource:
     def check_along(self, found: Trajectory) -> None:
         """In an unknown env, check that snapshots hold along a way to success."""
         if not self._backend.stack.is_all_known:
-            with self._simulator.inner.on_a_detour():
+            with self._inner.on_a_detour():
                 self._backend.check_along(found.start.checkpoint, found.start.mask, found.actions)
 
     @functools.cached_property
@@ -133,9 +142,9 @@ class RouteSource:
             return False
         with simulator.detour():
             # Under replay, each ordinary episode has a new seed.
-            seeds = [n if simulator.backend.uses_replay else None for n in range(_LEVELS_COMPARED)]
+            seeds = [n if self._backend.uses_replay else None for n in range(_LEVELS_COMPARED)]
             starts = (
-                simulator.backend.restorer_in_use.reset_plainly(n, simulator.options) for n in seeds
+                self._backend.restorer_in_use.reset_plainly(n, simulator.options) for n in seeds
             )
             return len({hash_of(observation) for observation, _ in starts}) > 1
 
@@ -212,7 +221,7 @@ class RouteSource:
                 return self._library.add(route)
         found = self._along(result, actions)
         # In a stochastic env, another search may find a way that needs less luck.
-        return (None, found) if simulator.backend.is_stochastic else self._library.remember(found)
+        return (None, found) if self._backend.is_stochastic else self._library.remember(found)
 
     def _seeds_to_try(self) -> list[int] | None:
         """Seeds that may lead to the present level, which needs one if it is to be stored."""

@@ -25,11 +25,15 @@ Fact = tuple[Label, Hashable, int]
 
 
 class Reading(NamedTuple):
+    """The facts of one state, and the agent's pose."""
+
     facts: frozenset[Fact]
     pose: set[Hashable]  # What most steps change: as a whole, or cell by cell if it is a map.
 
 
 class FactReader:
+    """Reads facts, having learned from a survey which attributes change all the time."""
+
     def __init__(self, survey: Survey) -> None:
         changes: collections.Counter[Label] = collections.Counter()
         steps, self._has_tables = 0, set[Label]()
@@ -49,6 +53,7 @@ class FactReader:
         self._maps = {label for label in moving if label in self._has_tables}
 
     def read(self, state_dict: StateDict) -> Reading:
+        """Count what lies under the steady attributes, and take the others as the pose."""
         values = self._values(state_dict)
         facts = frozenset(
             (label, value, count)
@@ -103,6 +108,6 @@ def _is_axis(item: tuple[Any, Any]) -> bool:
 
 
 def _counts(values: list[Any]) -> Iterable[tuple[Hashable, int]]:
-    """Positions count only by their number, and fractions not at all."""
+    """How often each value occurs. Positions count as one value, and fractions not at all."""
     symbols = (v for v in values if not isinstance(v, float) or v.is_integer())
     return collections.Counter(... if type(v) is tuple else v for v in symbols).items()

@@ -47,7 +47,8 @@ def follow_route(simulator: Driver, route: Route, is_given: bool = False) -> Tra
         step = simulator.depth + 1
         refusal = f"the action mask forbids its step {step}, and " * (step in masked)
         raise NoSuccess(f"{refusal}the env answers it with {error!r:.200}") from error
-    simulator.backend.stepper.masks.are_advice |= bool(masked)
+    if masked:
+        simulator.take_masks_as_advice()
     return found
 
 
@@ -64,8 +65,7 @@ def fault_of(simulator: Driver, route: Route, rng: np.random.Generator) -> Fault
     shown, needed = list[int](), replays_needed(simulator)
     with simulator.detour(timed=True):
         while len(shown) < (_REPLAYS_IN_DOUBT if len(set(shown)) > 1 else needed):
-            simulator.backend.stack.reseed(rng, globals_too=True)
-            simulator.start_plainly(Level(route.seed, route.options))
+            simulator.start_plainly(Level(route.seed, route.options), rng)
             seen, last = 0, None
             for last in simulator.play(route.actions, simulator.allows):
                 seen = hash((seen, hash_of(last.observation)))

@@ -37,7 +37,7 @@ class StateBackend:
     """Goes back to the states of one env, for a protocol.
 
     Attributes:
-        way: The way in use. It is None before the first check, and once no way is exact.
+        restorer: The way back. It is None before the first check, and once no way is exact.
         survey: What the check of that way has shown of the env, until a search takes it.
     """
 
@@ -124,11 +124,11 @@ class StateBackend:
         return self.restorer.begin_level(seed)
 
     def trusts(self, saved: Snapshot) -> bool:
-        """Not if it took a table for constant that has changed since."""
+        """Whether a snapshot still holds. It does not if a table that it shares has changed."""
         return saved.revision == self.stack.shared.revision
 
     def check_if_due(self) -> None:
-        """Call between two segments, where a failed check spoils nothing."""
+        """Run any check that is due. Call it between segments, where a failure spoils nothing."""
         if isinstance(self.restorer, ReplayRestorer) and self.restorer.misses >= _MOST_MISSES:
             self._give_up(f"replays of {self._name} have stopped leading to the same states")
         self.leave_faulty_restorer()
@@ -165,6 +165,7 @@ class StateBackend:
         thorough: bool = False,
         each_twice: bool = False,
     ) -> None:
+        """Check snapshots later in the run, and fall back to replay if they fail."""
         if self.uses_snapshots and self.trusts(start.saved):
             fault = self._check(start, actions, thorough, each_twice)[1]
             # A table that turns out to change explains a fault, and is saved from now on.
@@ -176,6 +177,7 @@ class StateBackend:
     def _check(
         self, start: checks.Start, actions: list[Any], thorough: bool, each_twice: bool = False
     ) -> tuple[list[checks.Rollout], str | None]:
+        """Take the actions twice from snapshots. Returns the rollouts, and any disagreement."""
         rollouts, fault, restorer = [], None, SnapshotRestorer(self.stepper, self.run)
         before = global_state()
         try:
@@ -195,6 +197,7 @@ class StateBackend:
         return bool(unnamed)
 
     def _try_snapshots(self, start: checks.Start) -> str | None:
+        """Adopt snapshots if they pass the first check, or else return the fault."""
         unseen = start.saved.unseen()
         rollouts, fault = self._check(start, self._actions(_FIRST_STEPS * (1 + bool(unseen))), True)
         if fault:
@@ -213,7 +216,7 @@ class StateBackend:
         return list(itertools.islice(random_actions(self.stack.env.action_space, self._rng), count))
 
     def _excuses(self, saved: Snapshot, fault: str) -> bool:
-        """The order of a set of objects is a kind of chance, which no way of going back repeats."""
+        """Whether to blame a fault on the order of a set, which no restore can repeat."""
         if saved.unseen() or not (name := saved.unordered()):
             return False
         if not self._has_excused:
@@ -226,7 +229,7 @@ class StateBackend:
         return True
 
     def _fall_back(self, fault: str) -> str | None:
-        """Returns why there is no way, if there is none."""
+        """Switch to replay. If that is not exact either, it returns the reason."""
         refusal = f"{self._name} cannot be restored from a snapshot: {fault}"
         restorer: ReplayRestorer | None = ReplayRestorer(self.stepper, self.run)
         if not (self._may_replay and restorer):
@@ -253,7 +256,7 @@ class StateBackend:
     def _adopt(
         self, restorer: SnapshotRestorer, survey: Survey, carried: list[Any], rewound: int
     ) -> None:
-        """`rewound` counts our steps so far whose effects a restore has undone."""
+        """Use this restorer. `rewound` counts our steps so far that a restore has undone."""
         self.restorer, self.run.carried = restorer, carried
         self.survey = survey if self._may_replay else None
         self.run.of_episodes |= survey.changed.keys() - set(carried)

@@ -1,7 +1,7 @@
 """Big data, which snapshots share so that each costs only what has changed.
 
 What the env's code never writes is a table: it is read once, and after that only glanced at. That
-is a guess, so `Shelf.verify` compares tables whole. Any other big array is compared at each
+is a guess, so `SharedData.verify` compares tables whole. Any other big array is compared at each
 snapshot, and only its changed bytes are held.
 """
 
@@ -23,6 +23,8 @@ _MOST_PATCHED = 1 / 32  # Of an array's bytes. Past that, a new copy is the chea
 
 
 class Table:
+    """Big data that the env seems only to read, so that all snapshots share one copy."""
+
     def __init__(self, part: type[Part], holder: Any, name: str, state_dict: StateDict) -> None:
         self.part, self.holder, self.name, self.state_dict = part, holder, name, state_dict
         self.glance = part.glance(holder)
@@ -38,11 +40,15 @@ class Table:
 
 
 class Use(NamedTuple):
+    """One snapshot's use of a table, numbered in order."""
+
     table: Table
     number: int
 
 
 class Shared(Part):
+    """The part of a table. It is written back only if it looks changed."""
+
     @classmethod
     def write(cls, holder: Any, contents: Use) -> None:
         if not contents.table.looks_the_same():
@@ -65,6 +71,8 @@ class Original:
 
 
 class Patch(NamedTuple):
+    """The bytes in which an array differs from an earlier copy."""
+
     original: Original
     is_first: bool
     where: Any = None
@@ -79,6 +87,8 @@ class Patch(NamedTuple):
 
 
 class Patched(Part):
+    """The part of a big array that may change."""
+
     by_value = True
 
     @classmethod
@@ -110,7 +120,7 @@ class SharedData:
     """What is known of the big objects of one env.
 
     Attributes:
-        surprises: How often a table has turned out to change.
+        revision: How often a table has turned out to change.
     """
 
     def __init__(self) -> None:
@@ -120,12 +130,13 @@ class SharedData:
         self._latest: list[Any] = []
 
     def keep_alive(self, state_dict: StateDict) -> None:
-        """So that the next snapshot finds these, even if the user has dropped this one."""
+        """Keep a snapshot's shared data for the next one, even if the user drops it."""
         self._latest = [
             e.contents for e in state_dict.entries if e.part.packed or e.part in (Shared, Patched)
         ]
 
     def entry_for(self, part: type[Part], holder: Any, state_dict: StateDict) -> Entry | None:
+        """The entry of something big as a table or a patch, or None to have it copied."""
         known = self._known.get(id(holder))
         if isinstance(known, Table) and not known.looks_the_same():
             self._demote(known)
@@ -160,6 +171,7 @@ class SharedData:
             del self._known[id(table.holder)]
 
     def _new_table(self, part: type[Part], holder: Any, state_dict: StateDict) -> Table | None:
+        """A table for this object, if nothing in the env's code seems to write to it."""
         (path,) = state_dict.paths_to([holder])
         if (name := _attribute_name(path)) in self._changing:
             return None
@@ -177,6 +189,7 @@ class SharedData:
 
 
 def _may_be_a_table(name: str, around: StateDict, inside: StateDict | None) -> bool:
+    """Whether the code of the objects around and inside it writes to none of it."""
     entries = [*around.entries, *(inside.entries if inside else ())]
     objects = [entry for entry in entries if issubclass(entry.part, parts.Attributes)]
     given = [v for e in objects for v in e.contents.values() if type(v) is types.FunctionType]
@@ -205,6 +218,7 @@ def _holds_only_numbers(part: type[Part], holder: Any) -> bool:
 
 
 def _patch(original: Original, holder: Any) -> Patch | None:
+    """The difference from the original, or None if a new copy would be cheaper."""
     part, before = original.part, original.contents
     if not issubclass(part, numeric.Array):
         same = part.mark(part.read(holder)) == part.mark(before)

@@ -18,6 +18,8 @@ _MOST_NAMED = 3
 
 
 class Start(NamedTuple):
+    """The state from which a check sets out."""
+
     saved: Snapshot  # With its streams.
     mask: Mask
 
@@ -27,16 +29,16 @@ class Rollout:
     """Some steps in a row, with the state before them."""
 
     saved: Snapshot
-    goes_on: bool = False  # Whether it begins where the last piece ended.
+    goes_on: bool = False  # Whether it begins where the last rollout ended.
     steps: list[Step] = field(default_factory=list)
 
 
 def random_rollouts(
     stepper: Stepper, start: Start, actions: list[Any], rng: np.random.Generator
 ) -> list[Rollout]:
-    """It goes back to the start whenever the episode ends.
+    """Take the actions and record each step, going back to the start at each ending.
 
-    Two long pieces show a fault that takes time to tell. Many short ones restore many states.
+    Two long rollouts show a fault that takes time to tell. Many short ones restore many states.
     """
     stack, mask, count = stepper.stack, start.mask, len(actions)
     stack.load(start.saved, streams=True)
@@ -65,9 +67,9 @@ def random_rollouts(
 def disagreement(
     stepper: Stepper, rollouts: list[Rollout], rng: np.random.Generator, each_twice: bool = False
 ) -> str | None:
-    """A restore may miss what steps have changed, or what a reset has. So half come after one.
+    """Replay the rollouts, half of them after a reset, and describe the first difference.
 
-    The order is backwards, so that no piece finds the env where the last one has left it.
+    The order is backwards, so that no rollout finds the env where the last one has left it.
     """
     direct, others = (rollouts, rollouts) if each_twice else (rollouts[1::2], rollouts[::2])
     half = len(others) // 2
@@ -88,6 +90,7 @@ def disagreement(
 
 
 def _replayed(stepper: Stepper, rollout: Rollout, when: str) -> str | None:
+    """Replay one rollout, and describe the first step that differs."""
     stepper.stack.load(rollout.saved, streams=True)
     for taken, once in enumerate(rollout.steps, 1):
         if difference := difference_of(once, stepper.recorded_step(once.action)):
@@ -99,7 +102,7 @@ def _replayed(stepper: Stepper, rollout: Rollout, when: str) -> str | None:
 
 
 def difference_of(once: Step, again: Step, outer_values: bool = True) -> str | None:
-    """In words, with the innermost layer that shows it and the attributes that differ."""
+    """How two steps differ, with the innermost layer and the attributes that show it."""
     layers = once.saved.state_dict.root
     for depth, (first, second) in enumerate(zip(once.results, again.results, strict=True)):
         for what, one, other in _outcomes(first, second):
@@ -115,6 +118,7 @@ def difference_of(once: Step, again: Step, outer_values: bool = True) -> str | N
 
 
 def _outcomes(first: Any, second: Any) -> Iterator[tuple[str, Any, Any]]:
+    """The parts of two results that must agree, each with its name."""
     if first is None or second is None:  # A wrapper did not pass the step on.
         yield "ending", first is None, second is None
     else:

@@ -38,6 +38,8 @@ _WRITING_FUNCTIONS = {
 
 
 class Writes(NamedTuple):
+    """What some code may change."""
+
     in_place: frozenset[str]  # Names whose values the code may change.
     assigned: frozenset[str]  # Attributes that it may set.
 
@@ -78,6 +80,7 @@ def calls_once_made(kind: Any, name: str) -> bool:
 
 @functools.lru_cache(maxsize=1024)
 def uses_module(kind: Any, module: str) -> bool:
+    """Whether a class's code names the module, or one of its built-in functions."""
     return any(
         value is sys.modules[module]
         or (isinstance(value, types.BuiltinFunctionType) and value.__module__ == module)
@@ -147,6 +150,7 @@ class _Flow:
                 self._note_writes(node)
 
     def _note_aliases(self, function: str, node: ast.AST) -> None:
+        """Record the names that a statement makes stand for one another."""
         if isinstance(node, ast.Assign):
             for target in node.targets:
                 self._alias(target, node.value)
@@ -170,6 +174,7 @@ class _Flow:
                     self._sources[source].add(name)
 
     def _note_writes(self, node: ast.AST) -> None:
+        """Record the names whose values a statement may change."""
         written: list[ast.AST] = []
         if isinstance(node, ast.AugAssign):
             written = [node.target]
@@ -219,6 +224,7 @@ def _called(call: ast.Call) -> str:
 
 @functools.lru_cache(maxsize=8192)
 def _tree(function: types.FunctionType) -> ast.AST | None:
+    """The syntax tree of a function, or None if it has no source."""
     try:
         source = inspect.getsource(function.__code__)
         # Dedenting fails on a method with a string that reaches the margin.
@@ -232,6 +238,7 @@ def _names(code: types.CodeType) -> set[str]:
 
 
 def _globals_named(function: types.FunctionType) -> Iterator[Any]:
+    """The values of the globals, closure cells and module attributes that a function names."""
     names = _names(function.__code__)
     outside = [function.__globals__[name] for name in names & function.__globals__.keys()]
     for cell in function.__closure__ or ():

@@ -1,4 +1,4 @@
-"""Telling states apart, and saying where they differ, from the journals that also restore them."""
+"""Telling states apart, and saying where they differ, from their state dicts."""
 
 import enum
 import functools
@@ -153,7 +153,7 @@ def same_peek(one: Any, other: Any) -> bool:
 
 
 def value_at(index: dict[int, list[Entry]], root: Any, path: Path) -> Any:
-    """What the path led to when the journal was made."""
+    """What the path led to when the state dict was made."""
     for part, key in path:
         entry = next((entry for entry in index.get(id(root), ()) if entry.part is part), None)
         if entry is None:

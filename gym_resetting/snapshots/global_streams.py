@@ -67,7 +67,7 @@ def streams_used_by(values: Iterable[Any]) -> Streams:
 
 
 def held_in(state_dict: StateDict) -> Iterator[Any]:
-    """One object of each type in a journal, and each function, module and stream that they hold."""
+    """One object of each type in a state dict, and each function, module and stream in it."""
     kinds_seen = set(SCALARS)
     for part, holder, contents in state_dict.entries:
         for value in itertools.chain([holder], part.children(contents)):

@@ -111,6 +111,8 @@ class Layer(parts.Attributes):
 
 
 class TabularLayer(Layer):
+    """The same for a tabular env, whose tables of transitions never change."""
+
     constant = _CONSTANT_ATTRIBUTES | _TOY_TEXT_TABLES
 
 
@@ -164,6 +166,7 @@ def parts_of(kind: Any) -> Parts:
 
 
 def _parts_of_layer(kind: type) -> Parts:
+    """The parts of an env or a wrapper of this class."""
     if saves_itself(kind):
         return OwnState, Inner
     name, does = listed_as(kind)

@@ -48,7 +48,7 @@ class Lookahead:
 
 
 class Lookaheads:
-    """Those of one env."""
+    """The stand-ins for the iterators of one env."""
 
     def __init__(self) -> None:
         self._places: list[tuple[type[Part], Any, Any]] = []  # A part, its holder and a key.
@@ -74,7 +74,7 @@ class Lookaheads:
                 self._places = [other for other in self._places if other is not place]
 
     def renew(self) -> None:
-        """The env may have made a new iterator, as for another pass over its levels."""
+        """Stand in for any new iterator that the env has made, as for another pass."""
         for part, holder, key in self._places:
             value = part.get(holder, key)
             if isinstance(value, Iterator) and not isinstance(value, Lookahead):
@@ -82,7 +82,7 @@ class Lookaheads:
 
     @contextlib.contextmanager
     def peeking(self) -> Iterator[None]:
-        """For one reset of ours. Each looks a level farther on, as the learner's would."""
+        """A block for one reset of ours. Each looks a level farther on, as the learner's would."""
         lookaheads = [lookahead for _, lookahead in self._in_place()]
         try:
             for lookahead in lookaheads:

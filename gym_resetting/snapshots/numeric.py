@@ -14,6 +14,8 @@ _GLANCE = 61  # Samples.
 
 
 class Array(Part):
+    """A NumPy array, which is written back in place."""
+
     by_value = True
 
     @classmethod
@@ -62,6 +64,8 @@ class Array(Part):
 
 
 class Tensor(Part):
+    """A torch tensor, which is written back in place."""
+
     by_value = True
 
     @classmethod
@@ -163,6 +167,7 @@ class Stream(Part):
 
     @classmethod
     def reseed(cls, holder: Any, seed: int) -> None:
+        """Seed the stream in place."""
         if isinstance(holder, np.random.Generator):
             holder.bit_generator.state = type(holder.bit_generator)(seed).state
         elif isinstance(holder, (random.Random, np.random.RandomState)):

@@ -31,6 +31,8 @@ _TRIAL_STEPS, _DEEPEST = 16, 40
 
 
 class _Sample(NamedTuple):
+    """What each layer returned from one step or reset, and the state afterwards."""
+
     saved: Snapshot
     method: str
     arguments: tuple[Any, ...]
@@ -52,7 +54,7 @@ def current_observation(env: gym.Env, more: MoreReaders | None = None) -> Any:
 def observation_now(
     stack: Stack, saved: Snapshot, known: Any, more: MoreReaders | None = None
 ) -> Any:
-    """That of a snapshot that has just been loaded, as the wrappers scale it today; or None."""
+    """The observation of a snapshot that has just been loaded, as it is scaled today; or None."""
     then, now = saved.scaling, stack.scaling()
     if known is not None and same_values(tuple(then), tuple(now)):
         return copied(known)
@@ -66,12 +68,15 @@ def observation_now(
 
 
 class _Observer:
+    """Finds a reader for each layer of one env, and remembers it for the next time."""
+
     def __init__(self, stack: Stack, present: Snapshot, more: MoreReaders | None) -> None:
         self._stack, self._present, self._more = stack, present, more
         key = (_Observer, more, *map(type, stack.layers))
         self._found: dict[Address, Reader | None] = remembered(stack.base).setdefault(key, {})
 
     def observation(self) -> Any:
+        """The present observation, or None if it is unknown or has noise in it."""
         envs = dict(_envs_in(self._stack.env))
         unknown = [at for at in envs if at not in self._found and not _known(envs[at])]
         # The env refuses a step here, as it may after an ending.
@@ -86,6 +91,7 @@ class _Observer:
         return None if self._stack.has_drawn_since(self._present) else observation
 
     def _read(self, address: Address, reader: Reader | None) -> Any:
+        """One layer's observation, by this reader or its own. None if that fails."""
         layer = self._stack.env
         try:
             for name in address:
@@ -97,6 +103,7 @@ class _Observer:
             return None
 
     def _samples(self) -> list[_Sample]:
+        """Take some random steps, and resets where those are safe, to test readers on."""
         stepper, rng, samples = Stepper(self._stack), np.random.default_rng(0), list[_Sample]()
 
         def sample(method: str, *arguments: Any) -> Any:
@@ -138,6 +145,7 @@ class _Observer:
         return samples
 
     def _by_trial(self, address: Address, samples: list[_Sample]) -> Reader | None:
+        """A reader that fits all samples of a layer, or one for resets joined to one for steps."""
         samples = [sample for sample in samples if address in sample.results]
         if not samples or (reader := self._fitting(address, samples)):
             return reader if samples else None
@@ -162,6 +170,8 @@ class _Observer:
     def _fitting(
         self, address: Address, samples: list[_Sample], among: list[_Sample] | None = None
     ) -> Reader | None:
+        """The first candidate that gives what the layer returned in each of these samples."""
+
         def fits(reader: Reader) -> bool:
             for saved, method, _, results in samples:
                 self._stack.load(saved, streams=True)
@@ -217,6 +227,6 @@ def _envs_in(env: gym.Env) -> Iterator[tuple[Address, Any]]:
 
 
 def _unanimous(observations: list[Any]) -> Any:
-    """Several attributes may have fitted by chance."""
+    """The observation if all agree, since several attributes may have fitted by accident."""
     agree = all(same_values(observations[0], other) for other in observations)
     return observations[0] if agree else None

@@ -38,7 +38,7 @@ class Part:
 
     @classmethod
     def write(cls, holder: Any, contents: Any) -> Any:
-        """Nothing, for what cannot change."""
+        """Put the contents back. It does nothing for what cannot change."""
 
     @classmethod
     def items(cls, contents: Any) -> Iterable[tuple[Any, Any]] | None:
@@ -121,6 +121,8 @@ class Engine(Part):
 
 
 class Tuple(Part):
+    """A tuple, which cannot change, but may hold what does."""
+
     by_value = True
 
     @classmethod
@@ -145,6 +147,8 @@ class Tuple(Part):
 
 
 class List(Tuple):
+    """A list."""
+
     by_value = False
 
     @classmethod
@@ -162,6 +166,8 @@ class List(Tuple):
 
 
 class Deque(List):
+    """A `collections.deque`."""
+
     @classmethod
     def read(cls, holder: Any) -> Any:
         return list(holder)
@@ -200,6 +206,8 @@ class Shape(Deque):
 
 
 class FrozenSet(Tuple):
+    """A frozenset. Its items are sorted, so that equal sets compare as equal."""
+
     @classmethod
     def read(cls, holder: Any) -> Any:
         return list(holder)
@@ -213,6 +221,8 @@ class FrozenSet(Tuple):
 
 
 class Set(FrozenSet):
+    """A set, which is written back in its order of iteration where that can be done."""
+
     by_value = False
 
     @classmethod
@@ -227,6 +237,8 @@ class Set(FrozenSet):
 
 
 class Dict(Tuple):
+    """A dict, or a subclass, whose own methods are passed by."""
+
     keyed, by_value = True, False
     base: Any = dict  # A subclass may give its own methods another meaning, as `Counter` does.
 
@@ -266,6 +278,8 @@ class Dict(Tuple):
 
 
 class OrderedDict(Dict):
+    """An `OrderedDict`, which keeps its order apart from that of its dict."""
+
     base = collections.OrderedDict
 
 
@@ -274,7 +288,7 @@ def attributes_of(holder: Any) -> dict[str, Any]:
 
 
 class Attributes(Dict):
-    """The holder is the object and not its `__dict__`, which a copy would not share."""
+    """An object's attributes. The holder is the object, as a copy has another `__dict__`."""
 
     @classmethod
     def read(cls, holder: Any) -> Any:
@@ -306,6 +320,8 @@ class Attributes(Dict):
 
 
 class Slots(Attributes):
+    """An object's attributes in `__slots__`."""
+
     @classmethod
     def read(cls, holder: Any) -> Any:
         values = {name: cls.get(holder, name) for name in slots_of(holder.__class__)}
@@ -334,6 +350,7 @@ class Slots(Attributes):
 
 @functools.lru_cache(maxsize=1024)
 def slots_of(kind: Any) -> dict[str, Any]:
+    """The descriptor of each slot of a class, by its name."""
     return {
         name: member
         for parent in reversed(kind.__mro__)
@@ -376,7 +393,7 @@ class Unsavable(Opaque):
 
 
 def _estimated_items(container: Any) -> int:
-    """As if every item were like the first."""
+    """The items at all depths, as if every item were like the first."""
     count = 1
     for _ in range(4):
         if type(container) in SCALARS:

@@ -106,6 +106,7 @@ def observation_of(saved: Snapshot) -> Any:
 
 
 def _stack_of(env: gym.Env) -> Stack:
+    """The stack of a single env, or an error for anything else."""
     if not isinstance(env, gym.Env):
         raise ValueError(
             f"env must be a single Gymnasium env, got {env!r:.80}; for a vector env, take a "

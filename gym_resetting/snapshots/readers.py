@@ -30,6 +30,7 @@ _GETTERS = ("_get_obs", "_get_ob", "gen_obs", "_get_observation", "get_obs", "ge
 
 
 def known_reader(layer: Any) -> Reader | None:
+    """The reader of a library's env or wrapper, or None if one has to be found by trial."""
     if not isinstance(layer, gym.Wrapper):
         return _read_library_env if is_library_env(layer) else None
     if Does.UNKNOWN in (kind := does(layer)):
@@ -41,6 +42,7 @@ def known_reader(layer: Any) -> Reader | None:
 
 
 def _read_library_env(base: Any, _: Any) -> Any:
+    """Ask the env's adapter, and else its usual getter."""
     if isinstance(base, GoalEnv):
         return base.observe()
     if (observation := adapter_for(base).observe(base)) is not None:
@@ -56,7 +58,7 @@ def _passed_on(layer: Any, inner: dict[str, Any]) -> Any:
 
 
 def _pooled_frames(layer: Any, inner: dict[str, Any]) -> Any:
-    """Just after a reset the buffer is still the last episode's, and is not used."""
+    """The maximum of two frames, unless a reset has just left the buffer out of date."""
     fresh = same_values(layer._obs_buffer[1], inner["env"])
     return layer._obs_buffer.max(axis=0) if fresh else inner["env"]
 

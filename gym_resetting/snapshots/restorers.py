@@ -27,7 +27,7 @@ from gym_resetting.stack.patching import Tap, overridden
 
 
 class CannotRestore(Exception):
-    """The state is not to be had any more."""
+    """A saved state can no longer be restored."""
 
 
 class Level(NamedTuple):
@@ -60,7 +60,7 @@ class Checkpoint:
 
 
 class SnapshotRestorer:
-    """Goes back by restoring the snapshot of a place.
+    """Goes back by restoring the snapshot of a checkpoint.
 
     Attributes:
         fault: Why a restore has failed, if one has. The env may then be in any state.
@@ -88,7 +88,7 @@ class SnapshotRestorer:
 
     @contextlib.contextmanager
     def detour(self, without: tuple[str, ...] = (), thorough: bool = True) -> Iterator[None]:
-        """An excursion after which all is as it was, random streams included.
+        """A block of unrecorded steps after which all is as it was, random streams included.
 
         If `thorough`, tables are compared whole before and after.
         """
@@ -127,13 +127,13 @@ class SnapshotRestorer:
         return self.reset_plainly(*level)
 
     def reset_plainly(self, seed: int | None, options: dict[str, Any] | None) -> Start:
-        """As a user would, in a detour. What a reset draws is no chance in the steps."""
+        """Reset as a user would, in a detour. What it draws does not make the env stochastic."""
         start = self._stepper.reset_with(seed, options)
         self._after_reset = None if self.is_stochastic else self._stack.save()
         return start
 
     def go_to(self, checkpoint: Checkpoint, streams: bool = False) -> Start | None:
-        """Returns the observation and info, if it has made them anew."""
+        """Restore a checkpoint. Returns the observation and info, if it has made them anew."""
         if checkpoint.saved is None or checkpoint.saved.revision != self._stack.shared.revision:
             raise CannotRestore  # It took a table for constant that has changed since.
         self._run.drop_overwritten(stepped=True)
@@ -148,7 +148,7 @@ class SnapshotRestorer:
 
 
 class ReplayRestorer(SnapshotRestorer):
-    """The plain way. Each level begins with a seeded reset, so its actions lead there again.
+    """Goes back by a seeded reset and the same actions. It is the plain counterpart.
 
     Attributes:
         misses: How many replays in a row have led somewhere else.
@@ -162,7 +162,7 @@ class ReplayRestorer(SnapshotRestorer):
         self._calls_seed = calls_seed
         self._level: Level | None = None
         self._heard: list[int] = []
-        self._at: tuple[Checkpoint, int] | None = None  # With the walker's count of steps there.
+        self._at: tuple[Checkpoint, int] | None = None  # With the stepper's count of steps there.
         self.misses = 0
 
     def begin_level(self, seed: int) -> Start:
@@ -177,6 +177,7 @@ class ReplayRestorer(SnapshotRestorer):
 
     @contextlib.contextmanager
     def unrecorded(self, without: tuple[str, ...] = ()) -> Iterator[None]:
+        """The same, and it notes each observation of the bare env, to check a replay by."""
         streams, base = global_state(self._stack.global_streams), self._stack.base
         try:
             with super().unrecorded((*without, "Autoreset")):
@@ -190,7 +191,7 @@ class ReplayRestorer(SnapshotRestorer):
 
     @contextlib.contextmanager
     def detour(self, without: tuple[str, ...] = (), thorough: bool = True) -> Iterator[None]:
-        """It does not return, so the episode under way has to end."""
+        """A block of unrecorded steps. It does not return, so the episode under way has to end."""
         with self.unrecorded(without):
             yield
 
@@ -208,6 +209,7 @@ class ReplayRestorer(SnapshotRestorer):
         return self._reset(level)
 
     def go_to(self, checkpoint: Checkpoint, streams: bool = False) -> Start | None:
+        """Replay the way to a checkpoint, and raise if that leads somewhere else."""
         if self._at == (checkpoint, self._stepper.steps):
             return None
         if checkpoint.level is None:
@@ -252,7 +254,7 @@ class ReplayRestorer(SnapshotRestorer):
         return first, second, None
 
     def with_seed_method(self) -> "ReplayRestorer | None":
-        """Some envs, such as MiniHack's and Meta-World's, take their seed only by `seed`."""
+        """A restorer that also calls the env's `seed`, as MiniHack and Meta-World need."""
         return (
             ReplayRestorer(self._stepper, self._run, True)
             if has(self._stack.base, "seed")
@@ -260,6 +262,7 @@ class ReplayRestorer(SnapshotRestorer):
         )
 
     def _walk(self, seed: int, actions: Iterator[Any], rng: np.random.Generator) -> Rollout:
+        """Record one episode from a seeded reset."""
         masks = self._stepper.masks
         mask = masks.now(*self._reset(Level(seed, self._stepper.options)))
         rollout = Rollout(self._stack.save(with_streams=False))
@@ -277,6 +280,7 @@ class ReplayRestorer(SnapshotRestorer):
         return self._stepper.reset_with(*level)
 
     def _sow(self, seed: int) -> None:
+        """Seed all that a reset's own seed does not reach."""
         seed_globals(seed, self._stack.global_streams)
         if self._calls_seed:
             base = self._stack.base

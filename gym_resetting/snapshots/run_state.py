@@ -94,7 +94,7 @@ class RunState:
                     self._saved = None  # There is a new object to watch.
 
     def drop_overwritten(self, stepped: bool) -> None:
-        """What the env has changed since others set it is the env's again."""
+        """Give back to the env what it has changed since others set it."""
         for path, set_to in list(self._set_by_others.items()):
             now = self._look_at(path)
             if not (same_peek(now, set_to) if path[-1][1] is Whole else _same(now, set_to)):
@@ -103,12 +103,12 @@ class RunState:
                     self.of_episodes.add(path)
 
     def save(self, observation: Any = None, with_streams: bool = False) -> Snapshot:
-        """Without the env's logs, which may grow as long as the run."""
+        """A snapshot without the env's logs, which may grow as long as the run."""
         logs = [self._live(path[:-1]) for path in self.carried if path[-1][1] is Whole]
         return self._stack.save(observation, with_streams, leave_out=logs)
 
     def load(self, saved: Snapshot, skip: Iterable[Any] = (), streams: bool = False) -> Any:
-        """Restore all else."""
+        """Restore all but what belongs to the run."""
         held = self.hold(self.paths)
         whole = [each.value for each in held if each.part]
         observation = self._stack.load(saved, streams, skip={*map(id, whole), *map(id, skip)})
@@ -134,6 +134,7 @@ class RunState:
         return self.hold([path for path in self.carried if path not in self._counting_on], True)
 
     def hold(self, paths: Iterable[Path], with_contents: bool = False) -> list[Held]:
+        """The present values at these paths, for `put_back`."""
         held = []
         for path in paths:
             part, key = path[-1]
@@ -147,6 +148,7 @@ class RunState:
         return held
 
     def put_back(self, held: Iterable[Held], only_small: bool = False) -> None:
+        """Set the paths to what `hold` found there."""
         for path, value, part, contents in held:
             owner, (owners_part, key) = self._live(path[:-1]), path[-1]
             if _has_part(owner, owners_part):
@@ -157,6 +159,7 @@ class RunState:
                 part.write(value, contents)
 
     def _live(self, path: Path) -> Any:
+        """The object that a path leads to now, or `Missing`."""
         value: Any = self._stack.layers
         for part, key in path:
             if not _has_part(value, part):
@@ -196,6 +199,7 @@ def _same(one: Any, other: Any) -> bool:
 
 
 def _changed_keys(part: type[Part], before: Any, now: Any) -> Iterator[Any]:
+    """The keys under which two looks at an object differ, or `Whole`."""
     if same_peek(before, now):
         return
     if part.packed:

@@ -33,6 +33,7 @@ def takes_states(env: gym.Env) -> bool:
 
 
 def observations_are_states(env: gym.Env) -> bool:
+    """Whether an observation is all that is needed to set the env to its state."""
     base = env.unwrapped
     if layers_that(env, Does.OBSERVATIONS):
         return False
@@ -43,6 +44,7 @@ def observations_are_states(env: gym.Env) -> bool:
 
 
 def check_states(env: gym.Env, states: tuple[Any, ...]) -> None:
+    """Raise unless the env can be set to each of these states."""
     base = env.unwrapped
     for state in states:
         if isinstance(base, GoalEnv):
@@ -62,7 +64,7 @@ def reset_to(
     set_state: StateSetter | None,
     of_the_level: Callable[[dict[str, Any]], dict[str, Any]],
 ) -> Start:
-    """`of_the_level` drops the keys of a reset's info that describe the start, not this state."""
+    """Reset, and set the state. `of_the_level` drops the info that describes only the start."""
     base: Any = env.unwrapped
     if set_state is None and isinstance(base, GoalEnv):
         return reset({**(options or {}), "state": state})
@@ -92,7 +94,7 @@ def _through_wrappers(env: gym.Env, reset: Reset, observation: Any) -> Any:
 
 
 def _users_observation(env: gym.Env, reset: Reset, given: Any) -> Any:
-    """`set_state` may return the observation of the bare env, or that of the wrapped one."""
+    """The wrapped env's observation, whether `set_state` gave that or the bare env's."""
     if given is None:
         raise ValueError("set_state returned None; it must return the state's observation")
     base, fits = env.unwrapped, has_shape_of(env.observation_space, given)
@@ -123,6 +125,7 @@ def _users_observation(env: gym.Env, reset: Reset, given: Any) -> Any:
 
 
 def _bare_observation(base: gym.Env) -> Any:
+    """What the public `restore` would return for the present state, or None."""
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # The caller knows what to say if it is None.

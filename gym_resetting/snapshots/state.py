@@ -67,7 +67,7 @@ class Snapshot(SavedState):
     observation: Any  # None if it has to be worked out.
     was_given_observation: bool
     scaling: list[np.ndarray]  # The mean and spread of each normaliser, when it was taken.
-    revision: int  # The shelf's count, when it was taken.
+    revision: int  # That of the shared data, when it was taken.
 
     @property
     def base(self) -> gym.Env:
@@ -143,7 +143,7 @@ class Stack:
     def save(
         self, observation: Any = None, with_streams: bool = True, leave_out: Iterable[Any] = ()
     ) -> Snapshot:
-        """It may lack what cannot be saved; see `refuse_if_impossible`."""
+        """Take a snapshot. It may lack what cannot be saved; see `refuse_if_impossible`."""
         saved = Snapshot()
         saved.state_dict = self._state_dict(with_streams, list(leave_out))
         saved.observation, saved.scaling = copied(observation), self.scaling()
@@ -162,6 +162,7 @@ class Stack:
         return self.global_streams
 
     def _state_dict(self, with_streams: bool, leave_out: list[Any]) -> StateDict:
+        """Walk the layers, and let the adapters add what the walk misses."""
         chosen: dict[int, kinds.Parts] = {id(x): (kinds.Inner,) for x in self._answered_for}
         chosen |= {id(layer): (kinds.OwnState, kinds.Inner) for layer in self.self_saving}
         streams = self._unlisted_streams() if with_streams else []
@@ -177,6 +178,7 @@ class Stack:
         return state_dict
 
     def _learns_what_to_leave(self, state_dict: StateDict) -> bool:
+        """Whether this walk has shown an object that later walks should not enter."""
         before = len(self._around) + len(self._answered_for)
         for part, holder, _ in state_dict.having(kinds.Layer, Unsavable):
             if part is Unsavable and self.self_saving:
@@ -191,7 +193,7 @@ class Stack:
         return len(self._around) + len(self._answered_for) > before
 
     def _unlisted_streams(self) -> list[Any]:
-        """Those that are made on first use, or that belong to a space or a self-saving env."""
+        """The streams that are made on first use, or belong to a space or a self-saving env."""
         base, own = self.base, attributes_of(self.base)
         needed = self.is_all_known or code.mentions(base, "np_random")
         streams = [base.np_random if needed else own.get("_np_random")]
@@ -210,6 +212,7 @@ class Stack:
             )
 
     def obstacle(self, saved: Snapshot) -> str | None:
+        """Why the snapshot is not whole, if it holds a simulator that cannot be saved."""
         for _, holder, _ in saved.state_dict.having(Unsavable):
             (path,) = saved.state_dict.paths_to([holder])
             if not any(part is kinds.OwnState for part, _ in path):
@@ -219,7 +222,7 @@ class Stack:
         return None
 
     def load(self, saved: Snapshot, streams: bool = False, skip: Collection[int] = ()) -> Any:
-        """Returns the observation that the snapshot or `load_state` has, if either has one."""
+        """Restore a snapshot. Returns the observation that it or `load_state` has, if any."""
         stream = {} if streams else _stream_attributes(self.base)
         counts = [part.get(holder, key) for part, holder, key in self.usage_counts]
         returned = saved.state_dict.rewind(streams, {*skip, *map(id, self.usage_logs)})
@@ -252,7 +255,7 @@ class Stack:
         return not all(map(same_values, then, now))
 
     def scaling(self) -> list[np.ndarray]:
-        """Of each normaliser, from the outside in."""
+        """The mean and spread of each normaliser, from the outside in."""
         return [
             np.stack([layer.obs_rms.mean, np.sqrt(layer.obs_rms.var + layer.epsilon)])
             for layer in self._normalisers

@@ -1,7 +1,7 @@
 """The one walk over an env's objects. It records their contents, which can be written back.
 
-Nothing is copied but contents. So objects that were one stay one (MiniGrid's `obj` and its place in
-the grid), no constructor runs again (`EzPickle`), and a window or a lock is simply left alone.
+Nothing is copied but contents. So objects that were one stay one (a key in a list, and in its cell
+of a grid), no constructor runs again (`EzPickle`), and a window or a lock is simply left alone.
 """
 
 from collections.abc import Collection, Iterable, Iterator
@@ -16,6 +16,8 @@ _ENTRY_BYTES = 250
 
 
 class Entry(NamedTuple):
+    """The contents of one object, as one part has read them."""
+
     part: type[Part]
     holder: Any
     contents: Any
@@ -25,6 +27,8 @@ Path = tuple[tuple[type[Part], Any], ...]  # From the root: a part and a key for
 
 
 class Storage(Protocol):
+    """Decides how big objects are held."""
+
     def entry_for(self, part: type[Part], holder: Any, state_dict: "StateDict") -> Entry | None:
         """The entry of something big, or None to have it read like anything else."""
 
@@ -40,7 +44,7 @@ class StateDict:
         chosen: The parts of single objects, by `id`, where their types do not tell.
 
     Attributes:
-        size: Roughly the bytes held, apart from what `storage` shares between journals.
+        size: Roughly the bytes held, apart from what `storage` shares between state dicts.
     """
 
     __slots__ = ("entries", "root", "size", "streams")
@@ -61,6 +65,7 @@ class StateDict:
     def _walk(
         self, seen: set[int], with_streams: bool, storage: Storage | None, chosen: dict[int, Parts]
     ) -> None:
+        """Read the objects breadth first, the big ones after all else in their round."""
         queue, big = [self.root], list[tuple[type[Part], Any]]()
 
         def add(entry: Entry) -> None:

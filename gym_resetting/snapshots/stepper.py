@@ -18,10 +18,12 @@ from gym_resetting.stack.patching import Tap, overridden
 
 
 class OutOfSteps(Exception):
-    """The walker has reached its limit."""
+    """The stepper has reached its limit."""
 
 
 class Step(NamedTuple):
+    """One step of a check."""
+
     action: Any
     results: list[Any]  # Of each layer from the inside out, less the info.
     saved: Snapshot  # Afterwards.
@@ -33,6 +35,8 @@ class Step(NamedTuple):
 
 
 class Stepper:
+    """Takes the wrapper's own steps and resets, and raises `OutOfSteps` at its `limit`."""
+
     def __init__(self, stack: Stack) -> None:
         self.stack, self.masks = stack, Masks(stack.env)
         self.options: dict[str, Any] | None = None  # Of the caller's last reset.
@@ -42,7 +46,7 @@ class Stepper:
 
     @property
     def steps(self) -> int:
-        """Those inside our resets included, and the frames that an emulator's snapshots play."""
+        """The count, with steps inside our resets and those that an adapter's snapshots take."""
         return self._steps + (self._probes.steps if self._probes else 0)
 
     def _count_step(self) -> None:
@@ -51,6 +55,7 @@ class Stepper:
         self._steps += 1
 
     def step(self, action: Any) -> Any:
+        """Take a step, and check the env's API on the first."""
         self._count_step()
         if self._has_stepped:
             return self.stack.env.step(copied(action))
@@ -63,6 +68,7 @@ class Stepper:
         return self.reset_with(seed, self.options)
 
     def reset_with(self, seed: int | None, options: dict[str, Any] | None) -> Start:
+        """Reset all the way down, without using up any of the env's levels."""
         end_game(self.stack.env)
         with contextlib.ExitStack() as stack:
             if not self._has_reset:
@@ -74,7 +80,7 @@ class Stepper:
         return start
 
     def counting_inner_steps(self) -> contextlib.AbstractContextManager[None]:
-        """For a reset, in which a wrapper or the env itself may take steps, such as no-ops."""
+        """A block that counts the steps inside a reset, such as a wrapper's no-ops."""
         step = self.stack.base.step
 
         def counted(*arguments: Any, **keywords: Any) -> Any:
@@ -84,6 +90,7 @@ class Stepper:
         return overridden(self.stack.base, step=counted)
 
     def recorded_step(self, action: Any) -> Step:
+        """Take a step, and keep each layer's result and the state afterwards."""
         taps = [Tap(layer.step, _without_info) for layer in self.stack.layers]
         with contextlib.ExitStack() as stack:
             for layer, tap in zip(self.stack.layers, taps, strict=True):

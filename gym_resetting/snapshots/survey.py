@@ -22,6 +22,8 @@ _RESETS_COMPARED = 3
 
 @dataclass
 class Survey:
+    """The paths that some rollouts have changed, and which of them are clocks."""
+
     rollouts: list[Rollout]
     changed: dict[Path, list[Any]] = field(default_factory=dict)  # With the values that each took.
     clocks: set[Path] = field(default_factory=set)
@@ -47,6 +49,7 @@ class Survey:
 
     @property
     def episodes(self) -> list[list[Step]]:
+        """The steps, joined into episodes."""
         joined: list[list[Step]] = []
         for rollout in self.rollouts:
             if not rollout.goes_on:
@@ -61,7 +64,7 @@ class Survey:
         return [reward_number(reward) for reward in paid if is_one_number(reward)]
 
     def among_changed(self, first: StateDict, second: StateDict) -> list[Path]:
-        """Where two journals differ, of what steps change. `save_state` decides for itself."""
+        """Where two state dicts differ, of what steps change. `save_state` decides for itself."""
         paths = (path for path, *_ in changes(first, second) if path in self.changed)
         return [path for path in paths if not any(part.late for part, _ in path)]
 

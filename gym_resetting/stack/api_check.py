@@ -61,6 +61,7 @@ def checking_api(env: gym.Env, reads_reset_info: bool = True) -> Iterator[None]:
 
 
 def _fault(name: str, reads_info: bool, result: Any) -> str | None:
+    """What is wrong with the result of `reset` or `step`, if anything."""
     wanted = _RESULTS[name]
     if not isinstance(result, (tuple, list)):
         found = f"one {type(result).__name__}"
@@ -88,6 +89,7 @@ def _describe(taps: list[tuple[Any, str, Tap]]) -> str | None:
 
 
 def _missing_arguments(env: gym.Env, error: Exception) -> str | None:
+    """The layer whose `reset` lacks the keywords, if that explains the error."""
     if isinstance(error, TypeError) and "reset()" in str(error):
         for layer in layers(env):
             try:

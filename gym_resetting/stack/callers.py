@@ -68,6 +68,7 @@ def has_dummy_steps() -> bool:
 
 
 def warn_if_testing(protocol: str) -> None:
+    """Warn if one of SB3's tests is running an env that resets the agent."""
     if is_sb3_testing():
         warnings.warn(
             f"this test env resets the agent, under {protocol}, so its score is wrong. "

@@ -70,6 +70,7 @@ def wrapper_adapter(layer: Any) -> WrapperAdapter:
 
 
 def does(layer: gym.Env) -> Does:
+    """What a layer may do. An unknown one with its own observation space changes those."""
     if not isinstance(layer, gym.Wrapper):
         return Does.NOTHING
     kind: Any = type(layer)

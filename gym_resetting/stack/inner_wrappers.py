@@ -113,6 +113,8 @@ class InnerLayers:
 
     @contextlib.contextmanager
     def _time_shown_as_it_is(self) -> Iterator[None]:
+        """A block in which a reset shows the clocks as they are now."""
+
         def show(layer: Any, counter: str, method: str, steps: int, observation: Any) -> Any:
             setattr(layer, counter, steps)
             return getattr(type(layer), method)(layer, observation)
@@ -158,6 +160,7 @@ class InnerLayers:
                 setattr(layer, counter, 0)
 
     def warn_of_unseen_ends(self) -> None:
+        """Warn that a monitor inside has missed the end of an episode."""
         if self._monitors:
             name = listed_name(self._monitors[0])
             self._warn(
@@ -175,6 +178,7 @@ class InnerLayers:
                 self._warn_of_hidden_limit()
 
     def _warn_of_hidden_limit(self) -> None:
+        """Warn of an attribute that looks like a time limit inside an unknown env."""
         base = self._env.unwrapped
         if is_library_env(base) or self._own_clock or layers_named(self._env, "TimeLimit"):
             return

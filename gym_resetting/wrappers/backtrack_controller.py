@@ -158,7 +158,7 @@ class BacktrackController(SnapshotController):
             self._last_run = self.supervisor
         if self._last_run is None:
             self._library.start_run()
-        source = RouteSource(self._library, self._rng, self._warner)
+        source = RouteSource(self._library, self.backend, self.inner, self._rng, self._warner)
         self.supervisor = Supervisor(
             source, self._curriculum, self.success, self._rng, self._warner
         )
@@ -176,6 +176,7 @@ class BacktrackController(SnapshotController):
             LOG.info("backtrack was seeded again for a resumed run, and keeps its routes.")
 
     def _drop_last_run(self) -> None:
+        """Forget the run before the latest seed, now that nothing has resumed it."""
         self._last_run = None
         self._library.start_run()
         self._warner.once(

@@ -194,6 +194,7 @@ class SnapshotController(ChosenStateController):
         return state if is_trusted and self.backend.restorer is not None else None
 
     def _go_to(self, state: Any) -> Start:
+        """Restore a snapshot, and begin an episode in the inner wrappers."""
         if not isinstance(state, Snapshot):
             return super()._go_to(state)
         known = self.backend.run.load(state)

@@ -80,6 +80,7 @@ def _make_wrapped(make: Callable[[], gym.Env], wrap: Callable[[gym.Env], gym.Env
 
 
 def _restart_workers(env: AsyncVectorEnv, wrap: Callable[[gym.Env], gym.Env]) -> None:
+    """Start the workers of an `AsyncVectorEnv` afresh, each with its copy wrapped."""
     factories = [functools.partial(_make_wrapped, make, wrap) for make in env.env_fns]
     factories[0]().close()  # Bad arguments raise here, while the old workers still run.
     names = inspect.signature(AsyncVectorEnv).parameters.keys() - {"env_fns"}

@@ -87,7 +87,7 @@ class _Macro(NamedTuple):
 
 
 class MacroActionSearch(Search):
-    """For gridworlds such as MiniGrid. A macro-action walks up to a thing, and acts on it."""
+    """For gridworlds with a map. A macro-action walks up to a thing, and acts on it."""
 
     is_general, is_promising, needs_exact = False, True, False
 
@@ -235,6 +235,7 @@ class MacroActionSearch(Search):
                 return
 
     def _offer(self, node: _Node, cell: Cell, walk: Walk, name: Hashable, force: bool) -> None:
+        """Queue each action that may be of use on this cell."""
         held, thing = node.grid.held, node.grid.things.get(cell)
         for action in self._actions:
             if force or self._effects.may_be_useful(held, thing, action):

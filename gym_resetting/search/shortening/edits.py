@@ -11,7 +11,7 @@ from gym_resetting.search.shortening.effort import Effort
 from gym_resetting.search.simulator import Simulator
 from gym_resetting.spaces.randomness import random_actions
 
-_STATES = 50  # Along the way, from which trials set out.
+_STATES = 50  # Along the way, from which edits are tried.
 
 
 class Editor:
@@ -26,7 +26,7 @@ class Editor:
         self._states = [start]
 
     def cut_each_stretch(self, effort: Effort, longest: int) -> None:
-        """From the end, where a trial is cheap, leave out each stretch of up to `longest` steps."""
+        """Leave out each stretch of up to `longest` steps, from the end, where it is cheap."""
         at = len(self.best) - 1
         while at >= 0 and effort.allows(len(self.best)):
             spans = range(1, min(longest, len(self.best) - at - 1) + 1)
