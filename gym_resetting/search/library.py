@@ -120,9 +120,10 @@ class Library:
         if faults and not works:
             causes = "; ".join(f"{entry.name}: {cause}" for entry, cause in faults[:3])
             self._refusal = (
-                f"none of the {len(faults)} route(s) in routes succeeds on {self.simulator.env_name} "
-                f"({causes}). Success is {self.simulator.watch}. Check that rule, and that they "
-                "were made for this env with these wrappers, from a seeded reset"
+                f"none of the {len(faults)} route(s) in routes succeeds on "
+                f"{self.simulator.env_name} ({causes}). Success is {self.simulator.watch}. Check "
+                "that rule, and that they were made for this env with these wrappers, from a "
+                "seeded reset"
             )
             self.refuse_if_useless()
         for entry, cause in faults:
