@@ -31,9 +31,11 @@ class Settings:
 
 def own_copy(name: str, given: Any, kind: type[T]) -> T:
     """A deep copy of an instance, or what a class or a function returns."""
-    made = given() if callable(given) and not isinstance(given, kind) else given
+    wrong = f"{name} must be a {kind.__name__}, or a function that returns one; got {given!r:.80}"
+    try:
+        made = given() if callable(given) and not isinstance(given, kind) else copy.deepcopy(given)
+    except TypeError as error:  # It needs arguments, lacks a method, or has no copy.
+        raise ValueError(f"{wrong}: {error}") from error
     if not isinstance(made, kind):
-        raise ValueError(
-            f"{name} must be a {kind.__name__}, or a function that returns one; got {given!r:.80}"
-        )
-    return copy.deepcopy(made) if made is given else made
+        raise ValueError(wrong)
+    return made

@@ -13,20 +13,15 @@ os.environ.setdefault("OMP_NUM_THREADS", "1")
 # `make test-core` installs no extras.
 collect_ignore = []
 if importlib.util.find_spec("torch") is None:
-    NEED_EXTRAS = (
-        "backtrack_experiments",
-        "backtrack_extras",
-        "imitation",
+    collect_ignore = [
         "sb3",
-        "sb3_parts",
-        "misuse_warnings",
-        "every_wrapper",
-        "deep_sweeps",
-        "dqn_engine",
-        "cluster",
-        "examples",
-    )
-    collect_ignore = [f"test_{name}.py" for name in NEED_EXTRAS]
+        "adapters/test_wrappers.py",
+        "engines/test_dqn.py",
+        "experiments/test_backtrack.py",
+        "sweeps/test_cluster.py",
+        "wrappers/test_misuse_warnings.py",
+        "test_examples.py",
+    ]
 
 
 def pytest_collection_finish():

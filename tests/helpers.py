@@ -1,6 +1,8 @@
 """Small envs and shortcuts that several test files use."""
 
 import copy
+import functools
+import re
 import time
 from pathlib import Path
 
@@ -255,3 +257,18 @@ def replays(env, route):
 def opening(goal):
     """The actions that open a `Lock`."""
     return [x % 3 for x in range(goal)]
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
+
+
+@functools.cache
+def from_the_manual(name):
+    """A class of the page on extending `backtrack`."""
+    namespace = {"__name__": __name__}
+    for block in blocks(Path(__file__).parents[1] / "docs" / "extending.md", "python"):
+        code = block[: block.find("\n\n\n", block.find("class ")) + 1] if "class " in block else ""
+        exec(code, namespace)
+    globals()[name] = namespace[name]  # So that it can be pickled.
+    return namespace[name]

@@ -18,7 +18,7 @@ from stable_baselines3 import PPO
 
 from gym_resetting.cli import main
 from gym_resetting.sb3 import VecResetAsTruncation
-from tests.helpers import Corridor, logged_scalars
+from tests.helpers import Corridor, blocks, logged_scalars
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -117,10 +117,6 @@ def test_rl_zoo_recipe():
     )
     assert done.returncode == 0, done.stderr
     assert {"resetting/resets", "eval/test_steps"} <= logged_scalars("logs").keys()
-
-
-def blocks(page, language):
-    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
 
 
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)

@@ -50,7 +50,7 @@ class ReverseCurriculum(Curriculum):
     short segments from there, or from near the frontier.
     """
 
-    settings: ReverseSettings
+    settings: ReverseSettings = ReverseSettings()
 
     def __init__(self, settings: ReverseSettings | None = None) -> None:
         self.settings = ReverseSettings.checked(settings)

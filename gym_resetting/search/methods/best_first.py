@@ -233,7 +233,7 @@ class GraphSearch(Search):
             old, order, node, action = heapq.heappop(self._untried)
             if (node, action) in self._taken_early:
                 self._taken_early.remove((node, action))
-            elif (cost := float(self._cost(node, action))) < old + self.settings.stale_cost:
+            elif (cost := float(self._cost(node, action))) <= old + self.settings.stale_cost:
                 return node, node.state, action
             else:
                 heapq.heappush(self._untried, (cost, order, node, action))

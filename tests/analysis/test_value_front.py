@@ -1,0 +1,33 @@
+"""The distance of the value front, and its pictures."""
+
+import numpy as np
+import pytest
+from PIL import Image
+
+from gym_resetting import (
+    QLearner,
+    front_by_episode,
+    value_front_distance,
+)
+from gym_resetting.plots import animate_value_front, plot_value_front
+from tests.helpers import small_grid
+
+
+def test_value_front():
+    q = np.zeros((49, 4))
+    q[1 * 7 + 2, 0] = -1  # The greedy value is still zero.
+    assert value_front_distance(q, small_grid()) == 8
+    q[4 * 7 + 0, 2] = 5e-324
+    assert value_front_distance(q, small_grid()) == 4
+    with pytest.raises(ValueError, match="shape"):
+        value_front_distance(q.T, small_grid())
+    aligned = front_by_episode([[0, 2, 2], [1, 1, 1]], [[8, 5, 1], [7, 6, 5]], 2)
+    np.testing.assert_array_equal(aligned, [[8, 5, 5], [7, 7, np.nan]])
+
+
+def test_front_picture_and_animation(tmp_path):
+    agent = QLearner(small_grid(), epsilon=1)
+    animate_value_front(agent, 3000, frames=3, path=tmp_path / "front.gif")
+    assert (agent.num_timesteps, Image.open(tmp_path / "front.gif").n_frames) == (3000, 3)
+    ax = plot_value_front(agent.q_table, agent.env)
+    assert ax.images[0].get_array().count() == np.count_nonzero(agent.q_table.max(axis=1))

@@ -1,0 +1,44 @@
+"""Routes are kept for each set of options."""
+
+import collections
+import itertools
+
+import pytest
+from gymnasium.wrappers import TimeLimit
+
+from gym_resetting import BacktrackWrapper
+from tests.search.test_restarts import Tower
+
+
+def with_options(options, steps=2500, resets_twice=False):
+    """The wrapper, and for each segment the options that it was asked for and its first info."""
+    env, options = BacktrackWrapper(TimeLimit(Tower(), 50)), iter(options)
+    env.reset(seed=0)
+    segments = []
+    for _ in range(steps):
+        if any(env.step(0)[2:4]):
+            if resets_twice:
+                env.reset()
+            segments.append((asked := next(options), env.reset(options=asked)[1]))
+    return env, segments
+
+
+@pytest.mark.filterwarnings("error")
+def test_each_task_that_the_options_choose_keeps_its_own_routes():
+    env, segments = with_options(itertools.cycle([{"height": 15}, {"height": 25}, {"height": 30}]))
+    assert all(info["height"] == asked["height"] for asked, info in segments)
+    assert {info["height"] for _, info in segments if not info["from_start"]} == {15, 25, 30}
+    assert env.status.search_steps < 1500
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_second_reset_that_passes_options_leaves_practice_and_trials():
+    _, segments = with_options(itertools.repeat({"height": 20}), 4000, resets_twice=True)
+    kinds = collections.Counter(info["from_start"] for _, info in segments[20:])
+    assert kinds[False] > 100 and kinds[True] > 0
+
+
+def test_options_that_never_recur_get_a_warning():
+    with pytest.warns(UserWarning, match="options of reset change"):
+        _, segments = with_options({"height": 20, "episode": n} for n in itertools.count())
+    assert all(info["from_start"] for _, info in segments)

@@ -1,0 +1,11 @@
+import pytest
+
+from gym_resetting.search import finding
+from gym_resetting.snapshots.restorers import Level
+
+
+@pytest.fixture
+def search(monkeypatch):
+    """Without the shortening, which would take the rest of the budget."""
+    monkeypatch.setattr(finding, "shortened", lambda _, found, *rest: found.actions)
+    return lambda env, budget, seed=0: finding.search_level(env, Level(seed, None), budget)

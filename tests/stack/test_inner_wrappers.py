@@ -1,0 +1,68 @@
+"""Time limits inside the reset wrapper."""
+
+import gymnasium as gym
+import numpy as np
+import pytest
+
+from gym_resetting import (
+    ResetWrapper,
+    SharpResetWrapper,
+    restore,
+    snapshot,
+)
+from gym_resetting.sweeps.plan import plan_sweep
+from tests.helpers import Corridor, backtracking, drive, practised, real, run
+
+
+def test_minigrids_own_time_limit_is_known_and_counts_on():
+    env = SharpResetWrapper(real("minigrid:MiniGrid-Empty-5x5-v0"), 7)
+    env.reset(seed=0)
+    assert len(run(env, [0] * 500)) == 100
+    pytest.importorskip("torch")
+    for name, limit in (("MiniGrid-DoorKey-5x5-v0", 250), ("BabyAI-GoToRedBall-v0", 64)):
+        plan = plan_sweep(f"minigrid:{name}", agent="ppo")
+        assert plan.job.schedule.horizon == limit
+        assert "encoded as MiniGrid's view" in plan.notes[1]
+
+
+def test_a_likely_time_limit_inside_a_plain_env_gets_a_warning():
+    env = Corridor()
+    env.max_steps = 50
+    with pytest.warns(UserWarning, match="Corridor.max_steps looks like a time limit"):
+        SharpResetWrapper(env, 5).reset()
+
+
+class TimeLeft(gym.ObservationWrapper):
+    """A user's own version of `TimeFeatureWrapper`."""
+
+    def __init__(self, env):
+        super().__init__(env)
+        self.observation_space = gym.spaces.Box(-np.inf, np.inf, (3,))
+
+    def reset(self, **arguments):
+        self.steps = -1
+        return super().reset(**arguments)
+
+    def observation(self, observation):
+        self.steps += 1
+        return np.float32([*observation, 1 - self.steps / 200])
+
+
+def time_feature(env):
+    return pytest.importorskip("sb3_contrib.common.wrappers").TimeFeatureWrapper(env)
+
+
+@pytest.mark.parametrize("mode", ["teleport", "truncate"])
+@pytest.mark.parametrize("shows_time", [time_feature, TimeLeft])
+def test_the_time_that_is_left_never_falls_below_zero(shows_time, mode):
+    seen = drive(backtracking(shows_time(gym.make("MountainCar-v0")), None, mode), 2500)
+    assert practised(seen) and min(observation[-1] for observation, *_ in seen) > 0
+
+
+def test_the_time_feature_counts_on_across_teleports_and_is_restored():
+    env = ResetWrapper(time_feature(gym.make("MountainCar-v0")), "sharp:60")
+    left = [observation[-1] for observation, *_ in drive(env, 200)]
+    np.testing.assert_allclose(left, 1 - np.arange(200) / 200, atol=1e-6)
+    shown, saved = env.step(0)[0], snapshot(env)
+    env.step(0)
+    np.testing.assert_array_equal(restore(env, saved), shown)

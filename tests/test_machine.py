@@ -1,0 +1,19 @@
+"""The limits of memory and workers."""
+
+import pytest
+
+from gym_resetting import _machine
+from gym_resetting._files import write_atomically
+from tests.helpers import quick_sweep
+
+
+@pytest.mark.parametrize("file", ["job/memory.max", "memory/job/step/memory.limit_in_bytes"])
+def test_a_containers_limit_bounds_memory_and_workers(tmp_path, monkeypatch, file):
+    write_atomically(tmp_path / file, str(2**28).encode())
+    (tmp_path / "memory.max").write_text("max\n")
+    (tmp_path / "cgroup").write_text("0::/job/step\n")
+    monkeypatch.setattr(_machine, "_CGROUPS", tmp_path)
+    monkeypatch.setattr(_machine, "_MEMBERSHIP", tmp_path / "cgroup")
+    assert (_machine.memory(), _machine.default_workers(2**27)) == (2**28, 1)
+    with pytest.raises(ValueError, match="GiB of memory"):
+        quick_sweep(seeds=100_000)
