@@ -5,6 +5,7 @@ import hashlib
 import inspect
 import math
 import re
+import tokenize
 import types
 from collections.abc import Mapping
 from typing import Any
@@ -53,7 +54,7 @@ def _ingredients(function: types.FunctionType) -> list[Any]:
     try:
         # A lambda's source line holds its neighbours too, so its bytecode is the better witness.
         code = function.__code__ if function.__name__ == "<lambda>" else inspect.getsource(function)
-    except OSError:
+    except (OSError, tokenize.TokenError):  # It has no file, or that has been edited since.
         code = function.__code__
     captured = inspect.getclosurevars(function)
     constants = {

@@ -133,7 +133,8 @@ def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch):
         if file := re.match(r"# (\w+\.py)\n", block):
             Path(file[1]).write_text(block)
             importlib.invalidate_caches()
-        exec(compile(block, str(page), "exec"), namespace)
+        lines_before = page.read_text().partition(block)[0].count("\n")
+        exec(compile("\n" * lines_before + block, str(page), "exec"), namespace)
     assert "gym_resetting" in str(blocks(page, "python"))
     assert page.name != "tutorial.md" or (namespace["won"] and Path("win.gif").exists())
 
@@ -163,7 +164,7 @@ def test_the_vector_snippet_takes_dict_observations_too():
 def test_the_map_of_the_code_names_every_folder():
     folders = {path.parent.name for path in ROOT.glob("gym_resetting/*/**/__init__.py")}
     text = (ROOT / "docs/contributing.md").read_text()
-    assert set(re.findall(r"`(\w+)/`", text.partition("Each fast path")[0])) == folders
+    assert set(re.findall(r"`(\w+)/`", text.partition("## Tests")[0])) == folders
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -9,6 +9,7 @@ import functools
 import inspect
 import sys
 import textwrap
+import tokenize
 import types
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -229,7 +230,7 @@ def _tree(function: types.FunctionType) -> ast.AST | None:
         source = inspect.getsource(function.__code__)
         # Dedenting fails on a method with a string that reaches the margin.
         return ast.parse(f"if 1:\n{textwrap.indent(source, ' ')}")
-    except (OSError, SyntaxError):
+    except (OSError, SyntaxError, tokenize.TokenError):
         return None
 
 

@@ -8,6 +8,7 @@ import ast
 import functools
 import inspect
 import textwrap
+import tokenize
 from collections.abc import Iterator
 from typing import Any
 
@@ -18,7 +19,7 @@ def returned_expressions(step: Any) -> Iterator[Reader]:
     """A reader for each expression that `step` may return as its observation."""
     try:
         nodes = list(ast.walk(ast.parse(textwrap.dedent(inspect.getsource(step)))))
-    except (OSError, TypeError, SyntaxError):
+    except (OSError, TypeError, SyntaxError, tokenize.TokenError):
         return
     assignments = sorted((n for n in nodes if isinstance(n, ast.Assign)), key=lambda n: n.lineno)
     for result in (node.value for node in nodes if isinstance(node, ast.Return)):

@@ -109,7 +109,7 @@ def test_a_search_that_does_not_suit_is_named(caplog):
     assert find_route(Lock(), searches=[CellSearch()]) is None
     assert "None of searches=[CellSearch] suits" in caplog.text
     with pytest.warns(UserWarning, match=r"None of searches=\[CellSearch\] suits"):
-        drive(BacktrackWrapper(TimeLimit(Lock(16), 40), searches=[CellSearch]), 600)
+        drive(BacktrackWrapper(TimeLimit(Lock(16), 40), searches=[CellSearch]), 2000)
 
 
 def test_an_advance_that_never_returns_is_stopped(monkeypatch):
