@@ -86,11 +86,8 @@ class Frontier:
         if route.is_long:
             self._pace = s.long_growth, s.long_growth_per_streak, s.long_shrinkage
         elif route.is_fluent:
-            head_start, per_step, least = (
-                s.fluent_head_start,
-                s.fluent_life_per_step,
-                s.fluent_least_life,
-            )
+            head_start = s.fluent_head_start
+            per_step, least = s.fluent_life_per_step, s.fluent_least_life
         self.life = max(
             least, per_step * route.length, s.practice_per_search_step * route.search_steps
         )

@@ -284,6 +284,5 @@ class ReplayRestorer(SnapshotRestorer):
         seed_globals(seed, self._stack.global_streams)
         if self._calls_seed:
             base = self._stack.base
-            base.seed(
-                *[seed] * (2 if comes_from(type(base), "nle.") else 1)
-            )  # NetHack has two streams.
+            streams = 2 if comes_from(type(base), "nle.") else 1  # NetHack takes two seeds.
+            base.seed(*[seed] * streams)

@@ -164,8 +164,8 @@ class GraphSearch(Search):
     def _cost(self, node: Node, action: int | slice, is_present: bool = False) -> np.ndarray:
         """The priority of a try. The lowest comes first."""
         features, familiarity, tries, _ = self._looks[node]
-        restorers = 0 if is_present else self.simulator.restore_cost(node.state)
-        cost = familiarity + math.log1p(restorers) + self._prior.cost(features, action)
+        steps_back = 0 if is_present else self.simulator.restore_cost(node.state)
+        cost = familiarity + math.log1p(steps_back) + self._prior.cost(features, action)
         return cost + self._repeats * np.log1p(tries[action]) if self._repeats else cost
 
     def _enqueue(self, node: Node) -> None:
@@ -178,11 +178,8 @@ class GraphSearch(Search):
         if self.graph.arrival is None:
             return None
         (node, state), cost = self.graph.arrival, self.simulator.restore_cost
-        if (
-            not 0
-            < cost(state)
-            <= self.settings.detour * node.state.depth + self.settings.detour_extra
-        ):
+        longest = self.settings.detour * node.state.depth + self.settings.detour_extra
+        if not 0 < cost(state) <= longest:
             return None
         if not (untried := [a for a in self.graph.allowed(node) if a not in node.edges]):
             return None
@@ -195,11 +192,8 @@ class GraphSearch(Search):
 
     def _staged(self) -> _Try | None:
         """A try from the latest stage that has something new, on half of the turns."""
-        if (
-            not self._stages.latest
-            or self._tried < self.settings.tries_before_stages
-            or self._tried % 4 < 2
-        ):
+        is_due = self._tried >= self.settings.tries_before_stages and self._tried % 4 >= 2
+        if not (is_due and self._stages.latest):
             return None
         while self._in_stages:
             *_, node, action = heapq.heappop(self._in_stages)
@@ -214,11 +208,8 @@ class GraphSearch(Search):
 
         Where mistakes are for good, as in Sokoban, the promising tries get lost among them.
         """
-        if (
-            self._tried < self.settings.tries_before_breadth
-            or self._tried % 2
-            or not self._uses_breadth
-        ):
+        is_due = self._tried >= self.settings.tries_before_breadth and self._tried % 2 == 0
+        if not (is_due and self._uses_breadth):
             return None
         if (choice := next(self._by_breadth, None)) is None:
             return None

@@ -72,20 +72,15 @@ class CellSearch(Search):
 
     def advance(self) -> Trajectory | None:
         """One short run, which goes on while it finds new cells. Returns the way to a success."""
-        simulator, node = self.simulator, self._choose()
+        simulator, node, run_steps = self.simulator, self._choose(), self.settings.run_steps
         simulator.restore(node.state)
         depth, held, crossed, known = node.state.depth, 0, set[Hashable](), len(self._archive)
         # Where going back costs steps, a run is long enough to be worth them.
-        run = min(
-            max(self.settings.run_steps, simulator.restore_cost(node.state)), self.longest_advance
-        )
+        run = min(max(run_steps, simulator.restore_cost(node.state)), self.longest_advance)
         until, limit = depth + run, depth + self.longest_advance
         while depth < until:
             if not held:
-                action, held = (
-                    next(self._actions),
-                    int(self.rng.integers(1, max(self.settings.run_steps, 2))),
-                )
+                action, held = next(self._actions), int(self.rng.integers(1, max(run_steps, 2)))
             if (action := simulator.nearest_allowed(action, self.rng)) is None:
                 break
             outcome = simulator.step(action)
@@ -97,11 +92,8 @@ class CellSearch(Search):
             point, named, stage = self._locate(outcome.observation)
             cells = self._cells_of(point, named, stage)
             crossed.update(cells)
-            if any(cell not in self._archive for cell in cells):
-                until, held = (
-                    min(depth + run, limit),
-                    self.settings.run_steps,
-                )  # This action is going somewhere.
+            if any(cell not in self._archive for cell in cells):  # This action is going somewhere.
+                until, held = min(depth + run, limit), run_steps
             if won := [cell for cell in cells if self._should_replace(cell, depth)]:
                 node = _Node(simulator.save(), node, point, named, stage)
                 self._keep(node, won)

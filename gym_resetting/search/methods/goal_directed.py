@@ -29,9 +29,7 @@ class GoalDirectedSettings(Settings):
     try_cost: float = 3.0  # Added to a cell for each run from it.
     nearby_try_cost: float = 0.9  # Added for each run that began with the object in that place.
     time_cost: float = 30.0  # For using up the whole time limit.
-    restlessness_on_legs: float = (
-        3.0  # Times the cost of tries, as a walker fills a dead end slowly.
-    )
+    restlessness_on_legs: float = 3.0  # Times the cost of tries: a walker fills a dead end slowly.
     swap_per_try: float = 0.02  # How likely a visit is to replace a cell's state, for each run.
     earlier: float = 0.9  # A state with less than this share of its depth always replaces it.
     run_steps: int = 12  # Random steps without a gain that end a run.
@@ -140,20 +138,15 @@ class GoalDirectedSearch(Search):
 
     def _note_win(self, heuristic: GoalHeuristic, node: _Node, marks: list[HandStep]) -> None:
         """Note a success. Where no goal is shown a path is expensive, so it is cut and reused."""
-        is_first, self._win = (
-            self._win is None,
-            (node, self.simulator.trajectory(self.start).actions),
-        )
+        is_first = self._win is None
+        self._win = node, self.simulator.trajectory(self.start).actions
         if self._can_retrace(heuristic):
             earlier = [mark for each in node.chain() for mark in each.marks]
             self._path = HandPath(earlier + marks, heuristic.offset)
             if is_first:
                 affordable = (self.simulator.steps - self._began) // len(self._win[1]) - 1
-                self._retraces = (
-                    0
-                    if self.simulator.is_exact
-                    else min(max(affordable, 0), self.settings.most_cuts)
-                )
+                cuts = min(max(affordable, 0), self.settings.most_cuts)
+                self._retraces = 0 if self.simulator.is_exact else cuts
 
     def _can_retrace(self, heuristic: GoalHeuristic) -> bool:
         return heuristic.now.goal is None and bool(self._steering.hand) and self._steering.can_aim
@@ -184,10 +177,8 @@ class GoalDirectedSearch(Search):
         return None
 
     def _cost_now(self, cell: tuple[Hashable, Hashable]) -> float:
-        tries = (
-            self.settings.try_cost * self._tries[cell]
-            + self.settings.nearby_try_cost * self._tries[cell[0]]
-        )
+        tries = self.settings.try_cost * self._tries[cell]
+        tries += self.settings.nearby_try_cost * self._tries[cell[0]]
         return self._archive[cell].cost + self._restlessness * tries
 
     def _kept(

@@ -74,10 +74,9 @@ class GuidedSearch(Search):
         simulator, at, self._run = self.simulator, run.trail[-1], None
         simulator.restore(at)
         observation, depth, passed = at.observation, at.depth, 0
-        is_stretched = (
-            run.is_whole and self._overruns % self.settings.stretch == self.settings.stretch - 1
-        )
-        length = self._limit * (self.settings.stretch if is_stretched else 1)
+        stretch = self.settings.stretch
+        is_stretched = run.is_whole and self._overruns % stretch == stretch - 1
+        length = self._limit * (stretch if is_stretched else 1)
         while depth < length and not run.is_looping(self.settings.most_repeats):
             here = run.trail[-1] if depth == run.trail[-1].depth else None
             if here and depth - at.depth >= self.longest_advance:
@@ -112,13 +111,11 @@ class GuidedSearch(Search):
             if not (departs and self.rng.random() < self.settings.distrust):
                 action = self._advice(observation, tried if departs else taken)
             if action is None:
-                draws = (next(self._random) for _ in range(self.settings.longest_hold))
+                longest = self.settings.longest_hold
+                draws = (next(self._random) for _ in range(longest))
                 run.held = next((a for a in draws if hash_of(a) not in tried), next(self._random))
                 holds = departs and not self.simulator.features.are_discrete
-                run.held_for = 1 + holds * max(
-                    int(self.rng.integers(-self.settings.longest_hold, self.settings.longest_hold)),
-                    0,
-                )
+                run.held_for = 1 + holds * max(int(self.rng.integers(-longest, longest)), 0)
         if action is None:
             run.held_for -= 1
             action = self.simulator.nearest_allowed(run.held, self.rng)
@@ -137,14 +134,10 @@ class GuidedSearch(Search):
 
     def _judge(self, run: "_Run", overran: bool) -> None:
         """Make a finished run the best trail if it saw more states, or nearly and some new."""
-        loss = self._best_count - len(run.states)
-        if run.trail[0] is self.start and (
-            loss <= 0
-            or (
-                run.is_novel
-                and self.rng.random() < math.exp(-loss / (self.settings.loss_scale or 1e-9))
-            )
-        ):
+        if run.trail[0] is not self.start:
+            return
+        loss, scale = self._best_count - len(run.states), self.settings.loss_scale or 1e-9
+        if loss <= 0 or (run.is_novel and self.rng.random() < math.exp(-loss / scale)):
             self._best = run.trail[: len(run.trail) - run.repeats]
             self._best_count = len(run.states)
             self._loop_start, self._has_overrun = run.loop_start, overran

@@ -116,9 +116,8 @@ class MacroActionSearch(Search):
         return found
 
     def _see_if_over(self) -> None:
-        self.is_over = (
-            not self._queue or self._effects.failed_walks >= self.settings.most_failed_walks
-        )
+        map_is_wrong = self._effects.failed_walks >= self.settings.most_failed_walks
+        self.is_over = map_is_wrong or not self._queue
 
     def _run_next(self) -> Trajectory | None:
         """Run the queued macro-action that ranks first as of now."""
@@ -153,9 +152,8 @@ class MacroActionSearch(Search):
             simulator.restore(node.state)
             outcome = self._walk(walk)
             if outcome is None or outcome.succeeded:
-                return outcome and self._found(
-                    node.interactions, Interaction(cell, held, thing, None)
-                )
+                last = Interaction(cell, held, thing, None)
+                return outcome and self._found(node.interactions, last)
             arrival = node.arrivals[cell] = simulator.save()
             self.size += arrival.size
         if not simulator.allows(action):
@@ -255,7 +253,6 @@ class MacroActionSearch(Search):
                 return follow(simulator, self.start, actions)
             except NoSuccess:
                 pass
-        effects.failed_walks = (
-            self.settings.most_failed_walks
-        )  # The way was luck, so the map does not suit this env.
+        # The way was luck, so the map does not suit this env.
+        effects.failed_walks = self.settings.most_failed_walks
         return Trajectory(self.start, taken, [])
