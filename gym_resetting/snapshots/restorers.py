@@ -21,7 +21,7 @@ from gym_resetting.spaces.randomness import (
     set_global_state,
 )
 from gym_resetting.spaces.values import copied, hash_of
-from gym_resetting.stack.adapter import comes_from
+from gym_resetting.stack.adapter import adapter_for
 from gym_resetting.stack.inner_wrappers import Start, reset_afresh
 from gym_resetting.stack.patching import Tap, overridden
 
@@ -283,6 +283,4 @@ class ReplayRestorer(SnapshotRestorer):
         """Seed all that a reset's own seed does not reach."""
         seed_globals(seed, self._stack.global_streams)
         if self._calls_seed:
-            base = self._stack.base
-            streams = 2 if comes_from(type(base), "nle.") else 1  # NetHack takes two seeds.
-            base.seed(*[seed] * streams)
+            adapter_for(self._stack.base).seed(self._stack.base, seed)

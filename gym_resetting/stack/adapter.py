@@ -25,6 +25,7 @@ class Adapter:
     parts: ClassVar[Mapping[tuple[str, str], tuple[Any, ...]]] = {}  # By package and class.
     constant_modules: tuple[str, ...] = ()  # Their other objects hold no state of an episode.
     without_global_streams: tuple[str, ...] = ()  # Packages that draw from none.
+    unsavable: tuple[str, ...] = ()  # Modules whose objects no snapshot can hold.
     uncopyable: tuple[str, ...] = ()  # Packages whose objects a pickle does not bring back.
     bookkeeping: tuple[str, ...] = ()  # Attributes in `packages` that only repeat other state.
     renderer: str | None = None  # The name of a class that holds a window.
@@ -49,6 +50,10 @@ class Adapter:
     def needs_step_after_restore(self, base: Any) -> bool:
         """Whether a part of the state can be set only by a step."""
         return False
+
+    def seed(self, base: Any, seed: int) -> None:
+        """Call the env's own `seed` method, where the seed of a reset does not suffice."""
+        base.seed(seed)
 
     def observe(self, base: Any) -> Any:
         """The present observation, or None if one of the usual getters gives it."""
