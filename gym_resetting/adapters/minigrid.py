@@ -87,10 +87,8 @@ class OneHotView(gym.ObservationWrapper, RecordConstructorArgs):
 
     def observation(self, observation: Any) -> np.ndarray:
         cells = observation["image"].reshape(-1, 3)
-        encoded, rows = (
-            np.zeros((len(cells), _OBJECTS + _STATES), np.float32),
-            np.arange(len(cells)),
-        )
+        encoded = np.zeros((len(cells), _OBJECTS + _STATES), np.float32)
+        rows = np.arange(len(cells))
         encoded[rows, cells[:, 0]] = 1
         # In a full view, the agent's own cell holds its direction, which has four values.
         encoded[rows, _OBJECTS + cells[:, 2] % _STATES] = cells[:, 2] < _STATES

@@ -69,10 +69,8 @@ def collect(
         )
         for index in range(streams)
     ]
-    sizes, text = (
-        [1.0] * streams,
-        "Random rollouts: {percentage:3.0f}%|{bar}| [{elapsed}<{remaining}]",
-    )
+    sizes = [1.0] * streams
+    text = "Random rollouts: {percentage:3.0f}%|{bar}| [{elapsed}<{remaining}]"
     with (
         _progress.Bar(sizes, 0, progress, bar_format=text, delay=2) as bar,
         joblib.parallel_config("loky", inner_max_num_threads=1),

@@ -82,10 +82,8 @@ class RouteBuffer:
         if offer.entry is not None and any(each.entry is offer.entry for each in self.members):
             self._has_all = True
             return None
-        route, times_long = (
-            ActiveRoute(offer.found),
-            len(offer.found.actions) / self._settings.long_route,
-        )
+        route = ActiveRoute(offer.found)
+        times_long = len(offer.found.actions) / self._settings.long_route
         route.search_steps, route.prior_progress = search_steps, self.progress
         route.suits_drills, route.is_fluent = offer.suits_drills, offer.is_fluent
         route.is_long = times_long > 1

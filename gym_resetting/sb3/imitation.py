@@ -50,11 +50,8 @@ class ImitateRoutesCallback(BaseCallback):
             self._optimiser = torch.optim.Adam(self.model.policy.parameters(), eps=1e-5)
             self._learner, self._env = self.model, None
         if self._env is not self.model.env:  # The routes of another env would teach another task.
-            self._demonstrations, self._env, self._owed = (
-                DemonstrationBuffer(self.model),
-                self.model.env,
-                0.0,
-            )
+            self._demonstrations = DemonstrationBuffer(self.model)
+            self._env, self._owed = self.model.env, 0.0
         self._models_updates = self.model._n_updates
 
     def _on_step(self) -> bool:

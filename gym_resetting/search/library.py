@@ -84,9 +84,8 @@ class Library:
         self.callers_seed: int | None = None
         self._entries = [Entry(route, name, True) for route, name in aids.demonstrations]
         self._seeds = SeedFinder(simulator)
-        self._latest: tuple[Entry, Trajectory] | None = (
-            None  # A fixed level needs it again and again.
-        )
+        # A fixed level needs its route again and again.
+        self._latest: tuple[Entry, Trajectory] | None = None
         self._unseeded: Entry | None = None
         self._failures: collections.Counter[str | None] = collections.Counter()
         self._left_out, self._refusal = 0, ""

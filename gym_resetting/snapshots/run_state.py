@@ -82,10 +82,8 @@ class RunState:
             )
             for key in _changed_keys(part, before, now)
         ]
-        self._peeks, found = (
-            peeks,
-            self._saved.state_dict.paths_to(holder for _, holder, _ in changed),
-        )
+        found = self._saved.state_dict.paths_to(holder for _, holder, _ in changed)
+        self._peeks = peeks
         for (part, _, key), way in zip(changed, list(found), strict=True):
             if way and (path := (*way, (part, key))) not in self.of_episodes:
                 self._set_by_others[path] = self._look_at(path)

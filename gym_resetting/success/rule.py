@@ -272,10 +272,8 @@ class SuccessWatch:
             if won or not (self._heard and self._may_be_paid_outside and own.is_silent):
                 return won
         # A wrapper has ended the episode, or pays for an env that pays nothing: it sets the task.
-        won, self.is_in_doubt = (
-            outer.is_win((None, self.story[1], 0), reward),
-            not outer.is_prize(reward),
-        )
+        won = outer.is_win((None, self.story[1], 0), reward)
+        self.is_in_doubt = not outer.is_prize(reward)
         stands_out = reward > 0 >= outer.highest > -math.inf or reward >= 1 > 4 * outer.highest > 0
         return won and (not own_ending or stands_out)
 
