@@ -22,17 +22,14 @@ from gym_resetting.snapshots.lookahead import Lookahead
 from gym_resetting.snapshots.state_dict import StateDict
 from gym_resetting.spaces.randomness import ALL_STREAMS, Streams
 from gym_resetting.spaces.values import SCALARS
-from gym_resetting.stack.adapter import (
-    declared,
-)
+from gym_resetting.stack.adapter import declared
 from gym_resetting.stack.catalogue import package_of
 
 _NONE: Streams = frozenset()
 # Packages whose code is not followed, with the streams that it may use.
 _PACKAGES: dict[str, Streams] = {
     **dict.fromkeys(sys.stdlib_module_names, _NONE),
-    **dict.fromkeys(("numpy", "gymnasium", "gym_resetting"), _NONE),
-    **dict.fromkeys(("Box2D", "pymunk", "shapely"), _NONE),
+    **dict.fromkeys(("numpy", "shapely", "gymnasium", "gym_resetting"), _NONE),
     **dict.fromkeys(("pygame", "matplotlib", "PIL", "cv2", "imageio", "tqdm"), _NONE),
     **dict.fromkeys(("scipy", "pandas"), frozenset({"numpy"})),
     "random": frozenset({"random"}),

@@ -60,7 +60,6 @@ _BY_NAME: dict[tuple[str, str], Parts] = {
     ("torch", "Generator"): (numeric.Stream,),
     ("gym_resetting", "Lookahead"): (parts.Opaque,),
 }
-_UNSAVABLE_MODULES = ("Box2D", "pymunk")
 _OPAQUE_MODULES = ("subprocess", "socket", "multiprocessing", "ctypes", "_ctypes", "sqlite3")
 _CONTAINERS: list[tuple[Any, type[Part]]] = [
     (np.ndarray, numeric.Array),
@@ -180,7 +179,7 @@ def _parts_of_layer(kind: type) -> Parts:
 
 
 def is_unsavable(kind: type) -> bool:
-    return _is_under(kind, _UNSAVABLE_MODULES + declared("unsavable"))
+    return _is_under(kind, declared("unsavable"))
 
 
 def saves_itself(layer: Any) -> bool:
