@@ -1,0 +1,94 @@
+"""Three envs of the kinds that people write for themselves: a platformer and two planning tasks."""
+
+import gymnasium as gym
+import numpy as np
+
+
+class Coins(gym.Env):
+    """One coin lies behind the start, and one beyond each of five pits. A fall ends the game."""
+
+    PITS, PIT_WIDTH, COINS = (6, 13, 20, 27, 34), 2.4, (-2, 11, 18, 25, 32, 39)
+    LEFT, RIGHT, JUMP = 1, 2, 3
+    action_space = gym.spaces.Discrete(4)
+    observation_space = gym.spaces.Box(-5, 5, (12,), np.float32)
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.x, self.height, self.speed, self.climb = self.np_random.random(), 0.0, 0.0, 0.0
+        self.taken = [False] * len(self.COINS)
+        return self._observation(), {}
+
+    def step(self, action):
+        if not self.height and action == self.JUMP:
+            self.climb = 0.5
+        elif not self.height:
+            self.speed = 0.7 * self.speed + {self.LEFT: -0.15, self.RIGHT: 0.15}.get(int(action), 0)
+        self.x = min(max(self.x + self.speed, -3.0), 41.0)
+        self.height = max(self.height + self.climb, 0.0)
+        self.climb = self.climb - 0.125 if self.height else 0.0
+        before = sum(self.taken)
+        for index, place in enumerate(self.COINS):
+            self.taken[index] |= abs(self.x - place) < 0.6 and self.height < 1.5
+        falls = not self.height and any(0 < self.x - edge < self.PIT_WIDTH for edge in self.PITS)
+        return self._observation(), float(sum(self.taken) - before), falls, False, {}
+
+    def _observation(self):
+        gaps = (edge - self.x for edge in self.PITS if edge + self.PIT_WIDTH > self.x)
+        motion = self.x / 20, self.height, 2 * self.speed, 2 * self.climb
+        return np.array([*motion, min([6, *gaps]) / 3, not self.height, *self.taken], np.float32)
+
+
+class JobShop(gym.Env):
+    """Each of 20 jobs goes to one of 4 machines. The end pays minus the makespan, over a bound."""
+
+    JOBS, MACHINES = 20, 4
+    action_space = gym.spaces.Discrete(MACHINES)
+    observation_space = gym.spaces.Box(-30, 30, (2 * MACHINES + 1,), np.float32)
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.durations = self.np_random.uniform(0.1, 1, (self.JOBS, self.MACHINES))
+        self.loads, self.job = np.zeros(self.MACHINES), 0
+        return self._observation(), {}
+
+    def step(self, action):
+        self.loads[action] += self.durations[self.job, action]
+        self.job += 1
+        if self.job < self.JOBS:
+            return self._observation(), 0.0, False, False, {}
+        bound = self.durations.min(axis=1).sum() / self.MACHINES
+        return self._observation(), float(-self.loads.max() / bound), True, False, {}
+
+    def _observation(self):
+        durations = self.durations[self.job] if self.job < self.JOBS else np.zeros(self.MACHINES)
+        parts = self.loads - self.loads.mean(), durations, [self.job / self.JOBS]
+        return np.concatenate(parts, dtype=np.float32)
+
+
+class BinPacking(gym.Env):
+    """20 items, which can fill 5 bins to nine tenths, come one by one. Only packing all pays."""
+
+    BINS, ITEMS, SEEN_AHEAD = 5, 20, 3
+    action_space = gym.spaces.Discrete(BINS)
+    observation_space = gym.spaces.Box(-2, 2, (3 * BINS + SEEN_AHEAD + 1,), np.float32)
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        sizes = 0.9 * self.np_random.dirichlet([3] * (self.ITEMS // self.BINS), self.BINS)
+        self.sizes = np.append(self.np_random.permutation(sizes.ravel()), [0] * self.SEEN_AHEAD)
+        self.room, self.packed = np.ones(self.BINS), 0
+        return self._observation(), {}
+
+    def step(self, action):
+        if self.sizes[self.packed] > self.room[action]:
+            return self._observation(), 0.0, True, False, {}
+        self.room[action] -= self.sizes[self.packed]
+        self.packed += 1
+        is_done = self.packed == self.ITEMS
+        return self._observation(), float(is_done), is_done, False, {}
+
+    def _observation(self):
+        coming = self.sizes[self.packed : self.packed + self.SEEN_AHEAD]
+        left = self.room - coming[0]
+        parts = self.room, left, left >= 0, coming, [self.packed / self.ITEMS]
+        return np.concatenate(parts, dtype=np.float32)
