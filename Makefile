@@ -1,7 +1,7 @@
 PYTHON ?= python3
 DEV := .venv/bin
 
-.PHONY: demo test lint docs check-wheel test-core test-lowest benchmarks third-party tables
+.PHONY: demo test lint docs check-wheel test-core test-lowest benchmarks suite third-party tables
 
 demo: .venv-demo/ready
 	.venv-demo/bin/gym-resetting sweep GridWorld-v0 --seeds 256 --out runs/demo
@@ -44,6 +44,10 @@ benchmarks: .venv/ready
 tables: .venv/ready
 	$(DEV)/python -m benchmarks.update_manual
 
+# Run it again to go on after a kill. It takes options, as in `make suite ARGS="--only Freeway"`.
+suite: .venv-suite/ready
+	.venv-suite/bin/python -m benchmarks.suite $(ARGS)
+
 third-party:
 	$(PYTHON) -m venv .venv-third-party
 	.venv-third-party/bin/pip install -q -r requirements/dev.txt -e ".[render]" "pymunk<7" shapely scikit-image immutabledict termcolor plotnine
@@ -53,6 +57,12 @@ third-party:
 .venv-demo/ready: pyproject.toml
 	$(PYTHON) -m venv .venv-demo
 	.venv-demo/bin/pip install -q -e .
+	touch $@
+
+.venv-suite/ready: pyproject.toml requirements/dev.txt requirements/suite.txt
+	$(PYTHON) -m venv .venv-suite
+	.venv-suite/bin/pip install -q -r requirements/dev.txt -e ".[sb3,render]"
+	.venv-suite/bin/pip install -q --no-deps -r requirements/suite.txt
 	touch $@
 
 .venv/ready: pyproject.toml requirements/dev.txt requirements/no-deps.txt

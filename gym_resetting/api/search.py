@@ -18,7 +18,7 @@ from gym_resetting._machine import default_workers
 from gym_resetting._progress import Bar, Slot, meter, reporting_to
 from gym_resetting.routes.route import Route
 from gym_resetting.search.finding import Finding, search_level
-from gym_resetting.search.scheduler import ROOM_ALONE, SEARCH_BYTES
+from gym_resetting.search.memory import BYTES_ALONE, SEARCH_BYTES
 from gym_resetting.snapshots.restorers import Level
 from gym_resetting.success.rule import SuccessLike
 from gym_resetting.sweeps.code_for_workers import packed, unpacked
@@ -115,7 +115,7 @@ def search_levels(
     levels = _checks.integer("levels", levels, 1, _MOST_LEVELS)
     seed = _checks.integer("seed", seed, 0)
     work, told = _Work(make, _checks.integer("budget", budget), success), set[str]()
-    workers = default_workers((ROOM_ALONE + 1) * SEARCH_BYTES) if workers is None else workers
+    workers = default_workers(BYTES_ALONE + SEARCH_BYTES) if workers is None else workers
     workers = min(_checks.integer("workers", workers, 1, 4096), levels)
     payload = work if workers == 1 else packed(work)
     shape = "{desc}: {percentage:3.0f}%|{bar}| {n:,.1f}/{total:,.0f} levels [{elapsed}]"

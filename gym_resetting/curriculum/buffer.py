@@ -52,6 +52,11 @@ class RouteBuffer:
         return has_room and not self._has_all and self._owed <= 0
 
     @property
+    def size(self) -> int:
+        """The bytes in the states of all routes."""
+        return _size_of(self.members + self._set_aside)
+
+    @property
     def held(self) -> int:
         """The number of routes, for any options."""
         return len(self.members) + len(self._set_aside)
@@ -88,9 +93,15 @@ class RouteBuffer:
         route.suits_drills, route.is_fluent = offer.suits_drills, offer.is_fluent
         route.is_long = times_long > 1
         self._owed *= max(times_long, 1)  # A long route takes long to learn by heart.
-        size = sum(state.size for _, state in offer.found.stops)
-        self.members.append(Member(route, offer.entry, self._options, size))
+        # The options may have changed while the route was being searched.
+        is_due = same_options(offer.options, self._options)
+        member = Member(route, offer.entry, offer.options, offer.found.size)
+        (self.members if is_due else self._set_aside).append(member)
         return route
+
+    def drop_oldest_set_aside(self) -> bool:
+        """Make room, and say whether there was any to make."""
+        return bool(self._set_aside and self._set_aside.pop(0))
 
     def new_examples(self, again: bool) -> list[Example]:
         """The steps of the routes that were not asked for before, or `again` of all."""

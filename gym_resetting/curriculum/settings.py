@@ -10,7 +10,7 @@ class CurriculumSettings(Settings):
     """When a curriculum is asked for a start, and how many routes it gets."""
 
     most_routes: int = 4  # At a time. With several, no level is learned by heart.
-    most_bytes: int = 128 * 2**20  # In their saved states.
+    most_bytes: int = 128 * 2**20  # In their saved states, within the bound on the process.
     practice_per_search_step: float = 3  # The learner's steps before another route is searched...
     least_gap: int = 150  # ...and so many more.
     long_route: int = 100  # A route with more steps is long, and widens that gap.
@@ -22,4 +22,4 @@ class CurriculumSettings(Settings):
     sure_streak: int = 7  # ...as it does after so many successes in a row.
     start_share: float = 0.4  # Of segments from the env's own start, once routes get learned whole.
     start_slack: int = 2  # Such a segment is cut at this many times the longest route.
-    stuck_after: int = 15_000  # Steps of practice without progress, before a warning.
+    stuck_after: int = 15_000  # Steps with routes and without any gain, before practice fades.

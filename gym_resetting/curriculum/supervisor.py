@@ -14,6 +14,7 @@ from gym_resetting._events import LOG, Warner
 from gym_resetting._settings import own_copy
 from gym_resetting.curriculum.base import Curriculum, Restart, Segment
 from gym_resetting.curriculum.buffer import Member, RouteBuffer
+from gym_resetting.curriculum.fading import Fade
 from gym_resetting.curriculum.settings import CurriculumSettings
 from gym_resetting.curriculum.start_episodes import StartEpisodes
 from gym_resetting.curriculum.status import BacktrackStatus, Phase, Scores
@@ -22,9 +23,8 @@ from gym_resetting.search.source import Offer, RouteSource
 from gym_resetting.stack.inner_wrappers import Start
 from gym_resetting.success.rule import SuccessWatch
 
-_LOOK_AGAIN = 20  # Steps between looks at the store, while another copy searches.
+_LOOK_AGAIN = 20  # Steps between looks, while another copy searches or work waits for credit.
 _DOUBTFUL_WINS, _DOUBT_AFTER = 3, 500
-_ROUTES_CHECKED = 2
 
 CurriculumLike = Curriculum | Callable[[], Curriculum]
 
@@ -58,10 +58,11 @@ class Supervisor:
         self._watch, self._rng, self._warner = watch, rng, warner
         self._settings = settings = self._curriculum.settings
         self.buffer, self._starts = RouteBuffer(settings), StartEpisodes(settings)
-        self._scores = Scores(settings.stuck_after)
+        self._scores, self._fade = Scores(), Fade(settings.stuck_after)
         self._phase: Phase = "watching"
-        self._start_is_next = False
-        self._steps = self._doubtful_wins = self._pause = self._search_steps = 0
+        self._start_is_next = self._lacks_credit = False
+        self._return: float | None = None  # Of the present episode from the start, once it has one.
+        self._steps = self._doubtful_wins = self._pause = self._search_steps = self._unpaid = 0
         self._pause_without_restarts = settings.pause
         self._open_segment(from_start=True, allowance=0)
 
@@ -72,10 +73,19 @@ class Supervisor:
         return vars(self) | afresh | {"_practice": None}  # Without its states it searches again.
 
     def status(self, paused: bool) -> BacktrackStatus:
-        phase = "standing aside" if paused or self.source.has_given_up else self._phase
+        source, phase = self.source, self._phase
+        if paused or source.has_given_up or self._fade.has_faded:
+            phase = "standing aside"
+        elif phase == "searching" and not (source.is_busy or source.has_prospects):
+            phase = "watching"
         progress = [member.route.progress for member in self.buffer.members]
-        steps, recent = self.source.steps, self._starts.recent
-        return self._scores.status(phase, str(self._watch), steps, progress, recent)
+        figures = source.steps, progress, self._starts.recent, self._fade.is_fading
+        return self._scores.status(phase, str(self._watch), *figures)
+
+    @property
+    def holds_states(self) -> bool:
+        """Whether there is any state that it may go back to."""
+        return self.source.level is not None or self.source.is_busy or self.buffer.held > 0
 
     def use_options(self, options: dict[str, Any] | None) -> None:
         """Hear of the options of the caller's `reset`."""
@@ -92,7 +102,8 @@ class Supervisor:
 
     @property
     def has_practice_due(self) -> bool:
-        return bool(self.buffer and self.source.restorer_name) and not self._start_is_next
+        is_its_turn = self._fade.allows_practice and not self._start_is_next
+        return bool(self.buffer and self.source.restorer_name) and is_its_turn
 
     def open_practice(self) -> Start | None:
         """Restart where the curriculum says. None if it names no state, or a lost one."""
@@ -106,8 +117,11 @@ class Supervisor:
                 f"{type(self._curriculum).__name__}.next_start returned {restart!r:.100}; return "
                 "None, or route.restart(...) of one of the given routes, with max_steps above 0"
             )
+        if not self.source.can_afford(restart.route.trajectory, restart.stop):
+            self._lacks_credit = True
+            return None
         if (begun := self.source.restart(restart.route.trajectory, restart.stop)) is None:
-            self.buffer.remove(members[restart.route])
+            self._remove(members[restart.route])
             return None
         self._open_segment(from_start=False, allowance=restart.max_steps)
         self._practice, (start, self._cost) = (members[restart.route], restart), begun
@@ -115,12 +129,27 @@ class Supervisor:
 
     def open_level(self, start: Start) -> Start:
         """Hear that the env has been reset to its own start."""
-        self.source.open_level(start)
         # Its turn outlasts one more reset, as from a callback that resets again to pass options.
         self._start_is_next &= not self._is_at_the_start
-        is_short = self._phase == "practising"
+        # Where practice has to wait, the learner gets ordinary episodes in its place.
+        is_ordinary = self._lacks_credit or not self._fade.allows_practice
+        is_short, self._lacks_credit = self._phase == "practising" and not is_ordinary, False
         self._open_segment(from_start=True, allowance=self._starts.allowance() if is_short else 0)
+        self._least_age = self._settings.patience if is_ordinary else 0
+        if self._needs_level:
+            self.source.open_level(start)
+        else:
+            self.source.rest()
         return start
+
+    @property
+    def _needs_level(self) -> bool:
+        """Whether this episode's level may be searched, or there are states to keep anyway."""
+        source = self.source
+        if self.buffer.held or source.is_busy:
+            return True
+        has_no_need = self._phase == "standing aside" and not self._starts.needs_help
+        return not (has_no_need or source.credit.awaits_leader) and source.has_prospects
 
     @property
     def _is_at_the_start(self) -> bool:
@@ -128,6 +157,9 @@ class Supervisor:
         return self.from_start and self._age == 0
 
     def _open_segment(self, from_start: bool, allowance: int) -> None:
+        if self._return is not None:
+            self.source.credit.note_return(self._return)
+        self._return, self._least_age = None, 0
         self.from_start, self.is_logged, self._allowance = from_start, from_start, allowance
         self._age, self._cost, self._won = 0, 0, False
         self._practice = None
@@ -139,7 +171,13 @@ class Supervisor:
         self._allowance = self._age + steps
 
     def review(
-        self, steps: int, observation: Any, succeeded: bool, ended: bool, helps: bool
+        self,
+        steps: int,
+        observation: Any,
+        reward: float,
+        succeeded: bool,
+        ended: bool,
+        helps: bool,
     ) -> bool:
         """Hear of the learner's steps, and say whether the segment is over."""
         self._start_is_next &= not self._is_at_the_start
@@ -147,16 +185,31 @@ class Supervisor:
         self._won |= succeeded
         if not helps:
             return False
-        self.source.earn(steps)
+        source, detours = self.source, self.source.detours
+        source.earn(steps)
         self.buffer.earn(steps)
         self._pause -= steps
+        if self.buffer:
+            self._fade.count(steps, is_practice=not self.from_start)
+        if source.is_busy and source.can_return and self._pause <= 0:
+            self._get_route()
         if self.from_start:
-            return self._review_start_episode(steps, succeeded, ended)
+            self._return = (self._return or 0.0) + reward
+            if not self._won:
+                source.credit.team.returns.note_reward(reward)
+            over = self._review_start_episode(steps, succeeded, ended)
+        else:
+            over = self._review_practice(observation, ended)
+        return over or (source.detours > detours and source.has_lost_the_episode(detours))
+
+    def _review_practice(self, observation: Any, ended: bool) -> bool:
         over = ended or self._age >= self._allowance
         if self._practice is not None:
             self._curriculum.observe(observation)
             if over:
                 self._end_practice(*self._practice)
+        if over and self.source.is_busy and not self.source.can_return:
+            self._get_route()
         return over
 
     def _end_practice(self, member: Member, restart: Restart) -> None:
@@ -168,8 +221,11 @@ class Supervisor:
         self._starts.after_practice(self._age, self.source.is_stochastic)
         if not restart.is_drill:
             self._scores.in_practice.append(self._won)
-        if self._scores.is_stuck_after(route, self._age):
-            self._warner.once(diagnosis.PRACTICE_IS_STUCK)
+        self._fade.note_progress(route.progress)
+        if self._fade.is_fading and self._starts.is_poor:
+            has_mastered = self._scores.routes_mastered
+            stuck, no_gain = diagnosis.PRACTICE_IS_STUCK, diagnosis.PRACTICE_DOES_NOT_CARRY_OVER
+            self._warner.once(no_gain if has_mastered else stuck, topic="fades")
         self._retire_those_done()
         wants_route = self._wants_route and self.source.may_have_more
         is_drawn = self._rng.random() < self._starts.share(self.buffer.progress)
@@ -182,9 +238,13 @@ class Supervisor:
                 LOG.info("backtrack's learner %s a route of %d steps.", verb, route.length + 1)
                 self._retire(member, route.is_mastered)
 
+    def _remove(self, member: Member) -> None:
+        self.buffer.remove(member)
+        self.source.room_for_routes(self.buffer.size)
+
     def _retire(self, member: Member, is_mastered: bool) -> None:
         """Take a route out of the buffer, and count how it has fared."""
-        self.buffer.remove(member)
+        self._remove(member)
         self._practice = None
         self._scores.shares_learned.append(1.0 if is_mastered else member.route.progress)
         if not is_mastered:
@@ -204,21 +264,25 @@ class Supervisor:
         starts.wait(steps)
         was_cut = self._age >= self._allowance > 0
         is_long = not self._allowance and starts.is_overdue and self._pause <= 0
+        is_long = is_long and self._age >= self._least_age
+        if is_long and not (ended or self.buffer or self.source.may_cut_to_search):
+            is_long, self._pause = False, _LOOK_AGAIN
         if not (ended or was_cut or is_long):
             return False
         if ended or was_cut:
             self._record_start_episode(was_cut, ended)
-        detours, is_helping = self.source.detours, self._phase in ("searching", "practising")
-        if (is_helping or starts.needs_help) and self._wants_route:
+        is_helping = self._phase in ("searching", "practising")
+        if self.source.is_busy or ((is_helping or starts.needs_help) and self._wants_route):
             self._get_route()
         if self.buffer and not (ended or was_cut):
             self._record_start_episode(was_cut=True)
         if was_cut and not self.buffer:
             self._allowance = 0
-        return bool(self.buffer) or self.source.has_lost_the_episode(detours)
+        return bool(self.buffer)
 
     def _record_start_episode(self, was_cut: bool, ended: bool = False) -> None:
         self._starts.record(self._won, self._age, was_cut, ended)
+        self._fade.note_start(self._won)
         self._curriculum.update(Segment(None, bool(self._won), self._age))
         self._retire_those_done()
 
@@ -231,6 +295,7 @@ class Supervisor:
         if self._phase == "watching" or (self._phase != "standing aside" and starts.needs_no_help):
             self._phase = "standing aside"
             starts.stand_aside()
+            self._fade = Fade(self._settings.stuck_after)
             LOG.info("backtrack stands aside: the learner succeeds from the start.")
             for member in self.buffer.members:
                 self._retire(member, is_mastered=True)
@@ -246,18 +311,33 @@ class Supervisor:
     def _wants_route(self) -> bool:
         is_failing = self._starts.is_poor or self._starts.is_overdue
         is_urgent = is_failing and not (self.buffer or self.buffer.wastes_routes)
-        return self._pause <= 0 and (is_urgent or self.buffer.wants_route)
+        is_free = self._pause <= 0 and not self.source.is_busy
+        return is_free and (is_urgent or self.buffer.wants_route)
 
     def _get_route(self) -> None:
         """Ask the source for a route, and pause if it has none that can be restarted on."""
+        source = self.source
+        if not (source.is_busy or (source.has_prospects and self._make_room())):
+            self._pause = self._settings.pause
+            return
         if self._phase in ("watching", "standing aside"):
             self._starts.step_in()
             LOG.info(
                 "backtrack steps in, as the learner is not succeeding. Success is %s.", self._watch
             )
-        before, offer = self.source.steps, self.source.offer()
-        self._search_steps += self.source.steps - before
-        self.buffer.pay(self.source.steps - before)
+        before, offer = source.steps, source.offer()
+        self._search_steps += (steps := source.steps - before)
+        self._unpaid += steps
+        if source.is_busy:
+            self._pause = 0 if steps and source.can_return else _LOOK_AGAIN
+            self._phase = "practising" if self.buffer else "searching"
+            return
+        # The team's route counts as if this copy had searched, or it would do so at once.
+        if offer and offer.entry and offer.entry.turns == 1:
+            self._unpaid += offer.entry.teams_steps
+            self._search_steps += offer.entry.teams_steps
+        self.buffer.pay(self._unpaid)
+        self._unpaid, self._pause = 0, 0
         if offer and offer.needs_memory:
             self._warner.once(diagnosis.NEEDS_MEMORY)
             self._starts.after_search(len(offer.found.actions))
@@ -271,11 +351,19 @@ class Supervisor:
         idle: Phase = "standing aside" if offer and offer.needs_memory else "searching"
         self._phase = "practising" if self.buffer else idle
 
+    def _make_room(self) -> bool:
+        """Whether there is memory for another route. For the only one, there always is."""
+        while self.source.room_for_routes(self.buffer.size) <= 0:
+            if not self.buffer.drop_oldest_set_aside():
+                return not self.buffer
+        return True
+
     def _take_up(self, offer: Offer) -> None:
         """Give a route to the curriculum, and count it if it is new."""
         entry, cost, self._search_steps = offer.entry, self._search_steps, 0
         if (route := self.buffer.add(offer, cost)) is None:
             return
+        self.source.room_for_routes(self.buffer.size)
         self._curriculum.add_route(route)
         self._starts.after_search(route.length)
         if entry is not None and entry.turns > 1:
@@ -288,5 +376,3 @@ class Supervisor:
             self.source.restorer_name,
             self._watch,
         )
-        if self._scores.routes_found <= _ROUTES_CHECKED:
-            self.source.check_along(offer.found)

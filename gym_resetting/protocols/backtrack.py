@@ -24,7 +24,7 @@ class Backtrack(Protocol):
 
     name = "backtrack"
     uses = Uses.GOALS | Uses.SEARCH
-    _method = 2
+    _method = 3
     cell: Callable[[Any], Hashable] | None = None
 
     def __post_init__(self) -> None:

@@ -1,5 +1,8 @@
 """A way to success with the saved states along it, as a search gives it to a curriculum."""
 
+import math
+import pickle
+import zlib
 from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -12,23 +15,38 @@ from gym_resetting.success.guess import Story
 _ACTION_BYTES = 120
 
 
+class Packed(NamedTuple):
+    """An observation in little memory. A picture shrinks to a few hundredths."""
+
+    data: bytes
+
+    @classmethod
+    def of(cls, observation: Any) -> "Packed":
+        return cls(zlib.compress(pickle.dumps(observation), level=1))
+
+
 @dataclass(slots=True, eq=False, repr=False)
 class State:
     """A saved state, from `Simulator.save`.
 
     Attributes:
-        observation: What the env showed there.
         info: The info of the step that led there.
         depth: Steps from the start, by the shortest way known.
     """
 
     checkpoint: Checkpoint
-    observation: Any
+    _observation: Any
     info: dict[str, Any]
     mask: Mask
     story: Story  # The rewards so far, which the guess at success needs.
     depth: int
     identity: Any = None  # A pair of `key` and a mark of the random streams, if asked for.
+
+    @property
+    def observation(self) -> Any:
+        """What the env showed there."""
+        held = self._observation
+        return pickle.loads(zlib.decompress(held.data)) if type(held) is Packed else held
 
     @property
     def key(self) -> Hashable:
@@ -46,7 +64,7 @@ class State:
     def size(self) -> int:
         """Roughly the bytes that it holds."""
         saved, actions = self.checkpoint.saved, _ACTION_BYTES * len(self.checkpoint.actions)
-        held = bytes_in(self.observation) + bytes_in(self.info)
+        held = bytes_in(self._observation) + bytes_in(self.info)
         return held + actions + (saved.state_dict.size if saved else 0)
 
     def has_drawn_since(self, other: "State") -> bool:
@@ -73,6 +91,22 @@ class Trajectory(NamedTuple):
 
     def examples(self) -> list[Example]:
         return [Example(state.observation, self.actions[state.steps]) for state in self.states()]
+
+    @property
+    def size(self) -> int:
+        """Roughly the bytes that its stops hold."""
+        return sum(stop.size for _, stop in self.stops)
+
+    def thinned(self, most_bytes: int) -> "Trajectory":
+        """With only so many stops, evenly spread, as fit into these bytes. The last one stays."""
+        if (stride := math.ceil(self.size / max(most_bytes, 1))) <= 1:
+            return self
+        stops = sorted(self.stops, key=lambda stop: stop[0])[::stride]
+        kept = {stop.checkpoint for _, stop in stops}
+        for own in kept:  # The checkpoints in between would keep their snapshots alive.
+            while own.before and own.before.before and own.before not in kept:
+                own.actions, own.before = own.before.actions + own.actions, own.before.before
+        return self._replace(stops=stops)
 
     def checkpoints(self) -> list[Checkpoint]:
         """All that the stops rest on, the earliest first. Copied so, none recurses down a chain."""

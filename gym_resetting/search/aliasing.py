@@ -10,6 +10,7 @@ from typing import Any
 
 from gym_resetting.routes.trajectory import State, Trajectory
 from gym_resetting.search.driver import Driver
+from gym_resetting.search.jobs import Job
 from gym_resetting.search.replaying import steps_to_success
 from gym_resetting.spaces.values import hash_of
 
@@ -19,7 +20,7 @@ _MOST_BY_ACCIDENT = 0.5  # As a share of the route's steps.
 Pair = tuple[State, State]
 
 
-def aliased_observations(simulator: Driver, found: Trajectory) -> set[int]:
+def aliased_observations(simulator: Driver, found: Trajectory) -> Job[set[int]]:
     """The hashes of the observations that need more than one action along this route."""
     states = [found.start, *(stop for _, stop in found.stops)]
     if len({hash_of(state.observation) for state in states}) == len(states):
@@ -37,10 +38,10 @@ def aliased_observations(simulator: Driver, found: Trajectory) -> set[int]:
     is_unclear = simulator.is_stochastic or simulator.features.is_gridworld
     if sum(len(alike[view]) for view in pairs) <= is_unclear * _MOST_BY_ACCIDENT * len(steps):
         return set()
-    with simulator.detour():
-        tried = itertools.islice(pairs.values(), _MOST_PAIRS_TRIED)
-        is_needed = any(_needs_both_actions(simulator, pair, found.actions) for pair in tried)
-    return set(pairs) if is_needed else set()
+    for pair in itertools.islice(pairs.values(), _MOST_PAIRS_TRIED):
+        if (yield from simulator.on_detours(_needs_both_actions(simulator, pair, found.actions))):
+            return set(pairs)
+    return set()
 
 
 def _conflict_in(simulator: Driver, group: list[State], actions: list[Any]) -> Pair | None:
@@ -54,7 +55,7 @@ def _conflict_in(simulator: Driver, group: list[State], actions: list[Any]) -> P
     return None
 
 
-def _needs_both_actions(simulator: Driver, pair: Pair, actions: list[Any]) -> bool:
+def _needs_both_actions(simulator: Driver, pair: Pair, actions: list[Any]) -> Job[bool]:
     """Whether the route fails without the steps between the two, and with one action for both."""
     earlier, later = pair
     first, second = earlier.steps, later.steps
@@ -63,4 +64,7 @@ def _needs_both_actions(simulator: Driver, pair: Pair, actions: list[Any]) -> bo
         (earlier, [actions[second], *actions[first + 1 :]]),
         (later, [actions[first], *actions[second + 1 :]]),
     )
-    return not any(steps_to_success(simulator, origin, rest) for origin, rest in others)
+    for origin, rest in others:
+        if (yield from steps_to_success(simulator, origin, rest)):
+            return False
+    return True

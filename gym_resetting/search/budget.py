@@ -1,20 +1,25 @@
 """Running the searches of a training run, within their bounds of steps and memory."""
 
-from collections.abc import Hashable
+import contextlib
+import functools
+from collections.abc import Hashable, Iterator
 from typing import Any, NamedTuple
 
 from gym_resetting._events import LOG, Warner
 from gym_resetting.routes.trajectory import State, Trajectory
+from gym_resetting.search.credit import LEAST_CREDIT, Credit
+from gym_resetting.search.jobs import Job, within
+from gym_resetting.search.memory import Holding
 from gym_resetting.search.methods.graph import Graph
 from gym_resetting.search.scheduler import LevelSearch, Scheduler
 from gym_resetting.snapshots.restorers import CannotRestore, Level
 from gym_resetting.snapshots.stepper import OutOfSteps
 from gym_resetting.spaces.values import same_options
 
-_FIRST_CREDIT, _MOST_CREDIT, _LEAST_CREDIT = 10_000, 100_000, 1000
-_CREDIT_PER_STEP = 1 / 3  # So fruitless searching takes at most a quarter of all further steps.
 _FIRST_LEVEL_STEPS = 30_000  # Each level that is left unfinished doubles this for the next.
-_LEVELS_BEFORE_WARNING = 3
+_LEVELS_BEFORE_WARNING, _STEPS_BEFORE_WARNING = 3, 5000
+_RUNAWAY = 10_000  # Steps in one call, after which an `advance` is taken never to return.
+_GROWTH_TO_REPORT = 2**20  # Bytes.
 _REMEDY = (
     "give BacktrackWrapper routes=, guide= or cell=, and see what `gym-resetting search` finds "
     "with a larger budget"
@@ -29,23 +34,25 @@ class Result(NamedTuple):
     steps: int  # That the search took.
     is_exact: bool
     level: Level | None  # If the search began with a seeded reset.
+    is_in_doubt: bool  # Whether its ending may be no success.
+    most_bytes: int  # That the graph may grow to.
 
 
 class BudgetedSearch:
-    """Runs searches on credit, which the learner's steps earn and a success refunds.
+    """Runs searches on credit, which a success refunds.
 
     One that runs out of credit waits, and later goes on where it stopped. A level that seems to
     have no solution is left for the one that the learner has just failed.
     """
 
-    def __init__(self, scheduler: Scheduler, warns: bool) -> None:
+    def __init__(self, scheduler: Scheduler, credit: Credit, holding: Holding, warns: bool) -> None:
         self._simulator, self._scheduler = scheduler.simulator, scheduler
-        self._credit: float = _FIRST_CREDIT
+        self._credit, self._holding = credit, holding
         self._search: LevelSearch | None = None
         self._level: Hashable = None
         self._reset: Level | None = None
         self._options: dict[str, Any] | None = None  # Of the level that is being searched.
-        self._spent, self._level_steps = 0, _FIRST_LEVEL_STEPS
+        self._spent, self._level_steps, self._until = 0, _FIRST_LEVEL_STEPS, 0.0
         self._failures = 0  # Searches dropped since the last route.
         self._is_exact = self._has_found = False
         self._warner = Warner() if warns else None
@@ -55,48 +62,78 @@ class BudgetedSearch:
 
     @property
     def has_credit(self) -> bool:
-        return self._credit >= _LEAST_CREDIT
+        needed = self._search.longest_advance if self._search else 0
+        return self._credit.for_search >= max(needed, LEAST_CREDIT)
 
     @property
     def is_waiting(self) -> bool:
         return self._search is not None
 
-    def earn(self, steps: float) -> None:
-        self._credit = min(self._credit + _CREDIT_PER_STEP * steps, _MOST_CREDIT)
-
     def drop_search(self) -> None:
         self._search = None
+        self._holding.free_search()
 
-    def find(self, start: State, seeds: list[int] | None) -> Result | None:
-        """Search from `start`, unless a search is waiting.
+    def find(self, start: State, seeds: list[int] | None, is_exact: bool) -> Job[Result | None]:
+        """Search from `start`, unless a search is waiting, for as long as there is credit.
 
         Given `seeds`, it searches a level that a route can name: the one of these that leads to
         `start`, or else the last.
         """
-        simulator, before, found, search = self._simulator, self._simulator.steps, None, None
-        is_exact, options = self._scheduler.needs_exact or seeds is not None, simulator.options
+        simulator, found = self._simulator, None
+        is_exact, options = is_exact or self._scheduler.needs_exact, simulator.options
         if is_exact != self._is_exact or not same_options(options, self._options):
             self._search, self._is_exact, self._options = None, is_exact, options
         try:
-            # The bound is for an `advance` that never returns. Its steps are owed as any others.
-            with simulator.detour(is_exact), simulator.at_most(self._credit + _MOST_CREDIT):
-                search = self._search = self._search_to_go_on_with(start, seeds)
-                limit = before + self._credit - search.longest_advance
-                while found is None and simulator.steps <= limit and not search.is_over:
-                    found = search.advance()
+            on_credit = functools.partial(self._on_credit, is_exact)
+            found = yield from within(on_credit, self._advance(start, seeds))
+            has_broken = False
         except (CannotRestore, OutOfSteps):
-            self._search = None
-        self._spent += simulator.steps - before
-        if found is not None and search is not None:
-            self._search, self._credit, self._failures = None, max(self._credit, _FIRST_CREDIT), 0
-            self._has_found = True
-            return Result(found, search.graph, self._spent, is_exact, self._reset)
-        self._credit -= simulator.steps - before
-        if self._search is None or self._search.is_over:
-            self._search, self._failures = None, self._failures + 1
-        if search is not None:
+            has_broken = True
+        if (search := self._search) is not None and search.is_stale:
+            self.drop_search()
+        elif search is not None and found is not None:
+            return self._result(search, found)
+        elif search is None or has_broken or search.is_over:
+            self.drop_search()
+            self._failures += 1
+        if search is not None and not search.is_stale:
             self._tell_of_failure(search)
         return None
+
+    @contextlib.contextmanager
+    def _on_credit(self, is_exact: bool) -> Iterator[None]:
+        """A detour whose steps are owed."""
+        simulator, before = self._simulator, self._simulator.steps
+        self._until = before + self._credit.for_search
+        most_steps = _RUNAWAY + 2 * (self._search.longest_advance if self._search else 0)
+        try:
+            with simulator.detour(is_exact), simulator.at_most(most_steps):
+                yield
+        finally:
+            self._spent += simulator.steps - before
+            self._credit.pay_for_search(simulator.steps - before)
+
+    def _advance(self, start: State, seeds: list[int] | None) -> Job[Trajectory | None]:
+        simulator, found, report_at = self._simulator, None, 0
+        search = self._search = self._search_to_go_on_with(start, seeds)
+        while found is None:
+            if (size := search.size) >= report_at:
+                report_at = size + _GROWTH_TO_REPORT
+                search.most_bytes = self._holding.room_for_search(max(size, 1), self._credit.team)
+            if search.is_over or simulator.steps + (ahead := search.longest_advance) > self._until:
+                break
+            yield from simulator.room_for(ahead)
+            found = search.advance()
+        return found
+
+    def _result(self, search: LevelSearch, found: Trajectory) -> Result:
+        self._search, self._failures, self._has_found = None, 0, True
+        self._credit.pay_for_search(-self._spent)
+        # Shortening may take as many steps again, so its memory is booked now.
+        most_bytes = max(min(2 * search.size, search.most_bytes), 16 * _GROWTH_TO_REPORT)
+        self._holding.room_for_search(most_bytes, self._credit.team)
+        rest = self._is_exact, self._reset, self._simulator.watch.is_in_doubt, most_bytes
+        return Result(found, search.graph, self._spent, *rest)
 
     def _search_to_go_on_with(self, start: State, seeds: list[int] | None) -> LevelSearch:
         """The waiting search, unless it is time to try the level of `start`."""
@@ -135,12 +172,14 @@ class BudgetedSearch:
             search.reach,
             cause,
         )
+        is_hopeless = self._simulator.watch.has_no_goal or search.is_full
         keeps_failing = self._failures >= _LEVELS_BEFORE_WARNING
-        if self._warner and (keeps_failing or not (self.has_credit or self._has_found)):
+        takes_long = self._spent >= _STEPS_BEFORE_WARNING and not self._has_found
+        if self._warner and (is_hopeless or keeps_failing or takes_long):
             when = "on its latest levels" if self._has_found else "so far"
             # Without counts, so that Python shows it once for all copies.
             self._warner.once(
                 f"backtrack has found no way to success {when}. {cause} Training goes on, and "
-                "the search with at most a quarter of the steps.",
+                "the search with a falling share of the steps.",
                 topic="no way",
             )

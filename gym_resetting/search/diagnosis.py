@@ -20,7 +20,16 @@ PRACTICE_IS_STUCK = (
     "backtrack has a route, but the learner has long got no farther back along it. Check that it "
     "is learning at all, and that its observation shows what it needs at that point. Then try more "
     "exploration (ent_coef for PPO), more frequent updates, or a shorter route from find_route as "
-    "routes=."
+    "routes=. Meanwhile the practice fades."
+)
+PRACTICE_DOES_NOT_CARRY_OVER = (
+    "backtrack's learner masters routes, but that has long brought no gain from the env's own "
+    "start, so the practice fades. The learner may know each route by heart. Check that its "
+    "observation shows what the levels have in common."
+)
+OUT_OF_MEMORY = (
+    "Its memory is full, which says nothing of the level. Have the env keep less in its attributes "
+    "and its info, such as pictures, or give it save_state() and load_state(state)."
 )
 NEEDS_MEMORY = (
     "backtrack has a route along which one observation needs different actions, so the task needs "
@@ -67,9 +76,7 @@ class Sightings:
                 self.flags.setdefault(str(key), set()).add(bool(value))
 
 
-def likely_cause(
-    seen: Sightings, watch: SuccessWatch, is_exhausted: bool, is_full: bool, remedy: str
-) -> str:
+def likely_cause(seen: Sightings, watch: SuccessWatch, is_exhausted: bool, remedy: str) -> str:
     """Why nothing was found, in sentences. `remedy` is for a level that is just too hard."""
     rule = f"Success is taken to be {watch}{watch.missing_key()}"
     if watch.missing_key():
@@ -82,8 +89,7 @@ def likely_cause(
         cause = "It has tried every action in every state, so the level may have no solution"
         cause += " within the env's time limit." if seen.truncations else "."
     else:
-        cause = "The level may be too hard for it" + ", and its memory is full" * is_full
-        cause += f": {remedy}."
+        cause = f"The level may be too hard for it: {remedy}."
     return f"{cause} {rule}; if that is wrong, {_other_rules(seen, watch)}."
 
 

@@ -1,7 +1,8 @@
 """The side of the simulator that no search sees: beginning levels, and coming back afterwards."""
 
 import contextlib
-from collections.abc import Iterator
+import functools
+from collections.abc import Hashable, Iterator
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from gym_resetting.making.naming import name_of
 from gym_resetting.routes.trajectory import State
 from gym_resetting.search.diagnosis import Sightings
 from gym_resetting.search.guide import Adviser
+from gym_resetting.search.jobs import Job, T, within
 from gym_resetting.search.simulator import Simulator
 from gym_resetting.snapshots.restorers import Level
 from gym_resetting.stack.patching import overridden
@@ -46,6 +48,18 @@ class Driver(Simulator):
         return name_of(self._backend.stack.env)
 
     @property
+    def kind(self) -> Hashable:
+        """Equal for the copies of one env."""
+        layers = tuple(type(layer).__qualname__ for layer in self._backend.stack.layers)
+        shapes = self.action_space.shape, getattr(self.observation_space, "shape", None)
+        return self.env_name, layers, shapes
+
+    @property
+    def revision(self) -> int:
+        """How often data that snapshots took for constant has turned out to change."""
+        return self._backend.stack.shared.revision
+
+    @property
     def is_normalised(self) -> bool:
         """Whether a normaliser shows the same state differently as the run goes on."""
         return bool(self._backend.stack.scaling())
@@ -64,7 +78,18 @@ class Driver(Simulator):
             with self._inner.on_a_detour(), restorer.detour(() if timed else self.lifted):
                 yield
         finally:
-            self._checkpoint, self.is_exact = None, False
+            self._checkpoint, self.is_exact, self.fill = None, False, 0.0
+
+    def on_detours(self, job: Job[T], exact: bool = False, timed: bool = False) -> Job[T]:
+        """Do a job on a detour, and on another after each pause."""
+        return within(functools.partial(self.detour, exact, timed), job)
+
+    @contextlib.contextmanager
+    def for_one_call(self, most_steps: float, options: dict[str, Any] | None) -> Iterator[None]:
+        """A block in which jobs pause after a call's steps, or these, and have these options."""
+        limits = {"_call_began": self._backend.reported, "_most_steps": self.steps + most_steps}
+        with overridden(self, **limits), overridden(self._backend.stepper, options=options):
+            yield
 
     def start_here(self, observation: Any, info: dict[str, Any]) -> State:
         """Take the present state, just after a reset, as the start of a level."""
@@ -131,6 +156,6 @@ class Driver(Simulator):
     def end_episodes_at(self, depth: float) -> None:
         self._horizon = depth
 
-    def shortening(self) -> contextlib.AbstractContextManager[None]:
-        """A block in which a doubtful ending is a success only if the latest success was one."""
-        return overridden(self, _takes_doubtful_wins=self._watch.is_in_doubt)
+    def shortening(self, job: Job[T], is_in_doubt: bool) -> Job[T]:
+        """Do a job in which a doubtful ending is a success only if the way's own was one."""
+        return within(lambda: overridden(self, _takes_doubtful_wins=is_in_doubt), job)

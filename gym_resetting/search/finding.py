@@ -19,9 +19,10 @@ from gym_resetting.routes.trajectory import Trajectory
 from gym_resetting.search.diagnosis import DOES_NOT_REPEAT, SEEMS_A_WAY, doubt_about
 from gym_resetting.search.driver import Driver
 from gym_resetting.search.guide import Guide, checked_guide
+from gym_resetting.search.jobs import finished
+from gym_resetting.search.memory import BYTES_ALONE, SEARCH_BYTES
 from gym_resetting.search.scheduler import (
     DEFAULT_SEARCHES,
-    ROOM_ALONE,
     LevelSearch,
     Scheduler,
     SearchLike,
@@ -40,7 +41,8 @@ from gym_resetting.stack.layers import layers_that
 from gym_resetting.success.rule import SuccessLike, SuccessWatch, checked_success
 
 DEFAULT_BUDGET = 100_000
-_PATIENCE, _PATIENCE_IN_A_GRIDWORLD = 25_000, 3000  # Steps of shortening without a gain.
+# Steps of shortening without a gain. A wider search gains late and much, and edits soon and little.
+_PATIENCE, _PATIENCE_OF_A_WIDER_SEARCH = 3000, 25_000
 _OF_USE = "BacktrackWrapper can use such a way, but it is no route, since "
 _REMEDY = "raise the budget, or give it a guide or a cell function"
 
@@ -127,7 +129,7 @@ def search_level(
     backend, finding = StateBackend(env, may_replay=True), Finding(level.seed)
     backend.stepper.options, backend.stepper.limit = level.options, budget
     simulator = Driver(backend, InnerLayers(env), SuccessWatch(env, success).for_a_search(), cell)
-    scheduler = Scheduler(simulator, np.random.default_rng(level.seed), searches, guide, ROOM_ALONE)
+    scheduler = Scheduler(simulator, np.random.default_rng(level.seed), searches, guide)
     attempts = _Attempts(scheduler, backend, level, finding)
     streams = GlobalStreams(level.seed, streams=backend.stack.streams_before_a_reset())
     with streams.in_use(), contextlib.suppress(OutOfSteps):
@@ -170,9 +172,10 @@ class _Attempts:
             with simulator.detour(exact=True):
                 start = simulator.start_level(self._level)
                 search = self._search = LevelSearch(self._scheduler, start, attempt)
+                search.most_bytes = BYTES_ALONE
                 found = self._advance(search, meter)
                 actions = found and self._shortened(found, search)
-            if actions is not None:
+            if actions is not None and not search.is_stale:
                 self._judge(actions)
             is_hopeless = search.is_exhausted and not search.is_a_doubtful_choice
             if finding.route or finding.cause or is_hopeless or simulator.steps == before:
@@ -193,16 +196,19 @@ class _Attempts:
         if simulator.watch.is_in_doubt:
             warn(doubt_about(f"the search {SEEMS_A_WAY}", simulator.watch))
         reserve = (replays_needed(simulator) + 2) * min(len(found.actions), limit)
-        is_gridworld = search.graph is not None and simulator.features.is_gridworld
-        patience = _PATIENCE_IN_A_GRIDWORLD if is_gridworld else _PATIENCE
-        effort = Effort(simulator, patience, self._budget - reserve, limit)
-        return shortened(simulator, found, search.graph, effort, self._rng)
+        is_wide = search.graph is not None and not simulator.features.is_gridworld
+        patience = _PATIENCE_OF_A_WIDER_SEARCH if is_wide else _PATIENCE
+        effort = Effort(
+            simulator, patience, self._budget - reserve, search.size + SEARCH_BYTES, limit
+        )
+        is_in_doubt = simulator.watch.is_in_doubt
+        return finished(shortened(simulator, found, search.graph, effort, self._rng, is_in_doubt))
 
     def _judge(self, actions: list[Any]) -> None:
         """Take the actions as the route if they replay within the time limit."""
         route, finding = Route(self._level.seed, actions, self._level.options), self._finding
         if len(route) <= self._limit:
-            if (fault := fault_of(self._simulator, route, self._rng)) is None:
+            if (fault := finished(fault_of(self._simulator, route, self._rng))) is None:
                 finding.route = route
                 return
             if fault.time_limit is None:

@@ -2,7 +2,6 @@
 
 import collections
 import contextlib
-import itertools
 import os
 from collections.abc import Hashable
 from dataclasses import dataclass
@@ -11,6 +10,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from gym_resetting import _checks
 from gym_resetting._events import LOG, warn
 from gym_resetting.routes.demonstrations import Demonstration, RoutesLike, demonstrations_in
 from gym_resetting.routes.files import PathLike, checked_path
@@ -19,6 +19,7 @@ from gym_resetting.routes.store import MOST_NAMED, Store
 from gym_resetting.routes.trajectory import State, Trajectory
 from gym_resetting.search.driver import Driver
 from gym_resetting.search.guide import Guide, checked_guide
+from gym_resetting.search.jobs import Job
 from gym_resetting.search.replaying import NoSuccess, steps_to_success
 from gym_resetting.search.scheduler import DEFAULT_SEARCHES, SearchLike, checked_searches
 from gym_resetting.search.seeds import SeedFinder, SeedlessRoute
@@ -39,12 +40,20 @@ class Aids(NamedTuple):
     guide: Guide | None = None
     store: Path | None = None
     searches: tuple[SearchLike, ...] = DEFAULT_SEARCHES
+    search_share: float | None = None
 
     @classmethod
     def checked(
-        cls, routes: RoutesLike, guide: Guide | None, store: PathLike | None, searches: Any
+        cls,
+        routes: RoutesLike,
+        guide: Guide | None,
+        store: PathLike | None,
+        searches: Any,
+        search_share: float | None = None,
     ) -> Self:
         """From the arguments of `BacktrackWrapper`."""
+        if search_share is not None:
+            search_share = _checks.probability("search_share", search_share)
         folder = None if store is None else checked_path("store", store)
         if folder is not None and os.path.isfile(folder):  # noqa: PTH113 (`Path` may raise here)
             raise ValueError(f"store must be a folder, but {folder} is a file; pass it as routes=")
@@ -53,6 +62,7 @@ class Aids(NamedTuple):
             checked_guide(guide),
             folder,
             checked_searches(searches),
+            search_share,
         )
 
 
@@ -71,6 +81,10 @@ class Entry:
     turns: int = 0
     fits: int = 0
     is_mastered: bool = False
+    teams_steps: int = 0  # If it is the first route of the team, what that took to find.
+
+
+Taken = tuple[Entry, Trajectory] | None
 
 
 class Library:
@@ -81,6 +95,7 @@ class Library:
         self.store = None if aids.store is None else Store(aids.store)
         self.has_demonstrations = bool(aids.demonstrations)
         self.is_taught = self.has_demonstrations or aids.guide is not None
+        self.search_share = aids.search_share
         self.callers_seed: int | None = None
         self._entries = [Entry(route, name, True) for route, name in aids.demonstrations]
         self._seeds = SeedFinder(simulator)
@@ -96,6 +111,7 @@ class Library:
     def start_run(self) -> None:
         self.end_turn()
         self.drop_states()
+        self._entries = [entry for entry in self._entries if not entry.teams_steps]
         for entry in self._entries:
             entry.turns, entry.is_mastered, entry.is_recent = 0, False, False
 
@@ -132,25 +148,27 @@ class Library:
         if self._refusal:
             raise ValueError(self._refusal)
 
-    def take_unused(
-        self, rng: np.random.Generator, recent_too: bool
-    ) -> tuple[Entry, Trajectory] | None:
+    @property
+    def may_have_routes(self) -> bool:
+        return self.store is not None or bool(self._entries)
+
+    def take_unused(self, rng: np.random.Generator, recent_too: bool) -> Job[Taken]:
         """A route that has had no turn, demonstrations first. It is drawn, so copies differ."""
         self.read_store(is_recent=True)
         for is_given in (True, False):
             unused = [e for e in self._usable() if e.is_given == is_given and not e.turns]
             unused = [entry for entry in unused if recent_too or not entry.is_recent]
-            if taken := self._take_one_of(unused, rng):
+            if taken := (yield from self._take_one_of(unused, rng)):
                 return taken
         return None
 
-    def take_again(self, rng: np.random.Generator) -> tuple[Entry, Trajectory] | None:
+    def take_again(self, rng: np.random.Generator) -> Job[Taken]:
         """One of the demonstrations that have had the fewest turns."""
         given = [entry for entry in self._entries if entry.is_given]
         fewest = min((entry.turns for entry in given), default=0)
         return self._take_one_of([entry for entry in given if entry.turns == fewest], rng)
 
-    def take_for(self, start: State) -> tuple[Entry, Trajectory] | None:
+    def take_for(self, start: State) -> Job[Taken]:
         """A route that solves this very level. The env is moved only if one may."""
         view, scaled = hash_of(start.observation), self.simulator.is_normalised
         self._look_at_new_levels()
@@ -159,16 +177,20 @@ class Library:
             return None
         alike.sort(key=lambda entry: entry.turns)
         entry = None
-        with contextlib.suppress(CannotRestore), self.simulator.detour():
-            level = self._level_at(start)
-            # The env may count its resets, and so never be in the very same state.
-            lookalikes = [e for e in alike if e.has_succeeded and e.first_view == view]
-            fitting = itertools.chain(
-                (each for each in alike if each.level == level),
-                (each for each in lookalikes[:_MOST_LOOKALIKES] if self._fits(each, start)),
-            )
-            entry = next(fitting, None)
-        return None if entry is None else self._take(entry)
+        with contextlib.suppress(CannotRestore):
+            entry = yield from self.simulator.on_detours(self._fitting(alike, start, view))
+        return None if entry is None else (yield from self._take(entry))
+
+    def _fitting(self, alike: list[Entry], start: State, view: int) -> Job[Entry | None]:
+        level = self._level_at(start)
+        if same := [entry for entry in alike if entry.level == level]:
+            return same[0]
+        # The env may count its resets, and so never be in the very same state.
+        lookalikes = [e for e in alike if e.has_succeeded and e.first_view == view]
+        for entry in lookalikes[:_MOST_LOOKALIKES]:
+            if (yield from self._fits(entry, start)):
+                return entry
+        return None
 
     def _look_at_new_levels(self) -> None:
         """Find out which level each new route is for, by a reset, which costs no step."""
@@ -178,11 +200,11 @@ class Library:
                 start = self.simulator.start_level(Level(entry.route.seed, entry.route.options))
                 entry.first_view, entry.level = hash_of(start.observation), self._level_at(start)
 
-    def _fits(self, entry: Entry, start: State) -> bool:
+    def _fits(self, entry: Entry, start: State) -> Job[bool]:
         """Whether a route succeeds from a start that looks like its own."""
         if entry.fits >= _ENOUGH_FITS:
             return True
-        succeeds = steps_to_success(self.simulator, start, entry.route.actions) is not None
+        succeeds = bool((yield from steps_to_success(self.simulator, start, entry.route.actions)))
         entry.fits = entry.fits + 1 if succeeds else 0
         return succeeds
 
@@ -194,7 +216,10 @@ class Library:
         self._unseeded = entry
         return entry, found
 
-    def add(self, route: Route) -> tuple[Entry, Trajectory] | None:
+    def add_from_team(self, route: Route, steps: int) -> None:
+        self._entries.append(Entry(route, "", False, teams_steps=steps))
+
+    def add(self, route: Route) -> Job[Taken]:
         """Store and take a route that this copy has found, and that replays."""
         assert self.store is not None
         self.store.add(route, self.simulator.env_name)
@@ -213,16 +238,16 @@ class Library:
                 name = f"route {index} of {path}" if len(file.routes) > 1 else str(path)
                 self._entries.append(Entry(route, name, False, file.env, is_recent))
 
-    def _take_one_of(
-        self, entries: list[Entry], rng: np.random.Generator
-    ) -> tuple[Entry, Trajectory] | None:
+    def _take_one_of(self, entries: list[Entry], rng: np.random.Generator) -> Job[Taken]:
         while entries:
-            if taken := self._take(entries.pop(int(rng.integers(len(entries))))):
+            if taken := (yield from self._take(entries.pop(int(rng.integers(len(entries)))))):
                 return taken
         return None
 
-    def _take(self, entry: Entry) -> tuple[Entry, Trajectory] | None:
+    def _take(self, entry: Entry) -> Job[Taken]:
         """Give a route a turn, or leave it out for good if it does not replay."""
+        if self._latest is None or self._latest[0] is not entry:
+            yield from self.simulator.room_for(len(entry.route.actions))
         is_foreign = entry.env not in (None, self.simulator.env_name)
         try:
             if is_foreign and self._failures[entry.env] >= _FAILURES_OF_AN_ENV:
@@ -241,7 +266,7 @@ class Library:
             return self._latest[1]
         if isinstance(entry.route, SeedlessRoute):
             entry.route = self._seeds.with_seed(entry.route)
-        found = follow_route(self.simulator, entry.route, entry.is_given)
+        found = follow_route(self.simulator, entry.route, entry.is_given, not entry.teams_steps)
         self._keep_states(entry, found)
         return found
 
@@ -262,6 +287,8 @@ class Library:
     def _leave_out(self, entry: Entry, cause: str) -> None:
         """Drop a route, and tell the user why."""
         self._entries.remove(entry)
+        if entry.teams_steps:  # The copies differ, so this one has to search for itself.
+            return
         if self.store is not None and not entry.is_given:
             self.store.skip(
                 f"{entry.name} is no route for {self.simulator.env_name}, since {cause}"

@@ -4,10 +4,11 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from gym_resetting.routes.trajectory import State, Trajectory
+from gym_resetting.search.jobs import Job
 from gym_resetting.search.simulator import Simulator
 from gym_resetting.snapshots.restorers import CannotRestore
 
-_MOST_STOPS, _MOST_STOP_BYTES = 2000, 128 * 2**20
+_MOST_STOPS = 2000
 
 
 class NoSuccess(Exception):
@@ -21,7 +22,8 @@ def follow(
     allows: Callable[[Any], bool] | None = None,
 ) -> Trajectory:
     """Play up to the first success, from `start`, where the env has to be. Raises `NoSuccess`."""
-    stride = 1 + max(len(actions) // _MOST_STOPS, len(actions) * start.size // _MOST_STOP_BYTES)
+    simulator.fill = 0.0  # The search is over, and each stop needs a snapshot of its own.
+    stride = 1 + len(actions) // max(min(_MOST_STOPS, simulator.route_bytes // start.size), 1)
     passed, taken = list[State](), 0
     for taken, outcome in enumerate(simulator.play(actions, allows or simulator.allows), 1):
         if outcome.succeeded:
@@ -36,8 +38,11 @@ def follow(
     raise NoSuccess(f"its {len(actions)} actions reach no success")
 
 
-def steps_to_success(simulator: Simulator, origin: State, actions: Sequence[Any]) -> int | None:
+def steps_to_success(
+    simulator: Simulator, origin: State, actions: Sequence[Any]
+) -> Job[int | None]:
     """How many of the actions lead from `origin` to a success. None if they lead to none."""
+    yield from simulator.room_for(simulator.restore_cost(origin) + len(actions))
     try:
         simulator.restore(origin)
     except CannotRestore:

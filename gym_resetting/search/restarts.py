@@ -43,6 +43,8 @@ class Restarts:
         The info is that of the level's reset, with the keys of the step to this state on top.
         """
         backend, restorer = self._backend, self._backend.restorer_in_use
+        if (saved := state.checkpoint.saved) is not None:  # Practice may have written to a table.
+            backend.stack.shared.verify_for_a_restart(saved.state_dict)
         if not backend.uses_snapshots:
             self._inner.run_clocks_freely()
             with restorer.unrecorded(self._simulator.lifted):
@@ -58,6 +60,10 @@ class Restarts:
         self._inner.begin_episode(start)
         self._inner.set_clocks(state.depth)
         return start
+
+    def cost(self, state: State) -> int:
+        """About the steps that a restart there may take."""
+        return self._simulator.restore_cost(state) or self._lead_in
 
     def _may_be_stale(self) -> bool:
         """Whether to take the last steps again. Looks that keep agreeing make that rarer."""

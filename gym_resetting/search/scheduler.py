@@ -8,9 +8,10 @@ import numpy as np
 from gym_resetting._settings import own_copy
 from gym_resetting.routes.trajectory import State, Trajectory
 from gym_resetting.search.base import Search
-from gym_resetting.search.diagnosis import likely_cause
+from gym_resetting.search.diagnosis import OUT_OF_MEMORY, likely_cause
 from gym_resetting.search.driver import Driver
 from gym_resetting.search.guide import Adviser, Guide
+from gym_resetting.search.memory import SEARCH_BYTES
 from gym_resetting.search.methods.best_first import GraphSearch
 from gym_resetting.search.methods.cells import CellSearch
 from gym_resetting.search.methods.goal_directed import GoalDirectedSearch
@@ -19,8 +20,6 @@ from gym_resetting.search.methods.guided import GuidedSearch
 from gym_resetting.search.methods.macro_actions import MacroActionSearch
 
 DEFAULT_SEARCHES = (GraphSearch, CellSearch, MacroActionSearch, GoalDirectedSearch)
-SEARCH_BYTES = 256 * 2**20  # For each copy in training.
-ROOM_ALONE = 4  # Times as much, for a search that has a process to itself.
 _MOST_IDLE = 5000  # Advances in a row without a step, as where a mask allows nothing.
 _LEAD, _FAVOUR = 1000, 4  # The search that won last begins, and has so many times the steps.
 _OF_A_LEVEL = {"size", "is_over", "is_exhausted", "has_stalled"}  # Even if `__init__` sets them.
@@ -43,7 +42,7 @@ def checked_searches(searches: Iterable[SearchLike] | None) -> tuple[SearchLike,
 
 
 class Scheduler:
-    """Holds the searches of one run. Those of a level may hold `room` times `SEARCH_BYTES`."""
+    """Holds the searches of one run."""
 
     def __init__(
         self,
@@ -51,9 +50,8 @@ class Scheduler:
         rng: np.random.Generator,
         searches: Iterable[SearchLike],
         guide: Guide | None,
-        room: int = 1,
     ) -> None:
-        self.simulator, self.rng, self.room = simulator, rng, room
+        self.simulator, self.rng = simulator, rng
         self.adviser = None if guide is None else Adviser(guide, simulator.action_space, rng)
         made = [own_copy("searches", each, Search) for each in searches]  # type: ignore[type-abstract]
         self.searches = [each for each in made if not isinstance(each, GuidedSearch)]
@@ -77,10 +75,15 @@ class _Entrant:
 
 
 class LevelSearch:
-    """The search of one level. `attempt` counts the searches that have failed before it."""
+    """The search of one level. `attempt` counts the searches that have failed before it.
+
+    Attributes:
+        most_bytes: Its memory.
+    """
 
     def __init__(self, run: Scheduler, start: State, attempt: int) -> None:
         self._run, self._simulator, self._start = run, run.simulator, start
+        self.most_bytes, self._revision = SEARCH_BYTES, run.simulator.revision
         self._seen = run.simulator.begin_search(start, run.adviser, attempt)
         self._entrants = [_Entrant(s, run, start) for s in run.searches if s.suits(run.simulator)]
         self._guided = run.guided and copy.copy(run.guided)
@@ -94,6 +97,7 @@ class LevelSearch:
         simulator, before = self._simulator, self._simulator.steps
         self._replace_unsuited()
         simulator.begin_turn()
+        simulator.fill = self.size / self.most_bytes
         live = [each for each in self._entrants if not each.search.is_over]
         if self._guided is not None and (self._guides_lead > 0 or not live):
             self._guided.partner = self._leading[0]
@@ -159,20 +163,31 @@ class LevelSearch:
 
     @property
     def longest_advance(self) -> int:
-        return max((search.longest_advance for search in self._searches), default=0)
+        """The most steps of the next `advance`, with those of going back by replay."""
+        own = max((search.longest_advance for search in self._searches), default=0)
+        return own + (0 if self._simulator.uses_snapshots else self._seen.depth)
+
+    @property
+    def size(self) -> int:
+        return sum(search.size for search in self._searches)
+
+    @property
+    def is_stale(self) -> bool:
+        """Whether some of its states may be wrong, as they took data for constant that is not."""
+        return self._revision != self._simulator.revision
 
     @property
     def is_exhausted(self) -> bool:
-        return any(search.is_exhausted for search in self._searches)
+        return any(search.is_exhausted for search in self._searches) and not self.is_stale
 
     @property
     def is_full(self) -> bool:
-        return sum(search.size for search in self._searches) >= self._run.room * SEARCH_BYTES
+        return self.size >= self.most_bytes
 
     @property
     def is_over(self) -> bool:
-        have_given_up = all(search.is_over for search in self._leading)
-        return have_given_up or self.is_exhausted or self.is_full or self._idle >= _MOST_IDLE
+        have_given_up = all(search.is_over for search in self._leading) or self._idle >= _MOST_IDLE
+        return have_given_up or self.is_exhausted or self.is_full or self.is_stale
 
     @property
     def is_a_doubtful_choice(self) -> bool:
@@ -193,5 +208,6 @@ class LevelSearch:
         if not self._searches:
             names = ", ".join(type(search).__name__ for search in self._run.searches)
             return f"None of searches=[{names}] suits this env; add one, or leave searches out."
-        watch = self._simulator.watch
-        return likely_cause(self._seen, watch, self.is_exhausted, self.is_full, remedy)
+        if self.is_full:
+            return OUT_OF_MEMORY
+        return likely_cause(self._seen, self._simulator.watch, self.is_exhausted, remedy)

@@ -7,19 +7,25 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gym_resetting.adapters.goal_dicts import GoalListener
-from gym_resetting.routes.trajectory import State, Stops, Trajectory
+from gym_resetting.routes.trajectory import Packed, State, Stops, Trajectory
 from gym_resetting.search.diagnosis import Sightings
 from gym_resetting.search.features import Features
 from gym_resetting.search.guide import Adviser
+from gym_resetting.search.jobs import Job
+from gym_resetting.search.memory import ROUTE_BYTES
 from gym_resetting.snapshots.backend import StateBackend
 from gym_resetting.snapshots.restorers import Checkpoint
 from gym_resetting.spaces.action_masks import Mask, listed_actions
-from gym_resetting.spaces.values import copied, reward_number
+from gym_resetting.spaces.values import bytes_in, copied, reward_number
 from gym_resetting.stack.inner_wrappers import InnerLayers
 from gym_resetting.stack.layers import time_limit
 from gym_resetting.success.rule import SuccessWatch
 
-_MOST_ACTIONS = 64
+_MOST_ACTIONS = 4096
+STEPS_OF_A_CALL = 1000
+_PACKS_FROM = 1 / 8  # Of a search's memory. From then on it compresses observations...
+_PICTURE_BYTES = 4000  # ...of at least this size.
+_MOST_STEPS_BACK = 32  # To the last snapshot.
 CellFunction = Callable[[Any], Hashable]
 
 
@@ -41,7 +47,7 @@ class Simulator:
 
     Attributes:
         action_space: That of the wrapped env, as is `observation_space`.
-        actions: Every action, or None if there are more than 64.
+        actions: Every action, or None if there are more than 4,096.
         is_discrete: Whether `actions` is given, and the states of this level seem to repeat.
         is_exact: Whether `restore` rewinds random streams too.
         depth: The steps from the level's start to the present state.
@@ -49,6 +55,11 @@ class Simulator:
 
     _features: Features
     _needs_restore = False
+    # What follows is set for our own searches and jobs, and is not public.
+    fill = 0.0  # The share of its memory that the search has used.
+    route_bytes = ROUTE_BYTES  # The most that the states of a route may hold.
+    steps_wanted = 0  # By the job that has paused.
+    _call_began = _most_steps = math.inf  # Counts of steps.
 
     def __init__(
         self,
@@ -106,11 +117,21 @@ class Simulator:
         """The present state. `identify` gives it a `key`, which takes some time."""
         saved, mark = self._backend.save(self.is_exact)
         before, actions, self._actions = self._checkpoint, tuple(self._actions), []
-        self._checkpoint = self._backend.restorer_in_use.checkpoint(before, actions, saved)
-        observation, info = map(copied, self._present[:2])
+        kept = saved if before is None or self._keeps_snapshot(before, len(actions)) else None
+        self._checkpoint = self._backend.restorer_in_use.checkpoint(before, actions, kept)
+        observation, info, mask = self._present
         identity = (self.features.identity(saved, observation), mark) if identify else None
-        mask, story = self._present[2], self._watch.story
-        return State(self._checkpoint, observation, info, mask, story, self.depth, identity)
+        packs = self.fill >= _PACKS_FROM and bytes_in(observation) >= _PICTURE_BYTES
+        shown = Packed.of(observation) if packs else copied(observation)
+        story = self._watch.story
+        return State(self._checkpoint, shown, copied(info), mask, story, self.depth, identity)
+
+    def _keeps_snapshot(self, before: Checkpoint, steps: int) -> bool:
+        """As memory runs short, ever more states are kept as the steps from an earlier one."""
+        if self.fill <= 1 / 2 or (self.is_stochastic and not self.is_exact):
+            return True
+        stride = (2 * max(1 - self.fill, 1e-3)) ** -3
+        return self._backend.restorer_in_use.cost(before) + steps >= min(stride, _MOST_STEPS_BACK)
 
     def restore(self, state: State) -> None:
         """Go back to a saved state."""
@@ -171,6 +192,17 @@ class Simulator:
         """The `key` of the present state, with a mark of its random streams if `is_exact`."""
         saved, mark = self._backend.save(self.is_exact)
         return self.features.identity(saved, observation), mark
+
+    def room_for(self, steps: int) -> Job[None]:
+        """Pause a job until so many steps fit into a call, and into its credit. It is not public.
+
+        A call that has had no step yet has room for any number, such as a pass over a long route.
+        """
+        while (now := self.steps) + steps > self._most_steps or (
+            now > self._call_began and now + steps > self._call_began + STEPS_OF_A_CALL
+        ):
+            self.steps_wanted = steps
+            yield
 
     @property
     def features(self) -> Features:

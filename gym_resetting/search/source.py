@@ -1,34 +1,32 @@
 """Where the next route to practise comes from: the library first, and else a search."""
 
+import contextlib
 import functools
-import math
 from typing import Any, NamedTuple
 
 import gymnasium as gym
 import numpy as np
 
 from gym_resetting._events import Warner
-from gym_resetting.routes.route import Route
 from gym_resetting.routes.trajectory import State, Trajectory
 from gym_resetting.search.aliasing import aliased_observations
-from gym_resetting.search.budget import BudgetedSearch, Result
-from gym_resetting.search.diagnosis import DOES_NOT_REPEAT, SEEMS_A_WAY, doubt_about
+from gym_resetting.search.budget import BudgetedSearch
+from gym_resetting.search.credit import LEAST_CREDIT, Credit, Need
+from gym_resetting.search.finishing import Finished, Finisher
+from gym_resetting.search.jobs import Job
 from gym_resetting.search.library import Entry, Library
-from gym_resetting.search.replaying import NoSuccess, follow
+from gym_resetting.search.memory import Holding
 from gym_resetting.search.restarts import Restarts
 from gym_resetting.search.scheduler import Scheduler
-from gym_resetting.search.shortening.effort import Effort
-from gym_resetting.search.shortening.shorten import shortened
-from gym_resetting.search.verifying import fault_of
+from gym_resetting.search.simulator import STEPS_OF_A_CALL
 from gym_resetting.snapshots.backend import StateBackend
-from gym_resetting.snapshots.restorers import CannotRestore
+from gym_resetting.snapshots.restorers import CannotRestore, Level
 from gym_resetting.spaces.values import hash_of
 from gym_resetting.stack.inner_wrappers import InnerLayers, Start
 
-_CREDIT_BESIDE_DEMONSTRATIONS = 0.25  # They were likely given because a search fails.
 _LEVELS_COMPARED, _SEEDS_TRIED = 8, 32
-_SILENCE = 20_000  # Steps without a sign of life from the copy whose turn it is to search.
-_STEPS_TO_FIT = 20_000  # That may go into fitting a way into the time limit, for the store.
+_SILENCE = 20_000  # Steps without a sign of life from the copy whose turn it is at the store.
+_ROUTES_CHECKED, _PASSES_OF_A_CHECK = 2, 3
 
 
 class Offer(NamedTuple):
@@ -36,6 +34,7 @@ class Offer(NamedTuple):
 
     entry: Entry | None  # None for a way that only this copy has.
     found: Trajectory
+    options: dict[str, Any] | None  # Of the resets that it serves.
     needs_memory: bool  # If so, the states that look alike have been taken out of its stops.
     suits_drills: bool  # Whether one action can make a difference, and a restart costs no steps.
     is_fluent: bool  # Whether its actions are continuous, and there is a guide or a demonstration.
@@ -46,10 +45,12 @@ class RouteSource:
 
     Copies that share a store search one at a time, and each uses what another has found. But where
     levels differ, a learner needs many at once, or it learns each by heart. There every copy
-    searches a level of its own, and takes another's route only if that fails.
+    searches a level of its own, and takes another's route only if that fails. The copies of a team
+    share their first search in the same way, without a store.
 
     Attributes:
-        awaits_turn: Whether another copy is searching, whose route will do for this one too.
+        level: The start of the latest ordinary episode, unless no search was in sight then.
+        awaits_turn: Whether another copy is searching, whose route may do for this one too.
     """
 
     def __init__(
@@ -58,25 +59,32 @@ class RouteSource:
         backend: StateBackend,
         inner: InnerLayers,
         rng: np.random.Generator,
+        seed: int | None,
         warner: Warner,
     ) -> None:
         self._library, self._simulator, self._store = library, library.simulator, library.store
-        self._rng, self._warner = rng, warner
-        self._backend, self._inner = backend, inner
+        self._rng, self._backend, self._inner = rng, backend, inner
         self._restarts = Restarts(self._simulator, backend, inner, rng)
+        has_demonstrations = library.has_demonstrations
+        self.credit = Credit(
+            self._simulator, seed, library.search_share, library.is_taught, has_demonstrations
+        )
         scheduler = Scheduler(self._simulator, rng, library.searches, library.guide)
-        self._budgeted = BudgetedSearch(scheduler, warns=not library.has_demonstrations)
-        self.level: State | None = None  # The start of the latest ordinary episode.
+        self._holding = Holding(self.drop_search)
+        self._budgeted = BudgetedSearch(
+            scheduler, self.credit, self._holding, warns=not has_demonstrations
+        )
+        self._finisher = Finisher(library, backend, self.credit, rng, warner)
+        self.level: State | None = None
         self._compared: State | None = None
+        self._job: Job[Offer | None] | None = None
+        self._options: dict[str, Any] | None = None  # Those with which the job began.
         self._pulse, self._silent_steps = b"", 0
-        self.awaits_turn = False
+        self.awaits_turn = self._has_teams_route = False
 
     def __getstate__(self) -> dict[str, Any]:
-        return {
-            **vars(self),
-            "_compared": None,
-            "level": self.level if self.can_be_copied else None,
-        }
+        level = self.level if self.can_be_copied else None
+        return {**vars(self), "_compared": None, "_job": None, "level": level}
 
     @property
     def can_be_copied(self) -> bool:
@@ -100,19 +108,47 @@ class RouteSource:
     def is_stochastic(self) -> bool:
         return self._backend.is_stochastic
 
+    # The learner's episodes.
+
+    def earn(self, steps: int) -> None:
+        self._silent_steps += steps * self.awaits_turn
+        self.credit.earn(steps)
+
     def open_level(self, start: Start) -> None:
         """Note the start of an ordinary episode, which is the level to search if it fails."""
         self.level = self._simulator.start_here(*start) if self._backend.restorer else None
+
+    def rest(self) -> None:
+        """Let go of every state. Then the env need not be watched, which saves most of the time."""
+        if self.level is not None:
+            self.drop_search()
+            self._library.drop_states()
+            self.level = self._compared = None
 
     @property
     def detours(self) -> int:
         return self._simulator.detours
 
+    @property
+    def can_return(self) -> bool:
+        """Whether the episode under way can go on after a search. It cannot after a replay."""
+        return not self._backend.uses_replay
+
+    @property
+    def may_cut_to_search(self) -> bool:
+        return self.can_return or self.credit.need is Need.STUCK
+
     def has_lost_the_episode(self, detours_before: int) -> bool:
-        """Whether the env could not return to the episode under way, as after a replay."""
-        if self._backend.uses_replay and self.detours > detours_before:
+        if not self.can_return and self.detours > detours_before:
             return True
         return self._backend.restorer is not None and self._backend.restorer.fault is not None
+
+    # Restarts.
+
+    def can_afford(self, found: Trajectory, index: int) -> bool:
+        """Whether there is credit for the steps that a restart at this stop takes."""
+        is_free = self.can_return and not self.credit.is_capped_by_user
+        return is_free or self._restarts.cost(found.stops[index][1]) <= self.credit.room
 
     def restart(self, found: Trajectory, index: int) -> tuple[Start, int] | None:
         """Restart at a stop, and count the steps that this took. None if it cannot be restored."""
@@ -128,75 +164,139 @@ class RouteSource:
         """Have each known route replayed before it is offered again."""
         self._library.drop_states()
 
-    def check_along(self, found: Trajectory) -> None:
-        """In an unknown env, check that snapshots hold along a way to success."""
-        if not self._backend.stack.is_all_known:
-            with self._inner.on_a_detour():
-                self._backend.check_along(found.start.checkpoint, found.start.mask, found.actions)
+    def room_for_routes(self, size: int) -> int:
+        """Hear of the bytes that this copy's routes hold, and return those left for another."""
+        self._simulator.route_bytes = self._holding.room_for_routes(size, self.credit.team)
+        return self._simulator.route_bytes
 
-    @functools.cached_property
-    def _levels_differ(self) -> bool:
-        """Whether resets show several starts. A continuous one may differ by noise alone."""
-        simulator = self._simulator
-        if self._store is None or not simulator.features.look_discrete:
-            return False
-        with simulator.detour():
-            # Under replay, each ordinary episode has a new seed.
-            seeds = [n if self._backend.uses_replay else None for n in range(_LEVELS_COMPARED)]
-            starts = (
-                self._backend.restorer_in_use.reset_plainly(n, simulator.options) for n in seeds
-            )
-            return len({hash_of(observation) for observation, _ in starts}) > 1
+    # Getting a route.
 
-    def earn(self, steps: int) -> None:
-        self._silent_steps += steps * self.awaits_turn
-        share = _CREDIT_BESIDE_DEMONSTRATIONS if self._library.has_demonstrations else 1
-        self._budgeted.earn(steps * share)
+    @property
+    def is_busy(self) -> bool:
+        """Whether the work on the next route has paused, for a later call to go on with."""
+        return self._job is not None
 
     @property
     def may_have_more(self) -> bool:
+        """Whether a route may be had now."""
         return self._budgeted.has_credit or self._library.has_demonstrations
 
+    @property
+    def has_prospects(self) -> bool:
+        """Whether a route may be had at some time, if the learner goes on as it does."""
+        has_routes = self._library.may_have_routes or self.credit.team.has_route
+        return has_routes or self.credit.may_ever_search
+
     def drop_search(self) -> None:
+        self._job, self.awaits_turn = None, False
+        self._end_search()
+
+    def _end_search(self) -> None:
         self._budgeted.drop_search()
         self._library.end_turn()
-        self.awaits_turn = False
+        self.credit.end_turn()
 
     def offer(self) -> Offer | None:
-        """The next route, if one is to be had now. It may search the latest level."""
-        if self.level is None or (taken := self._take(self.level)) is None:
+        """The next route, if one is to be had within this call. It may search the latest level."""
+        simulator, room = self._simulator, self.credit.room
+        if self._job is None:
+            self._options = simulator.options
+        elif room < max(simulator.steps_wanted, LEAST_CREDIT):
+            return None
+        # An error or an interrupt ends the job.
+        job, self._job = self._job or self._next_offer(), None
+        try:
+            with simulator.for_one_call(room, self._options), contextlib.suppress(CannotRestore):
+                next(job)
+                self._job = job
+        except StopIteration as end:
+            return end.value
+        finally:
+            if not (self.is_busy or self._budgeted.is_waiting):
+                self._holding.free_search()
+        return None
+
+    def _next_offer(self) -> Job[Offer | None]:
+        if (taken := (yield from self._take())) is None:
             return None
         (entry, found), simulator = taken, self._simulator
-        if aliased := aliased_observations(simulator, found):
+        is_new = entry is None or entry.turns == 1
+        if is_new and found.stops and not (yield from self._snapshots_hold_along(found)):
+            return None
+        if aliased := (yield from aliased_observations(simulator, found)):
             clear = [stop for stop in found.stops if hash_of(stop[1].observation) not in aliased]
             found = found._replace(stops=clear)
+        self.credit.note_route()
         is_discrete = simulator.features.are_discrete or simulator.features.look_discrete
         is_fluent = self._library.is_taught and isinstance(simulator.action_space, gym.spaces.Box)
-        return Offer(
-            entry, found, bool(aliased), is_discrete and simulator.uses_snapshots, is_fluent
-        )
+        suits_drills = is_discrete and simulator.uses_snapshots
+        return Offer(entry, found, self._options, bool(aliased), suits_drills, is_fluent)
 
-    def _take(self, start: State) -> tuple[Entry | None, Trajectory] | None:
+    def _snapshots_hold_along(self, found: Trajectory) -> Job[bool]:
+        """In an unknown env, check them along the first routes, and say whether they hold."""
+        backend, team = self._backend, self.credit.team
+        restorer, most = backend.restorer, STEPS_OF_A_CALL // _PASSES_OF_A_CHECK
+        if backend.stack.is_all_known or not self.can_return:
+            return True
+        if team.routes_checked >= _ROUTES_CHECKED:
+            return True
+        states, checked = found.states(), 0
+        while checked < len(found.actions) and backend.restorer is restorer:
+            earlier = [state for state in states if checked - most // 2 < state.steps <= checked]
+            if earlier:
+                state = earlier[-1]
+                actions = found.actions[(checked := state.steps) :][:most]
+                yield from self._simulator.room_for(_PASSES_OF_A_CHECK * len(actions))
+                with self._inner.on_a_detour():
+                    backend.check_along(state.checkpoint, state.mask, actions)
+            checked += most if earlier else 1
+        team.routes_checked += backend.restorer is restorer
+        return backend.restorer is restorer
+
+    def _take(self) -> Job[Finished]:
         """An unused route, else one for this level, else a new one, else a demonstration again."""
         library, rng, self.awaits_turn = self._library, self._rng, False
-        shares = not self._levels_differ
-        taken: tuple[Entry | None, Trajectory] | None = library.take_unused(rng, shares)
-        if taken is None and start is not self._compared:
-            self._compared, taken = start, library.take_for(start)
-        if taken is not None:
-            self._compared = None
-            self.drop_search()
-        elif self._budgeted.has_credit and (not shares or self._has_turn()):
-            try:
+        if (first := self.credit.team.first_route) is not None and not self._has_teams_route:
+            self._has_teams_route = True
+            library.add_from_team(*first)
+        shares = self._store is None or not self._levels_differ
+        taken: Finished = yield from library.take_unused(rng, shares)
+        if taken is None and not self._awaits_leader():
+            start = self._present_level()
+            if start is not self._compared:
+                self._compared = start
+                taken = yield from library.take_for(start)
+            if taken is None and self._may_search(shares):
                 # The last copy may have finished between the first look and the turn.
-                taken = library.take_unused(rng, shares) or self._search(start)
-            finally:
+                taken = yield from library.take_unused(rng, shares)
+                taken = taken or (yield from self._search(start))
                 if not (shares and self._budgeted.is_waiting):
                     library.end_turn()
-        return taken or library.take_unused(rng, recent_too=True) or library.take_again(rng)
+        if taken is not None:
+            self._compared = None
+            self._budgeted.drop_search()
+            library.end_turn()
+        taken = taken or (yield from library.take_unused(rng, recent_too=True))
+        return taken or (yield from library.take_again(rng))
 
-    def _has_turn(self) -> bool:
-        """Whether this copy may search: it holds the lock, or the holder has long been silent."""
+    def _awaits_leader(self) -> bool:
+        self.awaits_turn = self.credit.awaits_leader
+        return self.awaits_turn
+
+    def _present_level(self) -> State:
+        """That of the latest episode, or else a new one, if the copy was at rest."""
+        if self.level is None:
+            with self._simulator.detour():
+                level = Level(int(self._rng.integers(2**31)), self._simulator.options)
+                self.level = self._simulator.start_level(level)
+        return self.level
+
+    def _may_search(self, shares: bool) -> bool:
+        has_credit = self.credit.take_turn() and self._budgeted.has_credit
+        return has_credit and (not shares or self._has_turn_at_the_store())
+
+    def _has_turn_at_the_store(self) -> bool:
+        """Whether this copy holds the lock, or the holder has long been silent."""
         store = self._store
         if store is None or not store.is_writable or store.take_turn():
             return True
@@ -205,77 +305,30 @@ class RouteSource:
         self.awaits_turn = self._silent_steps < _SILENCE
         return not self.awaits_turn
 
-    def _search(self, start: State) -> tuple[Entry | None, Trajectory] | None:
-        """Search as far as the credit goes, and shorten and store what is found."""
-        if (result := self._budgeted.find(start, self._seeds_to_try())) is None:
-            return None
-        simulator, found = self._simulator, result.found
-        if simulator.watch.is_in_doubt:
-            self._warner.once(doubt_about(f"backtrack {SEEMS_A_WAY}", simulator.watch), "guess")
-        if not (result.is_exact or self._is_worth_shortening(result)):
-            return None, found
-        actions = self._shortened(result)
-        if result.level is not None:
-            route = Route(result.level.seed, actions, result.level.options)
-            if self._can_be_stored(route):
-                return self._library.add(route)
-        found = self._along(result, actions)
-        # In a stochastic env, another search may find a way that needs less luck.
-        return (None, found) if self._backend.is_stochastic else self._library.remember(found)
-
-    def _seeds_to_try(self) -> list[int] | None:
-        """Seeds that may lead to the present level, which needs one if it is to be stored."""
-        if self._store is None or not self._store.is_writable:
-            return None
-        drawn = self._rng.integers(2**31, size=_SEEDS_TRIED if self._levels_differ else 1).tolist()
-        callers = self._library.callers_seed
-        return drawn if callers is None else [callers, *drawn]
-
-    def _along(self, result: Result, actions: list[Any]) -> Trajectory:
-        """The states along these actions, or the way as it was found if they do not replay."""
-        simulator, found = self._simulator, result.found
-        try:
-            with simulator.detour(result.is_exact):
-                simulator.restore(found.start)
-                return follow(simulator, found.start, actions)
-        except (NoSuccess, CannotRestore):
-            return found
-
-    def _is_worth_shortening(self, result: Result) -> bool:
-        """Whether to shorten this route.
-
-        In a stochastic env that would only select for luck. Without a graph it is expensive, and
-        a gridworld's routes are short already.
-        """
-        is_gridworld = self._simulator.features.is_gridworld
-        return not (result.graph is None or is_gridworld or self.is_stochastic)
-
-    def _shortened(self, result: Result) -> list[Any]:
-        """Shorten for as many steps as the search took, or half as many without a gain."""
-        simulator, now = self._simulator, self._simulator.steps
-        steps = result.steps * self._is_worth_shortening(result)
-        with simulator.detour(result.is_exact):
-            effort = Effort(simulator, steps / 2, now + steps)
-            actions = shortened(simulator, result.found, result.graph, effort, self._rng)
-            limit = simulator.time_limit
-            if result.level is not None and limit and len(actions) > limit:
-                effort = Effort(simulator, math.inf, now + _STEPS_TO_FIT, enough=limit)
-                found = result.found._replace(actions=actions)
-                actions = shortened(simulator, found, result.graph, effort, self._rng)
-        return actions
-
-    def _can_be_stored(self, route: Route) -> bool:
-        """Whether a route replays from its seed. If not, it tells the user why."""
-        assert self._store is not None
-        if (fault := fault_of(self._simulator, route, self._rng)) is None:
-            return True
-        if fault.time_limit is None:
-            self._store.stop_writing(DOES_NOT_REPEAT)
-        else:
-            self._warner.once(
-                f"backtrack has found a way that does not fit the time limit of {fault.time_limit} "
-                "steps. The learner practises it, but it is no route for the store. If that goes "
-                "on, raise the limit.",
-                topic="too long",
+    @functools.cached_property
+    def _levels_differ(self) -> bool:
+        """Whether resets show several starts. A continuous one may differ by noise alone."""
+        simulator = self._simulator
+        if not simulator.features.look_discrete:
+            return False
+        with simulator.detour():
+            # Under replay, each ordinary episode has a new seed.
+            seeds = [n if self._backend.uses_replay else None for n in range(_LEVELS_COMPARED)]
+            starts = (
+                self._backend.restorer_in_use.reset_plainly(n, simulator.options) for n in seeds
             )
-        return False
+            first = hash_of(next(starts)[0])
+            return any(hash_of(observation) != first for observation, _ in starts)
+
+    def _search(self, start: State) -> Job[Finished]:
+        """Search as far as the credit goes, on a level with a seed if others may use the route."""
+        is_for_store, seeds = self._store is not None and self._store.is_writable, None
+        if is_for_store or (self.credit.searches_for_others and not self._levels_differ):
+            drawn = self._rng.integers(2**31, size=_SEEDS_TRIED if self._levels_differ else 1)
+            callers = self._library.callers_seed
+            seeds = [*([] if callers is None else [callers]), *drawn.tolist()]
+        if (result := (yield from self._budgeted.find(start, seeds, is_for_store))) is None:
+            return None
+        taken = yield from self._finisher.finish(result)
+        self._has_teams_route |= self.credit.searches_for_others
+        return taken

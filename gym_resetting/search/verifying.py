@@ -7,6 +7,7 @@ import numpy as np
 from gym_resetting.routes.route import Route
 from gym_resetting.routes.trajectory import Trajectory
 from gym_resetting.search.driver import Driver
+from gym_resetting.search.jobs import Job
 from gym_resetting.search.replaying import NoSuccess, follow
 from gym_resetting.snapshots.restorers import Level
 from gym_resetting.snapshots.stepper import OutOfSteps
@@ -22,7 +23,7 @@ class Fault(NamedTuple):
     time_limit: int | None = None  # If they are too many. Else they do not repeat.
 
 
-def follow_route(simulator: Driver, route: Route, is_given: bool = False) -> Trajectory:
+def follow_route(simulator: Driver, route: Route, is_given: bool, timed: bool) -> Trajectory:
     """Get the states of a route, which may be for another env. Raises `NoSuccess`.
 
     Actions that the user has given are played even against the mask, since some masks, such as
@@ -38,7 +39,7 @@ def follow_route(simulator: Driver, route: Route, is_given: bool = False) -> Tra
         return True
 
     try:
-        with simulator.detour(timed=True):
+        with simulator.detour(timed=timed):
             start = simulator.start_level(Level(route.seed, route.options))
             found = follow(simulator, start, route.actions, note_if_masked if is_given else None)
     except (NoSuccess, OutOfSteps):
@@ -56,22 +57,23 @@ def replays_needed(simulator: Driver) -> int:
     return 1 if simulator.features.is_all_known else 2
 
 
-def fault_of(simulator: Driver, route: Route, rng: np.random.Generator) -> Fault | None:
+def fault_of(simulator: Driver, route: Route, rng: np.random.Generator) -> Job[Fault | None]:
     """Replay as a user would, after another past for every random stream, and with time limits.
 
     Two replays that show the same prove that the seed decides all. If they differ, the route may
     have succeeded by luck, so it has to do so many times.
     """
     shown, needed = list[int](), replays_needed(simulator)
-    with simulator.detour(timed=True):
-        while len(shown) < (_REPLAYS_IN_DOUBT if len(set(shown)) > 1 else needed):
+    while len(shown) < (_REPLAYS_IN_DOUBT if len(set(shown)) > 1 else needed):
+        yield from simulator.room_for(len(route))
+        with simulator.detour(timed=True):
             simulator.start_plainly(Level(route.seed, route.options), rng)
             seen, last = 0, None
             for last in simulator.play(route.actions, simulator.allows):
                 seen = hash((seen, hash_of(last.observation)))
-            if simulator.depth < len(route):
-                return Fault(simulator.depth if last and last.truncated else None)
-            if last and not last.succeeded:
-                return Fault()
-            shown.append(seen)
+        if simulator.depth < len(route):
+            return Fault(simulator.depth if last and last.truncated else None)
+        if last and not last.succeeded:
+            return Fault()
+        shown.append(seen)
     return None

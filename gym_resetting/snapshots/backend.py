@@ -39,17 +39,18 @@ class StateBackend:
     Attributes:
         restorer: The way back. It is None before the first check, and once no way is exact.
         survey: What the check of that way has shown of the env, until a search takes it.
+        reported: The count of steps that infos have told of.
     """
 
     def __init__(self, env: gym.Env, may_replay: bool) -> None:
-        self.stack = Stack(env)
+        self.stack = Stack(env, by_observation=may_replay)
         self.stepper, self.run = Stepper(self.stack), RunState(self.stack)
         self.restorer: SnapshotRestorer | None = None
         self.survey: Survey | None = None
         self.has_begun = self._has_excused = False
         self._may_replay, self._streams = may_replay, StreamPool()
         self._drawn_from: Streams = frozenset()  # In the latest check, if it failed.
-        self._reported = self._on_first_check = 0
+        self.reported = self._on_first_check = 0
         if not may_replay:
             with contextlib.suppress(AttributeError):  # `save_state` may need a reset first.
                 self.stack.refuse_if_impossible()
@@ -64,7 +65,7 @@ class StateBackend:
         self._learners_steps = self._later_checks = self._checked_at = 0
 
     def unreported_steps(self) -> int:
-        steps, self._reported = self.stepper.steps - self._reported, self.stepper.steps
+        steps, self.reported = self.stepper.steps - self.reported, self.stepper.steps
         return steps
 
     def begin(self, observation: Any, info: dict[str, Any], spares_levels: bool = True) -> None:
@@ -200,9 +201,11 @@ class StateBackend:
         """Adopt snapshots if they pass the first check, or else return the fault."""
         unseen = start.saved.unseen()
         rollouts, fault = self._check(start, self._actions(_FIRST_STEPS * (1 + bool(unseen))), True)
+        # The walk did not see the changes in what it took for a table, so it is made again.
+        if not self.trusts(start.saved) or (fault and self._suspects_global_streams()):
+            return self._try_snapshots(start._replace(saved=self.stack.save()))
         if fault:
-            again = not self.trusts(start.saved) or self._suspects_global_streams()
-            return self._try_snapshots(start._replace(saved=self.stack.save())) if again else fault
+            return fault
         restorer, survey, carried = SnapshotRestorer(self.stepper, self.run), Survey(rollouts), []
         if not self.stack.is_all_known:
             with SnapshotRestorer(self.stepper, self.run).detour(thorough=False):

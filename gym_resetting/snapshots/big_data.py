@@ -1,8 +1,8 @@
 """Big data, which snapshots share so that each costs only what has changed.
 
-What the env's code never writes is a table: it is read once, and after that only glanced at. That
-is a guess, so `SharedData.verify` compares tables whole. Any other big array is compared at each
-snapshot, and only its changed bytes are held.
+What the env never writes is a table: it is read once, and after that mostly glanced at. That is a
+guess, so tables are compared whole now and then. Any other big array is compared at each snapshot,
+and only its changed bytes are held.
 """
 
 import functools
@@ -20,6 +20,10 @@ from gym_resetting.snapshots.parts import Part
 from gym_resetting.snapshots.state_dict import Entry, Path, StateDict
 
 _MOST_PATCHED = 1 / 32  # Of an array's bytes. Past that, a new copy is the cheaper.
+# Bytes of a table that may be compared for each snapshot, and for each restart of a learner.
+_FOR_A_SNAPSHOT, _FOR_A_RESTART = 50_000, 4_000_000
+_MOST_COPIED = 256
+_PLAIN = (parts.List, parts.Dict, parts.Tuple)
 
 
 class Table:
@@ -30,10 +34,24 @@ class Table:
         self.glance = part.glance(holder)
         self.uses = self.verified_uses = 0  # A use that has not been verified may be wrong...
         self.changed = False  # ...once the table is known to have changed.
+        self.allowance = 0  # Bytes that may be compared, since the last time.
 
     @functools.cached_property
     def mark(self) -> int:
         return fingerprint(self.state_dict)
+
+    @functools.cached_property
+    def _by_kind(self) -> tuple[list[Any], list[Any], list[Entry]]:
+        """The plain lists and dicts, what they held, and the other entries that can change."""
+        entries = [entry for entry in self.state_dict.entries if entry.part is not parts.Tuple]
+        plain = [entry for entry in entries if type(entry.holder) in (list, dict)]
+        others = [entry for entry in entries if type(entry.holder) not in (list, dict)]
+        return [entry.holder for entry in plain], [entry.contents for entry in plain], others
+
+    def is_the_same(self) -> bool:
+        """The fast form of `is_unchanged`, in which Python compares lists and dicts in one go."""
+        now, before, others = self._by_kind
+        return not self.changed and same_peek(now, before) and is_unchanged(others)
 
     def looks_the_same(self) -> bool:
         return not self.changed and same_peek(self.part.glance(self.holder), self.glance)
@@ -119,15 +137,26 @@ def watched_as(entry: Entry, loosely: bool) -> tuple[type[Part], Callable[[Any],
 class SharedData:
     """What is known of the big objects of one env.
 
+    Args:
+        by_observation: Whether anything big is a table until it is seen to change. If not, the
+            env's source code has to show that nothing writes to it.
+
     Attributes:
         revision: How often a table has turned out to change.
     """
 
-    def __init__(self) -> None:
-        self.revision = 0
+    def __init__(self, by_observation: bool) -> None:
+        self.revision, self._by_observation = 0, by_observation
         self._known = weakref.WeakValueDictionary[int, Table | Original]()
         self._changing: set[str] = set()
+        self._copied: dict[int, Any] = {}  # Containers that are known to be no tables.
         self._latest: list[Any] = []
+
+    def is_big(self, part: type[Part], holder: Any) -> bool:
+        if id(holder) in self._copied:
+            return False
+        has_many = self._by_observation and part in _PLAIN and parts.holds_many_objects(holder)
+        return has_many or part.is_big(holder)
 
     def keep_alive(self, state_dict: StateDict) -> None:
         """Keep a snapshot's shared data for the next one, even if the user drops it."""
@@ -138,8 +167,7 @@ class SharedData:
     def entry_for(self, part: type[Part], holder: Any, state_dict: StateDict) -> Entry | None:
         """The entry of something big as a table or a patch, or None to have it copied."""
         known = self._known.get(id(holder))
-        if isinstance(known, Table) and not known.looks_the_same():
-            self._demote(known)
+        if isinstance(known, Table) and not self._passes(known, _FOR_A_SNAPSHOT):
             known = None
         if known is None:
             known = self._new_table(part, holder, state_dict)
@@ -148,6 +176,9 @@ class SharedData:
             known.uses += 1
             return Entry(Shared, holder, Use(known, known.uses))
         if not _holds_only_numbers(part, holder):
+            if len(self._copied) >= _MOST_COPIED:
+                self._copied.clear()
+            self._copied[id(holder)] = holder
             return None
         patch = (known and _patch(known, holder)) or Patch(Original(part, holder), is_first=True)
         self._known[id(holder)] = patch.original
@@ -155,13 +186,34 @@ class SharedData:
 
     def verify(self, state_dict: StateDict) -> list[str]:
         """Compare its tables whole. Returns the names of those that it may hold wrongly."""
-        uses: list[Use] = [entry.contents for entry in state_dict.having(Shared)]
-        for table, _ in uses:
-            if table.changed or not is_unchanged(table.state_dict):
-                self._demote(table)
-            else:
-                table.verified_uses = table.uses
-        return [table.name for table, number in uses if number > max(table.verified_uses, 1)]
+        for table in tables_in(state_dict):
+            self._compare(table)
+        return in_doubt(state_dict)
+
+    def verify_for_a_restart(self, state_dict: StateDict) -> None:
+        """Compare its tables whole, each time unless they are huge."""
+        for table in tables_in(state_dict) if self._latest else ():
+            self._passes(table, _FOR_A_RESTART)
+
+    def give_up(self, state_dict: StateDict) -> None:
+        """Take its tables for data that changes."""
+        for table in tables_in(state_dict):
+            self._demote(table)
+
+    def _passes(self, table: Table, allowance: int) -> bool:
+        """Glance at a table, and compare it whole if that is due."""
+        table.allowance += allowance * self._by_observation
+        if not table.looks_the_same():
+            self._demote(table)
+        elif table.allowance >= table.state_dict.size:
+            self._compare(table)
+        return not table.changed
+
+    def _compare(self, table: Table) -> None:
+        if table.is_the_same():
+            table.verified_uses, table.allowance = table.uses, 0
+        else:
+            self._demote(table)
 
     def _demote(self, table: Table) -> None:
         self.revision += not table.changed
@@ -171,7 +223,7 @@ class SharedData:
             del self._known[id(table.holder)]
 
     def _new_table(self, part: type[Part], holder: Any, state_dict: StateDict) -> Table | None:
-        """A table for this object, if nothing in the env's code seems to write to it."""
+        """A table for this object, unless the env seems to write to it."""
         (path,) = state_dict.paths_to([holder])
         if (name := _attribute_name(path)) in self._changing:
             return None
@@ -180,15 +232,33 @@ class SharedData:
             # Neither a file that is opened to read, nor a window on a table, needs a copy.
             if not root.flags.writeable or isinstance(self._known.get(id(root)), Table):
                 return Table(part, holder, name, StateDict((holder.ctypes.data, holder.shape)))
-        if name and _may_be_a_table(name, state_dict, None):
+        if name and (self._by_observation or _is_never_written(name, state_dict, None)):
             inside = StateDict(holder, with_streams=True, leave_out=state_dict.root)
-            if _may_be_a_table(name, state_dict, inside):
+            if _is_plain_data(inside) and (
+                self._by_observation or _is_never_written(name, state_dict, inside)
+            ):
                 return Table(part, holder, name, inside)
         self._changing.add(name)
         return None
 
 
-def _may_be_a_table(name: str, around: StateDict, inside: StateDict | None) -> bool:
+def tables_in(state_dict: StateDict) -> list[Table]:
+    return [entry.contents.table for entry in state_dict.having(Shared)]
+
+
+def in_doubt(state_dict: StateDict) -> list[str]:
+    """The names of the tables that may have changed before this state dict was made."""
+    uses: list[Use] = [entry.contents for entry in state_dict.having(Shared)]
+    return [t.name for t, number in uses if t.changed and number > max(t.verified_uses, 1)]
+
+
+def _is_plain_data(inside: StateDict) -> bool:
+    """Whether a comparison would see any change in it."""
+    hidden = (part.late or issubclass(part, (Layer, parts.Opaque)) for part, *_ in inside.entries)
+    return not (inside.streams or any(hidden))
+
+
+def _is_never_written(name: str, around: StateDict, inside: StateDict | None) -> bool:
     """Whether the code of the objects around and inside it writes to none of it."""
     entries = [*around.entries, *(inside.entries if inside else ())]
     objects = [entry for entry in entries if issubclass(entry.part, parts.Attributes)]
@@ -196,12 +266,8 @@ def _may_be_a_table(name: str, around: StateDict, inside: StateDict | None) -> b
     writes = code.writes_of(frozenset([*(type(entry.holder) for entry in objects), *given]))
     if writes is None or name in writes.in_place:
         return False
-    for part, _, contents in inside.entries if inside else ():
-        if part.late or issubclass(part, (Layer, parts.Opaque)):
-            return False
-        if issubclass(part, parts.Attributes) and any(contents.keys() & each for each in writes):
-            return False
-    return not (inside and inside.streams)
+    own = (e for e in (inside.entries if inside else ()) if issubclass(e.part, parts.Attributes))
+    return not any(entry.contents.keys() & each for entry in own for each in writes)
 
 
 def _attribute_name(path: Path) -> str:

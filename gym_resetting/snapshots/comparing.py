@@ -121,9 +121,9 @@ def changes(first: StateDict, second: StateDict) -> Iterator[tuple[Path, Any, An
                 yield _path(((part, Whole), way)), before, after
 
 
-def is_unchanged(state_dict: StateDict) -> bool:
-    """Whether its own objects still hold what it recorded."""
-    for part, holder, before in state_dict.entries:
+def is_unchanged(entries: list[Entry]) -> bool:
+    """Whether their objects still hold what they recorded."""
+    for part, holder, before in entries:
         if issubclass(part, numeric.Array) and not before.dtype.hasobject:
             now = np.ascontiguousarray(part.array(holder))
             same = np.array_equal(_words(now), _words(before))

@@ -17,6 +17,7 @@ from gym_resetting.spaces.values import SCALARS
 
 _LONG, _MANY = 64, 2048  # A container is big if it is long, and holds many items in all.
 _ITEM_BYTES = 40
+_SOME, _MANY_OBJECTS = 8, 100  # In a container, and within it at any depth.
 
 
 class Missing:
@@ -390,6 +391,20 @@ class Opaque(Part):
 
 class Unsavable(Opaque):
     """A piece of a simulator that is known to hold state, and to have no way to save it."""
+
+
+def holds_many_objects(container: Any) -> bool:
+    """Whether a walk would have many objects to enter, if every item were like the first."""
+    count, objects = 1, 0
+    if len(container) < _SOME:
+        return False
+    for _ in range(4):
+        if not isinstance(container, (dict, list, tuple)):
+            break
+        count *= len(container)
+        container = next(iter(container.values() if isinstance(container, dict) else container), 0)
+        objects += 0 if type(container) in SCALARS or isinstance(container, np.generic) else count
+    return objects >= _MANY_OBJECTS
 
 
 def _estimated_items(container: Any) -> int:

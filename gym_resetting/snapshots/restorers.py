@@ -55,6 +55,13 @@ class Checkpoint:
             checkpoints.append(checkpoints[-1].before)
         return checkpoints[::-1]
 
+    def last_saved(self) -> tuple["Checkpoint", list[Any]]:
+        """The latest on the way to here that has a snapshot, and the actions from there."""
+        checkpoint, actions = self, list[Any]()
+        while checkpoint.saved is None and checkpoint.before is not None:
+            checkpoint, actions = checkpoint.before, [*checkpoint.actions, *actions]
+        return checkpoint, actions
+
     def all_actions(self) -> list[Any]:
         return [action for checkpoint in self.chain() for action in checkpoint.actions]
 
@@ -118,7 +125,7 @@ class SnapshotRestorer:
             raise CannotRestore from error
 
     def checkpoint(
-        self, before: Checkpoint | None, actions: tuple[Any, ...], saved: Snapshot
+        self, before: Checkpoint | None, actions: tuple[Any, ...], saved: Snapshot | None
     ) -> Checkpoint:
         return Checkpoint(before, actions, len(actions) + (before.steps if before else 0), saved)
 
@@ -133,18 +140,25 @@ class SnapshotRestorer:
         return start
 
     def go_to(self, checkpoint: Checkpoint, streams: bool = False) -> Start | None:
-        """Restore a checkpoint. Returns the observation and info, if it has made them anew."""
-        if checkpoint.saved is None or checkpoint.saved.revision != self._stack.shared.revision:
-            raise CannotRestore  # It took a table for constant that has changed since.
+        """Restore a checkpoint. Returns the observation and info, if it has made them anew.
+
+        One that was kept without a snapshot, to save memory, is reached by some steps.
+        """
+        checkpoint, actions = checkpoint.last_saved()
+        if checkpoint.saved is None or not self._stack.still_holds(checkpoint.saved):
+            raise CannotRestore
         self._run.drop_overwritten(stepped=True)
         with self._refusing_other_worlds():
             self._run.load(checkpoint.saved, streams=streams)
         self._run.put_back(self._pinned, only_small=True)
+        for action in actions:
+            if self._stepper.step(action)[2]:
+                raise CannotRestore
         return None
 
     def cost(self, checkpoint: Checkpoint) -> int:
         """The simulator steps that going there takes."""
-        return 0
+        return 0 if checkpoint.saved else len(checkpoint.last_saved()[1])
 
 
 class ReplayRestorer(SnapshotRestorer):
@@ -196,7 +210,7 @@ class ReplayRestorer(SnapshotRestorer):
             yield
 
     def checkpoint(
-        self, before: Checkpoint | None, actions: tuple[Any, ...], saved: Snapshot
+        self, before: Checkpoint | None, actions: tuple[Any, ...], saved: Snapshot | None
     ) -> Checkpoint:
         if before is None:
             return Checkpoint(None, (), 0, level=self._level)

@@ -70,10 +70,17 @@ class RunState:
             ][:_MOST_WATCHED]
         self._peeks = [look(holder) for _, look, holder in self._watched]
 
+    def rest(self) -> None:
+        """Stop watching until the next `leave`, as there is no state to go back to."""
+        if self._saved is not None or self._watched:
+            self._saved, self._watched, self._peeks = None, [], []
+
     def enter(self) -> None:
         """See what others have done since `leave`."""
+        if self._saved is None:
+            return
         peeks = [look(holder) for _, look, holder in self._watched]
-        if same_peek(peeks, self._peeks) or self._saved is None:
+        if same_peek(peeks, self._peeks):
             return
         changed = [
             (part, holder, key)

@@ -12,7 +12,7 @@ import numpy as np
 
 from gym_resetting.protocols.restart import SavedState
 from gym_resetting.snapshots import code, kinds
-from gym_resetting.snapshots.big_data import SharedData
+from gym_resetting.snapshots.big_data import SharedData, in_doubt
 from gym_resetting.snapshots.comparing import name_of
 from gym_resetting.snapshots.global_streams import held_in, streams_used_by
 from gym_resetting.snapshots.lookahead import Lookahead
@@ -110,7 +110,7 @@ class Snapshot(SavedState):
 def remembered(base: gym.Env) -> dict[Any, Any]:
     """What has been worked out about an env. It is kept apart, so that the env stays as it is."""
     if id(base) not in _STACKS:
-        _STACKS[id(base)] = {SharedData: SharedData()}
+        _STACKS[id(base)] = {(SharedData, each): SharedData(each) for each in (False, True)}
         weakref.finalize(base, _STACKS.pop, id(base)).atexit = False
     return _STACKS[id(base)]
 
@@ -118,16 +118,22 @@ def remembered(base: gym.Env) -> dict[Any, Any]:
 class Stack:
     """Takes and restores the snapshots of one env.
 
+    Args:
+        env: The outermost layer.
+        by_observation: Whether to take any big data of an unknown env for a table, until it is
+            seen to change. That suits a caller that can then throw its snapshots away.
+
     Attributes:
         global_streams: Those that the env may draw from, as far as its snapshots have shown.
         usage_counts: What no restore changes, each as a part, its holder and a key.
         usage_logs: Containers whose contents no restore changes.
     """
 
-    def __init__(self, env: gym.Env) -> None:
+    def __init__(self, env: gym.Env, by_observation: bool = False) -> None:
         self.env, self.layers = env, tuple(layers(env)[::-1])
         self.base: Any = self.layers[0]
         self.is_all_known = is_all_known(env)
+        self._by_observation = by_observation and not self.is_all_known
         self.self_saving = [layer for layer in self.layers if kinds.saves_itself(layer)]
         self._answered_for: list[Any] = []
         self._around: list[Any] = []
@@ -138,7 +144,11 @@ class Stack:
 
     @property
     def shared(self) -> SharedData:
-        return remembered(self.base)[SharedData]
+        return remembered(self.base)[SharedData, self._by_observation]
+
+    def still_holds(self, saved: Snapshot) -> bool:
+        """Whether a snapshot is right, although a table may have turned out to change."""
+        return saved.revision == self.shared.revision or not in_doubt(saved.state_dict)
 
     def save(
         self, observation: Any = None, with_streams: bool = True, leave_out: Iterable[Any] = ()

@@ -29,6 +29,9 @@ Path = tuple[tuple[type[Part], Any], ...]  # From the root: a part and a key for
 class Storage(Protocol):
     """Decides how big objects are held."""
 
+    def is_big(self, part: type[Part], holder: Any) -> bool:
+        """Whether `entry_for` should decide on this object."""
+
     def entry_for(self, part: type[Part], holder: Any, state_dict: "StateDict") -> Entry | None:
         """The entry of something big, or None to have it read like anything else."""
 
@@ -84,7 +87,7 @@ class StateDict:
                     if part is Stream:
                         if with_streams:
                             self.streams.append(Entry(part, holder, part.read(holder)))
-                    elif storage is not None and part.is_big(holder):
+                    elif storage is not None and storage.is_big(part, holder):
                         big.append((part, holder))
                     else:
                         add(Entry(part, holder, part.read(holder)))

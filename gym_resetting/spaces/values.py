@@ -10,12 +10,25 @@ from typing import Any
 import numpy as np
 
 SCALARS = frozenset({type(None), bool, int, float, complex, str, bytes, range, slice})
+_NUMPY_NUMBERS = frozenset(np.dtype(code).type for code in "?bhilqBHILQefd")
 _MAX_NUMBERS = 4096
 
 
 def copied(value: Any) -> Any:
-    """A deep copy, skipped for scalars, where it would be a large part of a reset's cost."""
-    return value if type(value) in SCALARS else copy.deepcopy(value)
+    """A deep copy, with short cuts for what most observations and infos are."""
+    kind = type(value)
+    if kind in SCALARS or kind in _NUMPY_NUMBERS:
+        return value
+    if kind is np.ndarray and not value.dtype.hasobject:
+        return value.copy(order="K")
+    if kind is dict and all(map(_is_flat, value.values())):
+        return {key: copied(each) for key, each in value.items()}
+    return copy.deepcopy(value)
+
+
+def _is_flat(value: Any) -> bool:
+    kind = type(value)
+    return kind in SCALARS or kind in _NUMPY_NUMBERS or kind is np.ndarray
 
 
 def copied_or(value: Any, fallback: Any) -> Any:

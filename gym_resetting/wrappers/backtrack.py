@@ -37,6 +37,8 @@ class BacktrackWrapper(ResetWrapper):
         cell: Maps an observation to a name for its place, as for `Backtrack`.
         success: What counts as a success, as for `ResetWrapper`.
         mode: "truncate" or "teleport", as for `ResetWrapper`.
+        search_share: The most that the wrapper's own steps may be of all steps, from 0 to 1. It
+            only lowers the wrapper's own limits.
         searches: The searches to take turns, of those that suit the env. Each is a `Search`, of
             which every run gets a copy, or a function that returns one. By default they are ours.
         curriculum: Likewise a `Curriculum`. By default it is `ReverseCurriculum`.
@@ -58,11 +60,14 @@ class BacktrackWrapper(ResetWrapper):
         success: SuccessLike = None,
         mode: str = "truncate",
         *,
+        search_share: float | None = None,
         searches: Iterable[SearchLike] | None = None,
         curriculum: CurriculumLike | None = None,
     ) -> None:
-        self._aids = Aids.checked(routes, guide, store, searches)
+        self._aids = Aids.checked(routes, guide, store, searches, search_share)
         parts: dict[str, Any] = {} if searches is None else {"searches": self._aids.searches}
+        if search_share is not None:
+            parts["search_share"] = self._aids.search_share
         if curriculum is not None:
             self._curriculum = parts["curriculum"] = curriculum
         if isinstance(routes, (str, os.PathLike)):

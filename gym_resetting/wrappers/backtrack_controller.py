@@ -14,7 +14,7 @@ from gym_resetting.search.library import Aids, Library
 from gym_resetting.search.source import RouteSource
 from gym_resetting.snapshots.parts import WorldChanged
 from gym_resetting.snapshots.state import Snapshot
-from gym_resetting.spaces.values import copied
+from gym_resetting.spaces.values import copied, reward_number
 from gym_resetting.stack.callers import TEST_WITHOUT, calling_test, is_sb3_resuming, is_sb3_testing
 from gym_resetting.stack.catalogue import Does, does
 from gym_resetting.stack.inner_wrappers import Start
@@ -75,6 +75,7 @@ class BacktrackController(SnapshotController):
     def review(self, step: StepResult, wrapper: gym.Env) -> StepResult:
         # Copies, since a search steps the env, which may reuse its buffers.
         step = copied(step[0]), step[1], step[2], step[3], copied(step[4])
+        self._reward = step[1]
         observation, reward, terminated, truncated, info = super().review(step, wrapper)
         self.episode.latest_step = observation, self._action
         if terminated or truncated:
@@ -93,11 +94,13 @@ class BacktrackController(SnapshotController):
             self.clock.count_goal()
         helps = not self._stands_down and self.backend.restorer is not None
         if helps:
-            self.backend.count(steps, observation, info, ended)
+            if self.supervisor.holds_states:
+                self.backend.count(steps, observation, info, ended)
             if self._has_alarms and not ended and self.clock.wants_reset():
                 self._must_cut = True
                 self.supervisor.cut_after(steps)
-        due = self.supervisor.review(steps, observation, won, ended, helps)
+        reward = reward_number(self._reward)
+        due = self.supervisor.review(steps, observation, reward, won, ended, helps)
         info["from_start"] = self.supervisor.from_start
         info["search_steps"] = self.backend.unreported_steps()
         cuts, self._must_cut = (due or self._must_cut) and not ended, False
@@ -127,6 +130,13 @@ class BacktrackController(SnapshotController):
         super()._meet(outer)
         self._logs.guard(outer)
 
+    def _leave(self, afresh: bool) -> None:
+        if self.supervisor.holds_states or self._last_run is not None:
+            super()._leave(afresh)
+        else:
+            self.backend.run.rest()
+            self._at_work = None
+
     def _recover(self) -> None:
         """Drop a search that may be half updated, and cut a segment that may be out of place."""
         self.supervisor.source.drop_search()
@@ -137,7 +147,7 @@ class BacktrackController(SnapshotController):
         return self.supervisor.status(self.paused)
 
     def close(self) -> None:
-        self._library.end_turn()
+        self.supervisor.source.drop_search()
 
     @property
     def _stands_down(self) -> bool:
@@ -154,11 +164,12 @@ class BacktrackController(SnapshotController):
                 f"to the first reset only. If these are test episodes: {TEST_WITHOUT}"
             )
         super().start_run(seed)
-        if hasattr(self, "supervisor") and self.supervisor.buffer.held:
-            self._last_run = self.supervisor
+        if hasattr(self, "supervisor"):
+            self.supervisor.source.drop_search()
+            self._last_run = self.supervisor if self.supervisor.buffer.held else self._last_run
         if self._last_run is None:
             self._library.start_run()
-        source = RouteSource(self._library, self.backend, self.inner, self._rng, self._warner)
+        source = RouteSource(self._library, self.backend, self.inner, self._rng, seed, self._warner)
         self.supervisor = Supervisor(
             source, self._curriculum, self.success, self._rng, self._warner
         )

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from gym_resetting.routes.trajectory import State
+from gym_resetting.search.jobs import Job
 from gym_resetting.search.replaying import steps_to_success
 from gym_resetting.search.shortening.effort import Effort
 from gym_resetting.search.simulator import Simulator
@@ -25,25 +26,23 @@ class Editor:
         self._random = random_actions(simulator.action_space, rng)
         self._states = [start]
 
-    def cut_each_stretch(self, effort: Effort, longest: int) -> None:
+    def cut_each_stretch(self, effort: Effort, longest: int) -> Job[None]:
         """Leave out each stretch of up to `longest` steps, from the end, where it is cheap."""
         at = len(self.best) - 1
         while at >= 0 and effort.allows(len(self.best)):
-            spans = range(1, min(longest, len(self.best) - at - 1) + 1)
-            if any(
-                self._try(at, self.best[at + span :])
-                for span in spans
-                if effort.allows(len(self.best))
-            ):
-                effort.note(len(self.best))
+            for span in range(1, min(longest, len(self.best) - at - 1) + 1):
+                rest = self.best[at + span :]
+                if effort.allows(len(self.best)) and (yield from self._try(at, rest)):
+                    effort.note(len(self.best))
+                    break
             at = min(at, len(self.best)) - 1
 
-    def edit_at_random(self, effort: Effort) -> None:
+    def edit_at_random(self, effort: Effort) -> Job[None]:
         """Try random edits for as long as the effort allows."""
         effort.note(len(self.best))
         while len(self.best) > 1 and effort.allows(2 * len(self.best)):
             at = int(self._rng.integers(len(self.best) - 1))
-            if self._try(at, self._edited_from(at)):
+            if (yield from self._try(at, self._edited_from(at))):
                 effort.note(len(self.best))
 
     def _edited_from(self, at: int) -> list[Any]:
@@ -57,11 +56,12 @@ class Editor:
         new = [held] * steps + old[at + span :]
         return new + (new or old)[-1:] * (len(old) - at - len(new))  # It may need a little more.
 
-    def _try(self, at: int, rest: list[Any]) -> bool:
+    def _try(self, at: int, rest: list[Any]) -> Job[bool]:
         """Keep an edit if it succeeds. One that is no shorter may still lead to a better one."""
+        yield from self._simulator.room_for(at)
         origin = self._state_before(at)
         actions = [*self.best[:at], *rest]
-        steps = steps_to_success(self._simulator, origin, actions[origin.depth :])
+        steps = yield from steps_to_success(self._simulator, origin, actions[origin.depth :])
         if steps is not None:
             self.best = actions[: origin.depth + steps]
             self._states = [each for each in self._states if each.depth <= at]

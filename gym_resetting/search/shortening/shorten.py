@@ -7,6 +7,7 @@ import numpy as np
 
 from gym_resetting.routes.trajectory import Trajectory
 from gym_resetting.search.driver import Driver
+from gym_resetting.search.jobs import Job
 from gym_resetting.search.methods.graph import Graph
 from gym_resetting.search.shortening.edits import Editor
 from gym_resetting.search.shortening.effort import Effort
@@ -23,31 +24,33 @@ def shortened(
     graph: Graph | None,
     effort: Effort,
     rng: np.random.Generator,
-) -> list[Any]:
-    """The shortest actions found. Call it in the search's detour, just after its success."""
+    is_in_doubt: bool,
+) -> Job[list[Any]]:
+    """The shortest actions found, on a detour. `is_in_doubt` is of the way's own success."""
     worker: Editor | Widening
-    with simulator.shortening(), contextlib.suppress(CannotRestore, OutOfSteps):
-        if graph is None:
-            worker = Editor(simulator, found.start, found.actions, rng)
-            worker.edit_at_random(effort)
-        else:
-            worker = Widening(graph, found.actions, effort)
-            _widen(worker, graph, effort, rng)
+    if graph is None:
+        worker = Editor(simulator, found.start, found.actions, rng)
+        job = worker.edit_at_random(effort)
+    else:
+        worker = Widening(graph, found.actions, effort)
+        job = _widen(worker, graph, effort, rng)
+    with contextlib.suppress(CannotRestore, OutOfSteps):
+        yield from simulator.shortening(job, is_in_doubt)
     return worker.best
 
 
-def _widen(widening: Widening, graph: Graph, effort: Effort, rng: np.random.Generator) -> None:
+def _widen(widening: Widening, graph: Graph, effort: Effort, rng: np.random.Generator) -> Job[None]:
     """Search ever wider, and in between cut single steps."""
     start, cut = graph.start.state, None
     if not graph.shortest():
-        widening.enter(widening.best)
-    widening.take_shortest_known()
+        yield from widening.enter(widening.best)
+    yield from widening.take_shortest_known()
     while widening.can_go_on:
-        widening.widen()
+        yield from widening.widen()
         # A needless step may leave a trace, so that the graph has no way from it to the rest.
         best = widening.best
         if widening.can_go_on and best is not cut and len(best) <= _LONGEST_WAY_TO_CUT:
             editor = Editor(graph.simulator, start, best, rng)
-            editor.cut_each_stretch(effort, _LONGEST_CUT)
-            widening.enter(editor.best)
+            yield from editor.cut_each_stretch(effort, _LONGEST_CUT)
+            yield from widening.enter(editor.best)
             cut = widening.best

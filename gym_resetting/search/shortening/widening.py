@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 
+from gym_resetting.search.jobs import Job
 from gym_resetting.search.methods.graph import Graph, Node
 from gym_resetting.search.replaying import steps_to_success
-from gym_resetting.search.scheduler import SEARCH_BYTES
 from gym_resetting.search.shortening.effort import Effort
 from gym_resetting.spaces.values import hash_of, numbers_in
 
@@ -27,25 +27,24 @@ class Widening:
     def __init__(self, graph: Graph, actions: list[Any], effort: Effort) -> None:
         self.best, self.is_good_enough = actions, False
         self._graph, self._effort, self._width = graph, effort, 1
-        self._most_bytes = graph.size + SEARCH_BYTES
         self._start = graph.start.state
         self._failed: set[tuple[int, ...]] = set()
         self._indices = {hash_of(action): index for index, action in enumerate(graph.actions)}
         self._idle: dict[Hashable, bool] = {}
         effort.note(len(actions))
 
-    def take_shortest_known(self) -> None:
+    def take_shortest_known(self) -> Job[None]:
         """Take the graph's shortest way if it replays. States that pass for one may differ."""
         way = tuple(action for _, action in self._graph.shortest())
         if 0 < len(way) < len(self.best) and way not in self._failed:
             actions = [self._graph.actions[action] for action in way]
-            if steps := steps_to_success(self._graph.simulator, self._start, actions):
+            if steps := (yield from steps_to_success(self._graph.simulator, self._start, actions)):
                 self.best = actions[:steps]
                 self._effort.note(steps)
             else:
                 self._failed.add(way)
 
-    def enter(self, actions: list[Any]) -> None:
+    def enter(self, actions: list[Any]) -> Job[None]:
         """Put a way that was found by other means into the graph."""
         self.best = min(self.best, actions, key=len)
         graph, node = self._graph, self._graph.start
@@ -53,17 +52,22 @@ class Widening:
             if graph.wins.get(node) == action or not self._effort.allows():
                 break
             known = node.edges.get(action)
+            yield from self._room_to_try(node)
             if (successor := known or graph.try_action(node, action)) is None:
                 break
             node = successor
-        self.take_shortest_known()
+        yield from self.take_shortest_known()
+
+    def _room_to_try(self, node: Node) -> Job[None]:
+        simulator = self._graph.simulator
+        return simulator.room_for(1 + simulator.restore_cost(node.state))
 
     @property
     def can_go_on(self) -> bool:
-        has_room = self._graph.size < self._most_bytes and self._width <= _MOST_WIDTH
+        has_room = self._graph.size < self._effort.most_bytes and self._width <= _MOST_WIDTH
         return has_room and not self.is_good_enough and self._effort.allows()
 
-    def widen(self) -> None:
+    def widen(self) -> Job[None]:
         """One breadth-first search at the present width."""
         graph, way = self._graph, {node: None for node, _ in self._graph.shortest()}
         novelty = _Novelty(graph.start, next(reversed(way), graph.start), self._width)
@@ -73,7 +77,8 @@ class Widening:
             following = []
             for node in layer:
                 wanted = novelty.admits(node) or node in way
-                if not (wanted and self._expand(node, depth, parents)) and self._untried(node):
+                is_expanded = wanted and (yield from self._expand(node, depth, parents))
+                if not is_expanded and self._untried(node):
                     least = min(least, depth + 1)
                 for action, successor in node.edges.items():
                     if successor is not None and successor not in parents:
@@ -84,23 +89,25 @@ class Widening:
                 break
             layer = following
         before = len(self.best)
-        self.take_shortest_known()
+        yield from self.take_shortest_known()
         self.is_good_enough = len(self.best) <= _GOOD_ENOUGH * least
         self._width *= 2 if len(self.best) == before else 1
 
     def _untried(self, node: Node) -> list[int]:
         return [a for a in self._graph.allowed(node) if a not in node.edges]
 
-    def _expand(self, node: Node, depth: int, parents: dict[Node, Any]) -> bool:
+    def _expand(self, node: Node, depth: int, parents: dict[Node, Any]) -> Job[bool]:
         """Try the untried actions of a node. Returns whether there was effort left for all."""
         graph = self._graph
         if graph.simulator.features.has_own_clock and node.state.steps > depth:
+            yield from self._room_to_try(node)
             self._wind_back_clock(node, parents)
         for action in self._untried(node):
             if node in graph.wins:
                 break
             if not self.can_go_on:
                 return False
+            yield from self._room_to_try(node)
             key = node.situation and (node.situation.at_hand, action)
             if key and self._idle.get(key):
                 node.edges[action] = node

@@ -1,0 +1,132 @@
+"""Making a route of what a search has found: shortening, verifying, storing and sharing it."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from gym_resetting._events import Warner
+from gym_resetting.routes.route import Route
+from gym_resetting.routes.trajectory import Trajectory
+from gym_resetting.search.budget import Result
+from gym_resetting.search.credit import Credit
+from gym_resetting.search.diagnosis import DOES_NOT_REPEAT, SEEMS_A_WAY, doubt_about
+from gym_resetting.search.jobs import Job
+from gym_resetting.search.library import Entry, Library
+from gym_resetting.search.replaying import NoSuccess, follow
+from gym_resetting.search.shortening.effort import Effort
+from gym_resetting.search.shortening.shorten import shortened
+from gym_resetting.search.verifying import fault_of
+from gym_resetting.snapshots.backend import StateBackend
+from gym_resetting.snapshots.big_data import tables_in
+from gym_resetting.snapshots.restorers import CannotRestore
+
+_STEPS_TO_FIT = 20_000  # That may go into fitting a way into the time limit, for the store.
+
+Finished = tuple[Entry | None, Trajectory] | None  # No entry, for a way that is used only once.
+
+
+class Finisher:
+    """Finishes the ways of one run."""
+
+    def __init__(
+        self,
+        library: Library,
+        backend: StateBackend,
+        credit: Credit,
+        rng: np.random.Generator,
+        warner: Warner,
+    ) -> None:
+        self._library, self._simulator, self._backend = library, library.simulator, backend
+        self._credit, self._rng, self._warner = credit, rng, warner
+
+    def finish(self, result: Result) -> Job[Finished]:
+        """The route, or None if the way turns out to rest on wrong states."""
+        simulator, level, store = self._simulator, result.level, self._library.store
+        if result.is_in_doubt:
+            self._warner.once(doubt_about(f"backtrack {SEEMS_A_WAY}", simulator.watch), "guess")
+        is_for_store = level is not None and store is not None and store.is_writable
+        is_reworked = result.is_exact or self._is_worth_shortening(result)
+        actions = result.found.actions
+        if is_reworked:
+            job = self._shortened(result, simulator.time_limit if is_for_store else None)
+            actions = yield from simulator.on_detours(job, result.is_exact)
+        route = None if level is None else Route(level.seed, actions, level.options)
+        if route is not None and is_for_store and (yield from self._can_be_stored(route)):
+            return (yield from self._library.add(route))
+        if (found := (yield from self._verified(result, actions, is_reworked))) is None:
+            return None
+        repeats = self._repeats(result) or self._backend.uses_replay
+        if route is not None and repeats and self._credit.searches_for_others:
+            self._credit.team.first_route = route, result.steps
+        found = found.thinned(simulator.route_bytes)
+        # In a stochastic env, another search may find a way that needs less luck.
+        is_reused = is_reworked and not simulator.is_stochastic
+        return self._library.remember(found) if is_reused else (None, found)
+
+    def _repeats(self, result: Result) -> bool:
+        """Whether the way's actions should lead to success again."""
+        return result.is_exact or not self._simulator.is_stochastic
+
+    def _verified(
+        self, result: Result, actions: list[Any], is_reworked: bool
+    ) -> Job[Trajectory | None]:
+        """The states along these actions, or else the way as it was found.
+
+        A table is compared only now and then, and an env could write to it and undo that in
+        between. So where snapshots share one, a way that should repeat and does not is dropped.
+        """
+        simulator, found = self._simulator, result.found
+        saved = found.start.checkpoint.saved
+        whole = [each for each in found.stops if saved is None or each[1].checkpoint.saved]
+        is_guessed = saved is not None and self._repeats(result) and tables_in(saved.state_dict)
+        if not (is_reworked or is_guessed or len(whole) < len(found.stops)):
+            return found
+        yield from simulator.room_for(len(actions))
+        try:
+            with simulator.detour(result.is_exact):
+                simulator.restore(found.start)
+                return follow(simulator, found.start, actions)
+        except (NoSuccess, CannotRestore):
+            if is_guessed and saved is not None:
+                self._backend.stack.shared.give_up(saved.state_dict)
+                return None
+            return found._replace(stops=whole)
+
+    def _is_worth_shortening(self, result: Result) -> bool:
+        """Whether to shorten this route.
+
+        In a stochastic env that would only select for luck. Without a graph it is expensive, and
+        a gridworld's routes are short already.
+        """
+        is_gridworld = self._simulator.features.is_gridworld
+        return not (result.graph is None or is_gridworld or self._simulator.is_stochastic)
+
+    def _shortened(self, result: Result, limit: int | None) -> Job[list[Any]]:
+        """Shorten for as many steps as the search took, and then until it fits the limit."""
+        simulator, now, found = self._simulator, self._simulator.steps, result.found
+        steps = result.steps * self._is_worth_shortening(result)
+        effort = Effort(simulator, steps / 2, now + steps, result.most_bytes)
+        rest = self._rng, result.is_in_doubt
+        actions = yield from shortened(simulator, found, result.graph, effort, *rest)
+        if limit and len(actions) > limit:
+            deadline, found = now + _STEPS_TO_FIT, found._replace(actions=actions)
+            effort = Effort(simulator, math.inf, deadline, result.most_bytes, enough=limit)
+            actions = yield from shortened(simulator, found, result.graph, effort, *rest)
+        return actions
+
+    def _can_be_stored(self, route: Route) -> Job[bool]:
+        """Whether a route replays from its seed. If not, it tells the user why."""
+        assert self._library.store is not None
+        if (fault := (yield from fault_of(self._simulator, route, self._rng))) is None:
+            return True
+        if fault.time_limit is None:
+            self._library.store.stop_writing(DOES_NOT_REPEAT)
+        else:
+            self._warner.once(
+                f"backtrack has found a way that does not fit the time limit of {fault.time_limit} "
+                "steps. The learner practises it, but it is no route for the store. If that goes "
+                "on, raise the limit.",
+                topic="too long",
+            )
+        return False
