@@ -27,7 +27,7 @@ def version_of_the_code():
 
 
 def results_of(function, runs, workers):
-    """The result of `function(*arguments)` for each of `runs`, which maps a folder and a name to it.
+    """The result of `function(*arguments)` for each of `runs`, by folder and name.
 
     Each run has a process of its own, so that its CPU time and its memory are its own.
     """

@@ -181,10 +181,11 @@ def tiny_sweep(env, protocols=(), seeds=1, **options):
     return gym_resetting.sweep(env, protocols, seeds, progress=False, **defaults | options)
 
 
-def drive(env, steps, act=None, seed=0, between=None):
+def drive(env, steps, act=None, seed=0, between=None, until=None):
     """Each step's (observation before it, reward, info), with a reset at each ending.
 
-    `act(observation)` is random by default, and `between(step)` runs before each step.
+    `act(observation)` is random by default, and `between(step)` runs before each step. It stops
+    early once `until(info)` is true.
     """
     actions, seen = iter(some_actions(env, 0 if act else steps, seed)), []
     observation, _ = env.reset(seed=seed)
@@ -194,6 +195,15 @@ def drive(env, steps, act=None, seed=0, between=None):
         following, reward, *endings, info = env.step(act(observation) if act else next(actions))
         seen.append((observation, reward, info))
         observation = env.reset()[0] if any(endings) else following
+        if until and until(info):
+            break
+    return seen
+
+
+def drive_into_practice(env, act=None, seed=0, most=12_000):
+    """Drive up to the first step of practice."""
+    seen = drive(env, most, act, seed, until=lambda info: not info["from_start"])
+    assert practised(seen)
     return seen
 
 

@@ -332,10 +332,6 @@ class Supervisor:
             self._pause = 0 if steps and source.can_return else _LOOK_AGAIN
             self._phase = "practising" if self.buffer else "searching"
             return
-        # The team's route counts as if this copy had searched, or it would do so at once.
-        if offer and offer.entry and offer.entry.turns == 1:
-            self._unpaid += offer.entry.teams_steps
-            self._search_steps += offer.entry.teams_steps
         self.buffer.pay(self._unpaid)
         self._unpaid, self._pause = 0, 0
         if offer and offer.needs_memory:

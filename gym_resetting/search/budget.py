@@ -73,14 +73,14 @@ class BudgetedSearch:
         self._search = None
         self._holding.free_search()
 
-    def find(self, start: State, seeds: list[int] | None, is_exact: bool) -> Job[Result | None]:
+    def find(self, start: State, seeds: list[int] | None) -> Job[Result | None]:
         """Search from `start`, unless a search is waiting, for as long as there is credit.
 
         Given `seeds`, it searches a level that a route can name: the one of these that leads to
         `start`, or else the last.
         """
         simulator, found = self._simulator, None
-        is_exact, options = is_exact or self._scheduler.needs_exact, simulator.options
+        is_exact, options = self._scheduler.needs_exact or seeds is not None, simulator.options
         if is_exact != self._is_exact or not same_options(options, self._options):
             self._search, self._is_exact, self._options = None, is_exact, options
         try:
@@ -150,7 +150,8 @@ class BudgetedSearch:
         self._level, self._spent, self._reset = level, 0, None
         if seeds is not None:
             start = self._seeded_start(start, seeds)
-        return LevelSearch(self._scheduler, start, self._failures)
+        hint = [] if self._has_found else self._credit.team.first_way
+        return LevelSearch(self._scheduler, start, self._failures, hint)
 
     def _seeded_start(self, start: State, seeds: list[int]) -> State:
         """The start of a level with a seed, if possible the same level as before."""

@@ -2,6 +2,7 @@
 
 import enum
 import math
+from typing import Any
 
 from gym_resetting.search.driver import Driver
 from gym_resetting.search.team import Account, Team, team_for
@@ -9,9 +10,10 @@ from gym_resetting.search.team import Account, Team, team_for
 LEAST_CREDIT = 300  # With less, a search waits.
 _EVEN_AT = 3000  # Steps of a stuck learner, at which fruitless searches may have had as many...
 _GROWTH = 2 / 3  # ...and the power by which that grows, so that their share falls.
-_LITTLE = 0.06  # Own steps for each of a learner that may be improving. Without a goal, half.
+_LITTLE = 0.07  # Own steps for each of a learner that may be improving. Without a goal, half.
 _TRIAL = 400  # Steps that any learner can spare, once.
 _LEAD = 30_000  # Fruitless steps after which the copies no longer wait for one search.
+_ADVANCE = 2  # Times the steps of the team's first search, which has shown what one needs.
 _SILENCE = 500  # Steps by which a leader may fall behind, before it is taken to have stopped.
 _BESIDE_DEMONSTRATIONS = 0.25  # They were likely given because a search fails.
 
@@ -86,7 +88,7 @@ class Credit:
         if self.need is Need.STUCK:
             return sum(rooms)
         rate = _LITTLE if self._has_goal else _LITTLE / 2
-        return min(sum(rooms), sum(_TRIAL + rate * p.steps - p.spent for p in self._payers))
+        return min(sum(rooms), sum(max(_TRIAL, rate * p.steps) - p.spent for p in self._payers))
 
     @property
     def for_search(self) -> float:
@@ -96,6 +98,7 @@ class Credit:
         if need is Need.LITTLE:
             return self.room
         earned = sum(_EVEN_AT * (payer.steps / _EVEN_AT) ** _GROWTH for payer in self._payers)
+        earned += _ADVANCE * self.team.first_steps
         return min(self.room, self._scale * earned - sum(each.fruitless for each in self._payers))
 
     @property
@@ -141,9 +144,10 @@ class Credit:
             self._settle()
             self.team.leader = None
 
-    @property
-    def searches_for_others(self) -> bool:
-        return sum(payer.steps > 1 for payer in self._payers) > 1
+    def tell_team(self, actions: list[Any], steps: int) -> None:
+        """Hear of a way that this copy has found in so many steps, and pass on the team's first."""
+        if sum(payer.steps > 1 for payer in self._payers) > 1:
+            self.team.first_way, self.team.first_steps = actions, steps
 
     @property
     def _payers(self) -> list[Account]:

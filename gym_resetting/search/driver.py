@@ -51,8 +51,7 @@ class Driver(Simulator):
     def kind(self) -> Hashable:
         """Equal for the copies of one env."""
         layers = tuple(type(layer).__qualname__ for layer in self._backend.stack.layers)
-        shapes = self.action_space.shape, getattr(self.observation_space, "shape", None)
-        return self.env_name, layers, shapes
+        return self.env_name, layers, repr(self.action_space)
 
     @property
     def revision(self) -> int:

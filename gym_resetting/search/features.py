@@ -137,8 +137,9 @@ def _has_fraction(values: list[Any]) -> bool:
     """Whether any number in these values, at any depth, is not whole."""
     queue = list(values)
     for value in queue:
-        if isinstance(value, (tuple, list)):
-            queue += [item for item in value if not isinstance(item, list)]
+        if isinstance(value, (tuple, list, dict)):
+            items = value.values() if isinstance(value, dict) else value
+            queue += [item for item in items if not isinstance(item, list)]
         elif isinstance(value, (float, np.floating)) or hasattr(type(value), "__array__"):
             numbers = numbers_in(value.cpu() if hasattr(type(value), "cpu") else value)
             if (numbers[np.isfinite(numbers)] % 1).any():

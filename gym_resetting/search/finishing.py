@@ -51,22 +51,17 @@ class Finisher:
         if is_reworked:
             job = self._shortened(result, simulator.time_limit if is_for_store else None)
             actions = yield from simulator.on_detours(job, result.is_exact)
-        route = None if level is None else Route(level.seed, actions, level.options)
-        if route is not None and is_for_store and (yield from self._can_be_stored(route)):
-            return (yield from self._library.add(route))
+        self._credit.tell_team(actions, result.steps)
+        if level is not None and is_for_store:
+            route = Route(level.seed, actions, level.options)
+            if (yield from self._can_be_stored(route)):
+                return (yield from self._library.add(route))
         if (found := (yield from self._verified(result, actions, is_reworked))) is None:
             return None
-        repeats = self._repeats(result) or self._backend.uses_replay
-        if route is not None and repeats and self._credit.searches_for_others:
-            self._credit.team.first_route = route, result.steps
         found = found.thinned(simulator.route_bytes)
         # In a stochastic env, another search may find a way that needs less luck.
         is_reused = is_reworked and not simulator.is_stochastic
         return self._library.remember(found) if is_reused else (None, found)
-
-    def _repeats(self, result: Result) -> bool:
-        """Whether the way's actions should lead to success again."""
-        return result.is_exact or not self._simulator.is_stochastic
 
     def _verified(
         self, result: Result, actions: list[Any], is_reworked: bool
@@ -79,7 +74,8 @@ class Finisher:
         simulator, found = self._simulator, result.found
         saved = found.start.checkpoint.saved
         whole = [each for each in found.stops if saved is None or each[1].checkpoint.saved]
-        is_guessed = saved is not None and self._repeats(result) and tables_in(saved.state_dict)
+        repeats = result.is_exact or not simulator.is_stochastic
+        is_guessed = saved is not None and repeats and tables_in(saved.state_dict)
         if not (is_reworked or is_guessed or len(whole) < len(found.stops)):
             return found
         yield from simulator.room_for(len(actions))

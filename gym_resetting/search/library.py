@@ -81,7 +81,6 @@ class Entry:
     turns: int = 0
     fits: int = 0
     is_mastered: bool = False
-    teams_steps: int = 0  # If it is the first route of the team, what that took to find.
 
 
 Taken = tuple[Entry, Trajectory] | None
@@ -111,7 +110,6 @@ class Library:
     def start_run(self) -> None:
         self.end_turn()
         self.drop_states()
-        self._entries = [entry for entry in self._entries if not entry.teams_steps]
         for entry in self._entries:
             entry.turns, entry.is_mastered, entry.is_recent = 0, False, False
 
@@ -216,9 +214,6 @@ class Library:
         self._unseeded = entry
         return entry, found
 
-    def add_from_team(self, route: Route, steps: int) -> None:
-        self._entries.append(Entry(route, "", False, teams_steps=steps))
-
     def add(self, route: Route) -> Job[Taken]:
         """Store and take a route that this copy has found, and that replays."""
         assert self.store is not None
@@ -266,7 +261,7 @@ class Library:
             return self._latest[1]
         if isinstance(entry.route, SeedlessRoute):
             entry.route = self._seeds.with_seed(entry.route)
-        found = follow_route(self.simulator, entry.route, entry.is_given, not entry.teams_steps)
+        found = follow_route(self.simulator, entry.route, entry.is_given)
         self._keep_states(entry, found)
         return found
 
@@ -287,8 +282,6 @@ class Library:
     def _leave_out(self, entry: Entry, cause: str) -> None:
         """Drop a route, and tell the user why."""
         self._entries.remove(entry)
-        if entry.teams_steps:  # The copies differ, so this one has to search for itself.
-            return
         if self.store is not None and not entry.is_given:
             self.store.skip(
                 f"{entry.name} is no route for {self.simulator.env_name}, since {cause}"

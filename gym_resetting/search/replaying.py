@@ -20,6 +20,7 @@ def follow(
     start: State,
     actions: Sequence[Any],
     allows: Callable[[Any], bool] | None = None,
+    on_the_way: Callable[[State], object] | None = None,
 ) -> Trajectory:
     """Play up to the first success, from `start`, where the env has to be. Raises `NoSuccess`."""
     simulator.fill = 0.0  # The search is over, and each stop needs a snapshot of its own.
@@ -33,6 +34,8 @@ def follow(
             raise NoSuccess(f"its episode {how} at step {taken}")
         if (len(actions) - 1 - taken) % stride == 0:  # The state before the last action is one.
             passed.append(simulator.save())
+            if on_the_way is not None:
+                on_the_way(passed[-1])
     if taken < len(actions):
         raise NoSuccess(f"the action mask forbids its step {taken + 1}")
     raise NoSuccess(f"its {len(actions)} actions reach no success")

@@ -1,7 +1,9 @@
 """Sharing the steps of a level among the searches that suit it."""
 
+import contextlib
 import copy
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -18,6 +20,7 @@ from gym_resetting.search.methods.goal_directed import GoalDirectedSearch
 from gym_resetting.search.methods.graph import Graph
 from gym_resetting.search.methods.guided import GuidedSearch
 from gym_resetting.search.methods.macro_actions import MacroActionSearch
+from gym_resetting.search.replaying import NoSuccess, follow
 
 DEFAULT_SEARCHES = (GraphSearch, CellSearch, MacroActionSearch, GoalDirectedSearch)
 _MOST_IDLE = 5000  # Advances in a row without a step, as where a mask allows nothing.
@@ -75,13 +78,22 @@ class _Entrant:
 
 
 class LevelSearch:
-    """The search of one level. `attempt` counts the searches that have failed before it.
+    """The search of one level.
+
+    Args:
+        run: The searches.
+        start: Of the level.
+        attempt: Counts the searches that have failed before it.
+        hint: Actions that have succeeded on another copy's level, which it tries first.
 
     Attributes:
         most_bytes: Its memory.
     """
 
-    def __init__(self, run: Scheduler, start: State, attempt: int) -> None:
+    def __init__(
+        self, run: Scheduler, start: State, attempt: int, hint: Sequence[Any] = ()
+    ) -> None:
+        self._hint = hint
         self._run, self._simulator, self._start = run, run.simulator, start
         self.most_bytes, self._revision = SEARCH_BYTES, run.simulator.revision
         self._seen = run.simulator.begin_search(start, run.adviser, attempt)
@@ -98,6 +110,8 @@ class LevelSearch:
         self._replace_unsuited()
         simulator.begin_turn()
         simulator.fill = self.size / self.most_bytes
+        if self._hint and self._leading:
+            return self._try_hint()
         live = [each for each in self._entrants if not each.search.is_over]
         if self._guided is not None and (self._guides_lead > 0 or not live):
             self._guided.partner = self._leading[0]
@@ -114,6 +128,15 @@ class LevelSearch:
                 self._run.winner = entrant.of_the_run
         self._idle = 0 if simulator.steps > before else self._idle + 1
         return found
+
+    def _try_hint(self) -> Trajectory | None:
+        """Play the hint. If it only comes near, a search by cells goes on from its states."""
+        simulator, actions, self._hint = self._simulator, self._hint, ()
+        simulator.restore(self._start)
+        adopt = None if simulator.is_discrete else self._leading[0].adopt
+        with contextlib.suppress(NoSuccess):
+            return follow(simulator, self._start, actions, on_the_way=adopt)
+        return None
 
     def _check(self, found: object, search: Search) -> None:
         """Refuse what is no way to success, since a learner would be restarted along it."""
@@ -165,7 +188,9 @@ class LevelSearch:
     def longest_advance(self) -> int:
         """The most steps of the next `advance`, with those of going back by replay."""
         own = max((search.longest_advance for search in self._searches), default=0)
-        return own + (0 if self._simulator.uses_snapshots else self._seen.depth)
+        return max(own, len(self._hint)) + (
+            0 if self._simulator.uses_snapshots else self._seen.depth
+        )
 
     @property
     def size(self) -> int:

@@ -14,6 +14,7 @@ from gym_resetting.search.guide import Adviser
 from gym_resetting.search.jobs import Job
 from gym_resetting.search.memory import ROUTE_BYTES
 from gym_resetting.snapshots.backend import StateBackend
+from gym_resetting.snapshots.big_data import uncounted_bytes
 from gym_resetting.snapshots.restorers import Checkpoint
 from gym_resetting.spaces.action_masks import Mask, listed_actions
 from gym_resetting.spaces.values import bytes_in, copied, reward_number
@@ -118,6 +119,8 @@ class Simulator:
         saved, mark = self._backend.save(self.is_exact)
         before, actions, self._actions = self._checkpoint, tuple(self._actions), []
         kept = saved if before is None or self._keeps_snapshot(before, len(actions)) else None
+        if kept is not None:  # What the level's start shares is the env's own, and costs no more.
+            kept.state_dict.size += uncounted_bytes(kept.state_dict) * (before is not None)
         self._checkpoint = self._backend.restorer_in_use.checkpoint(before, actions, kept)
         observation, info, mask = self._present
         identity = (self.features.identity(saved, observation), mark) if identify else None

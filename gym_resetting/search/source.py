@@ -45,8 +45,7 @@ class RouteSource:
 
     Copies that share a store search one at a time, and each uses what another has found. But where
     levels differ, a learner needs many at once, or it learns each by heart. There every copy
-    searches a level of its own, and takes another's route only if that fails. The copies of a team
-    share their first search in the same way, without a store.
+    searches a level of its own, and takes another's route only if that fails.
 
     Attributes:
         level: The start of the latest ordinary episode, unless no search was in sight then.
@@ -80,7 +79,7 @@ class RouteSource:
         self._job: Job[Offer | None] | None = None
         self._options: dict[str, Any] | None = None  # Those with which the job began.
         self._pulse, self._silent_steps = b"", 0
-        self.awaits_turn = self._has_teams_route = False
+        self.awaits_turn = False
 
     def __getstate__(self) -> dict[str, Any]:
         level = self.level if self.can_be_copied else None
@@ -256,9 +255,6 @@ class RouteSource:
     def _take(self) -> Job[Finished]:
         """An unused route, else one for this level, else a new one, else a demonstration again."""
         library, rng, self.awaits_turn = self._library, self._rng, False
-        if (first := self.credit.team.first_route) is not None and not self._has_teams_route:
-            self._has_teams_route = True
-            library.add_from_team(*first)
         shares = self._store is None or not self._levels_differ
         taken: Finished = yield from library.take_unused(rng, shares)
         if taken is None and not self._awaits_leader():
@@ -321,14 +317,11 @@ class RouteSource:
             return any(hash_of(observation) != first for observation, _ in starts)
 
     def _search(self, start: State) -> Job[Finished]:
-        """Search as far as the credit goes, on a level with a seed if others may use the route."""
-        is_for_store, seeds = self._store is not None and self._store.is_writable, None
-        if is_for_store or (self.credit.searches_for_others and not self._levels_differ):
+        """Search as far as the credit goes, on a level with a seed if there is a store."""
+        seeds = None
+        if self._store is not None and self._store.is_writable:
             drawn = self._rng.integers(2**31, size=_SEEDS_TRIED if self._levels_differ else 1)
             callers = self._library.callers_seed
             seeds = [*([] if callers is None else [callers]), *drawn.tolist()]
-        if (result := (yield from self._budgeted.find(start, seeds, is_for_store))) is None:
-            return None
-        taken = yield from self._finisher.finish(result)
-        self._has_teams_route |= self.credit.searches_for_others
-        return taken
+        result = yield from self._budgeted.find(start, seeds)
+        return result and (yield from self._finisher.finish(result))

@@ -15,6 +15,7 @@ from gym_resetting.snapshots import parts
 from gym_resetting.snapshots.comparing import plain
 from gym_resetting.snapshots.state_dict import StateDict
 from gym_resetting.snapshots.survey import Survey
+from gym_resetting.spaces.values import is_record
 
 _RESTLESS = 0.1  # The share of random steps on which an attribute of the pose changes, at least.
 _MOST_CELLS = 10_000  # Of an array that is read.
@@ -79,7 +80,7 @@ class FactReader:
                     continue
                 items = list(part.items(contents) or ())
                 is_named = issubclass(part, parts.Attributes)
-                if not part.keyed and len(items) in _AXES and all(map(_is_axis, items)):
+                if not part.keyed and len(items) in _AXES and all(_is_axis(v) for _, v in items):
                     values[outer].append(tuple(int(value) for _, value in items))
                     continue
                 if len(items) > max(_AXES) and not part.keyed:
@@ -88,6 +89,12 @@ class FactReader:
                     label = (type(holder).__name__, key) if is_named else outer
                     if part.keyed and not is_named and isinstance(key, str):
                         label = (outer[0], (outer[1], key))
+                    if is_record(value):
+                        is_position = len(value) in _AXES and all(map(_is_axis, value))
+                        values[label] += [plain(value)] if is_position else plain(value)
+                        if len(value) > max(_AXES):
+                            self._has_tables.add(label)
+                        continue
                     if id(value) not in index:
                         values[label].append(plain(value))
                         continue
@@ -103,8 +110,8 @@ def _is_table(value: Any) -> bool:
     return isinstance(value, np.ndarray) and value.size > max(_AXES) and not value.dtype.hasobject
 
 
-def _is_axis(item: tuple[Any, Any]) -> bool:
-    return isinstance(item[1], (int, np.integer)) and not isinstance(item[1], bool)
+def _is_axis(value: Any) -> bool:
+    return isinstance(value, (int, np.integer)) and not isinstance(value, bool)
 
 
 def _counts(values: list[Any]) -> Iterable[tuple[Hashable, int]]:

@@ -3,8 +3,8 @@
 import threading
 from collections.abc import Hashable
 from dataclasses import dataclass, field
+from typing import Any
 
-from gym_resetting.routes.route import Route
 from gym_resetting.search.returns import Returns
 
 _forming = threading.local()
@@ -32,7 +32,8 @@ class Team:
 
     Attributes:
         leader: The copy that makes the first search, with the credit of all.
-        first_route: What that search has found, if it replays, and the steps that it took.
+        first_way: The actions that it has found, which the others try on their own levels.
+        first_steps: What that took.
         has_route: Whether any copy has had a route.
         was_stuck: Whether the learner was stuck when a copy got a route.
         routes_checked: Those along which snapshots have been checked.
@@ -42,7 +43,8 @@ class Team:
     accounts: list[Account]
     returns: Returns = field(default_factory=Returns)
     leader: Account | None = None
-    first_route: tuple[Route, int] | None = None
+    first_way: list[Any] = field(default_factory=list)
+    first_steps: int = 0
     has_route: bool = False
     was_stuck: bool = False
     routes_checked: int = 0

@@ -23,7 +23,7 @@ class Fault(NamedTuple):
     time_limit: int | None = None  # If they are too many. Else they do not repeat.
 
 
-def follow_route(simulator: Driver, route: Route, is_given: bool, timed: bool) -> Trajectory:
+def follow_route(simulator: Driver, route: Route, is_given: bool = False) -> Trajectory:
     """Get the states of a route, which may be for another env. Raises `NoSuccess`.
 
     Actions that the user has given are played even against the mask, since some masks, such as
@@ -39,7 +39,7 @@ def follow_route(simulator: Driver, route: Route, is_given: bool, timed: bool) -
         return True
 
     try:
-        with simulator.detour(timed=timed):
+        with simulator.detour(timed=True):
             start = simulator.start_level(Level(route.seed, route.options))
             found = follow(simulator, start, route.actions, note_if_masked if is_given else None)
     except (NoSuccess, OutOfSteps):

@@ -22,7 +22,7 @@ from gym_resetting.snapshots.state_dict import Entry, Path, StateDict
 _MOST_PATCHED = 1 / 32  # Of an array's bytes. Past that, a new copy is the cheaper.
 # Bytes of a table that may be compared for each snapshot, and for each restart of a learner.
 _FOR_A_SNAPSHOT, _FOR_A_RESTART = 50_000, 4_000_000
-_MOST_COPIED = 256
+_SHORT, _MOST_COPIED = 8, 256
 _PLAIN = (parts.List, parts.Dict, parts.Tuple)
 
 
@@ -35,6 +35,7 @@ class Table:
         self.uses = self.verified_uses = 0  # A use that has not been verified may be wrong...
         self.changed = False  # ...once the table is known to have changed.
         self.allowance = 0  # Bytes that may be compared, since the last time.
+        self.is_counted = False  # In the size of a snapshot that was kept.
 
     @functools.cached_property
     def mark(self) -> int:
@@ -86,6 +87,7 @@ class Original:
 
     def __init__(self, part: Any, holder: Any) -> None:
         self.part, self.holder, self.contents = part, holder, part.read(holder)
+        self.is_counted = False  # As for a table.
 
 
 class Patch(NamedTuple):
@@ -153,10 +155,11 @@ class SharedData:
         self._latest: list[Any] = []
 
     def is_big(self, part: type[Part], holder: Any) -> bool:
-        if id(holder) in self._copied:
+        if part not in _PLAIN:
+            return part.is_big(holder)
+        if len(holder) < _SHORT or id(holder) in self._copied:
             return False
-        has_many = self._by_observation and part in _PLAIN and parts.holds_many_objects(holder)
-        return has_many or part.is_big(holder)
+        return part.is_big(holder) or (self._by_observation and parts.holds_many_objects(holder))
 
     def keep_alive(self, state_dict: StateDict) -> None:
         """Keep a snapshot's shared data for the next one, even if the user drops it."""
@@ -244,6 +247,19 @@ class SharedData:
 
 def tables_in(state_dict: StateDict) -> list[Table]:
     return [entry.contents.table for entry in state_dict.having(Shared)]
+
+
+def uncounted_bytes(state_dict: StateDict) -> int:
+    """Of shared data, which a snapshot keeps alive although a discarded one counted it."""
+    size = 0
+    for part, _, contents in state_dict.entries:
+        if part is Shared and not (table := contents.table).is_counted:
+            size += table.state_dict.size * (contents.number > 1)
+            table.is_counted = True
+        elif part is Patched and not (original := contents.original).is_counted:
+            size += original.part.size(original.contents) * (not contents.is_first)
+            original.is_counted = True
+    return size
 
 
 def in_doubt(state_dict: StateDict) -> list[str]:

@@ -11,7 +11,7 @@ import numpy as np
 from gym_resetting.snapshots import numeric, parts
 from gym_resetting.snapshots.parts import Missing
 from gym_resetting.snapshots.state_dict import Entry, Path, StateDict
-from gym_resetting.spaces.values import SCALARS
+from gym_resetting.spaces.values import SCALARS, is_record
 from gym_resetting.stack.adapter import (
     ADAPTERS,
 )
@@ -35,7 +35,7 @@ def fingerprint(state_dict: StateDict, ignored: Collection[Path] = (), coarse: b
 
     def tell(value: Any) -> None:
         if (entries := index.get(id(value))) is None:
-            told.append(None if coarse and isinstance(value, np.floating) else plain(value))
+            told.append(_without_fractions(plain(value)) if coarse else plain(value))
         elif entries[0].part.by_value:
             told.append(...)
             queue.append(value)
@@ -83,6 +83,8 @@ def plain(value: Any) -> Any:
         return value
     if issubclass(kind, np.generic):
         return value.item()
+    if is_record(value):
+        return tuple(map(plain, value))
     if issubclass(kind, (type, types.FunctionType, types.MethodType)):
         return getattr(value, "__qualname__", None)
     is_value = issubclass(kind, (enum.Enum, *SCALARS)) or package_of(kind) in _VALUE_PACKAGES
@@ -189,6 +191,12 @@ def _path(way: Any) -> Path:
 
 def _words(array: np.ndarray) -> np.ndarray:
     return array.reshape(-1).view(np.uint8 if array.nbytes % 8 else np.uint64)
+
+
+def _without_fractions(value: Any) -> Any:
+    if type(value) is tuple:
+        return tuple(map(_without_fractions, value))
+    return None if isinstance(value, (float, np.floating)) else value
 
 
 def _has_fractions(contents: Any) -> bool:

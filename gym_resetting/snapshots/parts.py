@@ -17,7 +17,7 @@ from gym_resetting.spaces.values import SCALARS
 
 _LONG, _MANY = 64, 2048  # A container is big if it is long, and holds many items in all.
 _ITEM_BYTES = 40
-_SOME, _MANY_OBJECTS = 8, 100  # In a container, and within it at any depth.
+_MANY_OBJECTS = 100  # Within a container, at any depth.
 
 
 class Missing:
@@ -396,8 +396,6 @@ class Unsavable(Opaque):
 def holds_many_objects(container: Any) -> bool:
     """Whether a walk would have many objects to enter, if every item were like the first."""
     count, objects = 1, 0
-    if len(container) < _SOME:
-        return False
     for _ in range(4):
         if not isinstance(container, (dict, list, tuple)):
             break

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, Protocol
 from gym_resetting.snapshots.kinds import Parts, parts_of
 from gym_resetting.snapshots.numeric import Stream
 from gym_resetting.snapshots.parts import Part
-from gym_resetting.spaces.values import SCALARS
+from gym_resetting.spaces.values import SCALARS, is_record
 
 _ENTRY_BYTES = 250
 
@@ -76,7 +76,9 @@ class StateDict:
             self.size += _ENTRY_BYTES + entry.part.size(entry.contents)
             for child in entry.part.children(entry.contents):
                 kind: Any = type(child)
-                if kind not in SCALARS and id(child) not in seen and parts_of(kind):
+                if kind in SCALARS or id(child) in seen or (kind is tuple and is_record(child)):
+                    continue
+                if parts_of(kind):
                     seen.add(id(child))
                     queue.append(child)
 

@@ -1,5 +1,6 @@
 """Action masks: where an env gives one, and how to keep to it."""
 
+import functools
 import itertools
 import math
 from collections.abc import Callable, Mapping
@@ -77,6 +78,12 @@ def listed_actions(space: gym.Space, most: int) -> list[Any] | None:
     if not sizes or math.prod(sizes) > most:
         return None
     return [_action(space, chosen) for chosen in itertools.product(*map(range, sizes))]
+
+
+def allowed_indices(space: gym.Space, mask: np.ndarray) -> list[int]:
+    """The places in `listed_actions` of those that a mask allows. It is the fast `Masks.allows`."""
+    by_part = np.split(mask, np.cumsum(_choices(space))[:-1])
+    return np.flatnonzero(functools.reduce(np.logical_and.outer, by_part)).tolist()
 
 
 def _choices(space: gym.Space) -> list[int]:

@@ -10,25 +10,28 @@ from typing import Any
 import numpy as np
 
 SCALARS = frozenset({type(None), bool, int, float, complex, str, bytes, range, slice})
-_NUMPY_NUMBERS = frozenset(np.dtype(code).type for code in "?bhilqBHILQefd")
+_CONSTANTS = SCALARS | {np.dtype(code).type for code in "?bhilqBHILQefd"}
+_FLAT = _CONSTANTS | {np.ndarray}
+_LONGEST_RECORD = 16
 _MAX_NUMBERS = 4096
 
 
 def copied(value: Any) -> Any:
     """A deep copy, with short cuts for what most observations and infos are."""
     kind = type(value)
-    if kind in SCALARS or kind in _NUMPY_NUMBERS:
+    if kind in _CONSTANTS:
         return value
     if kind is np.ndarray and not value.dtype.hasobject:
         return value.copy(order="K")
-    if kind is dict and all(map(_is_flat, value.values())):
+    if kind is dict and _FLAT.issuperset(map(type, value.values())):
         return {key: copied(each) for key, each in value.items()}
     return copy.deepcopy(value)
 
 
-def _is_flat(value: Any) -> bool:
-    kind = type(value)
-    return kind in SCALARS or kind in _NUMPY_NUMBERS or kind is np.ndarray
+def is_record(value: Any) -> bool:
+    """Whether it is a short tuple of scalars, such as a position. That is one value, like them."""
+    is_short = type(value) is tuple and len(value) <= _LONGEST_RECORD
+    return is_short and _CONSTANTS.issuperset(map(type, value))
 
 
 def copied_or(value: Any, fallback: Any) -> Any:

@@ -7,10 +7,7 @@ from tests.helpers import backtracking, drive, own_steps, real
 
 
 @pytest.mark.filterwarnings("ignore:backtrack has found no way")
-def test_a_search_leaves_no_sticky_action_in_an_atari_game(monkeypatch):
-    from gym_resetting.search import budget
-
-    monkeypatch.setattr(budget, "_FIRST_CREDIT", 1000)
+def test_a_search_leaves_no_sticky_action_in_an_atari_game():
     arguments = {"obs_type": "ram", "frameskip": 1, "repeat_action_probability": 0.9}
     wrapped, plain = (real("ale_py:ALE/Breakout-v5", **arguments) for _ in "ab")
     env = backtracking(wrapped, None, success="reward>99")

@@ -17,7 +17,7 @@ from gym_resetting.spaces.values import same_values
 from tests.helpers import (
     Lock,
     backtracking,
-    drive,
+    drive_into_practice,
     real,
     run,
     some_actions,
@@ -90,7 +90,7 @@ def test_a_mujoco_env_and_its_snapshot_are_copied_together(duplicate):
 def test_a_mujoco_env_that_is_copied_in_practice_shows_its_own_state(duplicate):
     maze = [[1] * 5, [1, "r", 0, 0, 1], [1, 1, 1, 0, 1], [1, "g", 0, 0, 1], [1] * 5]
     env = backtracking(real("gymnasium_robotics:PointMaze_UMaze-v3", maze_map=maze), None)
-    drive(env, 600)
+    drive_into_practice(env)
     twin, before = duplicate(env), env.unwrapped.data.qpos.copy()
     shown, info = twin.reset()
     assert not info["from_start"]

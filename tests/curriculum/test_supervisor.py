@@ -86,9 +86,8 @@ def test_the_examples_of_a_route_pair_each_observation_with_its_action():
 def test_only_a_teachers_short_motion_makes_room_early(length, is_brief):
     def life(is_fluent):
         stop = SimpleNamespace(size=1)
-        offer = Offer(
-            None, Trajectory(stop, [0] * length, [(length - 1, stop)]), False, False, is_fluent
-        )
+        found = Trajectory(stop, [0] * length, [(length - 1, stop)])
+        offer = Offer(None, found, None, False, False, is_fluent)
         ReverseCurriculum().add_route(route := RouteBuffer(CurriculumSettings()).add(offer, 0))
         return route.data.life
 

@@ -16,7 +16,16 @@ from gymnasium.wrappers import TimeLimit
 from gym_resetting import BacktrackWrapper, Route, load_routes, save_routes
 from gym_resetting.routes.store import Store
 from gym_resetting.search import source
-from tests.helpers import Lock, drive, opening, own_steps, practised, real, replays
+from tests.helpers import (
+    Lock,
+    drive,
+    drive_into_practice,
+    opening,
+    own_steps,
+    practised,
+    real,
+    replays,
+)
 from tests.puzzles import Hanoi
 
 
@@ -45,19 +54,20 @@ def idle(env, steps=520, seed=0):
 @pytest.mark.filterwarnings("error::UserWarning")
 def test_eight_processes_search_once_and_a_later_run_not_at_all(tmp_path):
     vec_env = pytest.importorskip("stable_baselines3.common.vec_env")
-    alone = own_steps(idle(tower(None, 6), 600))
+    seen = drive_into_practice(tower(None, 6), lambda _: 0)
+    alone, calls = own_steps(seen), range(2 * len(seen))
     envs = vec_env.SubprocVecEnv([lambda: tower(tmp_path, 6)] * 8, "fork")
     envs.seed(0)
     envs.reset()
-    steps = sum(info["search_steps"] for _ in range(600) for info in envs.step(np.zeros(8, int))[3])
+    steps = sum(info["search_steps"] for _ in calls for info in envs.step(np.zeros(8, int))[3])
     statuses = envs.get_attr("status")
     envs.close()
     assert {status.phase for status in statuses} == {"practising"}
     assert steps == sum(status.search_steps for status in statuses) <= 2 * alone
     (route,) = load_routes(tmp_path)
     assert replays(Tower(6), route)
-    later = idle(tower(tmp_path, 6), seed=9)
-    assert practised(later) and own_steps(later) < 100 + 4 * len(route) < alone / 4
+    later = drive_into_practice(tower(tmp_path, 6), lambda _: 0, seed=9)
+    assert own_steps(later) < 100 + 4 * len(route) < alone / 4
 
 
 def test_a_level_that_comes_again_is_not_searched_again(tmp_path):
@@ -86,7 +96,7 @@ def test_a_level_that_comes_again_is_not_searched_again(tmp_path):
 def test_what_is_stored_replays_on_a_fresh_env(make, tmp_path):
     for seed in (0, 1):
         env = BacktrackWrapper(make(), store=tmp_path)
-        assert practised(idle(env, 620, seed))
+        drive_into_practice(env, lambda _: 0, seed, most=40_000)
         (route,) = load_routes(tmp_path)
         assert replays(make(), route)
 

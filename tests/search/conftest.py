@@ -7,5 +7,10 @@ from gym_resetting.snapshots.restorers import Level
 @pytest.fixture
 def search(monkeypatch):
     """Without the shortening, which would take the rest of the budget."""
-    monkeypatch.setattr(finding, "shortened", lambda _, found, *rest: found.actions)
+
+    def unchanged(_, found, *rest):
+        yield
+        return found.actions
+
+    monkeypatch.setattr(finding, "shortened", unchanged)
     return lambda env, budget, seed=0: finding.search_level(env, Level(seed, None), budget)

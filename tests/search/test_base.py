@@ -91,7 +91,7 @@ def test_what_init_sets_lasts_for_the_run_and_each_run_has_a_copy():
 def test_a_wrapper_with_a_waiting_search_is_pickled_and_made_again_from_its_spec():
     env = BacktrackWrapper(gym.make("MountainCar-v0"), searches=[Idle()])
     with pytest.warns(UserWarning, match="no way to success"):
-        drive(env, 600)
+        drive(env, 9000)
     for twin in (pickle.loads(pickle.dumps(env)), gym.make(env.spec)):
         assert [type(each) for each in twin.get_wrapper_attr("_aids").searches] == [Idle]
 
@@ -118,12 +118,11 @@ def test_an_advance_that_never_returns_is_stopped(monkeypatch):
             while True:
                 super().advance()
 
-    monkeypatch.setattr(budget, "_FIRST_CREDIT", 1000)
-    monkeypatch.setattr(budget, "_MOST_CREDIT", 1000)
+    monkeypatch.setattr(budget, "_RUNAWAY", 1000)
     assert find_route(Lock(16), budget=500, searches=[Endless]) is None
     with pytest.warns(UserWarning, match="no way to success"):
-        seen = drive(BacktrackWrapper(TimeLimit(Lock(16), 40), searches=[Endless]), 2000)
-    assert 2000 <= own_steps(seen) < 2200
+        seen = drive(BacktrackWrapper(TimeLimit(Lock(16), 40), searches=[Endless]), 4000)
+    assert 1000 <= max(info["search_steps"] for *_, info in seen) < 1500
 
 
 @pytest.mark.parametrize(

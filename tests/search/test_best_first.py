@@ -6,8 +6,8 @@ import pytest
 
 from gym_resetting import find_route
 from gym_resetting.search.features import Features
-from gym_resetting.search.source import RouteSource
-from tests.helpers import backtracking, drive, own_steps, practised, replays
+from gym_resetting.search.finishing import Finisher
+from tests.helpers import Lock, backtracking, drive, drive_into_practice, own_steps, replays
 from tests.puzzles import Sokoban, Storerooms
 
 
@@ -58,15 +58,14 @@ class SeaAdapter(gym.Env):
 
 @pytest.mark.filterwarnings("error")
 def test_a_deep_sea_behind_an_adapter_is_searched_as_a_graph():
-    seen = drive(backtracking(SeaAdapter(30), None), 900)
-    assert practised(seen) and own_steps(seen) < 1200
-    assert any(reward > 0.9 for _, reward, _ in seen)
+    env = backtracking(SeaAdapter(30), None, success="reward>0.5")
+    assert own_steps(drive_into_practice(env, most=20_000)) < 1200
+    assert any(reward > 0.9 for _, reward, _ in drive(env, 400, seed=None))
 
 
 def test_notes_that_an_env_keeps_do_not_swamp_the_search(monkeypatch):
-    monkeypatch.setattr(
-        RouteSource, "_is_worth_shortening", lambda *_: False
-    )  # Count the search alone.
+    # So that the search alone is counted.
+    monkeypatch.setattr(Finisher, "_is_worth_shortening", lambda *_: False)
 
     class Diarist(gym.Env):
         observation_space, action_space = gym.spaces.Discrete(400), gym.spaces.Discrete(4)
@@ -81,9 +80,19 @@ def test_notes_that_an_env_keeps_do_not_swamp_the_search(monkeypatch):
             won = bool((self.at == 19).all())
             return 20 * self.at[0] + self.at[1], float(won), won, False, {}
 
-    seen = drive(backtracking(Diarist(), 60), 600, lambda _: 2)
-    assert practised(seen) and own_steps(seen) < 2500
+    assert own_steps(drive_into_practice(backtracking(Diarist(), 60), lambda _: 2)) < 2500
 
 
 def test_mistakes_that_are_for_good_do_not_swamp_the_search():
     assert len(find_route(Sokoban(6, 3), seed=3, budget=3000)) == 11
+
+
+@pytest.mark.parametrize("count", [64, 65, 300])
+def test_each_of_many_actions_is_tried_about_once(count):
+    class Keypad(Lock):
+        action_space = gym.spaces.Discrete(count)
+
+        def step(self, action):
+            return super().step(self.x % 3 if action == (41 * self.x + 60) % count else -1)
+
+    assert len(find_route(Keypad(6), budget=8 * count + 200)) == 6

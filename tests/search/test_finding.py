@@ -30,7 +30,7 @@ from tests.puzzles import Hanoi, Sokoban, optimum
 @pytest.fixture
 def impatient(monkeypatch):
     monkeypatch.setattr(finding, "_PATIENCE", 300)
-    monkeypatch.setattr(finding, "_PATIENCE_IN_A_GRIDWORLD", 300)
+    monkeypatch.setattr(finding, "_PATIENCE", 300)
 
 
 class Slippery(Corridor):

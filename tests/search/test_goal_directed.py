@@ -8,7 +8,7 @@ from gym_resetting import BacktrackWrapper
 from gym_resetting.experiments import arms
 from gym_resetting.search import GoalDirectedSearch
 from gym_resetting.search.methods.steering import Steering
-from tests.helpers import drive, practised, real, replays
+from tests.helpers import drive_into_practice, real, replays
 
 
 class Magnet(gym.Env):
@@ -102,12 +102,17 @@ def test_a_hands_way_serves_again_where_the_object_lies_elsewhere(monkeypatch):
         return found(self, last, actions)
 
     monkeypatch.setattr(GoalDirectedSearch, "_found", noted)
-    monkeypatch.setattr("gym_resetting.curriculum.supervisor._ROUTES_CHECKED", 0)  # Slow on an arm.
+    monkeypatch.setattr("gym_resetting.search.source._ROUTES_CHECKED", 0)  # Slow on an arm.
     env = BacktrackWrapper(arms.metaworld("window-open"))
-    assert practised(drive(env, 700))
+    drive_into_practice(env)
     supervisor = env._controller.supervisor
+    supervisor.source.credit.earn(100_000)
     for _ in range(3):
         supervisor.buffer.members.clear()
         env.reset()
-        supervisor._get_route()
+        for _ in range(30):
+            env._controller.backend.unreported_steps()  # As at the end of a call.
+            supervisor._get_route()
+            if supervisor.buffer:
+                break
     assert len(costs) == 4 and np.median(costs[1:]) <= 2 < costs[0]

@@ -6,6 +6,7 @@ import pytest
 from gymnasium.wrappers import TimeLimit
 
 from gym_resetting import BacktrackWrapper, Route
+from tests.helpers import drive_into_practice
 
 MODES = ["teleport", "truncate"]
 
@@ -42,8 +43,8 @@ class Boiler(gym.Env):
 )
 def test_with_noise_restarts_reach_back_to_the_beginning(noise, seed):
     env, starts = BacktrackWrapper(TimeLimit(Boiler(noise), 100)), []
-    _, info = env.reset(seed=seed)
-    for _ in range(2200):  # The learner is perfect in practice, and fails from the start.
+    info = drive_into_practice(env, lambda _: 0, seed)[-1][-1]
+    for _ in range(1700):  # The learner is perfect in practice, and fails from the start.
         *_, terminated, truncated, info = env.step(0 if info["from_start"] else 2)
         if terminated or truncated:
             observation, info = env.reset()

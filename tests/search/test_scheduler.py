@@ -6,8 +6,8 @@ import gymnasium as gym
 import numpy as np
 import pytest
 
-from gym_resetting.search import scheduler
-from tests.helpers import backtracking, drive, own_steps, practised
+from gym_resetting.search import memory
+from tests.helpers import backtracking, drive_into_practice, own_steps, practised
 
 
 class SomeJammed(gym.Env):
@@ -31,12 +31,11 @@ class SomeJammed(gym.Env):
 
 @pytest.mark.filterwarnings("ignore:backtrack has found no way")
 @pytest.mark.parametrize(
-    ("stride", "steps"), [(lambda _: 1, 1200), (lambda rng: rng.uniform(0.5, 1), 5000)]
+    ("stride", "steps"), [(lambda _: 1, 1200), (lambda rng: rng.uniform(0.5, 1), 12_000)]
 )
 def test_a_level_without_a_solution_is_left(stride, steps):
-    seen = drive(backtracking(SomeJammed(stride)), steps, lambda _: 0)
+    seen = drive_into_practice(backtracking(SomeJammed(stride)), lambda _: 0, most=steps)
     assert own_steps(seen[:600]) > 100 and not practised(seen[:600])
-    assert practised(seen)
 
 
 @pytest.mark.filterwarnings("ignore:backtrack has found no way")
@@ -53,11 +52,11 @@ def test_the_memory_bound_counts_pictures_in_info(monkeypatch, stride):
             self.x += stride * (2.1 if stride < 1 else 2) * action - stride
             return np.float32([self.x]), 0, False, False, {"views": [{"top": np.ones((99, 99))}]}
 
-    monkeypatch.setattr(scheduler, "SEARCH_BYTES", 20_000_000)
-    env = backtracking(Filmed(), None)
+    monkeypatch.setattr(memory, "SEARCH_BYTES", 20_000_000)
+    env = backtracking(Filmed(), 10**6, success="terminated")
     env.reset(seed=0)
     tracemalloc.start()
-    searched = sum(env.step(0)[4]["search_steps"] for _ in range(501))
+    searched = sum(env.step(0)[4]["search_steps"] for _ in range(520))
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert searched > 200 and 10_000_000 < peak < 30_000_000

@@ -9,9 +9,9 @@ import gymnasium as gym
 import numpy as np
 import pytest
 
-from gym_resetting import QLearner, ResetWrapper, snapshot
+from gym_resetting import QLearner, ResetWrapper, RestartDistribution, snapshot
 from gym_resetting.snapshots.backend import StateBackend
-from gym_resetting.snapshots.restorers import ReplayRestorer, SnapshotRestorer
+from gym_resetting.snapshots.restorers import Checkpoint, ReplayRestorer, SnapshotRestorer
 from gym_resetting.spaces.values import same_values
 from tests.helpers import (
     TAXI,
@@ -19,6 +19,7 @@ from tests.helpers import (
     backtracking,
     counted,
     drive,
+    drive_into_practice,
     monitor,
     own_steps,
     practised,
@@ -79,9 +80,7 @@ def test_the_search_minds_the_cost_of_replay(monkeypatch):
     def cost(seed):
         taxi = gym.make(TAXI)
         taxi.unwrapped.unsavable = pytest.importorskip("Box2D").b2Vec2()
-        seen = drive(backtracking(taxi, None), 520, lambda _: 0, seed)
-        assert practised(seen)
-        return max(info["search_steps"] for *_, info in seen)
+        return own_steps(drive_into_practice(backtracking(taxi, None), lambda _: 0, seed, 40_000))
 
     minding = sum(map(cost, range(5)))
     monkeypatch.setattr(ReplayRestorer, "cost", lambda *_: 0)
@@ -119,7 +118,8 @@ def test_a_snapshot_and_a_replay_lead_to_the_same_state(make):
             assert same_values(replay.go_to(place)[0], shown)
         by_snapshot.stack.load(saved, streams=True)
         assert same_values(tuple(run(env, actions)), tuple(run(twin, actions)))
-    assert SnapshotRestorer(backend.stepper, backend.run).cost(place) == 0 < replay.cost(place)
+    restorer = SnapshotRestorer(backend.stepper, backend.run)
+    assert restorer.cost(Checkpoint(None, (), 0, saved)) == 0 < replay.cost(place)
 
 
 @quietly
@@ -137,7 +137,7 @@ def test_lunar_lander_practises_by_replay():
     lander = gym.make("LunarLander-v3")
     env = ResetWrapper(lander, "backtrack", "truncate", success=lambda seen, *_: seen[3] > 0.7)
     with pytest.warns(UserWarning, match="by replay.*Box2D"):
-        assert practised(drive(env, 600, lambda _: 0))
+        drive_into_practice(env, lambda _: 0)
     shown, info = env.reset()
     assert not info["from_start"]
     assert shown[4] == np.float32(lander.unwrapped.lander.angle)
@@ -228,7 +228,7 @@ def test_a_fault_that_begins_in_mid_training_is_caught(protocol):
             x, reward, *rest = super().step(action)
             return x, reward + len(broken) * os.urandom(1)[0] * 1e-6, *rest
 
-    agent = QLearner(ResetWrapper(gym.wrappers.TimeLimit(Wears(3), 40), protocol)).learn(1000)
+    agent = QLearner(ResetWrapper(gym.wrappers.TimeLimit(Wears(16), 40), protocol)).learn(1000)
     broken.append(True)
     with pytest.warns(UserWarning, match="reward of Wears.*own start only") as caught:
         agent.learn(4000)
@@ -240,13 +240,18 @@ def test_checks_go_on_within_a_hundredth_of_the_steps_and_change_no_stream():
         def step(self, action):
             return super().step(action if np.random.random() < 0.8 else 0)  # noqa: NPY002
 
+    def restarting(env):
+        env.reset(seed=0)
+        return ResetWrapper(env, RestartDistribution("sharp:1000000", [snapshot(env)]))
+
     runs = []
-    for wrap in (backtracking, lambda env: gym.wrappers.TimeLimit(env, 40)):
+    for wrap in (restarting, lambda env: env):
         np.random.seed(0)  # noqa: NPY002
-        runs.append(drive(wrap(Global(2)), 20_000))
+        runs.append(drive(wrap(gym.wrappers.TimeLimit(Global(2), 40)), 20_000))
     assert [step[:2] for step in runs[0]] == [step[:2] for step in runs[1]]
-    checks = [at for at, (*_, info) in enumerate(runs[0]) if info["search_steps"]]
-    assert len(checks) > 6 and checks[-1] > 17_000 and own_steps(runs[0]) <= 200
+    checks = [at for at, (*_, info) in enumerate(runs[0]) if info.get("search_steps")]
+    assert len(checks) > 6 and checks[-1] > 17_000
+    assert sum(runs[0][at][-1]["search_steps"] for at in checks) <= 200
 
 
 def test_the_order_of_a_set_of_objects_is_told_and_borne():

@@ -61,7 +61,7 @@ def test_an_sb3_model_that_the_env_holds_is_not_walked():
     game.rival = model = sb3.PPO("MlpPolicy", backtracking(game), n_steps=512, n_epochs=1, seed=0)
     model.learn(1024)
     assert (model.num_timesteps, model._n_updates) == (1024, 2)
-    assert not model.env.reset_infos[0]["from_start"]
+    assert model.env.get_attr("status")[0].practice_success is not None
 
 
 class Tunable(Lock):

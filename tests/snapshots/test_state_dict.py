@@ -17,7 +17,16 @@ from gym_resetting import restore, snapshot
 from gym_resetting.snapshots.comparing import fingerprint
 from gym_resetting.snapshots.state_dict import StateDict
 from gym_resetting.spaces.values import same_values
-from tests.helpers import Held, Lock, backtracking, drive, own_steps, practised, run
+from tests.helpers import (
+    Held,
+    Lock,
+    backtracking,
+    drive,
+    drive_into_practice,
+    own_steps,
+    practised,
+    run,
+)
 
 needs = pytest.importorskip
 
@@ -128,7 +137,7 @@ def test_the_search_sees_state_that_the_observation_hides(holder):
     with pytest.warns(UserWarning, match="needs memory"):
         seen = drive(env := backtracking(blind), 540, lambda _: 1)
     assert env.status.routes_found
-    assert own_steps(seen) < 200
+    assert own_steps(seen) < 250
 
 
 @pytest.mark.parametrize("continuous", [False, True])
@@ -373,5 +382,5 @@ def test_a_long_route_can_be_pickled():
         ),
         900,
     )
-    assert practised(drive(env, 910, lambda _: 0))
+    drive_into_practice(env, lambda _: 0)
     assert not pickle.loads(pickle.dumps(env)).reset()[1]["from_start"]

@@ -4,6 +4,8 @@ import gymnasium as gym
 import numpy as np
 import pytest
 
+from gym_resetting.snapshots.backend import StateBackend
+from gym_resetting.spaces.action_masks import allowed_indices, listed_actions
 from tests.helpers import Lock, backtracking, drive, own_steps, practised
 
 
@@ -67,3 +69,15 @@ def test_a_mask_for_each_part_of_an_action():
 
     seen = drive(backtracking(Pair(16)), 600, lambda x: np.array([1, x % 2]))
     assert practised(seen) and own_steps(seen) < 200
+
+
+@pytest.mark.parametrize(
+    "space", [gym.spaces.Discrete(70, start=3), gym.spaces.MultiDiscrete([3, 5, 2])]
+)
+def test_the_list_of_allowed_actions_agrees_with_asking_for_each(space):
+    env, rng = Lock(), np.random.default_rng(0)
+    env.action_space, width = space, gym.spaces.flatdim(space)
+    masks, actions = StateBackend(env, may_replay=True).stepper.masks, listed_actions(space, 100)
+    for mask in rng.random((20, width)) < 0.6:
+        asked = [at for at, action in enumerate(actions) if masks.allows(action, mask)]
+        assert allowed_indices(space, mask) == asked

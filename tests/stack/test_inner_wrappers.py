@@ -55,7 +55,7 @@ def time_feature(env):
 @pytest.mark.parametrize("mode", ["teleport", "truncate"])
 @pytest.mark.parametrize("shows_time", [time_feature, TimeLeft])
 def test_the_time_that_is_left_never_falls_below_zero(shows_time, mode):
-    seen = drive(backtracking(shows_time(gym.make("MountainCar-v0")), None, mode), 2500)
+    seen = drive(backtracking(shows_time(gym.make("MountainCar-v0")), None, mode), 5000)
     assert practised(seen) and min(observation[-1] for observation, *_ in seen) > 0
 
 

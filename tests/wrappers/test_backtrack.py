@@ -24,6 +24,7 @@ from tests.helpers import (
     backtracking,
     counted,
     drive,
+    drive_into_practice,
     opening,
     own_steps,
     practised,
@@ -53,7 +54,7 @@ def test_it_is_the_reset_wrapper_in_truncate_mode():
 
 def test_the_status_and_the_log_follow_a_run(caplog):
     env, statuses = lock(), []
-    assert dataclasses.astuple(env.status)[2:] == (0, 0, 0, 0.0, None, None)
+    assert dataclasses.astuple(env.status)[2:] == (0, 0, 0, 0.0, None, None, False)
     caplog.set_level(logging.INFO, "gym_resetting")
 
     def act(x):  # It learns one more step from the end every 40 steps.
@@ -92,12 +93,12 @@ def test_a_stuck_search_and_a_stuck_learner_each_say_what_to_try(caplog):
 def test_the_wrapper_shortens_its_own_routes(monkeypatch):
     def length():
         env = BacktrackWrapper(Hanoi(5))
-        drive(env, 510, lambda _: 0, seed=1)
+        drive_into_practice(env, lambda _: 0, seed=1)
         return env._controller.supervisor.buffer.members[0].route.length
 
     shortened = length()
     monkeypatch.setattr(
-        "gym_resetting.search.source.RouteSource._is_worth_shortening", lambda *_: 0
+        "gym_resetting.search.finishing.Finisher._is_worth_shortening", lambda *_: 0
     )
     assert shortened < length()
 

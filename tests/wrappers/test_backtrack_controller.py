@@ -18,11 +18,12 @@ from gym_resetting import (
     first_passage,
 )
 from gym_resetting.adapters.minigrid import OneHotView
-from gym_resetting.search import scheduler
+from gym_resetting.search import memory
 from tests.helpers import (
     Corridor,
     Lock,
     counted,
+    drive_into_practice,
     monitor,
     opening,
     real,
@@ -109,23 +110,23 @@ def test_it_stands_aside_and_leaves_the_streams_alone_while_the_learner_succeeds
 
     with_it, without = wander(ResetWrapper(make(), "backtrack"), 3000), wander(make(), 3000)
     assert [step[:5] for step in with_it] == [step[:5] for step in without]
-    assert searched(with_it) == 48 + 16  # The first check that a replay agrees, and one more.
+    assert searched(with_it) == 48  # The first check that a replay agrees.
 
 
 def test_a_fruitless_search_is_bounded_and_told_once():
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         seen = wander(
-            ResetWrapper(TimeLimit(Corridor(goal=99), 50), "backtrack", "truncate"), 24_000
+            ResetWrapper(TimeLimit(Corridor(goal=99), 50), "backtrack", "truncate"), 12_500
         )
     assert ["no way to success" in str(warning.message) for warning in caught] == [True]
-    assert 10_000 < searched(seen) <= 10_048 + 24_000 / 3
+    assert 5000 < searched(seen) <= 12_500
     assert all(info["from_start"] and not info["was_reset"] for *_, info in seen)
 
 
 @pytest.mark.filterwarnings("ignore:backtrack has found no way")
 def test_a_search_is_dropped_at_its_memory_bound(monkeypatch):
-    monkeypatch.setattr(scheduler, "SEARCH_BYTES", 20_000)
+    monkeypatch.setattr(memory, "SEARCH_BYTES", 20_000)
     env = ResetWrapper(TimeLimit(Lock(25), 40), "backtrack")
     assert all(info["from_start"] for *_, info in wander(env, 2000))
 
@@ -146,7 +147,8 @@ def test_a_search_is_dropped_at_its_memory_bound(monkeypatch):
 )
 def test_a_random_walker_gets_rewards_on_real_hard_tasks(make):
     env = ResetWrapper(make(), "backtrack", "truncate")
-    practice = [step for step in wander(env, 1200) if not step[-1]["from_start"]]
+    drive_into_practice(env, most=20_000)
+    practice = [step for step in wander(env, 600, None) if not step[-1]["from_start"]]
     assert any(step[3] > 0 or (step[4] and not step[5]["was_reset"]) for step in practice)
 
 

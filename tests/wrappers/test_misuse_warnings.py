@@ -98,9 +98,9 @@ def test_the_line_of_advice_works_with_any_learner():
 def test_practice_stays_out_of_vecmonitors_figures(kind):
     venv = VecMonitor(kind([lock]))
     model = PPO("MlpPolicy", venv, n_steps=1024, n_epochs=1, seed=0).learn(1024)
-    assert not venv.unwrapped.reset_infos[0]["from_start"]
+    assert venv.get_attr("status")[0].practice_success is not None
     lengths = [episode["l"] for episode in model.ep_info_buffer]
-    assert lengths == [40] * 13  # Until the episode that is cut at step 500, and one trial later.
+    assert lengths == [40] * 12  # Until the episode that is cut at step 500.
     venv.close()
 
 

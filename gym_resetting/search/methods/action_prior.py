@@ -2,26 +2,20 @@
 
 import numpy as np
 
-_FEATURES = 8191
+Actions = int | np.ndarray  # One, or a column of several.
+_MOST_FEATURES, _MOST_WEIGHTS = 8191, 2**19
 _LEAST_HELP = 0.02  # An action is only put off, since the rare one that works is what matters.
-
-
-def features_of(numbers: np.ndarray) -> np.ndarray:
-    """A hashed feature for each entry of an observation that is not zero, and one for the bias."""
-    where = np.flatnonzero(numbers)
-    values = np.nan_to_num(4 * numbers[where]).clip(-1e9, 1e9).astype(np.int64)
-    return np.append(1 + (where + 1021 * values) % (_FEATURES - 1), 0).astype(np.int16)
 
 
 class Logistic:
     """For each action, a probability that is learned online from the features."""
 
-    def __init__(self, n_actions: int, rate: float) -> None:
-        self._weights = np.zeros((n_actions, _FEATURES), np.float32)
-        self._squares = np.full((n_actions, _FEATURES), 0.1, np.float32)
+    def __init__(self, shape: tuple[int, int], rate: float) -> None:
+        self._weights = np.zeros(shape, np.float32)
+        self._squares = np.full(shape, 0.1, np.float32)
         self._rate = rate
 
-    def probability(self, features: np.ndarray, action: int | slice) -> np.ndarray:
+    def probability(self, features: np.ndarray, action: Actions) -> np.ndarray:
         return 1 / (1 + np.exp(-self._weights[action, features].sum(axis=-1).clip(-20, 20)))
 
     def learn(self, features: np.ndarray, action: int, outcome: bool) -> None:
@@ -37,16 +31,23 @@ class ActionPrior:
 
     def __init__(self, n_actions: int, change_weight: float) -> None:
         self._change_weight = change_weight
-        self._changes, self._helps = Logistic(n_actions, 0.2), Logistic(n_actions, 0.1)
-        self._tries = np.zeros((n_actions, _FEATURES), np.int32)
+        shape = n_actions, min(_MOST_FEATURES, _MOST_WEIGHTS // n_actions)
+        self._changes, self._helps = Logistic(shape, 0.2), Logistic(shape, 0.1)
+        self._tries = np.zeros(shape, np.int32)
 
-    def cost(self, features: np.ndarray, action: int | slice) -> np.ndarray:
+    def features_of(self, numbers: np.ndarray) -> np.ndarray:
+        """A hashed feature for each number that is not zero, and one for the bias."""
+        where, slots = np.flatnonzero(numbers), self._tries.shape[1] - 1
+        values = np.nan_to_num(4 * numbers[where]).clip(-1e9, 1e9).astype(np.int64)
+        return np.append(1 + (where + 1021 * values) % slots, 0).astype(np.int16)
+
+    def cost(self, features: np.ndarray, action: Actions) -> np.ndarray:
         """Low for a promising action."""
         changes = self.change_probability(features, action)
         helps = np.maximum(self._helps.probability(features, action), _LEAST_HELP)
         return -self._change_weight * np.log(changes) - np.log(helps)
 
-    def change_probability(self, features: np.ndarray, action: int | slice) -> np.ndarray:
+    def change_probability(self, features: np.ndarray, action: Actions) -> np.ndarray:
         """How likely it is to change the state. It is high until it has met each feature often."""
         untried = 1 / (1 + self._tries[action, features].min(axis=-1))
         return np.maximum(self._changes.probability(features, action), untried)

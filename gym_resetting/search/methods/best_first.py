@@ -13,7 +13,7 @@ import numpy as np
 from gym_resetting._settings import Settings
 from gym_resetting.routes.trajectory import State, Trajectory
 from gym_resetting.search.base import Search
-from gym_resetting.search.methods.action_prior import ActionPrior, features_of
+from gym_resetting.search.methods.action_prior import ActionPrior, Actions
 from gym_resetting.search.methods.graph import Graph, Node
 from gym_resetting.search.methods.stages import Stages
 from gym_resetting.search.simulator import Simulator
@@ -40,6 +40,7 @@ class GraphSettings(Settings):
     prior_examples: int = 1500  # The most in each such pass.
 
 
+_AT_ONCE = 64  # Of a state's actions are ranked. The next follow once those have been tried.
 _Try = tuple[Node, State, int]
 
 
@@ -74,6 +75,9 @@ class GraphSearch(Search):
         self._looks: dict[Node, _Look] = {}
         self._sightings: collections.Counter[Hashable] = collections.Counter()
         self._untried: list[tuple[float, int, Node, int]] = []
+        self._queued: dict[
+            Node, list[int]
+        ] = {}  # The actions passed so far, and those in the queue.
         self._order = itertools.count(0, -1)  # The newest wins a tie.
         self._tries: dict[Hashable, np.ndarray] = {}
         # An unknown env may keep notes, such as its last action, that make one state into many.
@@ -143,15 +147,19 @@ class GraphSearch(Search):
             facets += [situation.pose[:2], (*situation.pose, situation.at_hand[0])]
         familiarity = sum(math.log1p(self._sightings[facet]) for facet in facets)
         self._sightings.update(facets)
-        tries = self._tries.setdefault(tuple(facets), np.zeros(len(self.graph.actions)))
+        if (tries := self._tries.get(tuple(facets))) is None:
+            tries = self._tries[tuple(facets)] = np.zeros(len(self.graph.actions))
+            self._bytes += tries.nbytes
         if to_goal is not None:
             self._first_distance = self._first_distance or to_goal or 1.0
             familiarity += self.settings.goal_weight * (to_goal / self._first_distance - 1)
         features, is_news = self.simulator.features, False
         if self._uses_breadth and (reading := features.reading(node.state)):
             stage, is_news = self._stages.place(reading, view, stage)
-        look = self._looks[node] = _Look(features_of(numbers), familiarity, tries, stage)
-        for action in self.graph.allowed(node) if is_news else ():
+        look = self._looks[node] = _Look(
+            self._prior.features_of(numbers), familiarity, tries, stage
+        )
+        for action in self._batch(node, 0) if is_news else ():
             heapq.heappush(self._in_stages, (-stage, next(self._order), node, action))
         self._bytes += look.features.nbytes
         self._rounds = 0
@@ -161,17 +169,32 @@ class GraphSearch(Search):
     def _count_bytes(self) -> None:
         self.size = self.graph.size + self._bytes + self._stages.size
 
-    def _cost(self, node: Node, action: int | slice, is_present: bool = False) -> np.ndarray:
+    def _cost(self, node: Node, action: Actions, is_present: bool = False) -> np.ndarray:
         """The priority of a try. The lowest comes first."""
         features, familiarity, tries, _ = self._looks[node]
         steps_back = 0 if is_present else self.simulator.restore_cost(node.state)
         cost = familiarity + math.log1p(steps_back) + self._prior.cost(features, action)
-        return cost + self._repeats * np.log1p(tries[action]) if self._repeats else cost
+        return cost + self._repeats * np.log1p(tries[action].squeeze()) if self._repeats else cost
 
-    def _enqueue(self, node: Node) -> None:
-        costs = self._cost(node, slice(None)).tolist()
-        for action in self.graph.allowed(node):
-            heapq.heappush(self._untried, (costs[action], next(self._order), node, action))
+    def _batch(self, node: Node, passed: int) -> list[int]:
+        """The next allowed actions. Of many, each state begins with others."""
+        allowed = self.graph.allowed(node)
+        first = node.number * _AT_ONCE if len(allowed) > _AT_ONCE else 0
+        places = range(passed, min(passed + _AT_ONCE, len(allowed)))
+        return [allowed[(first + at) % len(allowed)] for at in places]
+
+    def _enqueue(self, node: Node, passed: int = 0) -> None:
+        actions = self._batch(node, passed)
+        self._queued[node] = [passed + len(actions), len(actions)]
+        costs = self._cost(node, np.array(actions, int)[:, None]).tolist()
+        for cost, action in zip(costs, actions, strict=True):
+            heapq.heappush(self._untried, (cost, next(self._order), node, action))
+
+    def _dequeue(self, node: Node) -> None:
+        counts = self._queued[node]
+        counts[1] -= 1
+        if not counts[1] and counts[0] % _AT_ONCE == 0:
+            self._enqueue(node, counts[0])
 
     def _free_try(self) -> _Try | None:
         """A try from the present state, if going back costs steps and no other is better."""
@@ -181,11 +204,11 @@ class GraphSearch(Search):
         longest = self.settings.detour * node.state.depth + self.settings.detour_extra
         if not 0 < cost(state) <= longest:
             return None
-        if not (untried := [a for a in self.graph.allowed(node) if a not in node.edges]):
+        if not (untried := [a for a in self._batch(node, 0) if a not in node.edges]):
             return None
-        costs = self._cost(node, slice(None), is_present=True)
-        action = untried[int(costs[untried].argmin())]
-        if self._untried and costs[action] > self._untried[0][0]:
+        costs = self._cost(node, np.array(untried)[:, None], is_present=True)
+        action = untried[int(costs.argmin())]
+        if self._untried and costs.min() > self._untried[0][0]:
             return None
         self._taken_early.add((node, action))
         return node, state, action
@@ -224,7 +247,9 @@ class GraphSearch(Search):
             old, order, node, action = heapq.heappop(self._untried)
             if (node, action) in self._taken_early:
                 self._taken_early.remove((node, action))
+                self._dequeue(node)
             elif (cost := float(self._cost(node, action))) <= old + self.settings.stale_cost:
+                self._dequeue(node)
                 return node, node.state, action
             else:
                 heapq.heappush(self._untried, (cost, order, node, action))

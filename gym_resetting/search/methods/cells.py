@@ -116,7 +116,10 @@ class CellSearch(Search):
         if (self._high - self._low > 1.5 * self._span).any():
             self._redraw_cells()
         if won := [cell for cell in self._cells_of(*where) if cell not in self._archive]:
-            self._keep(_Node(state, None, *where), won)
+            # The states of one run come in order, and a way through them needs the earlier ones.
+            last = self._nodes[-1]
+            is_next = last.state.checkpoint in state.checkpoint.chain()
+            self._keep(_Node(state, last if is_next else None, *where), won)
         return bool(won)
 
     def promising_state(self) -> State:
@@ -128,6 +131,7 @@ class CellSearch(Search):
         return point, self.simulator.cell(observation), self._stage()
 
     def _keep(self, node: _Node, cells: list[Hashable]) -> None:
+        node.point = _in_fewest_bytes(node.point)
         self._archive.update(dict.fromkeys(cells, node))
         self._nodes.append(node)
         self.size += node.state.size + _NODE_BYTES + node.point.nbytes
@@ -192,3 +196,12 @@ class CellSearch(Search):
                 remaining += chain[index].state.depth - chain[index + 1].state.depth
                 index += 1
         return self.simulator.trajectory(self.start, stops)
+
+
+def _in_fewest_bytes(point: np.ndarray) -> np.ndarray:
+    """The same numbers. Those of a picture would otherwise be most of a state's memory."""
+    if len(point) <= _MOST_PAIRS:
+        return point
+    with np.errstate(all="ignore"):
+        smaller = (point.astype(kind) for kind in (np.uint8, np.float32))
+        return next((each for each in smaller if np.array_equal(each, point)), point)

@@ -2,12 +2,13 @@
 
 import collections
 import math
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, field
 
 from gym_resetting.adapters.views import Situation
 from gym_resetting.routes.trajectory import State, Stops
 from gym_resetting.search.simulator import Simulator
+from gym_resetting.spaces.action_masks import allowed_indices
 
 _NODE_BYTES = 3000
 
@@ -18,6 +19,7 @@ class Node:
 
     state: State
     situation: Situation | None
+    number: int  # In the order in which they were found.
     edges: dict[int, "Node | None"] = field(default_factory=dict)  # None: the episode ended.
     # In a stochastic env, a second try of an action may lead elsewhere.
     earlier_edges: list[tuple[int, "Node"]] = field(default_factory=list)
@@ -52,13 +54,15 @@ class Graph:
 
     def add(self, state: State) -> Node:
         """Add the state that the env is in."""
-        node = self.nodes[state.identity] = Node(state, self.simulator.features.situation())
+        situation = self.simulator.features.situation()
+        node = self.nodes[state.identity] = Node(state, situation, len(self.nodes))
         self.size += state.size + _NODE_BYTES
         return node
 
-    def allowed(self, node: Node) -> list[int]:
-        allows = self.simulator.allows
-        return [index for index, action in enumerate(self.actions) if allows(action, node.state)]
+    def allowed(self, node: Node) -> Sequence[int]:
+        if (mask := node.state.mask) is None:
+            return range(len(self.actions))
+        return allowed_indices(self.simulator.action_space, mask)
 
     def try_action(self, node: Node, action: int, origin: State | None = None) -> Node | None:
         """Take one step, from `origin` if given. Returns where it led, unless the episode ended."""
