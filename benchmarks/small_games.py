@@ -1,4 +1,4 @@
-"""Three envs of the kinds that people write for themselves: a platformer and two planning tasks."""
+"""Envs of the kinds that people write for themselves: a platformer, planning tasks and a maze."""
 
 import gymnasium as gym
 import numpy as np
@@ -92,3 +92,43 @@ class BinPacking(gym.Env):
         left = self.room - coming[0]
         parts = self.room, left, left >= 0, coming, [self.packed / self.ITEMS]
         return np.concatenate(parts, dtype=np.float32)
+
+
+class Maze(gym.Env):
+    """A ball is pushed through a maze. The only reward is at the far end."""
+
+    ROWS = (
+        "#########",
+        "#S..#...#",
+        "###.#.#.#",
+        "#...#.#.#",
+        "#.###.#.#",
+        "#.....#G#",
+        "#########",
+    )
+    observation_space = gym.spaces.Box(-np.inf, np.inf, (4,))
+    action_space = gym.spaces.Box(-1, 1, (2,))
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.x, self.y = (1.5 + self.np_random.uniform(-0.2, 0.2, 2)).tolist()
+        self.vx = self.vy = 0.0
+        return self._observation(), {}
+
+    def step(self, action):
+        self.vx = 0.8 * self.vx + 0.04 * float(action[0])
+        self.vy = 0.8 * self.vy + 0.04 * float(action[1])
+        if self._at(self.x + self.vx, self.y) == "#":
+            self.vx = 0.0
+        self.x += self.vx
+        if self._at(self.x, self.y + self.vy) == "#":
+            self.vy = 0.0
+        self.y += self.vy
+        won = self._at(self.x, self.y) == "G"
+        return self._observation(), float(won), won, False, {"is_success": won}
+
+    def _at(self, x, y):
+        return self.ROWS[int(y)][int(x)]
+
+    def _observation(self):
+        return np.array([self.x, self.y, self.vx, self.vy], np.float32)

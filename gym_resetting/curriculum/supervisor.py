@@ -87,6 +87,13 @@ class Supervisor:
         """Whether there is any state that it may go back to."""
         return self.source.level is not None or self.source.is_busy or self.buffer.held > 0
 
+    @property
+    def only_watches(self) -> bool:
+        """Whether an ordinary episode is under way that it has no reason to cut soon."""
+        is_ordinary = self.from_start and not self._allowance
+        # The first steps of a run show which copies are a team.
+        return is_ordinary and self._steps > 1 and not self.holds_states
+
     def use_options(self, options: dict[str, Any] | None) -> None:
         """Hear of the options of the caller's `reset`."""
         self.buffer.use_options(options)
@@ -194,13 +201,17 @@ class Supervisor:
         if source.is_busy and source.can_return and self._pause <= 0:
             self._get_route()
         if self.from_start:
-            self._return = (self._return or 0.0) + reward
-            if not self._won:
-                source.credit.team.returns.note_reward(reward)
+            self.note_reward(reward, succeeded)
             over = self._review_start_episode(steps, succeeded, ended)
         else:
             over = self._review_practice(observation, ended)
         return over or (source.detours > detours and source.has_lost_the_episode(detours))
+
+    def note_reward(self, reward: float, succeeded: bool) -> None:
+        """Hear of a reward in an episode from the env's own start."""
+        self._return = (self._return or 0.0) + reward
+        if not (self._won or succeeded):
+            self.source.credit.team.returns.note_reward(reward)
 
     def _review_practice(self, observation: Any, ended: bool) -> bool:
         over = ended or self._age >= self._allowance

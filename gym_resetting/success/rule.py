@@ -135,7 +135,8 @@ class SuccessWatch:
             result = env.step(action)
         self._heard = None
         # Where the env pays in several parts, the wrapper that combines them sets the task.
-        if tap.results and all(len(each) == 5 and is_one_number(each[1]) for each in tap.results):
+        self.listens = all(len(each) == 5 and is_one_number(each[1]) for each in tap.results)
+        if tap.results and self.listens:
             paid = sum(reward_number(each[1]) for each in tap.results)
             self._heard = paid, bool(tap.results[-1][2])
         return result

@@ -26,6 +26,7 @@ from gym_resetting.wrappers.misuse_warnings import vector_env_hazards
 from gym_resetting.wrappers.restart_controllers import SnapshotController
 
 _SUSPICIOUS_RESEEDINGS = 20
+_QUIET_STEPS = 50  # Between reviews, while the supervisor only watches.
 
 
 class BacktrackController(SnapshotController):
@@ -58,7 +59,8 @@ class BacktrackController(SnapshotController):
         self._has_alarms = rule.wait is not Protocol.wait
         self._simulator = Driver(self.backend, self.inner, self.success.for_a_search(), cell)
         self._library, self._curriculum = Library(self._simulator, aids), curriculum
-        self._reseedings = 0
+        self._reseedings = self._quiet_steps = 0
+        self._won_quietly = False
         self._in_test = self._has_practised = self._must_cut = False
         self._last_run: Supervisor | None = None  # From a new seed until the next step.
         self._logs, self._episode_is_logged = LogFilter(), True
@@ -70,9 +72,13 @@ class BacktrackController(SnapshotController):
 
     def step_env(self, action: Any) -> StepResult:
         self._action = action
-        return super().step_env(action)
+        return (
+            self.success.step(self.env, action) if self._quiet_steps else super().step_env(action)
+        )
 
     def review(self, step: StepResult, wrapper: gym.Env) -> StepResult:
+        if self._quiet_steps and not (step[2] or step[3]):
+            return self._pass_quietly(*step)
         # Copies, since a search steps the env, which may reuse its buffers.
         step = copied(step[0]), step[1], step[2], step[3], copied(step[4])
         self._reward = step[1]
@@ -81,6 +87,19 @@ class BacktrackController(SnapshotController):
         if terminated or truncated:
             info = info if self._episode_is_logged else unlogged(info, self._has_monitor)
             self._episode_is_logged = True
+        is_busy = terminated or truncated or self._has_alarms or self._stands_down
+        self._quiet_steps = _QUIET_STEPS if self.supervisor.only_watches and not is_busy else 0
+        return observation, reward, terminated, truncated, info
+
+    def _pass_quietly(
+        self, observation: Any, reward: Any, terminated: bool, truncated: bool, info: dict[str, Any]
+    ) -> StepResult:
+        """The fast form of `review`. The next whole one hears of the step, and of any success."""
+        self._won_quietly = self.success.sees(observation, reward, terminated, info)
+        self._quiet_steps = 0 if self._won_quietly else self._quiet_steps - 1
+        self.supervisor.note_reward(reward_number(reward), self._won_quietly)
+        self.episode.latest_step = observation, self._action
+        info = {**info, "was_reset": False, "from_start": True, "search_steps": 0}
         return observation, reward, terminated, truncated, info
 
     def wants_reset(
@@ -90,6 +109,7 @@ class BacktrackController(SnapshotController):
         if self._last_run is not None:
             self._drop_last_run()
         self.clock.advance(steps, observation)
+        won, self._won_quietly = won or self._won_quietly, False
         if won:
             self.clock.count_goal()
         helps = not self._stands_down and self.backend.restorer is not None
@@ -197,6 +217,7 @@ class BacktrackController(SnapshotController):
 
     def begin(self, seed: int | None, options: dict[str, Any] | None) -> Start:
         self._episode_is_logged, self._must_cut = True, False
+        self._quiet_steps, self._won_quietly = 0, False
         self.supervisor.use_options(options)
         start = self._begin(seed, options)
         if self._last_run is not None and is_sb3_resuming():

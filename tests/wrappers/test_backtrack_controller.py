@@ -18,7 +18,9 @@ from gym_resetting import (
     first_passage,
 )
 from gym_resetting.adapters.minigrid import OneHotView
+from gym_resetting.curriculum.supervisor import Supervisor
 from gym_resetting.search import memory
+from gym_resetting.wrappers import backtrack_controller
 from tests.helpers import (
     Corridor,
     Lock,
@@ -111,6 +113,26 @@ def test_it_stands_aside_and_leaves_the_streams_alone_while_the_learner_succeeds
     with_it, without = wander(ResetWrapper(make(), "backtrack"), 3000), wander(make(), 3000)
     assert [step[:5] for step in with_it] == [step[:5] for step in without]
     assert searched(with_it) == 48  # The first check that a replay agrees.
+
+
+@pytest.mark.parametrize("goes_on", [False, True])
+def test_the_quiet_steps_agree_with_whole_reviews(monkeypatch, goes_on):
+    class Lingering(Corridor):
+        def step(self, action):
+            x, reward, won, *_ = super().step(action)
+            return x, reward, won and not goes_on, False, {"is_success": won}
+
+    def run():
+        env = ResetWrapper(TimeLimit(Lingering(2), 130), "backtrack", "truncate")
+        seen = wander(env, 3900)
+        return seen, env.status, env._controller.supervisor.source.credit.team.returns._recent
+
+    reviews, review = [], Supervisor.review
+    monkeypatch.setattr(Supervisor, "review", lambda *given: reviews.append(1) or review(*given))
+    quiet = run()
+    assert len(reviews) < 1950
+    monkeypatch.setattr(backtrack_controller, "_QUIET_STEPS", 0)
+    assert quiet == run() and quiet[1].start_success > 0.5
 
 
 def test_a_fruitless_search_is_bounded_and_told_once():

@@ -1,0 +1,163 @@
+"""What each mechanism of `backtrack` gains, as seen by switching it off. Run `make ablations`."""
+
+import contextlib
+import functools
+import statistics
+import warnings
+from unittest import mock
+
+import gymnasium as gym
+import numpy as np
+
+from benchmarks import resuming
+from benchmarks.results import keep
+from benchmarks.small_games import BinPacking, Maze
+from gym_resetting import BacktrackWrapper
+from gym_resetting.adapters.minigrid import OneHotView
+from gym_resetting.curriculum import ReverseCurriculum, ReverseSettings
+from gym_resetting.experiments.arms import metaworld
+from gym_resetting.making.naming import as_env
+from gym_resetting.search.driver import Driver
+from gym_resetting.search.methods.action_prior import ActionPrior
+from gym_resetting.search.methods.best_first import GraphSearch
+from gym_resetting.search.methods.goal_directed import GoalDirectedSearch
+from gym_resetting.search.scheduler import DEFAULT_SEARCHES, LevelSearch, Scheduler
+from gym_resetting.snapshots.backend import StateBackend
+from gym_resetting.snapshots.restorers import Level
+from gym_resetting.stack.inner_wrappers import InnerLayers
+from gym_resetting.success.rule import SuccessWatch
+from gym_resetting.sweeps.summary import aligned_records
+from tests.helpers import TAXI, from_the_manual
+from tests.puzzles import Hanoi, Sokoban, Storerooms
+
+SEEDS, LEVELS, SEARCH_BUDGET = 8, 3, 30_000
+EPISODES, WINS, EVERY, LEARNING_BUDGET = 20, 16, 10_000, 300_000
+
+
+def by_replay(env):
+    import Box2D
+
+    env.unwrapped.unsavable = Box2D.b2Vec2()
+    return env
+
+
+SEARCHED = {
+    "Sokoban": Sokoban,
+    "Hanoi": Hanoi,
+    "storerooms": Storerooms,
+    "bin packing": BinPacking,
+    "Taxi, by replay": lambda: by_replay(gym.make(TAXI)),
+    "door-open": lambda: metaworld("door-open"),
+}
+PATCHES = {
+    "Action prior": lambda: mock.patch.multiple(
+        ActionPrior,
+        cost=lambda self, features, action: np.zeros(np.shape(action)[:1]),
+        change_probability=lambda *_: 1.0,
+    ),
+    "Stages": lambda: mock.patch.object(GraphSearch, "_staged", lambda _: None),
+    "Free try": lambda: mock.patch.object(GraphSearch, "_free_try", lambda _: None),
+    "Retracing": lambda: mock.patch.object(GoalDirectedSearch, "_can_retrace", lambda *_: False),
+}
+LEARNED = {  # With whether the learner normalises.
+    "BlockedUnlockPickup": (lambda: OneHotView(as_env("MiniGrid-BlockedUnlockPickup-v0")), False),
+    "maze": (lambda: gym.wrappers.TimeLimit(Maze(), 400), True),
+}
+
+
+def tuned(**settings):
+    return lambda: ReverseCurriculum(ReverseSettings(**settings))
+
+
+OURS = ReverseSettings()
+PACE = "growth", "growth_per_streak", "shrinkage"
+CURRICULA = {
+    None: ReverseCurriculum,
+    "Pool": tuned(most_routes=1),
+    "Drills": tuned(drill_share=0),
+    "Slow pace": tuned(**{name: getattr(OURS, f"long_{name}") for name in PACE}),
+    "Fast pace": tuned(**{f"long_{name}": getattr(OURS, name) for name in PACE}),
+    "Our curriculum": lambda: from_the_manual("Backward")(),
+}
+ROWS = {
+    "Action prior": ("Sokoban", "storerooms", "Hanoi"),
+    "Stages": ("storerooms", "bin packing"),
+    "Free try": ("Taxi, by replay",),
+    "Retracing": ("door-open",),
+    "Pool": ("BlockedUnlockPickup",),
+    "Drills": ("BlockedUnlockPickup",),
+    "Slow pace": ("BlockedUnlockPickup",),
+    "Fast pace": ("maze",),
+    "Our curriculum": ("maze",),
+}
+
+
+def steps_to_search(task, without, seed):
+    """The steps to a way on each of a few levels in a row, together."""
+    env = SEARCHED[task]()
+    backend = StateBackend(env, may_replay=True)
+    simulator = Driver(backend, InnerLayers(env), SuccessWatch(env, None).for_a_search(), None)
+    scheduler = Scheduler(simulator, np.random.default_rng(seed), DEFAULT_SEARCHES, None)
+    backend.begin(*backend.stepper.reset(seed))
+    simulator.begin()
+    with PATCHES.get(without, contextlib.nullcontext)(), simulator.detour():
+        for level in range(LEVELS * seed, LEVELS * (seed + 1)):
+            search = LevelSearch(scheduler, simulator.start_level(Level(level, None)), 0)
+            while not (search.is_over or simulator.steps >= SEARCH_BUDGET or search.advance()):
+                pass
+    return min(simulator.steps, SEARCH_BUDGET)
+
+
+def steps_to_learn(task, without, seed):
+    from benchmarks.stock_ppo import tested, train  # Only a worker needs torch.
+
+    (make, is_normalised), looks = LEARNED[task], []
+    tests = [make() for _ in range(EPISODES)]
+
+    def look(at):
+        looks.append(at.steps)
+        wins = sum(tested(at.model, tests[: EPISODES - WINS + 1], 10**6)[1])
+        # Without a win among the first few, the others could not make up for it.
+        wins = wins and wins + sum(tested(at.model, tests[: WINS - 1], 2 * 10**6)[1])
+        return wins >= WINS or at.steps >= LEARNING_BUDGET
+
+    wrapped = functools.partial(BacktrackWrapper, curriculum=CURRICULA[without])
+    train(lambda: wrapped(make()), seed, is_normalised, EVERY, look)
+    return min(looks[-1], LEARNING_BUDGET)
+
+
+def run(task, without, seed):
+    warnings.simplefilter("ignore")
+    return (steps_to_search if task in SEARCHED else steps_to_learn)(task, without, seed)
+
+
+def main():
+    given, folder = resuming.parser(__doc__, SEEDS).parse_args(), resuming.version_of_the_code()
+    pairs = [(name, task) for name, tasks in ROWS.items() for task in tasks]
+    pairs, seeds = [pair for pair in pairs if given.only in " ".join(pair)], range(given.seeds)
+    runs = {
+        (f"ablations/{folder}", task, without, seed): (task, without, seed)
+        for name, task in pairs
+        for without in (None, name)
+        for seed in seeds
+    }
+    results = resuming.results_of(run, runs, given.workers)
+
+    def thousands(task, without):
+        steps = [results[f"ablations/{folder}", task, without, seed] for seed in seeds]
+        budget = SEARCH_BUDGET if task in SEARCHED else LEARNING_BUDGET
+        return f"{statistics.geometric_mean(steps) / 1000:.3g}{'+' * (budget in steps)}"
+
+    rows = [
+        {"Mechanism": name, "On": task, "With": thousands(task, None)}
+        | {"Without": thousands(task, name)}
+        for name, task in pairs
+    ]
+    if given.only or given.seeds != SEEDS:
+        print(aligned_records(rows))
+    else:
+        keep("ablations", rows)
+
+
+if __name__ == "__main__":
+    main()
