@@ -47,6 +47,8 @@ plugins:
             show_source: false
             heading_level: 3
             merge_init_into_class: true
+            # The second hides what a Simulator has for our own searches alone.
+            filters: ["!^_[^_]", "!^(fill|route_bytes|steps_wanted|objects_saved|room_for|features)$"]
             docstring_options:
               warn_missing_types: false
               warn_unknown_params: false

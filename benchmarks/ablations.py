@@ -1,7 +1,7 @@
 """What each mechanism of `backtrack` gains, as seen by switching it off. Run `make ablations`."""
 
 import contextlib
-import functools
+import gc
 import statistics
 import warnings
 from unittest import mock
@@ -11,7 +11,7 @@ import numpy as np
 
 from benchmarks import resuming
 from benchmarks.results import keep
-from benchmarks.small_games import BinPacking, Maze
+from benchmarks.small_games import BinPacking, Carry, Maze
 from gym_resetting import BacktrackWrapper
 from gym_resetting.adapters.minigrid import OneHotView
 from gym_resetting.curriculum import ReverseCurriculum, ReverseSettings
@@ -60,24 +60,31 @@ PATCHES = {
     "Retracing": lambda: mock.patch.object(GoalDirectedSearch, "_can_retrace", lambda *_: False),
 }
 LEARNED = {  # With whether the learner normalises.
-    "BlockedUnlockPickup": (lambda: OneHotView(as_env("MiniGrid-BlockedUnlockPickup-v0")), False),
+    **{
+        name: (lambda name=name: OneHotView(as_env(f"MiniGrid-{name}-v0")), False)
+        for name in ("DoorKey-8x8", "BlockedUnlockPickup")
+    },
     "maze": (lambda: gym.wrappers.TimeLimit(Maze(), 400), True),
+    "carrying, with a guide": (lambda: gym.wrappers.TimeLimit(Carry(), 150), True),
 }
+GUIDES = {"carrying, with a guide": Carry.script}
+USUAL = ReverseSettings()
 
 
 def tuned(**settings):
     return lambda: ReverseCurriculum(ReverseSettings(**settings))
 
 
-OURS = ReverseSettings()
-PACE = "growth", "growth_per_streak", "shrinkage"
 CURRICULA = {
     None: ReverseCurriculum,
     "Pool": tuned(most_routes=1),
-    "Drills": tuned(drill_share=0),
-    "Slow pace": tuned(**{name: getattr(OURS, f"long_{name}") for name in PACE}),
-    "Fast pace": tuned(**{f"long_{name}": getattr(OURS, name) for name in PACE}),
-    "Our curriculum": lambda: from_the_manual("Backward")(),
+    "Drills": tuned(drills_after=10**9),
+    "Short term for a guide's routes": tuned(
+        fluent_head_start=USUAL.head_start,
+        fluent_life_per_step=USUAL.life_per_step,
+        fluent_least_life=USUAL.least_life,
+    ),
+    "Ours, over the backward algorithm": lambda: from_the_manual("Backward")(),
 }
 ROWS = {
     "Action prior": ("Sokoban", "storerooms", "Hanoi"),
@@ -85,10 +92,9 @@ ROWS = {
     "Free try": ("Taxi, by replay",),
     "Retracing": ("door-open",),
     "Pool": ("BlockedUnlockPickup",),
-    "Drills": ("BlockedUnlockPickup",),
-    "Slow pace": ("BlockedUnlockPickup",),
-    "Fast pace": ("maze",),
-    "Our curriculum": ("maze",),
+    "Drills": ("BlockedUnlockPickup", "maze"),
+    "Short term for a guide's routes": ("carrying, with a guide",),
+    "Ours, over the backward algorithm": ("DoorKey-8x8", "maze"),
 }
 
 
@@ -109,25 +115,24 @@ def steps_to_search(task, without, seed):
 
 
 def steps_to_learn(task, without, seed):
-    from benchmarks.stock_ppo import tested, train  # Only a worker needs torch.
+    from benchmarks.stock_ppo import Run  # Only a worker needs torch.
 
-    (make, is_normalised), looks = LEARNED[task], []
+    make, is_normalised = LEARNED[task]
     tests = [make() for _ in range(EPISODES)]
-
-    def look(at):
-        looks.append(at.steps)
-        wins = sum(tested(at.model, tests[: EPISODES - WINS + 1], 10**6)[1])
+    aids = {"curriculum": CURRICULA[without], "guide": GUIDES.get(task)}
+    learner = Run(lambda: BacktrackWrapper(make(), **aids), seed, is_normalised)
+    for steps in range(EVERY, LEARNING_BUDGET, EVERY):
+        learner.train_until(steps)
+        wins = sum(learner.test(tests[: EPISODES - WINS + 1], 10**6)[1])
         # Without a win among the first few, the others could not make up for it.
-        wins = wins and wins + sum(tested(at.model, tests[: WINS - 1], 2 * 10**6)[1])
-        return wins >= WINS or at.steps >= LEARNING_BUDGET
-
-    wrapped = functools.partial(BacktrackWrapper, curriculum=CURRICULA[without])
-    train(lambda: wrapped(make()), seed, is_normalised, EVERY, look)
-    return min(looks[-1], LEARNING_BUDGET)
+        if wins and wins + sum(learner.test(tests[: WINS - 1], 2 * 10**6)[1]) >= WINS:
+            return steps
+    return LEARNING_BUDGET
 
 
 def run(task, without, seed):
     warnings.simplefilter("ignore")
+    gc.collect()  # An earlier run's envs would count against the bound on memory.
     return (steps_to_search if task in SEARCHED else steps_to_learn)(task, without, seed)
 
 

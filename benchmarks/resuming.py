@@ -1,12 +1,12 @@
 """Long benchmarks as many runs, each kept once it has finished, so that a kill loses little."""
 
 import argparse
-import concurrent.futures
 import hashlib
 import json
 import multiprocessing
 import os
 import re
+from concurrent.futures import ProcessPoolExecutor, as_completed
 
 from benchmarks.results import ROOT
 from gym_resetting._files import write_atomically
@@ -26,22 +26,22 @@ def version_of_the_code():
     return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()[:10]
 
 
-def results_of(function, runs, workers):
+def results_of(function, runs, workers, are_timed=False):
     """The result of `function(*arguments)` for each of `runs`, by folder and name.
 
-    Each run has a process of its own, so that its CPU time and its memory are its own.
+    A run that is timed has a process of its own, so that no earlier one slows it.
     """
     paths = {
         key: ROOT / "runs" / key[0] / (re.sub(r"\W+", "-", " ".join(map(str, key[1:]))) + ".json")
         for key in runs
     }
     os.environ.update(dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1"))
-    context = multiprocessing.get_context("spawn")
-    with concurrent.futures.ProcessPoolExecutor(workers, context, max_tasks_per_child=1) as pool:
+    context, most = multiprocessing.get_context("spawn"), 1 if are_timed else None
+    with ProcessPoolExecutor(workers, context, max_tasks_per_child=most) as pool:
         missing = [key for key, path in paths.items() if not path.exists()]
         started = {pool.submit(_kept, paths[key], function, runs[key]): key for key in missing}
         try:
-            for count, run in enumerate(concurrent.futures.as_completed(started), 1):
+            for count, run in enumerate(as_completed(started), 1):
                 run.result()
                 print(f"{count} of {len(missing)}:", *started[run][1:], flush=True)
         finally:

@@ -1,4 +1,4 @@
-"""Envs of the kinds that people write for themselves: a platformer, planning tasks and a maze."""
+"""Envs of the kinds that people write for themselves: a platformer, planning and steering tasks."""
 
 import gymnasium as gym
 import numpy as np
@@ -132,3 +132,32 @@ class Maze(gym.Env):
 
     def _observation(self):
         return np.array([self.x, self.y, self.vx, self.vy], np.float32)
+
+
+class Carry(gym.Env):
+    """A hand must grip a thing and carry it to a goal. All three lie somewhere new each time."""
+
+    SPEED, REACH = 0.06, 0.08
+    observation_space = gym.spaces.Box(-2, 2, (6,))
+    action_space = gym.spaces.Box(-1, 1, (3,))
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.hand, self.thing, self.goal = self.np_random.uniform(-1, 1, (3, 2))
+        return self._observation(), {}
+
+    def step(self, action):
+        is_held = action[2] > 0 and np.abs(self.thing - self.hand).max() < self.REACH
+        self.hand = np.clip(self.hand + self.SPEED * action[:2], -1, 1)
+        self.thing = self.hand.copy() if is_held else self.thing
+        won = bool(is_held and np.abs(self.goal - self.thing).max() < self.REACH)
+        return self._observation(), float(won), won, False, {"is_success": won}
+
+    def _observation(self):
+        return np.concatenate([self.hand, self.thing, self.goal], dtype=np.float32)
+
+    @classmethod
+    def script(cls, observation):
+        hand, thing, goal = observation.reshape(3, 2)
+        aim = goal if np.abs(thing - hand).max() < cls.REACH else thing
+        return np.array([*np.clip((aim - hand) / cls.SPEED, -1, 1), 1], np.float32)

@@ -44,6 +44,9 @@ def solve(
 ) -> Solution:
     """Value iteration on the env's tabular model. Resets and time limits play no part.
 
+    It iterates until each value has settled to 1e-13 of its own size, since the paper's absolute
+    tolerance would stop before tiny values reach the start.
+
     Examples:
         >>> solve("WindyCliff-v0").path_length
         28

@@ -118,6 +118,12 @@ def advise(
 ) -> Advice:
     """Predict whether resetting shortens a random walker's mean search, and the best rate for it.
 
+    An episode of length N, with q = 1 - r, gives a mean search of
+    `q (1 - E[q^N]) / (r E[q^N; success])` at the rate r. That takes a reset as a fresh episode, as
+    in truncate mode. Stopped runs enter by the Kaplan-Meier estimate, and the interval assumes
+    nothing about their unseen part, so it is wide and may have no upper end. It is a 99% bootstrap
+    interval, reported as 95%, because the rate is chosen by looking at it.
+
     Args:
         env: An env, its name or a function that makes it. The answer is exact with a tabular
             model, and otherwise comes from random rollouts.

@@ -140,7 +140,30 @@ def carry_out(
 
 
 def load_sweep(folder: str | Path) -> SweepResult:
-    """Open a sweep's folder, finished or not. Nothing in it is changed or unpickled."""
+    """Open a sweep's folder, finished or not. Nothing in it is changed or unpickled.
+
+    The folder is in format 3. Formats 1 and 2 lack some of what follows, and still open and resume.
+    What is unknown is NaN or an empty cell. A reproduction's folder has such a sweep in each
+    `runs/NAME/`, and a figure and a `-claims.csv` for each experiment.
+
+    - `manifest.json` holds `format_version`, `settings`, `seeds`, `protocols`, package `versions`,
+      `notes`, and digests of your code, as `witness`.
+    - `batches/PROTOCOL/FIRST-LAST.npz` holds `seeds` and a JSON `header`. By seed and checkpoint it
+      holds `test_steps`, `test_return`, `test_success`, `episodes`, `resets`, `search_steps` and
+      `front`.
+    - `summary.csv` and `sweep.png` are the report, which `gym-resetting report DIR` redraws.
+
+    These are the columns of `summary.csv`.
+
+    - `protocol`, `seeds`, `converged` and `converged_at_end` count the runs, and those that met the
+      target ever and at the end.
+    - `resets` and `search_steps` are the means of a run.
+    - `median_steps` and `speedup`, each also with `_low` and `_high`, are the median convergence
+      and the learning speedup.
+    - `speedup_at_least` and `speedup_at_most` are bounds, when one median is beyond the budget.
+    - `fpt_speedup` is the search speedup, and `crossing_step` is where the median curve meets the
+      target.
+    """
     path = Path(folder).expanduser().absolute()
     manifest = Manifest.read(path)
     return SweepResult(manifest, Store(path, manifest.fingerprint, manifest.schedule.n_checkpoints))

@@ -19,9 +19,8 @@ class ActiveRoute:
         steps: The learner's steps on it so far, and those of going back by replay.
         search_steps: What it has cost to find.
         prior_progress: The recent `progress` of the routes that left before it came.
-        is_long: Whether it has more steps than the setting `long_route`.
         is_fluent: Whether its actions are continuous, and there is a guide or a demonstration.
-        suits_drills: Whether one action can make a difference, and a restart costs no steps.
+        restarts_are_free: Whether a restart costs no steps. By replay it costs some.
         progress: For the curriculum to set: the share of it, from its end, that has been learned.
         is_mastered: The curriculum sets this once the learner has learned it. Then it leaves.
         is_done: The curriculum sets this to give it up. Then it leaves too.
@@ -30,7 +29,7 @@ class ActiveRoute:
 
     steps = search_steps = 0
     progress = prior_progress = 0.0
-    is_long = is_fluent = suits_drills = is_mastered = is_done = False
+    is_fluent = restarts_are_free = is_mastered = is_done = False
     data: Any = None
 
     def __init__(self, trajectory: Trajectory) -> None:
@@ -84,9 +83,6 @@ class Curriculum(abc.ABC):
     @abc.abstractmethod
     def next_start(self, routes: Sequence[ActiveRoute], rng: np.random.Generator) -> Restart | None:
         """A restart on one of the present routes, or None for the env's own start."""
-
-    def observe(self, observation: Any) -> None:  # noqa: B027
-        """See each observation of a segment that began at a restart."""
 
     def update(self, segment: Segment) -> None:  # noqa: B027
         """Hear how a segment went."""

@@ -90,8 +90,7 @@ class RouteBuffer:
         route = ActiveRoute(offer.found)
         times_long = len(offer.found.actions) / self._settings.long_route
         route.search_steps, route.prior_progress = search_steps, self.progress
-        route.suits_drills, route.is_fluent = offer.suits_drills, offer.is_fluent
-        route.is_long = times_long > 1
+        route.restarts_are_free, route.is_fluent = offer.restarts_are_free, offer.is_fluent
         self._owed *= max(times_long, 1)  # A long route takes long to learn by heart.
         # The options may have changed while the route was being searched.
         is_due = same_options(offer.options, self._options)

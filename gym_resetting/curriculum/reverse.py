@@ -2,37 +2,28 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Literal
 
 import numpy as np
 
 from gym_resetting.curriculum.base import ActiveRoute, Curriculum, Restart, Segment
 from gym_resetting.curriculum.settings import CurriculumSettings
-from gym_resetting.spaces.values import hash_of
-
-_DRILL_SPAN = 0.8, 1.3  # Times the distance of the frontier.
-_MOST_SKIPPED = 3  # States of the route, by a learner that still counts as following it.
 
 
 @dataclass(frozen=True, kw_only=True)
 class ReverseSettings(CurriculumSettings):
     """The settings of `ReverseCurriculum`, on top of those of every curriculum."""
 
-    growth: float = 1.05  # A success multiplies the distance of the frontier by this...
-    growth_per_streak: float = 0.1  # ...and this more for each earlier success in a row.
-    shrinkage: float = 0.95  # A failure multiplies it by this.
-    long_growth: float = 1.15  # `growth` on a long route, where one step means less.
-    long_growth_per_streak: float = 0.15  # `growth_per_streak` there.
-    long_shrinkage: float = 0.93  # `shrinkage` there.
-    scatter: float = 0.25  # A start lies within this share of the frontier's distance.
+    growth: float = 1.15  # A success multiplies the distance of the frontier by this...
+    growth_per_streak: float = 0.15  # ...and this more for each earlier success in a row.
+    shrinkage: float = 0.93  # A failure multiplies it by this.
     slack: float = 1.5  # A segment may take this many times the route's own steps...
-    slack_per_failure: float = 0.25  # ...and this more for each failure in a row...
+    slack_per_failure: float = 0.1  # ...and this more for each failure in a row...
     most_slack: float = 4.0  # ...up to this...
     extra_steps: int = 8  # ...and so many steps on top.
-    drill_share: float = 0.75  # Of the segments after a failure. 0 switches retries off too.
-    at_the_mistake: float = 0.7  # The share of drills from where the learner left the route.
-    drill_steps: int = 2  # The length of a drill.
-    wins_to_master: int = 3  # From the beginning of a route.
+    drills_after: int = 6  # Failures since the farthest success.
+    drill_span: float = 0.15  # Drills begin within this share of the distance of the last success.
+    drill_length: float = 0.05  # One takes this share of that distance...
+    drill_steps: int = 3  # ...and so many steps more.
     head_start: float = 0.6  # A new route begins at this share of the progress on earlier ones.
     life_per_step: int = 200  # Steps of practice for each of a route's own, before it makes room...
     least_life: int = 2000  # ...and at least so many.
@@ -44,10 +35,10 @@ class ReverseSettings(CurriculumSettings):
 class ReverseCurriculum(Curriculum):
     """Keeps a frontier on each route, where the learner has something to learn.
 
-    A success moves the frontier back, and a failure moves it forward. With discrete actions a
-    failure is often one wrong action, and a whole segment gives only one try at it. So a failure is
-    followed by a retry from the state at which the learner left the route, and by drills: very
-    short segments from there, or from near the frontier.
+    A success moves the frontier back, and a failure moves it forward. A policy may have learned to
+    avoid the right action just beyond the frontier, and a whole segment gives only one try at it.
+    So once the frontier has stalled, each failure is followed by as many steps of drills: very
+    short segments from just beyond the last success.
     """
 
     settings: ReverseSettings = ReverseSettings()
@@ -60,15 +51,11 @@ class ReverseCurriculum(Curriculum):
 
     def next_start(self, routes: Sequence[ActiveRoute], rng: np.random.Generator) -> Restart:
         route = routes[int(rng.integers(len(routes)))]
-        self._frontier: Frontier = route.data
-        return self._frontier.next_start(route, rng)
-
-    def observe(self, observation: Any) -> None:
-        self._frontier.follow(observation)
+        return route.data.next_start(route, rng)
 
     def update(self, segment: Segment) -> None:
         if segment.restart is not None:
-            self._frontier.move(segment.restart.route, segment.succeeded)
+            segment.restart.route.data.move(segment.restart, segment.succeeded, segment.steps)
 
 
 class Frontier:
@@ -81,11 +68,8 @@ class Frontier:
 
     def __init__(self, route: ActiveRoute, settings: ReverseSettings) -> None:
         self._settings = s = settings
-        self._pace = s.growth, s.growth_per_streak, s.shrinkage
         head_start, per_step, least = s.head_start, s.life_per_step, s.least_life
-        if route.is_long:
-            self._pace = s.long_growth, s.long_growth_per_streak, s.long_shrinkage
-        elif route.is_fluent:
+        if route.is_fluent and route.length < s.long_route:
             head_start = s.fluent_head_start
             per_step, least = s.fluent_life_per_step, s.fluent_least_life
         self.life = max(
@@ -93,52 +77,38 @@ class Frontier:
         )
         self._nearest = int(route.distances.min())
         self.distance = max(head_start * route.prior_progress * route.length, self._nearest)
-        stops = route.trajectory.stops if route.suits_drills and s.drill_share else ()
-        self._views = {(distance, hash_of(state.observation)) for distance, state in stops}
-        self._kind: Literal["frontier", "retry", "drill"] = "frontier"  # Of the latest segment.
-        self._successes = self._failures = self._whole_wins = 0
-        self._retry_is_due = False
-        self._started = self._reached = self._left_at = self._farthest_won = 0  # Distances.
+        self._successes = self._failures = 0  # In a row.
+        self._last_won = self._farthest_won = 0  # Distances.
+        self._stalls = self._drill_steps_due = 0
 
     def next_start(self, route: ActiveRoute, rng: np.random.Generator) -> Restart:
-        """A retry if one is due, else perhaps a drill after a failure, and else the frontier."""
+        """A drill if one is due, and else a segment from the frontier."""
         s = self._settings
-        if self._retry_is_due:
-            self._kind, distance, self._retry_is_due = "retry", float(self._left_at), False
-        elif route.suits_drills and self._failures and rng.random() < s.drill_share:
-            self._kind, distance = "drill", self.distance * rng.uniform(*_DRILL_SPAN) + rng.random()
-            if rng.random() < s.at_the_mistake:
-                # Values spread from the farthest success, so a drill beyond it teaches little.
-                distance = min(self._left_at + int(rng.integers(-1, 2)), self._farthest_won + 1)
-        else:
-            scatter = s.scatter * rng.uniform(-1, 1) if self.distance < route.length else 0
-            self._kind, distance = "frontier", self.distance * (1 + scatter)
-        restart = route.restart(distance, rng)
-        self._started = self._reached = restart.distance
-        if self._kind == "drill":
-            return restart._replace(max_steps=s.drill_steps, is_drill=True)
+        if self._drill_steps_due > 0:
+            beyond = route.distances[route.distances > self._last_won].min(initial=route.length)
+            drill = route.restart(beyond + (s.drill_span * beyond + 1) * rng.random() ** 2, rng)
+            steps = int(s.drill_length * beyond) + s.drill_steps
+            return drill._replace(max_steps=steps, is_drill=True)
+        restart = route.restart(self.distance, rng)
         slack = min(s.slack + s.slack_per_failure * self._failures, s.most_slack)
         return restart._replace(max_steps=int(slack * restart.distance) + s.extra_steps)
 
-    def follow(self, observation: Any) -> None:
-        """Follow how far the learner keeps to the route."""
-        if self._views and self._kind == "frontier":
-            view, ahead = hash_of(observation), range(self._reached - _MOST_SKIPPED, self._reached)
-            self._reached = next((at for at in ahead if (at, view) in self._views), self._reached)
-
-    def move(self, route: ActiveRoute, succeeded: bool) -> None:
-        """Hear of a segment's outcome. Only one from the frontier moves the frontier."""
-        growth, growth_per_streak, shrinkage = self._pace
-        if self._kind == "frontier" and succeeded:
-            self._farthest_won = max(self._farthest_won, self._started)
-            self._whole_wins += self.distance >= route.length
-            growth += growth_per_streak * self._successes
+    def move(self, restart: Restart, succeeded: bool, steps: int) -> None:
+        """Hear of a segment's outcome. A drill does not move the frontier."""
+        s, route = self._settings, restart.route
+        if restart.is_drill:
+            self._drill_steps_due -= steps
+        elif succeeded:
+            if restart.distance > self._farthest_won:
+                self._farthest_won, self._stalls = restart.distance, 0
+            self._last_won, route.is_mastered = restart.distance, self.distance >= route.length
+            growth = s.growth + s.growth_per_streak * self._successes
             self.distance = min(growth * self.distance + 1, route.length)
             self._successes, self._failures = self._successes + 1, 0
-        elif self._kind == "frontier":
-            self.distance = max(shrinkage * self.distance, self._nearest)
-            self._successes, self._failures = 0, self._failures + 1
-            self._left_at, self._retry_is_due = self._reached, self._reached < self._started
-        route.is_mastered = self._whole_wins >= self._settings.wins_to_master
+        else:
+            self.distance = max(s.shrinkage * self.distance, self._nearest)
+            self._successes, self._failures, self._stalls = 0, self._failures + 1, self._stalls + 1
+            if route.restarts_are_free and self._last_won and self._stalls >= s.drills_after:
+                self._drill_steps_due = steps
         route.progress = 1.0 if route.is_mastered else self._farthest_won / (route.length + 1)
         route.is_done = route.steps > self.life

@@ -12,7 +12,7 @@ class CurriculumSettings(Settings):
     most_routes: int = 4  # At a time. With several, no level is learned by heart.
     most_bytes: int = 128 * 2**20  # In their saved states, within the bound on the process.
     practice_per_search_step: float = 3  # The learner's steps before another route is searched...
-    least_gap: int = 150  # ...and so many more.
+    least_gap: int = 2000  # ...and so many more.
     long_route: int = 100  # A route with more steps is long, and widens that gap.
     pause: int = 500  # The learner's steps after a search without a route.
     first_patience: int = 500  # Steps without any success, before help begins.

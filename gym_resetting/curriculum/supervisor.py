@@ -177,15 +177,7 @@ class Supervisor:
         """The segment will be cut after the steps that `review` is about to hear of."""
         self._allowance = self._age + steps
 
-    def review(
-        self,
-        steps: int,
-        observation: Any,
-        reward: float,
-        succeeded: bool,
-        ended: bool,
-        helps: bool,
-    ) -> bool:
+    def review(self, steps: int, reward: float, succeeded: bool, ended: bool, helps: bool) -> bool:
         """Hear of the learner's steps, and say whether the segment is over."""
         self._start_is_next &= not self._is_at_the_start
         self._steps, self._age = self._steps + steps, self._age + steps
@@ -204,7 +196,7 @@ class Supervisor:
             self.note_reward(reward, succeeded)
             over = self._review_start_episode(steps, succeeded, ended)
         else:
-            over = self._review_practice(observation, ended)
+            over = self._review_practice(ended)
         return over or (source.detours > detours and source.has_lost_the_episode(detours))
 
     def note_reward(self, reward: float, succeeded: bool) -> None:
@@ -213,12 +205,10 @@ class Supervisor:
         if not (self._won or succeeded):
             self.source.credit.team.returns.note_reward(reward)
 
-    def _review_practice(self, observation: Any, ended: bool) -> bool:
+    def _review_practice(self, ended: bool) -> bool:
         over = ended or self._age >= self._allowance
-        if self._practice is not None:
-            self._curriculum.observe(observation)
-            if over:
-                self._end_practice(*self._practice)
+        if over and self._practice is not None:
+            self._end_practice(*self._practice)
         if over and self.source.is_busy and not self.source.can_return:
             self._get_route()
         return over

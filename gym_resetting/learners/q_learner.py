@@ -231,7 +231,11 @@ class QLearner:
             return evaluate([self._test_env], act, rollouts, horizon, rng, only_for)
 
     def save(self, path: str | Path) -> None:
-        """Write the table and settings to `path`, as a NumPy archive that needs no pickle."""
+        """Write the table and settings to `path`, as a NumPy archive that needs no pickle.
+
+        The file (format 1) holds `q_table`, and a JSON `header` with the settings and counts. After
+        loading, a rate schedule goes on where it stopped, and any other protocol starts afresh.
+        """
         details = {
             "settings": dataclasses.asdict(self.settings),
             "seed": self._seed,

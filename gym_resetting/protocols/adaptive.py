@@ -42,8 +42,10 @@ def _steps_before_auto_resets(progress: Progress) -> float:
 class Auto(PeriodProtocol):
     """`auto`: resets to the start, with no rate to tune.
 
-    Without values it is a sharp reset whose period grows. With them, it keeps the agent on a
-    leash a little longer than the distance to the value front.
+    Without values it is a sharp reset with the period max(200, 10 √(steps since the last goal),
+    1.3 times the mean segment that reached a goal). With them, it resets at the depth 1.5 d + 10,
+    where d is the fewest steps from the start to a positive value. That bound grows slowly while d
+    stands still.
     """
 
     name = "auto"

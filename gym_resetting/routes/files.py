@@ -30,8 +30,9 @@ class RoutesFile(NamedTuple):
 def save_routes(path: PathLike, routes: Iterable[Route]) -> None:
     """Write routes to a file, such as "routes.npz". A crash leaves the old file or the new.
 
-    Actions of any Gymnasium space keep their types. A file holds at most two million actions or
-    parts of actions, and 256 MB of arrays.
+    Actions of any Gymnasium space keep their types. The file (format 1) is a NumPy archive of
+    `format_version`, the JSON text `routes`, and the bytes of all arrays in `data`. It holds at
+    most two million actions or parts of actions, 256 MB of arrays and 64 MB of text.
     """
     if isinstance(routes, Route):
         routes = [routes]

@@ -76,8 +76,12 @@ class _PeriodicCallback(BaseCallback):
 class ResetLogCallback(_PeriodicCallback):
     """Logs the resets, goals and search steps so far, and the mean length of recent episodes.
 
-    Under `backtrack` it also logs the copies' `status`, under `backtrack/`: counts are summed, and
-    shares are averaged.
+    The tags under `resetting/` are `resets`, `goals`, `search_steps` and `episode_length`. Goals
+    count only from the env's own start, and the length is the mean of the last 100 episodes.
+
+    Under `backtrack/` it logs the copies' `status`: the sums of `routes_found`, `routes_mastered`
+    and `search_steps`, and the means of `progress`, `practice_success` and `start_success`.
+    `copies_searching` and `copies_practising` count the copies in those phases.
 
     Args:
         log_every: Steps between entries, summed over the copies.

@@ -28,6 +28,8 @@ class ImitateRoutesCallback(BaseCallback):
     time that one try in five from the start succeeds or, given demonstrations or a guide, as the
     copies stand aside. It logs `backtrack/imitation_loss`.
 
+    You may call `learn` in pieces, and after `set_env` it teaches only the new env's routes.
+
     Args:
         share: Updates on the routes, for each of the model's own, before it fades.
         batch_size: Steps of the routes in each such update.

@@ -15,6 +15,7 @@ _TRIAL = 400  # Steps that any learner can spare, once.
 _LEAD = 30_000  # Fruitless steps after which the copies no longer wait for one search.
 _ADVANCE = 2  # Times the steps of the team's first search, which has shown what one needs.
 _SILENCE = 500  # Steps by which a leader may fall behind, before it is taken to have stopped.
+_OBJECTS_A_STEP = 4  # To save and judge so many takes about as long as a learner's step.
 _BESIDE_DEMONSTRATIONS = 0.25  # They were likely given because a search fails.
 
 
@@ -102,6 +103,18 @@ class Credit:
         return min(self.room, self._scale * earned - sum(each.fruitless for each in self._payers))
 
     @property
+    def objects(self) -> float:
+        """The objects that a search may save now.
+
+        With large states they take far more time than its steps do. They are counted, and not
+        timed, so that a run repeats.
+        """
+        self._settle()
+        rate = 1.0 if self.need is Need.STUCK else 2 * _LITTLE
+        earned = sum(max(_TRIAL, rate * payer.steps) + payer.spent for payer in self._payers)
+        return _OBJECTS_A_STEP * earned - sum(payer.objects for payer in self._payers)
+
+    @property
     def may_ever_search(self) -> bool:
         """Whether searches get steps, as the learner is doing now."""
         is_wanted = self.need is not Need.NONE or self.for_search >= LEAST_CREDIT
@@ -119,6 +132,10 @@ class Credit:
     def _is_first_search(self) -> bool:
         fruitless = sum(mate.fruitless for mate in self.team.accounts)
         return not self.team.has_route and fruitless < _LEAD
+
+    def pay_for_objects(self, objects: int) -> None:
+        for payer, part in self._parts(objects):
+            payer.objects += part
 
     def pay_for_search(self, steps: int) -> None:
         """Count the steps of a search. A negative number refunds them, once it has a route."""

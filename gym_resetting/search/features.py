@@ -32,6 +32,8 @@ class Features:
         look_discrete: Whether the env's own observations are whole numbers, and no pictures.
         has_own_clock: Whether the env counts its steps in a way that only a snapshot can set.
         may_show_time: Whether an observation wrapper that we do not know counts the steps.
+        pays_by_object: Whether a search's time goes into the objects of its states. It does not
+            where we know the env, or where a physics engine makes every step slow.
     """
 
     def __init__(self, stack: Stack, run: RunState, survey: Survey, goals: GoalListener) -> None:
@@ -52,6 +54,7 @@ class Features:
         self.has_stages = (
             not stack.is_all_known and len(state_dict.entries) <= _MOST_OBJECTS_FOR_STAGES
         )
+        self.pays_by_object = not (stack.is_all_known or state_dict.engines())
         self._facts = FactReader(survey) if self.has_stages else None
         shown = [step.results[0][0] for step in steps if step.results[0]]
         self.look_discrete = all(map(_is_discrete, shown)) and all(

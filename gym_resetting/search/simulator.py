@@ -60,6 +60,7 @@ class Simulator:
     fill = 0.0  # The share of its memory that the search has used.
     route_bytes = ROUTE_BYTES  # The most that the states of a route may hold.
     steps_wanted = 0  # By the job that has paused.
+    objects_saved = 0  # In all the states so far, of an env for which they are the cost.
     _call_began = _most_steps = math.inf  # Counts of steps.
 
     def __init__(
@@ -117,6 +118,7 @@ class Simulator:
     def save(self, identify: bool = False) -> State:
         """The present state. `identify` gives it a `key`, which takes some time."""
         saved, mark = self._backend.save(self.is_exact)
+        self.objects_saved += len(saved.state_dict.entries) * self.features.pays_by_object
         before, actions, self._actions = self._checkpoint, tuple(self._actions), []
         kept = saved if before is None or self._keeps_snapshot(before, len(actions)) else None
         if kept is not None:  # What the level's start shares is the env's own, and costs no more.

@@ -36,7 +36,7 @@ class Offer(NamedTuple):
     found: Trajectory
     options: dict[str, Any] | None  # Of the resets that it serves.
     needs_memory: bool  # If so, the states that look alike have been taken out of its stops.
-    suits_drills: bool  # Whether one action can make a difference, and a restart costs no steps.
+    restarts_are_free: bool
     is_fluent: bool  # Whether its actions are continuous, and there is a guide or a demonstration.
 
 
@@ -226,10 +226,8 @@ class RouteSource:
             clear = [stop for stop in found.stops if hash_of(stop[1].observation) not in aliased]
             found = found._replace(stops=clear)
         self.credit.note_route()
-        is_discrete = simulator.features.are_discrete or simulator.features.look_discrete
         is_fluent = self._library.is_taught and isinstance(simulator.action_space, gym.spaces.Box)
-        suits_drills = is_discrete and simulator.uses_snapshots
-        return Offer(entry, found, self._options, bool(aliased), suits_drills, is_fluent)
+        return Offer(entry, found, self._options, bool(aliased), self.can_return, is_fluent)
 
     def _snapshots_hold_along(self, found: Trajectory) -> Job[bool]:
         """In an unknown env, check them along the first routes, and say whether they hold."""

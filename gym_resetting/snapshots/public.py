@@ -24,6 +24,10 @@ def snapshot(env: gym.Env, observation: Any = None) -> Snapshot:
     What belongs to the run is left out: running normalisation, monitors and recorders. An env or
     wrapper that defines `save_state()` and `load_state(state)` decides for itself.
 
+    PyBullet saves its own world, without motor targets or changed dynamics. A constraint that was
+    added or changed since is undone, but one that was removed cannot come back, so that restore is
+    refused.
+
     Args:
         env: An env that has been reset.
         observation: The latest observation, for `restore` to return. By default `restore` works

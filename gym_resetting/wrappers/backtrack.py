@@ -25,7 +25,14 @@ class BacktrackWrapper(ResetWrapper):
     Its search really steps the env, with any side effects that a step has.
 
     `info["from_start"]` is a bool on every step and every reset, and `info["search_steps"]` counts
-    the steps that the wrapper took itself.
+    the steps that the wrapper took itself. A restart's info is that of its level's reset, updated
+    with that of the step to its state.
+
+    A route serves only the `options` of `reset` with which it was found, and up to 16 wait for
+    theirs to recur. A new seed begins a new run, and drops the routes with a warning. They stay if
+    you call `resume_from(step)` next, or if SB3 seeds the env for a trained model, as after `load`.
+    The workers of a `SubprocVecEnv` cannot see the model and always keep them, so make new envs for
+    a new run.
 
     Args:
         env: Any Gymnasium env that can be snapshotted or replayed.

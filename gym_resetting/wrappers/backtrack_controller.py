@@ -120,7 +120,7 @@ class BacktrackController(SnapshotController):
                 self._must_cut = True
                 self.supervisor.cut_after(steps)
         reward = reward_number(self._reward)
-        due = self.supervisor.review(steps, observation, reward, won, ended, helps)
+        due = self.supervisor.review(steps, reward, won, ended, helps)
         info["from_start"] = self.supervisor.from_start
         info["search_steps"] = self.backend.unreported_steps()
         cuts, self._must_cut = (due or self._must_cut) and not ended, False

@@ -21,13 +21,10 @@ def lock(curriculum, **arguments):
 
 class Fixed(Curriculum):
     def __init__(self, distance=3):
-        self.distance, self.segments, self.observations = distance, [], []
+        self.distance, self.segments = distance, []
 
     def next_start(self, routes, rng):
         return self.distance and routes[0].restart(self.distance, rng)._replace(max_steps=5)
-
-    def observe(self, observation):
-        self.observations.append(observation)
 
     def update(self, segment):
         self.segments.append(segment)
@@ -50,7 +47,6 @@ def test_the_learner_starts_where_it_says_and_it_hears_of_every_segment():
     practice = [segment for segment in curriculum.segments if segment.restart]
     assert {segment.steps for segment in practice if not segment.succeeded} == {5}
     assert sum(segment.succeeded for segment in practice) == sum(step[1] for step in seen) > 0
-    assert len(curriculum.observations) == practised(seen)
     assert 1500 - 40 < sum(segment.steps for segment in curriculum.segments) <= 1500
 
 

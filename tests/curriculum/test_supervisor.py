@@ -7,7 +7,7 @@ import pytest
 from gymnasium.wrappers import TimeAwareObservation, TimeLimit
 
 from gym_resetting import BacktrackWrapper
-from gym_resetting.curriculum import CurriculumSettings, ReverseCurriculum
+from gym_resetting.curriculum import CurriculumSettings, ReverseCurriculum, ReverseSettings
 from gym_resetting.curriculum.buffer import RouteBuffer
 from gym_resetting.search import Trajectory
 from gym_resetting.search.source import Offer
@@ -62,9 +62,10 @@ def test_every_route_shows_a_clock_that_began_at_its_levels_start(mode):
     members = set()
     drive(
         env,
-        3000,
+        8000,
         lambda _: 0,
         between=lambda _: members.update(env._controller.supervisor.buffer.members),
+        until=lambda _: len(members) >= 3,
     )
     assert len(members) >= 3
     for member in members:
@@ -73,8 +74,9 @@ def test_every_route_shows_a_clock_that_began_at_its_levels_start(mode):
 
 
 def test_the_examples_of_a_route_pair_each_observation_with_its_action():
-    env = BacktrackWrapper(TimeLimit(Locks(), 30))
-    drive(env, 2500)
+    lasting = ReverseCurriculum(ReverseSettings(least_life=10**6))
+    env = BacktrackWrapper(TimeLimit(Locks(), 30), curriculum=lasting)
+    drive(env, 6000, until=lambda _: env.status.routes_found == 2)
     examples = env._new_examples(again=False)
     assert len(examples) >= 24 and not len(examples) % 12
     assert all(action == right_action(observation) for observation, action in examples)

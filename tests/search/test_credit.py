@@ -63,6 +63,23 @@ def test_a_learner_that_improves_keeps_nine_steps_in_ten():
     assert share_at(own, 50_000) < 0.1
 
 
+def test_a_search_through_large_states_gets_fewer_steps():
+    class Logging(Endless):
+        def reset(self, **arguments):
+            self.log = []
+            return super().reset(**arguments)
+
+        def step(self, action):
+            self.log.append(np.array([self.x]))
+            return super().step(action)
+
+    def steps(kind):
+        every_state = {"cell": lambda observation: observation.item()}
+        return side_by_side(lambda: TimeLimit(kind(), 100), 1, 2000, **every_state)[1].sum()
+
+    assert 100 < steps(Logging) < steps(Endless) / 2
+
+
 def test_fruitless_searches_get_a_falling_share_in_short_calls():
     _, own = side_by_side(lambda: TimeLimit(Endless(), 50), 2, 12_000)
     early, due, late = (share_at(own, steps / 4) for steps in (25_000, 100_000, 150_000))

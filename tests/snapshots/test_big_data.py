@@ -67,5 +67,5 @@ def test_a_table_that_is_written_only_far_from_the_start_is_still_restored():
         assert base.table[70][0] == max(base.x - 9, 0)
 
     base = Marking()
-    seen = drive(BacktrackWrapper(TimeLimit(base, 40)), 1500, between=check)
+    seen = drive(BacktrackWrapper(TimeLimit(base, 40)), 2000, between=check)
     assert practised(seen) > 500
