@@ -48,7 +48,7 @@ plugins:
             heading_level: 3
             merge_init_into_class: true
             # The second hides what a Simulator has for our own searches alone.
-            filters: ["!^_[^_]", "!^(fill|route_bytes|steps_wanted|objects_saved|room_for|features)$"]
+            filters: ["!^_[^_]", "!^(fill|route_bytes|steps_wanted|work|room_for|features)$"]
             docstring_options:
               warn_missing_types: false
               warn_unknown_params: false

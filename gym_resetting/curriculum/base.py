@@ -40,7 +40,8 @@ class ActiveRoute:
     def restart(self, distance: float, rng: np.random.Generator) -> "Restart":
         """A restart at the state nearest to this distance, for twice as many steps and ten more."""
         gaps = abs(self.distances - distance)
-        stop = int(rng.choice(np.flatnonzero(gaps == gaps.min())))
+        (nearest,) = (gaps == gaps.min()).nonzero()
+        stop = int(nearest[rng.integers(len(nearest))] if len(nearest) > 1 else nearest[0])
         return Restart(self, stop, int(self.distances[stop]), 2 * int(self.distances[stop]) + 10)
 
     def __getstate__(self) -> dict[str, Any]:

@@ -78,14 +78,14 @@ class Frontier:
         self._nearest = int(route.distances.min())
         self.distance = max(head_start * route.prior_progress * route.length, self._nearest)
         self._successes = self._failures = 0  # In a row.
-        self._last_won = self._farthest_won = 0  # Distances.
+        self._last_won = self._beyond = self._farthest_won = 0  # Distances.
         self._stalls = self._drill_steps_due = 0
 
     def next_start(self, route: ActiveRoute, rng: np.random.Generator) -> Restart:
         """A drill if one is due, and else a segment from the frontier."""
         s = self._settings
         if self._drill_steps_due > 0:
-            beyond = route.distances[route.distances > self._last_won].min(initial=route.length)
+            beyond = self._beyond
             drill = route.restart(beyond + (s.drill_span * beyond + 1) * rng.random() ** 2, rng)
             steps = int(s.drill_length * beyond) + s.drill_steps
             return drill._replace(max_steps=steps, is_drill=True)
@@ -109,6 +109,7 @@ class Frontier:
             self.distance = max(s.shrinkage * self.distance, self._nearest)
             self._successes, self._failures, self._stalls = 0, self._failures + 1, self._stalls + 1
             if route.restarts_are_free and self._last_won and self._stalls >= s.drills_after:
-                self._drill_steps_due = steps
+                farther = route.distances[route.distances > self._last_won]
+                self._drill_steps_due, self._beyond = steps, int(farther.min(initial=route.length))
         route.progress = 1.0 if route.is_mastered else self._farthest_won / (route.length + 1)
         route.is_done = route.steps > self.life

@@ -53,7 +53,7 @@ class BudgetedSearch:
         self._reset: Level | None = None
         self._options: dict[str, Any] | None = None  # Of the level that is being searched.
         self._spent, self._level_steps, self._until = 0, _FIRST_LEVEL_STEPS, 0.0
-        self._most_objects = 0.0
+        self._most_work = 0.0
         self._failures = 0  # Searches dropped since the last route.
         self._is_exact = self._has_found = False
         self._warner = Warner() if warns else None
@@ -65,7 +65,7 @@ class BudgetedSearch:
     def has_credit(self) -> bool:
         needed = self._search.longest_advance if self._search else 0
         credit = self._credit
-        return credit.for_search >= max(needed, LEAST_CREDIT) and credit.objects >= LEAST_CREDIT
+        return credit.for_search >= max(needed, LEAST_CREDIT) and credit.work >= LEAST_CREDIT
 
     @property
     def is_waiting(self) -> bool:
@@ -106,8 +106,8 @@ class BudgetedSearch:
     def _on_credit(self, is_exact: bool) -> Iterator[None]:
         """A detour whose steps are owed."""
         simulator, before = self._simulator, self._simulator.steps
-        self._until, objects = before + self._credit.for_search, simulator.objects_saved
-        self._most_objects = objects + self._credit.objects
+        self._until, work = before + self._credit.for_search, simulator.work
+        self._most_work = work + self._credit.work
         most_steps = _RUNAWAY + 2 * (self._search.longest_advance if self._search else 0)
         try:
             with simulator.detour(is_exact), simulator.at_most(most_steps):
@@ -115,7 +115,7 @@ class BudgetedSearch:
         finally:
             self._spent += simulator.steps - before
             self._credit.pay_for_search(simulator.steps - before)
-            self._credit.pay_for_objects(simulator.objects_saved - objects)
+            self._credit.pay_for_work(simulator.work - work)
 
     def _advance(self, start: State, seeds: list[int] | None) -> Job[Trajectory | None]:
         simulator, found, report_at = self._simulator, None, 0
@@ -126,7 +126,7 @@ class BudgetedSearch:
                 search.most_bytes = self._holding.room_for_search(max(size, 1), self._credit.team)
             if search.is_over or simulator.steps + (ahead := search.longest_advance) > self._until:
                 break
-            if simulator.objects_saved > self._most_objects:
+            if simulator.work > self._most_work:
                 break
             yield from simulator.room_for(ahead)
             found = search.advance()

@@ -15,7 +15,8 @@ _TRIAL = 400  # Steps that any learner can spare, once.
 _LEAD = 30_000  # Fruitless steps after which the copies no longer wait for one search.
 _ADVANCE = 2  # Times the steps of the team's first search, which has shown what one needs.
 _SILENCE = 500  # Steps by which a leader may fall behind, before it is taken to have stopped.
-_OBJECTS_A_STEP = 4  # To save and judge so many takes about as long as a learner's step.
+_WORK_A_STEP = 2.5  # Objects, which take about two thirds of the time of a step of PPO.
+_WORK_IN_ADVANCE = 50_000  # A team has the work of so many steps from the start.
 _BESIDE_DEMONSTRATIONS = 0.25  # They were likely given because a search fails.
 
 
@@ -103,16 +104,16 @@ class Credit:
         return min(self.room, self._scale * earned - sum(each.fruitless for each in self._payers))
 
     @property
-    def objects(self) -> float:
+    def work(self) -> float:
         """The objects that a search may save now.
 
-        With large states they take far more time than its steps do. They are counted, and not
+        In plain Python they take several times as long as the steps do. They are counted, and not
         timed, so that a run repeats.
         """
         self._settle()
-        rate = 1.0 if self.need is Need.STUCK else 2 * _LITTLE
-        earned = sum(max(_TRIAL, rate * payer.steps) + payer.spent for payer in self._payers)
-        return _OBJECTS_A_STEP * earned - sum(payer.objects for payer in self._payers)
+        rate = _WORK_A_STEP * (1 if self.need is Need.STUCK else 2 * _LITTLE)
+        least = _WORK_IN_ADVANCE / len(self.team.accounts)
+        return sum(rate * max(least, p.steps + p.spent) - p.work for p in self._payers)
 
     @property
     def may_ever_search(self) -> bool:
@@ -133,9 +134,9 @@ class Credit:
         fruitless = sum(mate.fruitless for mate in self.team.accounts)
         return not self.team.has_route and fruitless < _LEAD
 
-    def pay_for_objects(self, objects: int) -> None:
-        for payer, part in self._parts(objects):
-            payer.objects += part
+    def pay_for_work(self, work: int) -> None:
+        for payer, part in self._parts(work):
+            payer.work += part
 
     def pay_for_search(self, steps: int) -> None:
         """Count the steps of a search. A negative number refunds them, once it has a route."""

@@ -26,6 +26,7 @@ _MOST_ACTIONS = 4096
 STEPS_OF_A_CALL = 1000
 _PACKS_FROM = 1 / 8  # Of a search's memory. From then on it compresses observations...
 _PICTURE_BYTES = 4000  # ...of at least this size.
+_WORK_OF_A_STATE = 20  # To judge a state takes as long as to save so many more objects.
 _MOST_STEPS_BACK = 32  # To the last snapshot.
 CellFunction = Callable[[Any], Hashable]
 
@@ -60,7 +61,7 @@ class Simulator:
     fill = 0.0  # The share of its memory that the search has used.
     route_bytes = ROUTE_BYTES  # The most that the states of a route may hold.
     steps_wanted = 0  # By the job that has paused.
-    objects_saved = 0  # In all the states so far, of an env for which they are the cost.
+    work = 0  # The objects in all the states so far, where those are what takes the time.
     _call_began = _most_steps = math.inf  # Counts of steps.
 
     def __init__(
@@ -118,7 +119,8 @@ class Simulator:
     def save(self, identify: bool = False) -> State:
         """The present state. `identify` gives it a `key`, which takes some time."""
         saved, mark = self._backend.save(self.is_exact)
-        self.objects_saved += len(saved.state_dict.entries) * self.features.pays_by_object
+        if self.features.pays_by_object:
+            self.work += len(saved.state_dict.entries) + _WORK_OF_A_STATE
         before, actions, self._actions = self._checkpoint, tuple(self._actions), []
         kept = saved if before is None or self._keeps_snapshot(before, len(actions)) else None
         if kept is not None:  # What the level's start shares is the env's own, and costs no more.

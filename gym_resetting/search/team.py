@@ -18,14 +18,14 @@ class Account:
         steps: The learner's.
         spent: The wrapper's own, with its part of those that the team's leader took.
         fruitless: Those of them that went into searches without a route so far.
-        objects: Those that its searches have saved, with its part of the leader's.
+        work: The objects that its searches have saved, with its part of the leader's.
     """
 
     seed: int | None
     steps: int = 0
     spent: float = 0.0
     fruitless: float = 0.0
-    objects: float = 0.0
+    work: float = 0.0
 
 
 @dataclass(eq=False)

@@ -152,7 +152,9 @@ class BacktrackController(SnapshotController):
 
     def _leave(self, afresh: bool) -> None:
         if self.supervisor.holds_states or self._last_run is not None:
-            super()._leave(afresh)
+            # In an env that we know, a restart brings no new object that a user would set.
+            is_known = self.backend.stack.is_all_known and not self.supervisor.from_start
+            super()._leave(afresh and not is_known)
         else:
             self.backend.run.rest()
             self._at_work = None
