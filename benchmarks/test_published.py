@@ -94,6 +94,6 @@ def test_stored_tabular_runs_repeat(run, monkeypatch):
 def test_a_stored_search_repeats():
     pytest.importorskip("minigrid")
     task = backtrack_search.TASKS[name := "KeyCorridorS6R3-v0"]
-    stored = backtrack_search._stored(RESULTS / backtrack_search._FOLDER / f"{name}-40000/0.json")
+    stored = backtrack_search._stored(RESULTS / "searches-2" / f"{name}-40000/0.json")
     today = backtrack_search._try_level(task._replace(budget=stored.first_way + 300), 0)
     assert today.first_way == stored.first_way

@@ -124,6 +124,12 @@ def search(**options: Any) -> None:
     ENV is ID, package:ID, module:callable or path/to/file.py:callable. The exit code is 0 if any
     route was found, 1 if none was, and 2 after an error.
 
+    --out is written as levels finish, so Ctrl-C or a signal to stop keeps their routes. Only a
+    complete run replaces what the file held. An interrupted one adds to it or, if it was for
+    another env, writes NAME-unfinished-1.npz beside it.
+
+    --json prints success_rule and levels, each with seed, found, length and search_steps.
+
     \b
     gym-resetting search MiniGrid-KeyCorridorS3R3-v0 --video route.gif
     gym-resetting search my_env.py:MyEnv --levels 10 --out routes.npz

@@ -185,6 +185,9 @@ class StateBackend:
             with restorer.detour(thorough=thorough):
                 rollouts = checks.random_rollouts(self.stepper, start, actions, self._rng)
                 fault = checks.disagreement(self.stepper, rollouts, self._rng, each_twice)
+                if fault:
+                    with contextlib.suppress(Exception):  # The fault is known, whatever follows.
+                        checks.watch_tables(self.stepper, rollouts)
         except WorldChanged as error:
             fault = str(error)
         fault = restorer.fault or fault

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gym_resetting.snapshots.big_data import tables_in
 from gym_resetting.snapshots.comparing import changes, name_of
 from gym_resetting.snapshots.state import Snapshot
 from gym_resetting.snapshots.stepper import OutOfSteps, Step, Stepper
@@ -87,6 +88,21 @@ def disagreement(
             name = type(stepper.stack.base).__name__
             return f"{name} failed in a replay, with {error!r:.200}{_suspects(rollouts[0].saved)}"
     return None
+
+
+def watch_tables(stepper: Stepper, rollouts: list[Rollout]) -> None:
+    """Take the steps again, and compare the tables whole after each.
+
+    An env may write to a table and undo that, which a comparison at the end does not show.
+    """
+    for rollout in rollouts:
+        if tables_in(rollout.saved.state_dict):
+            stepper.stack.load(rollout.saved, streams=True)
+            for step in rollout.steps:
+                ended = any(stepper.step(step.action)[2:4])
+                stepper.stack.shared.verify(rollout.saved.state_dict)
+                if ended or rollout.saved.revision != stepper.stack.shared.revision:
+                    break
 
 
 def _replayed(stepper: Stepper, rollout: Rollout, when: str) -> str | None:

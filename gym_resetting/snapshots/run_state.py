@@ -4,8 +4,11 @@ That is what others change between steps, such as a setting or a learner's weigh
 carries over its own resets, such as running statistics. Both are found by watching.
 """
 
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from gym_resetting.snapshots.big_data import watched_as
 from gym_resetting.snapshots.comparing import Whole, same_peek, same_plain
@@ -57,7 +60,7 @@ class RunState:
         """Note how things stand as the wrapper returns. `afresh` looks for new objects too."""
         if afresh or self._saved is None or self._saved.revision != self._stack.shared.revision:
             self.drop_overwritten(stepped=False)
-            self._saved = self.save()
+            self._saved = self._stack.save(None, False, [*self._logs(), *self._trails()])
             theirs = {id(each.value) for each in self.hold(self._set_by_others) if each.part}
             entries = self._saved.state_dict.entries
             looks = (
@@ -109,8 +112,17 @@ class RunState:
 
     def save(self, observation: Any = None, with_streams: bool = False) -> Snapshot:
         """A snapshot without the env's logs, which may grow as long as the run."""
-        logs = [self._live(path[:-1]) for path in self.carried if path[-1][1] is Whole]
-        return self._stack.save(observation, with_streams, leave_out=logs)
+        return self._stack.save(observation, with_streams, leave_out=self._logs())
+
+    def _logs(self) -> list[Any]:
+        return [self._live(path[:-1]) for path in self.carried if path[-1][1] is Whole]
+
+    def _trails(self) -> Iterator[Any]:
+        """Lists of arrays that the env's steps change. They hold no setting, and may grow long."""
+        for path in self.of_episodes:
+            value: Any = self._live(path[:-1]) if path[-1][1] is Whole else None
+            if type(value) in (list, deque) and all(type(each) is np.ndarray for each in value):
+                yield value
 
     def load(self, saved: Snapshot, skip: Iterable[Any] = (), streams: bool = False) -> Any:
         """Restore all but what belongs to the run."""

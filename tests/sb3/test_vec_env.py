@@ -184,7 +184,10 @@ def test_dict_and_tuple_observations_need_no_wrapper(env, agent, rule):
 
 @pytest.mark.parametrize("agent", ["dqn", "qrdqn", "ppo", "sac"])
 def test_backtrack_in_deep_sweeps(agent):
-    env = "MountainCarContinuous-v0" if agent == "sac" else lambda: TimeLimit(Lock(16), 40)
+    def car():  # Its cost for moving would give the learner something to learn from.
+        return gym.wrappers.ClipReward(gym.make("MountainCarContinuous-v0"), 0, 100)
+
+    env = car if agent == "sac" else lambda: TimeLimit(Lock(16), 40)
     options = {"n_steps": 512, "n_epochs": 1} if agent == "ppo" else {"learning_starts": 10**5}
     steps = 4000 if agent == "sac" else 1000
     result = tiny_sweep(

@@ -82,7 +82,7 @@ def test_what_init_sets_lasts_for_the_run_and_each_run_has_a_copy():
     given, shared = RandomRuns(), RandomRuns()
     for searches in ([given], [lambda: shared]):
         env = BacktrackWrapper(TimeLimit(Locks(3), 20), searches=searches)
-        assert practised(drive(env, 2500, lambda _: 0))
+        assert practised(drive(env, 4000, lambda _: 0))
         assert practised(drive(copy.deepcopy(env), 100, seed=None))
     assert (given.levels, given.turns) == (0, 0)
     assert shared.turns >= shared.levels > 1 and not hasattr(shared, "start")

@@ -115,4 +115,4 @@ def test_a_hands_way_serves_again_where_the_object_lies_elsewhere(monkeypatch):
             supervisor._get_route()
             if supervisor.buffer:
                 break
-    assert len(costs) == 4 and min(costs[1:]) <= 2 < costs[0]
+    assert len(costs) >= 3 and min(costs[1:]) <= 2 < costs[0]

@@ -96,6 +96,23 @@ def test_settings_hold_from_the_moment_that_they_are_made(mode):
     assert {info["goal"] for info in infos[700:] if info["from_start"]} == {20}
 
 
+def test_a_trail_of_arrays_is_restored_but_not_watched():
+    class Trailing(Tunable):
+        def reset(self, **arguments):
+            self.trail = []
+            return super().reset(**arguments)
+
+        def step(self, action):
+            self.trail.append(np.array([self.x]))
+            return super().step(action)
+
+    env = backtracking(bare := Trailing())
+    drive(env, 600, lambda _: 1)
+    bare.config["fog"][0] = 4
+    assert env.reset()[0] == len(bare.trail) > 10 > len(env._controller.backend.run._watched)
+    assert env.step(0)[4]["fog"] == 4
+
+
 def test_a_position_set_from_outside_is_the_episodes_again_at_the_next_restart():
     env = backtracking(Lock(16))
     drive(env, 600, lambda _: 1)

@@ -299,9 +299,11 @@ def test_a_format_3_sweep_opens_whole_and_can_grow(tmp_path):
     folder = shutil.copytree(FIXTURES / "sweep-format-3", tmp_path / "sweep")
     stored = load_sweep(folder)
     assert (stored.protocols, stored.missing) == (["none", "backtrack (method 1)", "backtrack"], 0)
-    lake_sweep(folder, 3)
+    with pytest.warns(UserWarning, match="earlier method of backtrack.*kept apart"):
+        lake_sweep(folder, 3)
     grown = load_sweep(folder)
-    assert [len(grown.seeds(label)) for label in grown.protocols] == [3, 2, 3]
+    assert [len(grown.seeds(label)) for label in grown.protocols] == [3, 2, 2, 3]
+    assert same_runs(grown.curves("backtrack (method 2)"), stored.curves("backtrack"))
 
 
 def test_runs_under_another_guess_at_success_are_told(tmp_path):
