@@ -41,6 +41,22 @@ def by_replay(env):
     return env
 
 
+class Disguised(gym.Env):
+    """A MiniGrid task that no adapter knows, as a stranger's gridworld would be."""
+
+    def __init__(self, name):
+        self.game = OneHotView(as_env(name))
+        self.observation_space = self.game.observation_space
+        self.action_space = self.game.action_space
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        return self.game.reset(seed=seed)
+
+    def step(self, action):
+        return self.game.step(action)
+
+
 SEARCHED = {
     "Sokoban": Sokoban,
     "Hanoi": Hanoi,
@@ -48,6 +64,7 @@ SEARCHED = {
     "bin packing": BinPacking,
     "Taxi, by replay": lambda: by_replay(gym.make(TAXI)),
     "door-open": lambda: metaworld("door-open"),
+    "KeyCorridor, disguised": lambda: Disguised("MiniGrid-KeyCorridorS3R3-v0"),
 }
 PATCHES = {
     "Action prior": lambda: mock.patch.multiple(
@@ -87,7 +104,7 @@ CURRICULA = {
     "Ours, over the backward algorithm": lambda: from_the_manual("Backward")(),
 }
 ROWS = {
-    "Action prior": ("Sokoban", "storerooms", "Hanoi"),
+    "Action prior": ("KeyCorridor, disguised", "Sokoban", "storerooms", "Hanoi"),
     "Stages": ("storerooms", "bin packing"),
     "Free try": ("Taxi, by replay",),
     "Retracing": ("door-open",),

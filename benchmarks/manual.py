@@ -206,7 +206,7 @@ def _phrases():
     ]
     medians = [int(rows["backtrack"]["median_steps"]) for rows in solved]
     only = sum(rows["none"]["solved"].startswith("0") for rows in solved)
-    yield "README.md", f"solves {len(solved)} of our {len(by_ppo)} hard"
+    yield "README.md", f"solved {len(solved)} of our {len(by_ppo)} hard"
     yield "README.md", f"a median of {min(medians):,} to {max(medians):,} steps"
     yield "README.md", f"On {only} of those {len(solved)}, PPO alone solved nothing"
     alone = [rows["none"]["solved"][0] != "0" for rows in _runs("backtrack-defaults").values()]
