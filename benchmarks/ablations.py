@@ -15,7 +15,7 @@ from benchmarks.small_games import BinPacking, Carry, Maze
 from gym_resetting import BacktrackWrapper
 from gym_resetting.adapters.minigrid import OneHotView
 from gym_resetting.curriculum import ReverseCurriculum, ReverseSettings
-from gym_resetting.experiments.arms import metaworld
+from gym_resetting.experiments.arms import metaworld, pick_place_script
 from gym_resetting.making.naming import as_env
 from gym_resetting.search.driver import Driver
 from gym_resetting.search.methods.action_prior import ActionPrior
@@ -31,7 +31,7 @@ from tests.helpers import TAXI, from_the_manual
 from tests.puzzles import Hanoi, Sokoban, Storerooms
 
 SEEDS, LEVELS, SEARCH_BUDGET = 8, 3, 30_000
-EPISODES, WINS, EVERY, LEARNING_BUDGET = 20, 16, 10_000, 300_000
+EPISODES, WINS, EVERY = 20, 16, 10_000
 
 
 def by_replay(env):
@@ -81,10 +81,14 @@ LEARNED = {  # With whether the learner normalises.
         name: (lambda name=name: OneHotView(as_env(f"MiniGrid-{name}-v0")), False)
         for name in ("DoorKey-8x8", "BlockedUnlockPickup")
     },
+    "DoorKey-8x8, one copy": (lambda: OneHotView(as_env("MiniGrid-DoorKey-8x8-v0")), False),
     "maze": (lambda: gym.wrappers.TimeLimit(Maze(), 400), True),
     "carrying, with a guide": (lambda: gym.wrappers.TimeLimit(Carry(), 150), True),
+    "pick-place": (lambda: metaworld("pick-place"), True),
 }
-GUIDES = {"carrying, with a guide": Carry.script}
+GUIDES = {"carrying, with a guide": Carry.script, "pick-place": pick_place_script}
+BUDGETS = dict.fromkeys(SEARCHED, SEARCH_BUDGET) | dict.fromkeys(LEARNED, 300_000)
+BUDGETS["pick-place"] = 500_000
 USUAL = ReverseSettings()
 
 
@@ -108,9 +112,9 @@ ROWS = {
     "Stages": ("storerooms", "bin packing"),
     "Free try": ("Taxi, by replay",),
     "Retracing": ("door-open",),
-    "Pool": ("BlockedUnlockPickup",),
+    "Pool": ("BlockedUnlockPickup", "DoorKey-8x8", "DoorKey-8x8, one copy"),
     "Drills": ("BlockedUnlockPickup", "maze"),
-    "Short term for a guide's routes": ("carrying, with a guide",),
+    "Short term for a guide's routes": ("carrying, with a guide", "pick-place"),
     "Ours, over the backward algorithm": ("DoorKey-8x8", "maze"),
 }
 
@@ -132,19 +136,20 @@ def steps_to_search(task, without, seed):
 
 
 def steps_to_learn(task, without, seed):
-    from benchmarks.stock_ppo import Run  # Only a worker needs torch.
+    from benchmarks.stock_ppo import COPIES, Run  # Only a worker needs torch.
 
     make, is_normalised = LEARNED[task]
     tests = [make() for _ in range(EPISODES)]
     aids = {"curriculum": CURRICULA[without], "guide": GUIDES.get(task)}
-    learner = Run(lambda: BacktrackWrapper(make(), **aids), seed, is_normalised)
-    for steps in range(EVERY, LEARNING_BUDGET, EVERY):
+    n_envs = 1 if task.endswith("one copy") else COPIES
+    learner = Run(lambda: BacktrackWrapper(make(), **aids), seed, is_normalised, n_envs)
+    for steps in range(EVERY, BUDGETS[task], EVERY):
         learner.train_until(steps)
         wins = sum(learner.test(tests[: EPISODES - WINS + 1], 10**6)[1])
         # Without a win among the first few, the others could not make up for it.
         if wins and wins + sum(learner.test(tests[: WINS - 1], 2 * 10**6)[1]) >= WINS:
             return steps
-    return LEARNING_BUDGET
+    return BUDGETS[task]
 
 
 def run(task, without, seed):
@@ -160,15 +165,14 @@ def main():
     runs = {
         (f"ablations/{folder}", task, without, seed): (task, without, seed)
         for name, task in pairs
-        for without in (None, name)
         for seed in seeds
+        for without in (None, name)
     }
     results = resuming.results_of(run, runs, given.workers)
 
     def thousands(task, without):
         steps = [results[f"ablations/{folder}", task, without, seed] for seed in seeds]
-        budget = SEARCH_BUDGET if task in SEARCHED else LEARNING_BUDGET
-        return f"{statistics.geometric_mean(steps) / 1000:.3g}{'+' * (budget in steps)}"
+        return f"{statistics.geometric_mean(steps) / 1000:.3g}{'+' * (BUDGETS[task] in steps)}"
 
     rows = [
         {"Mechanism": name, "On": task, "With": thousands(task, None)}

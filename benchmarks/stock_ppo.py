@@ -10,7 +10,7 @@ from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
 
 from gym_resetting.adapters.minigrid import MINIGRID_PPO
 
-COPIES, ROLLOUT = 8, 128
+COPIES, ROLLOUT = 8, 1024
 
 
 class Run(BaseCallback):
@@ -21,13 +21,13 @@ class Run(BaseCallback):
         longest_call: The most steps that the wrapper has taken for one call, after the first.
     """
 
-    def __init__(self, make, seed, is_normalised):
+    def __init__(self, make, seed, is_normalised, n_envs=COPIES):
         super().__init__()
         warnings.simplefilter("ignore")
-        copies = DummyVecEnv([make] * COPIES)
+        copies = DummyVecEnv([make] * n_envs)
         copies = VecNormalize(copies) if is_normalised else copies
         self.model = PPO(
-            "MlpPolicy", copies, n_steps=ROLLOUT, seed=seed, device="cpu", **MINIGRID_PPO
+            "MlpPolicy", copies, n_steps=ROLLOUT // n_envs, seed=seed, device="cpu", **MINIGRID_PPO
         )
         self.search_steps = self.longest_call = self.seconds = 0
 
@@ -38,7 +38,7 @@ class Run(BaseCallback):
     def train_until(self, steps):
         began = time.process_time()
         while self.steps < steps:
-            self.model.learn(COPIES * ROLLOUT, self, reset_num_timesteps=False)
+            self.model.learn(ROLLOUT, self, reset_num_timesteps=False)
         self.seconds += time.process_time() - began
 
     def _on_step(self):
