@@ -79,7 +79,7 @@ PATCHES = {
 LEARNED = {  # With whether the learner normalises.
     **{
         name: (lambda name=name: OneHotView(as_env(f"MiniGrid-{name}-v0")), False)
-        for name in ("DoorKey-8x8", "BlockedUnlockPickup")
+        for name in ("DoorKey-8x8", "KeyCorridorS3R3", "BlockedUnlockPickup")
     },
     "DoorKey-8x8, one copy": (lambda: OneHotView(as_env("MiniGrid-DoorKey-8x8-v0")), False),
     "maze": (lambda: gym.wrappers.TimeLimit(Maze(), 400), True),
@@ -112,7 +112,7 @@ ROWS = {
     "Stages": ("storerooms", "bin packing"),
     "Free try": ("Taxi, by replay",),
     "Retracing": ("door-open",),
-    "Pool": ("BlockedUnlockPickup", "DoorKey-8x8", "DoorKey-8x8, one copy"),
+    "Pool": ("KeyCorridorS3R3", "BlockedUnlockPickup", "DoorKey-8x8, one copy"),
     "Drills": ("BlockedUnlockPickup", "maze"),
     "Short term for a guide's routes": ("carrying, with a guide", "pick-place"),
     "Ours, over the backward algorithm": ("DoorKey-8x8", "maze"),

@@ -19,7 +19,8 @@ def keep(name, rows):
 
 def read(name):
     with (RESULTS / f"{name}.csv").open(encoding="utf-8", newline="") as file:
-        return list(csv.DictReader(file))
+        # `write_csv` puts a quote before text that begins with a minus.
+        return [{k: v.removeprefix("'") for k, v in row.items()} for row in csv.DictReader(file)]
 
 
 def stored_runs(experiment):
