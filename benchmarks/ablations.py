@@ -15,7 +15,7 @@ from benchmarks.small_games import BinPacking, Carry, Maze
 from gym_resetting import BacktrackWrapper
 from gym_resetting.adapters.minigrid import OneHotView
 from gym_resetting.curriculum import ReverseCurriculum, ReverseSettings
-from gym_resetting.experiments.arms import metaworld, pick_place_script
+from gym_resetting.experiments.arms import metaworld
 from gym_resetting.making.naming import as_env
 from gym_resetting.search.driver import Driver
 from gym_resetting.search.methods.action_prior import ActionPrior
@@ -79,16 +79,13 @@ PATCHES = {
 LEARNED = {  # With whether the learner normalises.
     **{
         name: (lambda name=name: OneHotView(as_env(f"MiniGrid-{name}-v0")), False)
-        for name in ("DoorKey-8x8", "KeyCorridorS3R3", "BlockedUnlockPickup")
+        for name in ("DoorKey-8x8", "BlockedUnlockPickup")
     },
-    "DoorKey-8x8, one copy": (lambda: OneHotView(as_env("MiniGrid-DoorKey-8x8-v0")), False),
     "maze": (lambda: gym.wrappers.TimeLimit(Maze(), 400), True),
     "carrying, with a guide": (lambda: gym.wrappers.TimeLimit(Carry(), 150), True),
-    "pick-place": (lambda: metaworld("pick-place"), True),
 }
-GUIDES = {"carrying, with a guide": Carry.script, "pick-place": pick_place_script}
+GUIDES = {"carrying, with a guide": Carry.script}
 BUDGETS = dict.fromkeys(SEARCHED, SEARCH_BUDGET) | dict.fromkeys(LEARNED, 300_000)
-BUDGETS["pick-place"] = 500_000
 USUAL = ReverseSettings()
 
 
@@ -98,7 +95,6 @@ def tuned(**settings):
 
 CURRICULA = {
     None: ReverseCurriculum,
-    "Pool": tuned(most_routes=1),
     "Drills": tuned(drills_after=10**9),
     "Short term for a guide's routes": tuned(
         fluent_head_start=USUAL.head_start,
@@ -112,9 +108,8 @@ ROWS = {
     "Stages": ("storerooms", "bin packing"),
     "Free try": ("Taxi, by replay",),
     "Retracing": ("door-open",),
-    "Pool": ("KeyCorridorS3R3", "BlockedUnlockPickup", "DoorKey-8x8, one copy"),
     "Drills": ("BlockedUnlockPickup", "maze"),
-    "Short term for a guide's routes": ("carrying, with a guide", "pick-place"),
+    "Short term for a guide's routes": ("carrying, with a guide",),
     "Ours, over the backward algorithm": ("DoorKey-8x8", "maze"),
 }
 
@@ -136,13 +131,12 @@ def steps_to_search(task, without, seed):
 
 
 def steps_to_learn(task, without, seed):
-    from benchmarks.stock_ppo import COPIES, Run  # Only a worker needs torch.
+    from benchmarks.stock_ppo import Run  # Only a worker needs torch.
 
     make, is_normalised = LEARNED[task]
     tests = [make() for _ in range(EPISODES)]
     aids = {"curriculum": CURRICULA[without], "guide": GUIDES.get(task)}
-    n_envs = 1 if task.endswith("one copy") else COPIES
-    learner = Run(lambda: BacktrackWrapper(make(), **aids), seed, is_normalised, n_envs)
+    learner = Run(lambda: BacktrackWrapper(make(), **aids), seed, is_normalised)
     for steps in range(EVERY, BUDGETS[task], EVERY):
         learner.train_until(steps)
         wins = sum(learner.test(tests[: EPISODES - WINS + 1], 10**6)[1])

@@ -21,13 +21,13 @@ class Run(BaseCallback):
         longest_call: The most steps that the wrapper has taken for one call, after the first.
     """
 
-    def __init__(self, make, seed, is_normalised, n_envs=COPIES):
+    def __init__(self, make, seed, is_normalised):
         super().__init__()
         warnings.simplefilter("ignore")
-        copies = DummyVecEnv([make] * n_envs)
+        copies = DummyVecEnv([make] * COPIES)
         copies = VecNormalize(copies) if is_normalised else copies
         self.model = PPO(
-            "MlpPolicy", copies, n_steps=ROLLOUT // n_envs, seed=seed, device="cpu", **MINIGRID_PPO
+            "MlpPolicy", copies, n_steps=ROLLOUT // COPIES, seed=seed, device="cpu", **MINIGRID_PPO
         )
         self.search_steps = self.longest_call = self.seconds = 0
 

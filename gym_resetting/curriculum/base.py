@@ -1,7 +1,6 @@
 """The `Curriculum` interface."""
 
 import abc
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -82,8 +81,8 @@ class Curriculum(abc.ABC):
         """Take a new route."""
 
     @abc.abstractmethod
-    def next_start(self, routes: Sequence[ActiveRoute], rng: np.random.Generator) -> Restart | None:
-        """A restart on one of the present routes, or None for the env's own start."""
+    def next_start(self, route: ActiveRoute, rng: np.random.Generator) -> Restart | None:
+        """A restart on the present route, or None for the env's own start."""
 
     def update(self, segment: Segment) -> None:  # noqa: B027
         """Hear how a segment went."""

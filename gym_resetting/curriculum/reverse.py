@@ -1,6 +1,5 @@
 """Our curriculum: start near the end of a route, and ever farther back as the learner succeeds."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -49,8 +48,7 @@ class ReverseCurriculum(Curriculum):
     def add_route(self, route: ActiveRoute) -> None:
         route.data = Frontier(route, self.settings)
 
-    def next_start(self, routes: Sequence[ActiveRoute], rng: np.random.Generator) -> Restart:
-        route = routes[int(rng.integers(len(routes)))]
+    def next_start(self, route: ActiveRoute, rng: np.random.Generator) -> Restart:
         return route.data.next_start(route, rng)
 
     def update(self, segment: Segment) -> None:

@@ -7,10 +7,8 @@ from gym_resetting._settings import Settings
 
 @dataclass(frozen=True, kw_only=True)
 class CurriculumSettings(Settings):
-    """When a curriculum is asked for a start, and how many routes it gets."""
+    """When a curriculum is asked for a start, and how soon it gets a new route."""
 
-    most_routes: int = 4  # At a time. With several, no level is learned by heart.
-    most_bytes: int = 128 * 2**20  # In their saved states, within the bound on the process.
     practice_per_search_step: float = 3  # The learner's steps before another route is searched...
     least_gap: int = 2000  # ...and so many more.
     long_route: int = 100  # A route with more steps is long, and widens that gap.

@@ -65,13 +65,13 @@ class Scores:
         phase: Phase,
         rule: str,
         search_steps: int,
-        learned: list[float],
+        learned: float,
         starts: Collection[bool],
         is_fading: bool,
     ) -> BacktrackStatus:
-        """The status, given the progress on the present routes and the outcomes of `starts`."""
+        """The status, given the progress on the present route and the outcomes of `starts`."""
         # A route that has only just been taken up does not pull it down.
-        progress = max([_mean(self.shares_learned) or 0.0, *learned])
+        progress = max(_mean(self.shares_learned) or 0.0, learned)
         counts = self.routes_found, self.routes_mastered, search_steps
         shares = _mean(self.in_practice), _mean(starts)
         return BacktrackStatus(phase, rule, *counts, progress, *shares, is_fading)

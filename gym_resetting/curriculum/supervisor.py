@@ -78,7 +78,7 @@ class Supervisor:
             phase = "standing aside"
         elif phase == "searching" and not (source.is_busy or source.has_prospects):
             phase = "watching"
-        progress = [member.route.progress for member in self.buffer.members]
+        progress = self.buffer.member.route.progress if self.buffer.member else 0.0
         figures = source.steps, progress, self._starts.recent, self._fade.is_fading
         return self._scores.status(phase, str(self._watch), *figures)
 
@@ -114,24 +114,24 @@ class Supervisor:
 
     def open_practice(self) -> Start | None:
         """Restart where the curriculum says. None if it names no state, or a lost one."""
-        members = {member.route: member for member in self.buffer.members}
-        if (restart := self._curriculum.next_start([*members], self._rng)) is None:
+        member = self.buffer.member
+        if not member or (restart := self._curriculum.next_start(member.route, self._rng)) is None:
             return None
         if not (
-            isinstance(restart, Restart) and restart.route in members and restart.max_steps > 0
+            isinstance(restart, Restart) and restart.route is member.route and restart.max_steps > 0
         ):
             raise ValueError(
                 f"{type(self._curriculum).__name__}.next_start returned {restart!r:.100}; return "
-                "None, or route.restart(...) of one of the given routes, with max_steps above 0"
+                "None, or route.restart(...) of the given route, with max_steps above 0"
             )
         if not self.source.can_afford(restart.route.trajectory, restart.stop):
             self._lacks_credit = True
             return None
         if (begun := self.source.restart(restart.route.trajectory, restart.stop)) is None:
-            self._remove(members[restart.route])
+            self._remove(member)
             return None
         self._open_segment(from_start=False, allowance=restart.max_steps)
-        self._practice, (start, self._cost) = (members[restart.route], restart), begun
+        self._practice, (start, self._cost) = (member, restart), begun
         return start
 
     def open_level(self, start: Start) -> Start:
@@ -227,17 +227,17 @@ class Supervisor:
             has_mastered = self._scores.routes_mastered
             stuck, no_gain = diagnosis.PRACTICE_IS_STUCK, diagnosis.PRACTICE_DOES_NOT_CARRY_OVER
             self._warner.once(no_gain if has_mastered else stuck, topic="fades")
-        self._retire_those_done()
+        self._retire_if_done()
         wants_route = self._wants_route and self.source.may_have_more
         is_drawn = self._rng.random() < self._starts.share(self.buffer.progress)
         self._start_is_next = route.is_mastered or wants_route or is_drawn
 
-    def _retire_those_done(self) -> None:
-        for member in self.buffer.members:
-            if (route := member.route).is_mastered or route.is_done:
-                verb = "has mastered" if route.is_mastered else "moves on from"
-                LOG.info("backtrack's learner %s a route of %d steps.", verb, route.length + 1)
-                self._retire(member, route.is_mastered)
+    def _retire_if_done(self) -> None:
+        member = self.buffer.member
+        if member and ((route := member.route).is_mastered or route.is_done):
+            verb = "has mastered" if route.is_mastered else "moves on from"
+            LOG.info("backtrack's learner %s a route of %d steps.", verb, route.length + 1)
+            self._retire(member, route.is_mastered)
 
     def _remove(self, member: Member) -> None:
         self.buffer.remove(member)
@@ -285,7 +285,7 @@ class Supervisor:
         self._starts.record(self._won, self._age, was_cut, ended)
         self._fade.note_start(self._won)
         self._curriculum.update(Segment(None, bool(self._won), self._age))
-        self._retire_those_done()
+        self._retire_if_done()
 
     def _note_win(self) -> None:
         """Count a success from the start, and stand aside if there have been enough."""
@@ -298,8 +298,8 @@ class Supervisor:
             starts.stand_aside()
             self._fade = Fade(self._settings.stuck_after)
             LOG.info("backtrack stands aside: the learner succeeds from the start.")
-            for member in self.buffer.members:
-                self._retire(member, is_mastered=True)
+            if self.buffer.member:
+                self._retire(self.buffer.member, is_mastered=True)
             self.source.drop_search()
         self._doubtful_wins = self._doubtful_wins + 1 if self._watch.is_in_doubt else 0
         if self._doubtful_wins >= _DOUBTFUL_WINS and self._steps >= _DOUBT_AFTER:
@@ -358,8 +358,7 @@ class Supervisor:
     def _take_up(self, offer: Offer) -> None:
         """Give a route to the curriculum, and count it if it is new."""
         entry, cost, self._search_steps = offer.entry, self._search_steps, 0
-        if (route := self.buffer.add(offer, cost)) is None:
-            return
+        route = self.buffer.add(offer, cost)
         self.source.room_for_routes(self.buffer.size)
         self._curriculum.add_route(route)
         self._starts.after_search(route.length)

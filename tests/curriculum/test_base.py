@@ -23,8 +23,8 @@ class Fixed(Curriculum):
     def __init__(self, distance=3):
         self.distance, self.segments = distance, []
 
-    def next_start(self, routes, rng):
-        return self.distance and routes[0].restart(self.distance, rng)._replace(max_steps=5)
+    def next_start(self, route, rng):
+        return self.distance and route.restart(self.distance, rng)._replace(max_steps=5)
 
     def update(self, segment):
         self.segments.append(segment)
@@ -67,9 +67,9 @@ def test_a_copy_of_the_wrapper_goes_on_as_the_original_does():
 @pytest.mark.parametrize(
     "returned",
     [
-        lambda routes, rng: 3,
-        lambda routes, rng: routes[0],
-        lambda routes, rng: routes[0].restart(1, rng)._replace(max_steps=0),
+        lambda route, rng: 3,
+        lambda route, rng: route,
+        lambda route, rng: route.restart(1, rng)._replace(max_steps=0),
     ],
 )
 def test_a_mistake_in_next_start_is_named(returned):
@@ -85,7 +85,7 @@ def test_a_bad_curriculum_is_refused(curriculum):
 
 def test_any_curriculum_has_the_settings_of_the_help():
     class Early(Fixed):
-        settings = CurriculumSettings(first_patience=50, most_routes=1)
+        settings = CurriculumSettings(first_patience=50)
 
     env = BacktrackWrapper(TimeLimit(Locks(), 30), curriculum=Early)
     seen = drive(env, 2000)

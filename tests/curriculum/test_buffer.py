@@ -7,12 +7,13 @@ import pytest
 from gymnasium.wrappers import TimeLimit
 
 from gym_resetting import BacktrackWrapper
+from gym_resetting.curriculum import ReverseCurriculum
 from tests.search.test_restarts import Tower
 
 
-def with_options(options, steps=2500, resets_twice=False):
+def with_options(options, steps=2500, resets_twice=False, curriculum=None):
     """The wrapper, and for each segment the options that it was asked for and its first info."""
-    env, options = BacktrackWrapper(TimeLimit(Tower(), 50)), iter(options)
+    env, options = BacktrackWrapper(TimeLimit(Tower(), 50), curriculum=curriculum), iter(options)
     env.reset(seed=0)
     segments = []
     for _ in range(steps):
@@ -33,9 +34,17 @@ def test_each_task_that_the_options_choose_keeps_its_own_routes():
 
 @pytest.mark.filterwarnings("error")
 def test_a_second_reset_that_passes_options_leaves_practice_and_trials():
-    _, segments = with_options(itertools.repeat({"height": 20}), 4000, resets_twice=True)
+    class Hopeful(ReverseCurriculum):
+        """Trials come between restarts once a route has been learned."""
+
+        def update(self, segment):
+            if segment.restart and not hasattr(self, "has_mastered"):
+                segment.restart.route.is_mastered = self.has_mastered = True
+
+    options = itertools.repeat({"height": 20})
+    _, segments = with_options(options, 4000, resets_twice=True, curriculum=Hopeful)
     kinds = collections.Counter(info["from_start"] for _, info in segments[20:])
-    assert kinds[False] > 100 and kinds[True] > 0
+    assert kinds[False] > 50 and kinds[True] > 5
 
 
 def test_options_that_never_recur_get_a_warning():

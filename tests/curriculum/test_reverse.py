@@ -25,7 +25,7 @@ def test_a_stalled_frontier_gets_drills_from_just_beyond_the_last_success(are_fr
     (curriculum, route), rng, restarts = drilled_route(30), np.random.default_rng(0), []
     route.restarts_are_free = are_free
     for _ in range(400):  # This learner knows the route, but for the 13th step from its end.
-        restarts.append(restart := curriculum.next_start([route], rng))
+        restarts.append(restart := curriculum.next_start(route, rng))
         won = restart.distance <= 12 and not restart.is_drill
         curriculum.update(Segment(restart, won, restart.distance if won else restart.max_steps))
     drills = [restart for restart in restarts if restart.is_drill]
@@ -43,7 +43,7 @@ def test_without_its_refinements_it_is_the_backward_algorithm(win_rate):
         route, rng, seen = drilled_route(25)[1], np.random.default_rng(0), []
         curriculum.add_route(route)
         for succeeded in np.random.default_rng(1).random(1000) < win_rate:
-            restart = curriculum.next_start([route], rng)
+            restart = curriculum.next_start(route, rng)
             route.steps += restart.max_steps
             curriculum.update(Segment(restart, succeeded, restart.max_steps))
             if route.is_mastered or route.is_done:

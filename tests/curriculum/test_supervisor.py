@@ -1,5 +1,6 @@
 """The buffer of routes, and how the help fades."""
 
+import itertools
 from types import SimpleNamespace
 
 import numpy as np
@@ -7,7 +8,7 @@ import pytest
 from gymnasium.wrappers import TimeAwareObservation, TimeLimit
 
 from gym_resetting import BacktrackWrapper
-from gym_resetting.curriculum import CurriculumSettings, ReverseCurriculum, ReverseSettings
+from gym_resetting.curriculum import CurriculumSettings, ReverseCurriculum
 from gym_resetting.curriculum.buffer import RouteBuffer
 from gym_resetting.search import Trajectory
 from gym_resetting.search.source import Offer
@@ -35,11 +36,11 @@ def right_action(observation):
     return sum(divmod(observation, 30)) % 3
 
 
-def test_several_levels_are_practised_at_a_time_and_each_makes_room():
+def test_one_level_is_practised_at_a_time_and_each_makes_room():
     seen = drive(BacktrackWrapper(TimeLimit(Locks(), 30)), 14_000)
     levels = [observation // 30 for observation, _, info in seen if not info["from_start"]]
-    assert len(set(levels[-300:])) >= 3
-    assert len(set(levels)) > 4 and levels[0] not in levels[-300:]
+    turns = [level for level, _ in itertools.groupby(levels)]
+    assert len(turns) == len(set(turns)) > 4
 
 
 def test_the_help_fades_as_the_learner_wins_more_often():
@@ -64,7 +65,7 @@ def test_every_route_shows_a_clock_that_began_at_its_levels_start(mode):
         env,
         8000,
         lambda _: 0,
-        between=lambda _: members.update(env._controller.supervisor.buffer.members),
+        between=lambda _: members.update(filter(None, [env._controller.supervisor.buffer.member])),
         until=lambda _: len(members) >= 3,
     )
     assert len(members) >= 3
@@ -74,11 +75,10 @@ def test_every_route_shows_a_clock_that_began_at_its_levels_start(mode):
 
 
 def test_the_examples_of_a_route_pair_each_observation_with_its_action():
-    lasting = ReverseCurriculum(ReverseSettings(least_life=10**6))
-    env = BacktrackWrapper(TimeLimit(Locks(), 30), curriculum=lasting)
-    drive(env, 6000, until=lambda _: env.status.routes_found == 2)
+    env = BacktrackWrapper(TimeLimit(Locks(), 30))
+    drive(env, 6000, until=lambda _: env.status.routes_found)
     examples = env._new_examples(again=False)
-    assert len(examples) >= 24 and not len(examples) % 12
+    assert len(examples) == 12
     assert all(action == right_action(observation) for observation, action in examples)
     assert env._new_examples(again=False) == []
     assert np.array_equal(env._new_examples(again=True), examples)

@@ -94,7 +94,7 @@ def test_the_wrapper_shortens_its_own_routes(monkeypatch):
     def length():
         env = BacktrackWrapper(Hanoi(5))
         drive_into_practice(env, lambda _: 0, seed=1)
-        return env._controller.supervisor.buffer.members[0].route.length
+        return env._controller.supervisor.buffer.member.route.length
 
     shortened = length()
     monkeypatch.setattr(
