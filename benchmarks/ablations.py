@@ -31,7 +31,7 @@ from tests.helpers import TAXI, from_the_manual
 from tests.puzzles import Hanoi, Sokoban, Storerooms
 
 SEEDS, LEVELS, SEARCH_BUDGET = 8, 3, 30_000
-EPISODES, WINS, EVERY = 20, 16, 10_000
+EPISODES, WINS, EVERY, LEARNING_BUDGET = 20, 16, 10_000, 300_000
 
 
 def by_replay(env):
@@ -77,15 +77,11 @@ PATCHES = {
     "Retracing": lambda: mock.patch.object(GoalDirectedSearch, "_can_retrace", lambda *_: False),
 }
 LEARNED = {  # With whether the learner normalises.
-    **{
-        name: (lambda name=name: OneHotView(as_env(f"MiniGrid-{name}-v0")), False)
-        for name in ("DoorKey-8x8", "BlockedUnlockPickup")
-    },
+    "DoorKey-8x8": (lambda: OneHotView(as_env("MiniGrid-DoorKey-8x8-v0")), False),
     "maze": (lambda: gym.wrappers.TimeLimit(Maze(), 400), True),
     "carrying, with a guide": (lambda: gym.wrappers.TimeLimit(Carry(), 150), True),
 }
 GUIDES = {"carrying, with a guide": Carry.script}
-BUDGETS = dict.fromkeys(SEARCHED, SEARCH_BUDGET) | dict.fromkeys(LEARNED, 300_000)
 USUAL = ReverseSettings()
 
 
@@ -108,7 +104,7 @@ ROWS = {
     "Stages": ("storerooms", "bin packing"),
     "Free try": ("Taxi, by replay",),
     "Retracing": ("door-open",),
-    "Drills": ("BlockedUnlockPickup", "maze"),
+    "Drills": ("maze",),
     "Short term for a guide's routes": ("carrying, with a guide",),
     "Ours, over the backward algorithm": ("DoorKey-8x8", "maze"),
 }
@@ -137,13 +133,13 @@ def steps_to_learn(task, without, seed):
     tests = [make() for _ in range(EPISODES)]
     aids = {"curriculum": CURRICULA[without], "guide": GUIDES.get(task)}
     learner = Run(lambda: BacktrackWrapper(make(), **aids), seed, is_normalised)
-    for steps in range(EVERY, BUDGETS[task], EVERY):
+    for steps in range(EVERY, LEARNING_BUDGET, EVERY):
         learner.train_until(steps)
         wins = sum(learner.test(tests[: EPISODES - WINS + 1], 10**6)[1])
         # Without a win among the first few, the others could not make up for it.
         if wins and wins + sum(learner.test(tests[: WINS - 1], 2 * 10**6)[1]) >= WINS:
             return steps
-    return BUDGETS[task]
+    return LEARNING_BUDGET
 
 
 def run(task, without, seed):
@@ -166,7 +162,8 @@ def main():
 
     def thousands(task, without):
         steps = [results[f"ablations/{folder}", task, without, seed] for seed in seeds]
-        return f"{statistics.geometric_mean(steps) / 1000:.3g}{'+' * (BUDGETS[task] in steps)}"
+        budget = SEARCH_BUDGET if task in SEARCHED else LEARNING_BUDGET
+        return f"{statistics.geometric_mean(steps) / 1000:.3g}{'+' * (budget in steps)}"
 
     rows = [
         {"Mechanism": name, "On": task, "With": thousands(task, None)}
