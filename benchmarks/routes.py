@@ -13,7 +13,7 @@ from gym_resetting.making.naming import as_env
 from gym_resetting.search.finding import DEFAULT_BUDGET, Level, search_level
 from tests.puzzles import Hanoi, SlidingTiles, Sokoban, optimum
 
-SEEDS = range(100, 105)
+SEEDS, MOST_CALLS = range(100, 105), 20_000
 DISCRETE = {
     "Sokoban, 2 boxes": Sokoban,
     "Sokoban, 3 boxes": lambda: Sokoban(boxes=3),
@@ -64,9 +64,11 @@ class OneLevel(Sokoban):
 def search_steps(copies, store):
     envs = gym.vector.AsyncVectorEnv([lambda: BacktrackWrapper(OneLevel(), store=store)] * copies)
     envs.reset(seed=0)
-    for _ in range(600):
+    for _ in range(MOST_CALLS):
         envs.step(np.zeros(copies, int))
-    statuses = envs.get_attr("status")
+        statuses = envs.get_attr("status")
+        if all(status.routes_found for status in statuses):
+            break
     envs.close()
     assert all(status.routes_found for status in statuses)
     return sum(status.search_steps for status in statuses)
