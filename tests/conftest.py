@@ -1,6 +1,7 @@
 import gc
 import importlib.util
 import os
+import signal
 
 import pytest
 
@@ -41,3 +42,9 @@ def no_garbage_of_earlier_tests(request):
     """What they left open warns when it is collected, which would fail a test that forbids that."""
     if any("error" in mark.args for mark in request.node.iter_markers("filterwarnings")):
         gc.freeze()
+
+
+@pytest.fixture(autouse=True, scope="session")
+def ctrl_c_works():
+    """A shell's background job ignores Ctrl-C, and so would the commands that tests interrupt."""
+    signal.signal(signal.SIGINT, signal.default_int_handler)
