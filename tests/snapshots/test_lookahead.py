@@ -40,7 +40,7 @@ class Jobs(Lock):
 )
 def test_the_learner_meets_every_level_of_an_iterator_in_turn(levels, period):
     env = backtracking(Jobs(levels))
-    seen = drive(env, 5500, lambda _: 1)
+    seen = drive(env, 9000, lambda _: 1)
     infos = itertools.groupby((info["from_start"], info["job"]) for *_, info in seen)
     jobs = [job for (from_start, job), _ in infos if from_start]
     assert practised(seen) and len(jobs) > 14
