@@ -1,7 +1,7 @@
 PYTHON ?= python3
 DEV := .venv/bin
 
-.PHONY: demo test lint docs check-wheel test-core test-lowest benchmarks suite ablations third-party tables
+.PHONY: demo test lint docs check-wheel test-core test-lowest benchmarks suite scores ablations third-party tables
 
 demo: .venv-demo/ready
 	.venv-demo/bin/gym-resetting sweep GridWorld-v0 --seeds 256 --out runs/demo
@@ -47,6 +47,10 @@ tables: .venv/ready
 # Run it again to go on after a kill. It takes options, as in `make suite ARGS="--only Freeway"`.
 suite: .venv-suite/ready
 	.venv-suite/bin/python -m benchmarks.suite $(ARGS)
+
+scores: .venv-suite/ready
+	.venv-suite/bin/pip install -q --no-deps -r requirements/no-deps.txt
+	.venv-suite/bin/python -m benchmarks.scores $(ARGS)
 
 ablations: .venv/ready
 	$(DEV)/python -m benchmarks.ablations $(ARGS)

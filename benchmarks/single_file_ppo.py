@@ -12,7 +12,7 @@ SEEDS, SOLVED = 8, 16
 
 
 def solved(**settings):
-    runs = (Args(seed=seed, **settings) for seed in range(SEEDS))
+    runs = (Args(seed=seed, imitation_coef=0, **settings) for seed in range(SEEDS))
     return f"{sum(wins(args, train(args)) >= SOLVED for args in runs)} of {SEEDS}"
 
 

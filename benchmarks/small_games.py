@@ -1,41 +1,7 @@
-"""Envs of the kinds that people write for themselves: a platformer, planning and steering tasks."""
+"""Envs of the kinds that people write for themselves: planning and steering tasks."""
 
 import gymnasium as gym
 import numpy as np
-
-
-class Coins(gym.Env):
-    """One coin lies behind the start, and one beyond each of five pits. A fall ends the game."""
-
-    PITS, PIT_WIDTH, COINS = (6, 13, 20, 27, 34), 2.4, (-2, 11, 18, 25, 32, 39)
-    LEFT, RIGHT, JUMP = 1, 2, 3
-    action_space = gym.spaces.Discrete(4)
-    observation_space = gym.spaces.Box(-5, 5, (12,), np.float32)
-
-    def reset(self, *, seed=None, options=None):
-        super().reset(seed=seed)
-        self.x, self.height, self.speed, self.climb = self.np_random.random(), 0.0, 0.0, 0.0
-        self.taken = [False] * len(self.COINS)
-        return self._observation(), {}
-
-    def step(self, action):
-        if not self.height and action == self.JUMP:
-            self.climb = 0.5
-        elif not self.height:
-            self.speed = 0.7 * self.speed + {self.LEFT: -0.15, self.RIGHT: 0.15}.get(int(action), 0)
-        self.x = min(max(self.x + self.speed, -3.0), 41.0)
-        self.height = max(self.height + self.climb, 0.0)
-        self.climb = self.climb - 0.125 if self.height else 0.0
-        before = sum(self.taken)
-        for index, place in enumerate(self.COINS):
-            self.taken[index] |= abs(self.x - place) < 0.6 and self.height < 1.5
-        falls = not self.height and any(0 < self.x - edge < self.PIT_WIDTH for edge in self.PITS)
-        return self._observation(), float(sum(self.taken) - before), falls, False, {}
-
-    def _observation(self):
-        gaps = (edge - self.x for edge in self.PITS if edge + self.PIT_WIDTH > self.x)
-        motion = self.x / 20, self.height, 2 * self.speed, 2 * self.climb
-        return np.array([*motion, min([6, *gaps]) / 3, not self.height, *self.taken], np.float32)
 
 
 class JobShop(gym.Env):

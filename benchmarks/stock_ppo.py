@@ -9,8 +9,9 @@ from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
 
 from gym_resetting.adapters.minigrid import MINIGRID_PPO
+from gym_resetting.sb3 import ImitateRoutesCallback
 
-COPIES, ROLLOUT = 8, 1024
+COPIES, ROLLOUT = 8, 128
 
 
 class Run(BaseCallback):
@@ -21,14 +22,15 @@ class Run(BaseCallback):
         longest_call: The most steps that the wrapper has taken for one call, after the first.
     """
 
-    def __init__(self, make, seed, is_normalised):
+    def __init__(self, make, seed, is_normalised, imitates=False):
         super().__init__()
         warnings.simplefilter("ignore")
         copies = DummyVecEnv([make] * COPIES)
         copies = VecNormalize(copies) if is_normalised else copies
         self.model = PPO(
-            "MlpPolicy", copies, n_steps=ROLLOUT // COPIES, seed=seed, device="cpu", **MINIGRID_PPO
+            "MlpPolicy", copies, n_steps=ROLLOUT, seed=seed, device="cpu", **MINIGRID_PPO
         )
+        self.others = [ImitateRoutesCallback()] if imitates else []
         self.search_steps = self.longest_call = self.seconds = 0
 
     @property
@@ -38,7 +40,7 @@ class Run(BaseCallback):
     def train_until(self, steps):
         began = time.process_time()
         while self.steps < steps:
-            self.model.learn(ROLLOUT, self, reset_num_timesteps=False)
+            self.model.learn(ROLLOUT * COPIES, [self, *self.others], reset_num_timesteps=False)
         self.seconds += time.process_time() - began
 
     def _on_step(self):

@@ -11,7 +11,8 @@ import numpy as np
 from gymnasium.envs.toy_text.frozen_lake import generate_random_map
 from gymnasium.wrappers import FlattenObservation, TimeLimit, TransformObservation
 
-from benchmarks.small_games import BinPacking, Coins, JobShop
+from benchmarks.small_games import BinPacking, JobShop
+from examples import coins
 
 
 class Task(NamedTuple):
@@ -113,7 +114,7 @@ TASKS = {
         lambda: Bsuite("experiments.cartpole_swingup.cartpole_swingup", "CartpoleSwingup"),
         "score, with a cost for moving",
     ),
-    "coins": Task(lambda: TimeLimit(Coins(), 160), "score"),
+    "coins": Task(coins.make, "score"),
     "job shop": Task(JobShop, "graded payoff"),
     "LunarLander": Task(lambda: gym.make("LunarLander-v3"), "dense, by replay"),
     "8-puzzle, dense": Task(lambda: puzzle(is_sparse=False), "success, dense"),

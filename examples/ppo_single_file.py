@@ -1,6 +1,7 @@
 """PPO in one file, in the style of CleanRL, with the three changes that `backtrack` needs.
 
-Each is marked CHANGE. To make them in a loop of your own, copy those lines.
+Each is marked CHANGE, as is a fourth that adds imitation. To make them in a loop of your
+own, copy those lines.
 """
 
 from dataclasses import dataclass
@@ -38,6 +39,7 @@ class Args:
     backtrack: bool = True
     same_step: bool = True
     bootstrap: bool = True
+    imitation_coef: float = 0.3
 
 
 class Maze(gym.Env):
@@ -136,7 +138,10 @@ def collect(args, agent, envs, observations):
     return [column.flatten(0, 1) for column in batch], observations, steps
 
 
-def update(args, agent, optimizer, batch):
+def update(args, agent, optimizer, batch, envs):
+    # CHANGE 4, which is optional: imitate the routes. Their weight fades as the agent catches up.
+    routes = envs.call("demonstrations") if args.backtrack and args.imitation_coef else []
+    routes = [route for route in routes if route[2] > 0]
     for _ in range(args.update_epochs):
         for rows in torch.randperm(len(batch[0])).split(args.minibatch_size):
             seen, actions, old_log_probs, advantages, returns = (column[rows] for column in batch)
@@ -147,6 +152,11 @@ def update(args, agent, optimizer, batch):
             loss = -torch.min(ratio * advantages, clipped * advantages).mean()
             loss += args.vf_coef * 0.5 * (agent.value(seen) - returns).square().mean()
             loss -= args.ent_coef * policy.entropy().mean()
+            if routes:  # CHANGE 4 again.
+                shown, taken, weight = routes[torch.randint(len(routes), ())]
+                drawn = torch.randint(len(taken), (args.minibatch_size,)).numpy()
+                likelihood = agent.policy(shown[drawn]).log_prob(torch.as_tensor(taken[drawn]))
+                loss -= args.imitation_coef * weight * likelihood.mean()
             optimizer.zero_grad()
             loss.backward()
             nn.utils.clip_grad_norm_(agent.parameters(), args.max_grad_norm)
@@ -163,7 +173,7 @@ def train(args):
     while total < args.total_timesteps:
         optimizer.param_groups[0]["lr"] = args.learning_rate * (1 - total / args.total_timesteps)
         batch, observations, steps = collect(args, agent, envs, observations)
-        update(args, agent, optimizer, batch)
+        update(args, agent, optimizer, batch, envs)
         total += steps
     return agent
 

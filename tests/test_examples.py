@@ -60,6 +60,14 @@ def test_ppo_single_file():
     assert script["wins"](args, script["train"](args)) >= 16
 
 
+def test_ppo_coins(monkeypatch, capsys):
+    monkeypatch.syspath_prepend(ROOT / "examples")
+    example("ppo_coins", 1024)
+    assert capsys.readouterr().out.count("] coins") == 2
+    with Image.open("coins.gif") as film:
+        assert film.n_frames > 5
+
+
 def test_ppo_demonstrations(capsys):
     path = str(ROOT / "examples" / "ppo_demonstrations.py")
     keypad, wrapper = (example := runpy.run_path(path))["Keypad"], example["BacktrackWrapper"]

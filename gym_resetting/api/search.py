@@ -17,6 +17,7 @@ from gym_resetting import _checks
 from gym_resetting._machine import default_workers
 from gym_resetting._progress import Bar, Slot, meter, reporting_to
 from gym_resetting.routes.route import Route
+from gym_resetting.search.aim import Heuristic, checked_aim
 from gym_resetting.search.finding import Finding, search_level
 from gym_resetting.search.memory import BYTES_ALONE, SEARCH_BYTES
 from gym_resetting.snapshots.restorers import Level
@@ -25,7 +26,9 @@ from gym_resetting.sweeps.code_for_workers import packed, unpacked
 from gym_resetting.sweeps.workers import cancelling, exit_with_parent
 
 _MOST_LEVELS = 100_000
-_REMEDY = "raise --budget, or in Python give find_route a guide or a cell function"
+_REMEDY = (
+    "raise --budget, give a --heuristic, or in Python give find_route a guide or a cell function"
+)
 
 
 @dataclass
@@ -35,6 +38,7 @@ class SearchReport:
     success: SuccessLike = None
     out: Path | None = None
     findings: list[Finding] = field(default_factory=list)
+    aim: str = "success"  # As it was asked for.
 
     @property
     def routes(self) -> list[Route]:
@@ -46,8 +50,13 @@ class SearchReport:
         return max(self.findings, key=lambda finding: finding.route is not None).success_rule
 
     @property
+    def is_for_score(self) -> bool:
+        return any(finding.aim == "score" for finding in self.findings)
+
+    @property
     def code(self) -> str:
         given = {"routes": self.out, "success": self.success}
+        given["aim"] = "score" if self.aim == "score" else None
         texts = {
             name: json.dumps(str(value), ensure_ascii=False)
             for name, value in given.items()
@@ -64,6 +73,7 @@ class SearchReport:
                 "length": finding.route and len(finding.route),
                 "search_steps": finding.search_steps,
             }
+            | ({"return": finding.earned} if self.is_for_score else {})
             for finding in self.findings
         ]
         return {"success_rule": self.success_rule, "levels": levels}
@@ -75,15 +85,17 @@ class SearchReport:
 
     def __str__(self) -> str:
         lines = [
-            f"Success is {self.success_rule}.",
+            "The aim is the score." if self.is_for_score else f"Success is {self.success_rule}.",
             "",
-            f"{'seed':>6}  {'route':>11}  search steps",
+            f"{'seed':>6}  {'route':>11}  search steps" + f"  {'return':>10}" * self.is_for_score,
         ]
         for finding in self.findings:
             length = 0 if finding.route is None else len(finding.route)
             route = f"{length:,} step{'s' * (length != 1)}" if length else "none"
-            row = f"{finding.seed:>6}  {route:>11}  {finding.search_steps:>12,}  {finding.reach}"
-            lines.append(row.rstrip())
+            row = f"{finding.seed:>6}  {route:>11}  {finding.search_steps:>12,}"
+            if self.is_for_score:
+                row += f"  {'' if finding.earned is None else format(finding.earned, '.6g'):>10}"
+            lines.append(f"{row}  {finding.reach}".rstrip())
         lines += ["", f"Found a route in {len(self.routes)} of {len(self.findings)} level(s)."]
         lines += self.advice
         if self.routes:
@@ -101,6 +113,8 @@ class _Work(NamedTuple):
     make: Callable[[], gym.Env]
     budget: int
     success: SuccessLike
+    aim: str
+    heuristic: Heuristic | None
 
 
 def search_levels(
@@ -110,11 +124,14 @@ def search_levels(
     budget: int,
     success: SuccessLike,
     workers: int | None,
+    aim: str = "success",
+    heuristic: Heuristic | None = None,
 ) -> Generator[Finding, None, None]:
     """In the order in which they finish. Each level has a fresh env, so `workers` changes none."""
     levels = _checks.integer("levels", levels, 1, _MOST_LEVELS)
     seed = _checks.integer("seed", seed, 0)
-    work, told = _Work(make, _checks.integer("budget", budget), success), set[str]()
+    work = _Work(make, _checks.integer("budget", budget), success, checked_aim(aim), heuristic)
+    told = set[str]()
     workers = default_workers(BYTES_ALONE + SEARCH_BYTES) if workers is None else workers
     workers = min(_checks.integer("workers", workers, 1, 4096), levels)
     payload = work if workers == 1 else packed(work)
@@ -137,7 +154,7 @@ def search_levels(
 def _search(work: _Work | bytes, seed: int, slot: Slot | None) -> tuple[Finding, set[str]]:
     if isinstance(work, bytes):
         exit_with_parent()
-    make, budget, success = unpacked(work) if isinstance(work, bytes) else work
+    make, budget, success, aim, heuristic = unpacked(work) if isinstance(work, bytes) else work
     try:
         with (
             contextlib.redirect_stdout(sys.stderr),  # The env may print, and stdout may be JSON.
@@ -146,7 +163,14 @@ def _search(work: _Work | bytes, seed: int, slot: Slot | None) -> tuple[Finding,
             contextlib.closing(make()) as env,
         ):
             finding = search_level(
-                env, Level(seed, None), budget, success, remedy=_REMEDY, meter=meter()
+                env,
+                Level(seed, None),
+                budget,
+                success,
+                remedy=_REMEDY,
+                meter=meter(),
+                aim=aim,
+                heuristic=heuristic,
             )
     except Exception as error:
         where = traceback.extract_tb(error.__traceback__)[-1]  # A worker's traceback would be lost.

@@ -12,6 +12,7 @@ from gym_resetting.making.naming import EnvLike, WrapperLike
 from gym_resetting.plots import style
 from gym_resetting.protocols import Protocol
 from gym_resetting.routes.demonstrations import RoutesLike
+from gym_resetting.search.aim import Heuristic
 from gym_resetting.search.guide import Guide
 from gym_resetting.snapshots.setters import StateSetter
 from gym_resetting.success.rule import SuccessLike
@@ -72,6 +73,8 @@ def sweep(
     success: SuccessLike = None,
     routes: RoutesLike = None,
     guide: Guide | None = None,
+    aim: str = "auto",
+    heuristic: Heuristic | None = None,
     n_envs: int = 1,
     test_policy: str = "greedy",
     quick: bool = False,
@@ -97,6 +100,8 @@ def sweep(
         success: What counts as a success, as for `ResetWrapper`.
         routes: Demonstrations for the runs of `backtrack`, as for `BacktrackWrapper`.
         guide: A script or an old policy for those runs, as for `BacktrackWrapper`.
+        aim: For those runs too. For a score, give a `target_return`.
+        heuristic: Likewise.
         n_envs: Copies of the env that feed one SB3 learner. Steps are their sum.
         test_policy: "greedy", or "sampled" to draw test actions as in training.
         quick: Stop each test once it cannot meet the target, and each run once it has.
@@ -120,6 +125,8 @@ def sweep(
         success=success,
         routes=routes,
         guide=guide,
+        aim=aim,
+        heuristic=heuristic,
         n_envs=n_envs,
         test_policy=test_policy,
         quick=quick,

@@ -75,7 +75,8 @@ _env_options = _together(
     click.option(
         "--success",
         metavar="RULE",
-        help="What counts as a success: info:KEY, terminated or 'reward>X'.  [default: worked out]",
+        help="What counts as a success: info:KEY, terminated, 'reward>X' or 'return>X'.  "
+        "[default: worked out]",
     ),
 )
 _execution_options = _together(
@@ -98,6 +99,22 @@ def _env_arguments(
     return shlex.join(words + ([] if success is None else ["--success", success]))
 
 
+def _aim_options(default: str) -> Any:
+    return _together(
+        click.option(
+            "--aim",
+            default=default,
+            metavar="success|score|auto",
+            help=f"What a route leads to.  [default: {default}]",
+        ),
+        click.option(
+            "--heuristic",
+            metavar="MODULE:CALLABLE",
+            help="A function of the observation, which estimates the distance that is left.",
+        ),
+    )
+
+
 @click.group(cls=FriendlyGroup, context_settings={"help_option_names": ["-h", "--help"]})
 @click.version_option(__version__, prog_name="gym-resetting")
 def main() -> None:
@@ -109,6 +126,7 @@ def main() -> None:
 
 @main.command(short_help="Find out whether an env can be solved, and how.")
 @_env_options
+@_aim_options("success")
 @click.option("--levels", type=_COUNT, default=3, help="How many to search.  [default: 3]")
 @click.option("--seed", type=_COUNT, default=0, help="The first level's seed.  [default: 0]")
 @click.option(
@@ -119,7 +137,7 @@ def main() -> None:
 @click.option("--video", type=_FOLDER, metavar="FILE", help="Film a route, as a .gif or an .mp4.")
 @click.option("--json", "as_json", is_flag=True, help="Print JSON instead of text.")
 def search(**options: Any) -> None:
-    """Search levels of ENV for a route to success. It needs no learner.
+    """Search levels of ENV for a route to success, or to a high score. It needs no learner.
 
     ENV is ID, package:ID, module:callable or path/to/file.py:callable. The exit code is 0 if any
     route was found, 1 if none was, and 2 after an error.
@@ -129,10 +147,12 @@ def search(**options: Any) -> None:
     another env, writes NAME-unfinished-1.npz beside it.
 
     --json prints success_rule and levels, each with seed, found, length and search_steps.
+    For a score each has its return too, and --video films the level with the highest.
 
     \b
     gym-resetting search MiniGrid-KeyCorridorS3R3-v0 --video route.gif
     gym-resetting search my_env.py:MyEnv --levels 10 --out routes.npz
+    gym-resetting search my_env.py:MyGame --aim score --video best.gif
     """
     from gym_resetting.cli.search import run_search
 
@@ -154,6 +174,7 @@ def search(**options: Any) -> None:
 @click.option(
     "--routes", metavar="FILE", help="Demonstrations for backtrack: a file, a store or minari:ID."
 )
+@_aim_options("auto")
 @click.option("--n-envs", type=_COUNT, help="Deep learners: copies of the env.  [default: 1]")
 @click.option("--test-policy", metavar="greedy|sampled", help="How tests act.  [default: greedy]")
 @click.option("--quick", is_flag=True, help="End each test and each run as early as possible.")
@@ -194,9 +215,12 @@ def sweep(
     gym-resetting sweep my_env.py:MyEnv --agent ppo --protocols backtrack --quick
     """
     from gym_resetting.api.sweep import carry_out
+    from gym_resetting.making.naming import resolved_function
     from gym_resetting.sweeps.manifest import Manifest
     from gym_resetting.sweeps.plan import plan_sweep
 
+    if options["heuristic"] is not None:
+        options["heuristic"] = resolved_function("--heuristic", options["heuristic"])
     options["net_arch"] = net_arch and _checks.widths(literal(f"[{net_arch.strip('[]()')}]"))
     given = {name: value for name, value in options.items() if value is not None}
     for name in hyperparams.keys() & {*given, "env", "protocols", "set_state"}:

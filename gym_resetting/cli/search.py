@@ -15,7 +15,7 @@ from gym_resetting.api.search import SearchReport, search_levels
 from gym_resetting.cli.routes_output import RoutesOutput
 from gym_resetting.cli.stopping import acknowledge, signals_as_interrupts
 from gym_resetting.making.factory import factory_for
-from gym_resetting.making.naming import as_env
+from gym_resetting.making.naming import as_env, resolved_function
 from gym_resetting.routes.files import RoutesFile, read_file
 from gym_resetting.success.rule import checked_success
 
@@ -28,18 +28,21 @@ def run_search(
     out: Path | None,
     video: Path | None,
     as_json: bool,
+    aim: str,
+    heuristic: str | None,
     **sizes: Any,
 ) -> int:
     """Returns the exit code."""
     held = _check_outputs(out, video)
-    report, interrupt = SearchReport(checked_success(success)), None
+    report, interrupt = SearchReport(checked_success(success), aim=aim), None
     with contextlib.redirect_stdout(sys.stderr):  # The env may print, and stdout may be JSON.
         factory = factory_for(env, env_kwargs, wrappers)
+        estimate = None if heuristic is None else resolved_function("--heuristic", heuristic)
         output = RoutesOutput(out, held, factory.description["name"])
         is_complete, found = False, 0
         try:
             with contextlib.closing(
-                search_levels(factory, success=report.success, **sizes)
+                search_levels(factory, success=report.success, aim=aim, heuristic=estimate, **sizes)
             ) as findings:
                 for finding in findings:
                     bisect.insort(report.findings, finding, key=lambda each: each.seed)
@@ -64,7 +67,9 @@ def run_search(
     if video is not None and report.routes:
         from gym_resetting.plots.film import write_film
 
-        route = report.routes[0]
+        solved = [finding for finding in report.findings if finding.route is not None]
+        route = max(solved, key=lambda each: report.is_for_score and (each.earned or 0)).route
+        assert route is not None
         with contextlib.redirect_stdout(sys.stderr):
             shown = write_film(lambda more: as_env(env, env_kwargs | more, wrappers), route, video)
         click.echo(f"Wrote {video}: the route for seed {route.seed}, {shown}", err=as_json)

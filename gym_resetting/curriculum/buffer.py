@@ -5,7 +5,6 @@ from typing import Any
 
 from gym_resetting.curriculum.base import ActiveRoute
 from gym_resetting.curriculum.settings import CurriculumSettings
-from gym_resetting.routes.trajectory import Example
 from gym_resetting.search.library import Entry
 from gym_resetting.search.source import Offer
 from gym_resetting.spaces.values import copied, same_options
@@ -22,7 +21,6 @@ class Member:
     entry: Entry | None
     options: dict[str, Any] | None  # Of the resets for which it was taken up.
     size: int
-    is_handed_over: bool = False
 
 
 class RouteBuffer:
@@ -39,7 +37,7 @@ class RouteBuffer:
         self._settings, self.progress = settings, 0.0
         self._owed = 0.0  # Steps of practice, before another route is worth its cost.
         self.wastes_routes = False
-        self._options: dict[str, Any] | None = None
+        self.options: dict[str, Any] | None = None
         self._set_aside: list[Member] = []  # The oldest is first.
 
     def __bool__(self) -> bool:
@@ -57,7 +55,7 @@ class RouteBuffer:
     @property
     def held(self) -> int:
         """The number of routes, for any options."""
-        return bool(self) + len(self._set_aside)
+        return len(self._all)
 
     @property
     def _all(self) -> list[Member]:
@@ -65,9 +63,9 @@ class RouteBuffer:
 
     def use_options(self, options: dict[str, Any] | None) -> None:
         """Set aside a route that was found with other options, which may mean another task."""
-        if same_options(options, self._options):
+        if same_options(options, self.options):
             return
-        self._options, waiting = copied(options), self._all
+        self.options, waiting = copied(options), self._all
         self.member = next((each for each in waiting if same_options(each.options, options)), None)
         self._set_aside = [each for each in waiting if each is not self.member]
         while len(self._set_aside) > _MOST_SET_ASIDE:
@@ -76,6 +74,14 @@ class RouteBuffer:
     def pay(self, search_steps: int) -> None:
         per_step = self._settings.practice_per_search_step
         self._owed = max(self._owed, 0) + per_step * search_steps + self._settings.least_gap
+
+    @property
+    def is_in_debt(self) -> bool:
+        """Whether there has been too little practice yet to repay the last search."""
+        return self._owed > 0
+
+    def forgive(self) -> None:
+        self._owed = 0
 
     def earn(self, steps: int) -> None:
         self._owed -= steps
@@ -88,7 +94,7 @@ class RouteBuffer:
         route.restarts_are_free, route.is_fluent = offer.restarts_are_free, offer.is_fluent
         self._owed *= max(times_long, 1)  # A long route takes long to learn by heart.
         member = Member(route, offer.entry, offer.options, offer.found.size)
-        if same_options(offer.options, self._options):
+        if same_options(offer.options, self.options):
             self.member = member
         else:  # The options have changed while the route was being searched.
             self._set_aside.append(member)
@@ -98,14 +104,21 @@ class RouteBuffer:
         """Make room, and say whether there was any to make."""
         return bool(self._set_aside and self._set_aside.pop(0))
 
-    def new_examples(self, again: bool) -> list[Example]:
-        """The steps of the present route, if they were not asked for before or are `again`."""
-        if self.member is None or (self.member.is_handed_over and not again):
-            return []
-        self.member.is_handed_over = True
-        return list(self.member.route.trajectory.examples())
-
-    def remove(self, member: Member) -> None:
+    def remove(self) -> None:
         """Let the present route go, and remember how far the learner got on it."""
+        assert self.member is not None
+        self.progress += _PROGRESS_RATE * (self.member.route.progress - self.progress)
         self.member = None
-        self.progress += _PROGRESS_RATE * (member.route.progress - self.progress)
+
+    def renew(self) -> ActiveRoute:
+        """Take up the present route again, as if it were new."""
+        member = self.member
+        assert member is not None
+        self.remove()
+        old, member.route = member.route, ActiveRoute(member.route.trajectory)
+        member.route.prior_progress, self.member = self.progress, member
+        member.route.restarts_are_free, member.route.is_fluent = (
+            old.restarts_are_free,
+            old.is_fluent,
+        )
+        return member.route

@@ -50,6 +50,15 @@ class StartEpisodes:
             self._streak > 0 and self._success >= self._settings.good_success
         )
 
+    @property
+    def mostly_succeed(self) -> bool:
+        return len(self.recent) >= _RECENT / 2 and self.success >= self._settings.good_success
+
+    @property
+    def success(self) -> float:
+        """The share of the recent ones that succeeded."""
+        return sum(self.recent) / max(len(self.recent), 1)
+
     def share(self, progress: float) -> float:
         """Their share of all segments. It grows as practice nears the start, and with success."""
         return (
@@ -66,7 +75,7 @@ class StartEpisodes:
         )
 
     def step_in(self) -> None:
-        self._success = min(self._success, sum(self.recent) / max(len(self.recent), 1))
+        self._success = min(self._success, self.success)
 
     def stand_aside(self) -> None:
         self._success = max(self._success, self._settings.good_success)

@@ -4,7 +4,7 @@ import collections
 import statistics
 from collections.abc import Collection
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, get_args
 
 from gym_resetting.success.guess import GUESS
 
@@ -27,6 +27,10 @@ class BacktrackStatus:
         practice_success: The share of the last 50 restarts that succeeded. None before the first.
         start_success: The same for the last 20 tries from the env's own start.
         is_fading: Whether practice gets ever fewer steps, as it has long brought no gain.
+        aim: "success" or "score", whichever is in force. For a score, to succeed is to earn about
+            what the route earned.
+        route_return: The mean return of the recent routes. None before the first.
+        start_return: That of the learner's last 20 tries from the env's own start.
     """
 
     phase: Phase
@@ -38,6 +42,15 @@ class BacktrackStatus:
     practice_success: float | None
     start_success: float | None
     is_fading: bool = False
+    aim: str = "success"
+    route_return: float | None = None
+    start_return: float | None = None
+
+    def numbers(self) -> dict[str, float]:
+        """The fields that are known, as plain numbers. `phase` counts from 0, for "watching"."""
+        fields = {name: value for name, value in vars(self).items() if type(value) in (int, float)}
+        flags = {"is_fading": int(self.is_fading), "aim_is_score": int(self.aim == "score")}
+        return {**fields, **flags, "phase": get_args(Phase).index(self.phase)}
 
     def __str__(self) -> str:
         shares = {"in practice": self.practice_success, "from the start": self.start_success}
@@ -48,6 +61,11 @@ class BacktrackStatus:
         parts = [f"{routes}, {self.routes_mastered} mastered", f"progress {self.progress:.0%}"]
         parts += [f"wins {wins}"] * bool(wins) + [f"{self.search_steps:,} search steps"]
         parts += ["practice fades, as it brings no gain"] * self.is_fading
+        if self.aim == "score":
+            returns = {"on its routes": self.route_return, "from the start": self.start_return}
+            known = [f"{total:.4g} {of}" for of, total in returns.items() if total is not None]
+            parts += [f"return {' and '.join(known)}"] * bool(known)
+            return f"backtrack is {self.phase}: {'; '.join(parts)}; it aims at the score"
         rule = "a guess" if self.success_rule.startswith(GUESS) else self.success_rule
         return f"backtrack is {self.phase}: {'; '.join(parts)}; success is {rule}"
 
@@ -58,6 +76,7 @@ class Scores:
     def __init__(self) -> None:
         self.in_practice: collections.deque[bool] = collections.deque(maxlen=_RECENT_PRACTICE)
         self.shares_learned: collections.deque[float] = collections.deque(maxlen=_RECENT_ROUTES)
+        self.route_returns: collections.deque[float] = collections.deque(maxlen=_RECENT_ROUTES)
         self.routes_found = self.routes_mastered = 0
 
     def status(
@@ -68,13 +87,26 @@ class Scores:
         learned: float,
         starts: Collection[bool],
         is_fading: bool,
+        aim: str,
+        returns: Collection[float],
     ) -> BacktrackStatus:
         """The status, given the progress on the present route and the outcomes of `starts`."""
         # A route that has only just been taken up does not pull it down.
         progress = max(_mean(self.shares_learned) or 0.0, learned)
-        counts = self.routes_found, self.routes_mastered, search_steps
-        shares = _mean(self.in_practice), _mean(starts)
-        return BacktrackStatus(phase, rule, *counts, progress, *shares, is_fading)
+        return BacktrackStatus(
+            phase,
+            rule,
+            self.routes_found,
+            self.routes_mastered,
+            search_steps,
+            float(progress),
+            _mean(self.in_practice),
+            _mean(starts),
+            is_fading,
+            aim,
+            _mean(self.route_returns),
+            _mean(returns),
+        )
 
 
 def _mean(values: Collection[float]) -> float | None:

@@ -36,12 +36,15 @@ def fetch(task: str) -> gym.Env:
     return gym.wrappers.FlattenObservation(FirstSuccess(env))
 
 
-def metaworld(task: str) -> gym.Env:
-    """The goal is visible, positions are new at each reset, and an episode has 200 steps."""
+def metaworld(task: str, is_dense: bool = False) -> gym.Env:
+    """The goal is visible, positions are new at each reset, and an episode has 200 steps.
+
+    With `is_dense` it keeps its own reward.
+    """
     tasks = _metaworld("env_dict").ALL_V3_ENVIRONMENTS_GOAL_OBSERVABLE
     env = tasks[f"{task}-v3-goal-observable"](seed=0)
     env._freeze_rand_vec, env.seeded_rand_vec = False, True
-    return gym.wrappers.TimeLimit(FirstSuccess(_Seeded(env)), 200)
+    return gym.wrappers.TimeLimit(_Seeded(env) if is_dense else FirstSuccess(_Seeded(env)), 200)
 
 
 def pick_place_script(observation: np.ndarray) -> np.ndarray:

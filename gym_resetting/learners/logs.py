@@ -18,7 +18,7 @@ from gym_resetting.wrappers.info import is_logged
 
 VALUE_FRONT_TAG = "resetting/value_front"
 _COUNTS = ("routes_found", "routes_mastered", "search_steps")
-_SHARES = ("progress", "practice_success", "start_success")
+_SHARES = ("progress", "practice_success", "start_success", "route_return", "start_return")
 Step = tuple[Any, SupportsFloat, bool, bool, Mapping[str, Any]]
 
 
@@ -27,13 +27,15 @@ def evaluation_scalars(evaluation: Evaluation) -> dict[str, float]:
 
 
 def backtrack_scalars(statuses: Sequence[BacktrackStatus]) -> dict[str, float]:
-    """Counts are summed over the copies, and shares averaged over those that have one."""
+    """Counts are summed over the copies, and the rest averaged over those that have one."""
     scalars: dict[str, float] = {}
     for name in _COUNTS + _SHARES:
         if values := [value for s in statuses if (value := getattr(s, name)) is not None]:
             scalars[f"backtrack/{name}"] = (sum if name in _COUNTS else statistics.fmean)(values)
     for phase in ("searching", "practising") if statuses else ():
         scalars[f"backtrack/copies_{phase}"] = sum(status.phase == phase for status in statuses)
+    if statuses:
+        scalars["backtrack/aim_is_score"] = statistics.fmean(s.aim == "score" for s in statuses)
     return scalars
 
 
@@ -85,6 +87,8 @@ class Tally:
             own.length = 0
         if terminated or truncated or not own.length:
             own.watch.begin()
+        elif was_reset:
+            own.watch.forget_return()
 
     def abandon_episodes(self) -> None:
         self._copies.clear()

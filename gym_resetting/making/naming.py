@@ -76,6 +76,14 @@ def resolved_wrappers(wrappers: Iterable[WrapperLike]) -> list[Callable[[gym.Env
     return found
 
 
+def resolved_function(option: str, name: str) -> Callable[..., Any]:
+    """The function that a command's option names."""
+    source, colon, member = name.strip().rpartition(":")
+    if not (source and colon):
+        raise ValueError(f"{option} must be MODULE:CALLABLE or FILE.py:CALLABLE, got {name!r}")
+    return _member(_imported(source), source, member)
+
+
 def made(env: EnvLike, kwargs: Mapping[str, Any]) -> gym.Env:
     if isinstance(env, gym.Env):
         if kwargs:

@@ -12,7 +12,7 @@ from gym_resetting.protocols.base import Protocol, Uses
 
 @dataclass(frozen=True)
 class Backtrack(Protocol):
-    """`backtrack`: finds a way to success, and then restarts along it, ever farther back.
+    """`backtrack`: finds a way to success or to a high score, and restarts along it.
 
     It works with any learner, on any env that can be snapshotted or replayed. If a subclass
     overrides `wait`, each of its resets cuts the segment, and the curriculum chooses the next.
@@ -24,7 +24,7 @@ class Backtrack(Protocol):
 
     name = "backtrack"
     uses = Uses.GOALS | Uses.SEARCH
-    _method = 3
+    _method = 4
     cell: Callable[[Any], Hashable] | None = None
 
     def __post_init__(self) -> None:

@@ -7,6 +7,7 @@ from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+from gym_resetting.routes.pay import NO_PAY, Pay, Score
 from gym_resetting.snapshots.restorers import Checkpoint
 from gym_resetting.spaces.action_masks import Mask
 from gym_resetting.spaces.values import bytes_in, hash_of
@@ -32,6 +33,7 @@ class State:
     Attributes:
         info: The info of the step that led there.
         depth: Steps from the start, by the shortest way known.
+        pay: The rewards on the way here, such as `pay.last` and `pay.total`.
     """
 
     checkpoint: Checkpoint
@@ -41,6 +43,8 @@ class State:
     story: Story  # The rewards so far, which the guess at success needs.
     depth: int
     identity: Any = None  # A pair of `key` and a mark of the random streams, if asked for.
+    pay: Pay = NO_PAY
+    parent: "State | None" = None  # The last one saved on the way here, in a search for a score.
 
     @property
     def observation(self) -> Any:
@@ -88,9 +92,12 @@ class Trajectory(NamedTuple):
     start: State
     actions: list[Any]  # As they were taken, loops and all, and the last is the success.
     stops: Stops  # An exact search may leave them to a replay.
+    earned: float | None = None  # Its return.
+    score: Score | None = None  # If it is a way to a high score, and not to a success.
 
-    def examples(self) -> list[Example]:
-        return [Example(state.observation, self.actions[state.steps]) for state in self.states()]
+    def examples(self, stride: int = 1) -> list[Example]:
+        states = self.states()[::stride]
+        return [Example(state.observation, self.actions[state.steps]) for state in states]
 
     @property
     def size(self) -> int:

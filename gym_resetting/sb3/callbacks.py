@@ -80,8 +80,9 @@ class ResetLogCallback(_PeriodicCallback):
     count only from the env's own start, and the length is the mean of the last 100 episodes.
 
     Under `backtrack/` it logs the copies' `status`: the sums of `routes_found`, `routes_mastered`
-    and `search_steps`, and the means of `progress`, `practice_success` and `start_success`.
-    `copies_searching` and `copies_practising` count the copies in those phases.
+    and `search_steps`, and the means of `progress`, `practice_success`, `start_success`,
+    `route_return`, `start_return` and `aim_is_score`. `copies_searching` and `copies_practising`
+    count the copies in those phases. SB3's tables also name the `phase` and the `aim`.
 
     Args:
         log_every: Steps between entries, summed over the copies.
@@ -149,9 +150,9 @@ class ResetLogCallback(_PeriodicCallback):
     def _record_statuses(self) -> None:
         for tag, value in logs.backtrack_scalars(self._statuses).items():
             self.logger.record(tag, value, exclude="tensorboard")
-        if self._statuses:
-            phase = statistics.mode(status.phase for status in self._statuses)
-            self.logger.record("backtrack/phase", phase, exclude="tensorboard")
+        for name in ("phase", "aim") if self._statuses else ():
+            usual = statistics.mode(getattr(status, name) for status in self._statuses)
+            self.logger.record(f"backtrack/{name}", usual, exclude="tensorboard")
 
 
 class GreedyEvalCallback(_PeriodicCallback):

@@ -1,6 +1,5 @@
 """Fetching the routes from the copies of an SB3 model's env, in the form that the model sees."""
 
-import collections
 from typing import Any
 
 import gymnasium as gym
@@ -8,77 +7,73 @@ import numpy as np
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.vec_env import VecEnv, VecNormalize, VecTransposeImage
 
-from gym_resetting.curriculum.status import BacktrackStatus
-from gym_resetting.routes.trajectory import Example
 from gym_resetting.sb3.vec_env import batched, observation_of, trace_of, vec_layers
-from gym_resetting.spaces.values import bytes_in, same_values
+from gym_resetting.spaces.values import same_values
 
-_MOST_STEPS, _MOST_BYTES = 20_000, 256 * 2**20  # The oldest are forgotten.
 _STEPS_CHECKED = 20
 _STREAM_SALT = 0x1E55
-# A searched way is no policy: it wanders, or uses what the learner cannot see. It gets a learner
-# started and then holds it back, so it is imitated only up to this success from the start.
-_OUTGROWN = 0.2
+_NO_ROUTES = (
+    "ImitateRoutesCallback has no routes to imitate; wrap each copy of the env in BacktrackWrapper"
+)
 
 
 class DemonstrationBuffer:
-    """The recent routes of all copies.
+    """What `demonstrations()` gives, for all copies.
 
     Attributes:
-        demand: From 0 to 1, how much the model has to gain from them. It is 0 before the first.
+        demand: The mean weight of the copies that have any. It is 0 before the first route.
     """
 
     def __init__(self, model: BaseAlgorithm) -> None:
-        self._model = model
-        has_wrapper = self._venv.has_attr("_backtrack_status")
-        if not (has_wrapper and all(self._venv.get_attr("_backtrack_status"))):
-            raise ValueError(
-                "ImitateRoutesCallback has no routes to imitate; wrap each copy of the env in "
-                "BacktrackWrapper"
-            )
+        self._model, venv = model, model.env
+        assert venv is not None
+        self._is_ours = venv.has_attr("_backtrack_status")
+        if not venv.has_attr("demonstrations") or (
+            self._is_ours and not all(venv.get_attr("_backtrack_status"))
+        ):
+            raise ValueError(_NO_ROUTES)
         if np.any(getattr(model.action_space, "start", 0)):
             raise ValueError(
                 f"SB3 numbers actions from 0, so it cannot take all those of {model.action_space} "
                 "or imitate them; shift them with TransformAction inside BacktrackWrapper"
             )
-        self._examples: collections.deque[Example] = collections.deque()
         self._rng = np.random.default_rng([model.seed or 0, _STREAM_SALT])
-        self._is_taught = any(self._venv.get_attr("_is_taught"))
-        self._checks, self.demand = 0, 0.0
-        self.collect(again=True)
+        self._checks = 0
+        self.collect()
 
     @property
     def _venv(self) -> VecEnv:
         assert self._model.env is not None
         return self._model.env
 
-    def collect(self, again: bool = False) -> None:
-        """Fetch the new routes, forget the oldest steps, and update `demand`."""
-        for examples in self._venv.env_method("_new_examples", again):
-            self._examples += examples
-        if self._examples:
-            most = min(_MOST_STEPS, 1 + _MOST_BYTES // bytes_in(self._examples[0].observation))
-            for _ in range(len(self._examples) - most):
-                self._examples.popleft()
-            self.demand = demand_of(self._venv.get_attr("_backtrack_status"), self._is_taught)
+    def collect(self) -> None:
+        """Fetch the routes, and update `demand`."""
+        self._copies = [each for each in self._venv.env_method("demonstrations") if len(each[1])]
+        self.demand = sum(weight for *_, weight in self._copies) / max(len(self._copies), 1)
 
     def sample(self, size: int) -> tuple[Any, np.ndarray]:
         """Observations as tensors, and actions."""
-        drawn = [self._examples[at] for at in self._rng.integers(len(self._examples), size=size)]
-        shown = self._as_shown([example.observation for example in drawn])
-        return self._model.policy.obs_to_tensor(shown)[0], self._as_taken(drawn)
+        sizes = np.array([len(actions) for _, actions, _ in self._copies])
+        counts = self._rng.multinomial(size, sizes / sizes.sum())
+        seen, taken = [], []
+        for (observations, actions, _), count in zip(self._copies, counts, strict=True):
+            rows = self._rng.integers(len(actions), size=count)
+            seen.append(_rows_of(observations, rows))
+            taken.append(actions[rows])
+        shown = self._as_shown(_joined(seen))
+        return self._model.policy.obs_to_tensor(shown)[0], self._as_taken(np.concatenate(taken))
 
     def check(self, rollout: dict[str, Any]) -> None:
         """Raise if some layer between the wrapper and the model changes what passes."""
-        if self._checks >= _STEPS_CHECKED or rollout["dones"][0]:
+        if self._checks >= _STEPS_CHECKED or rollout["dones"][0] or not self._is_ours:
             return
         self._checks += 1
-        example = Example(*trace_of(self._venv, 0).latest_step)
+        observation, action = trace_of(self._venv, 0).latest_step
         sent = rollout.get("clipped_actions", rollout["actions"])[0]
-        mine = observation_of(self._as_shown([example.observation]), 0)
+        mine = observation_of(self._as_shown(batched([observation])), 0)
         for what, is_same in (
             ("observations", same_values(mine, observation_of(rollout["new_obs"], 0), _nearly)),
-            ("actions", same_values(example.action, sent, _nearly)),
+            ("actions", same_values(action, sent, _nearly)),
         ):
             if not is_same:
                 raise ValueError(
@@ -87,16 +82,14 @@ class DemonstrationBuffer:
                     "VecFrameStack, put FrameStackObservation inside it instead"
                 )
 
-    def _as_taken(self, examples: list[Example]) -> np.ndarray:
+    def _as_taken(self, actions: np.ndarray) -> np.ndarray:
         space = self._model.action_space
-        actions = np.array([example.action for example in examples], space.dtype)
         if isinstance(space, gym.spaces.Box):  # A guide or a demonstration may overshoot.
             return np.clip(actions, space.low, space.high)
         return actions
 
-    def _as_shown(self, observations: list[Any]) -> Any:
+    def _as_shown(self, batch: Any) -> Any:
         """A batch as the vector wrappers would show it today."""
-        batch = batched(observations)
         for layer in reversed(vec_layers(self._venv)):
             if isinstance(layer, VecTransposeImage):
                 batch = layer.transpose_observations(batch)
@@ -105,11 +98,16 @@ class DemonstrationBuffer:
         return batch
 
 
-def demand_of(statuses: list[BacktrackStatus], is_taught: bool) -> float:
-    """The share of copies that still get help. Searched routes fade sooner, with success."""
-    helped = np.mean([status.phase != "standing aside" for status in statuses])
-    success = np.mean([status.start_success or 0 for status in statuses])
-    return float(helped if is_taught else helped * max(0, 1 - success / _OUTGROWN))
+def _rows_of(observations: Any, rows: np.ndarray) -> Any:
+    if isinstance(observations, dict):
+        return {key: part[rows] for key, part in observations.items()}
+    return observations[rows]
+
+
+def _joined(batches: list[Any]) -> Any:
+    if isinstance(batches[0], dict):
+        return {key: np.concatenate([batch[key] for batch in batches]) for key in batches[0]}
+    return np.concatenate(batches)
 
 
 def _nearly(one: Any, other: Any) -> bool:

@@ -13,7 +13,7 @@ from torch.nn import functional
 from gym_resetting import _checks
 from gym_resetting.sb3.demonstrations import DemonstrationBuffer
 
-_LOOK_EVERY = 64  # Steps of each copy.
+_LOOK_EVERY = 64  # The fewest steps of each copy between two looks at the routes.
 _MARGIN = 0.02  # By which a Q-network should prefer the route's action, as a share of its values.
 _MOST_GRADIENT = 0.5
 _MOST_SQUASHED = 0.999  # A tanh reaches the bounds of an action only at infinity.
@@ -24,9 +24,8 @@ class ImitateRoutesCallback(BaseCallback):
 
     It needs `BacktrackWrapper` outside every wrapper that changes observations or actions, though
     `VecNormalize` may lie outside it. It works with PPO, A2C, DQN, SAC, TD3 and their kin, but not
-    with recurrent policies. It fades out, so the model's own updates have the last word: by the
-    time that one try in five from the start succeeds or, given demonstrations or a guide, as the
-    copies stand aside. It logs `backtrack/imitation_loss`.
+    with recurrent policies. It takes the routes from `env.demonstrations()`, and fades out with
+    their weight, so the model's own updates have the last word. It logs `backtrack/imitation_loss`.
 
     You may call `learn` in pieces, and after `set_env` it teaches only the new env's routes.
 
@@ -40,7 +39,7 @@ class ImitateRoutesCallback(BaseCallback):
         self.share = _checks.real("share", share, 0)
         self.batch_size = _checks.integer("batch_size", batch_size, 1, 2**20)
         self.updates = 0
-        self._owed = 0.0
+        self._owed, self._looked_at = 0.0, 0
         self._learner: Any = None
         self._env: Any = None
 
@@ -58,8 +57,6 @@ class ImitateRoutesCallback(BaseCallback):
 
     def _on_step(self) -> bool:
         self._demonstrations.check(self.locals)
-        if self.n_calls % _LOOK_EVERY == 0:
-            self._demonstrations.collect()
         return True
 
     def _on_rollout_start(self) -> None:
@@ -72,10 +69,13 @@ class ImitateRoutesCallback(BaseCallback):
 
     def _catch_up(self) -> None:
         """Make the updates that are owed for the model's own since the last call."""
+        if self.n_calls - self._looked_at >= _LOOK_EVERY:
+            self._looked_at = self.n_calls
+            self._demonstrations.collect()
         before, self._models_updates = self._models_updates, self.model._n_updates
         own = (self._models_updates - before) * self._batches_per_update
         self._owed += self.share * own * self._demonstrations.demand
-        if self._owed >= 1:
+        if self._owed >= 1 and self._demonstrations.demand:
             self._update(int(self._owed))
             self._owed %= 1
 
@@ -90,7 +90,9 @@ class ImitateRoutesCallback(BaseCallback):
     def _update(self, times: int) -> None:
         """Take so many gradient steps on the routes."""
         model, policy = self.model, self.model.policy
-        self._optimiser.param_groups[0]["lr"] = model.lr_schedule(model._current_progress_remaining)
+        # At the full rate, even a few steps would shake what the model has learned by itself.
+        rate = model.lr_schedule(model._current_progress_remaining) * self._demonstrations.demand
+        self._optimiser.param_groups[0]["lr"] = rate
         policy.set_training_mode(False)  # Routes must not enter the statistics of a batch norm.
         for _ in range(times):
             loss = self._loss(*self._demonstrations.sample(self.batch_size))

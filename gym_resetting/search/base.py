@@ -1,6 +1,7 @@
 """The `Search` interface."""
 
 import abc
+import math
 
 import numpy as np
 
@@ -22,13 +23,16 @@ class Search(abc.ABC):
         is_general: If false, it relies on a convention of the env. A level goes on only as long
             as a general search does, where there is one.
         is_promising: Whether it should get most of the steps until some search has won.
+        follows_merit: Whether it goes by `simulator.merit_of`. Then it gets up to half of the
+            steps, once merit tells states apart, and fewer while `best_merit` does not rise.
         longest_advance: The most steps of one `advance`, which a budget has to leave room for.
         needs_exact: Whether a restore should rewind random streams too, so that the actions can be
             replayed for their states. Without that, the search has to give the stops itself.
     """
 
     size: int = 0
-    is_over = is_exhausted = has_stalled = is_promising = False
+    is_over = is_exhausted = has_stalled = is_promising = follows_merit = False
+    best_merit = -math.inf
     is_general = needs_exact = True
     longest_advance: int = 200
 

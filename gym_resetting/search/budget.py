@@ -7,10 +7,11 @@ from typing import Any, NamedTuple
 
 from gym_resetting._events import LOG, Warner
 from gym_resetting.routes.trajectory import State, Trajectory
-from gym_resetting.search.credit import LEAST_CREDIT, Credit
+from gym_resetting.search.credit import LEAST_CREDIT, Credit, Need
 from gym_resetting.search.jobs import Job, within
 from gym_resetting.search.memory import Holding
 from gym_resetting.search.methods.graph import Graph
+from gym_resetting.search.outscoring import Outscoring
 from gym_resetting.search.scheduler import LevelSearch, Scheduler
 from gym_resetting.snapshots.restorers import CannotRestore, Level
 from gym_resetting.snapshots.stepper import OutOfSteps
@@ -21,8 +22,8 @@ _LEVELS_BEFORE_WARNING, _STEPS_BEFORE_WARNING = 3, 5000
 _RUNAWAY = 10_000  # Steps in one call, after which an `advance` is taken never to return.
 _GROWTH_TO_REPORT = 2**20  # Bytes.
 _REMEDY = (
-    "give BacktrackWrapper routes=, guide= or cell=, and see what `gym-resetting search` finds "
-    "with a larger budget"
+    "give BacktrackWrapper routes=, guide=, heuristic= or cell=, and see what `gym-resetting "
+    "search{}` finds with a larger budget"
 )
 
 
@@ -53,7 +54,7 @@ class BudgetedSearch:
         self._reset: Level | None = None
         self._options: dict[str, Any] | None = None  # Of the level that is being searched.
         self._spent, self._level_steps, self._until = 0, _FIRST_LEVEL_STEPS, 0.0
-        self._most_work = 0.0
+        self._most_work, self._outscoring = 0.0, Outscoring(credit)
         self._failures = 0  # Searches dropped since the last route.
         self._is_exact = self._has_found = False
         self._warner = Warner() if warns else None
@@ -72,14 +73,15 @@ class BudgetedSearch:
         return self._search is not None
 
     def drop_search(self) -> None:
-        self._search = None
+        self._search, self._credit.sees_better_way = None, False
         self._holding.free_search()
 
-    def find(self, start: State, seeds: list[int] | None) -> Job[Result | None]:
+    def find(self, start: State, seeds: list[int] | None, episode: list[Any]) -> Job[Result | None]:
         """Search from `start`, unless a search is waiting, for as long as there is credit.
 
         Given `seeds`, it searches a level that a route can name: the one of these that leads to
-        `start`, or else the last.
+        `start`, or else the last. A search for a score goes on from `episode` too, which are the
+        learner's actions from `start`.
         """
         simulator, found = self._simulator, None
         is_exact, options = self._scheduler.needs_exact or seeds is not None, simulator.options
@@ -87,7 +89,7 @@ class BudgetedSearch:
             self._search, self._is_exact, self._options = None, is_exact, options
         try:
             on_credit = functools.partial(self._on_credit, is_exact)
-            found = yield from within(on_credit, self._advance(start, seeds))
+            found = yield from within(on_credit, self._advance(start, seeds, episode))
             has_broken = False
         except (CannotRestore, OutOfSteps):
             has_broken = True
@@ -95,6 +97,9 @@ class BudgetedSearch:
             self.drop_search()
         elif search is not None and found is not None:
             return self._result(search, found)
+        elif search is not None and search.record is not None and self._outscoring.skips_level:
+            self.drop_search()
+            return None
         elif search is None or has_broken or search.is_over:
             self.drop_search()
             self._failures += 1
@@ -117,10 +122,12 @@ class BudgetedSearch:
             self._credit.pay_for_search(simulator.steps - before)
             self._credit.pay_for_work(simulator.work - work)
 
-    def _advance(self, start: State, seeds: list[int] | None) -> Job[Trajectory | None]:
+    def _advance(
+        self, start: State, seeds: list[int] | None, episode: list[Any]
+    ) -> Job[Trajectory | None]:
         simulator, found, report_at = self._simulator, None, 0
-        search = self._search = self._search_to_go_on_with(start, seeds)
-        while found is None:
+        search = self._search = self._search_to_go_on_with(start, seeds, episode)
+        while found is None and not self._has_scored_enough(search):
             if (size := search.size) >= report_at:
                 report_at = size + _GROWTH_TO_REPORT
                 search.most_bytes = self._holding.room_for_search(max(size, 1), self._credit.team)
@@ -130,20 +137,32 @@ class BudgetedSearch:
                 break
             yield from simulator.room_for(ahead)
             found = search.advance()
+        is_finished = search.is_over or self._has_scored_enough(search)
+        if search.record is not None and self._outscoring.takes_the_best(is_finished):
+            return search.record.way()
         return found
+
+    def _has_scored_enough(self, search: LevelSearch) -> bool:
+        if search.record is None or search.has_hints:
+            return False
+        return self._outscoring.is_enough(search.record, self._simulator.steps)
 
     def _result(self, search: LevelSearch, found: Trajectory) -> Result:
         self._search, self._failures, self._has_found = None, 0, True
-        self._credit.pay_for_search(-self._spent)
+        if search.record is None:  # For a score, the refund waits until the learner catches up.
+            self._credit.pay_for_search(-self._spent)
         # Shortening may take as many steps again, so its memory is booked now.
         most_bytes = max(min(2 * search.size, search.most_bytes), 16 * _GROWTH_TO_REPORT)
         self._holding.room_for_search(most_bytes, self._credit.team)
         rest = self._is_exact, self._reset, self._simulator.watch.is_in_doubt, most_bytes
         return Result(found, search.graph, self._spent, *rest)
 
-    def _search_to_go_on_with(self, start: State, seeds: list[int] | None) -> LevelSearch:
+    def _search_to_go_on_with(
+        self, start: State, seeds: list[int] | None, episode: list[Any]
+    ) -> LevelSearch:
         """The waiting search, unless it is time to try the level of `start`."""
         simulator, waiting = self._simulator, self._search
+        waiting = waiting if waiting and bool(waiting.record) == simulator.by_score else None
         if waiting is not None and not waiting.has_stalled and self._spent < self._level_steps:
             return waiting
         start = simulator.at_start(start)
@@ -156,8 +175,10 @@ class BudgetedSearch:
         self._level, self._spent, self._reset = level, 0, None
         if seeds is not None:
             start = self._seeded_start(start, seeds)
-        hint = [] if self._has_found else self._credit.team.first_way
-        return LevelSearch(self._scheduler, start, self._failures, hint)
+        team, run = self._credit.team, (self._scheduler, start, self._failures)
+        if not simulator.by_score:
+            return LevelSearch(*run, [] if self._has_found else [team.first_way])
+        return LevelSearch(*run, [team.first_way, episode], self._outscoring.begin_level())
 
     def _seeded_start(self, start: State, seeds: list[int]) -> State:
         """The start of a level with a seed, if possible the same level as before."""
@@ -172,21 +193,27 @@ class BudgetedSearch:
 
     def _tell_of_failure(self, search: LevelSearch) -> None:
         """Log how far a search got, and warn once if searches keep failing."""
-        cause = search.likely_cause(_REMEDY)
+        is_for_score, team = search.record is not None, self._credit.team
+        cause = search.likely_cause(_REMEDY.format(" --aim score" * is_for_score))
         LOG.info(
             "backtrack's search has no route after %d steps. %s %s",
             self._spent,
             search.reach,
             cause,
         )
-        is_hopeless = self._simulator.watch.has_no_goal or search.is_full
+        # A learner that earns something, or is not stuck, may have the best score already.
+        has_no_fault = team.returns.best > 0 or self._has_found or self._simulator.aim.learner_wins
+        if is_for_score and (has_no_fault or self._credit.need is not Need.STUCK):
+            return
+        is_hopeless = search.is_full or (self._simulator.watch.has_no_goal and not is_for_score)
         keeps_failing = self._failures >= _LEVELS_BEFORE_WARNING
         takes_long = self._spent >= _STEPS_BEFORE_WARNING and not self._has_found
         if self._warner and (is_hopeless or keeps_failing or takes_long):
             when = "on its latest levels" if self._has_found else "so far"
+            lack = "way that beats the learner" if is_for_score else "way to success"
             # Without counts, so that Python shows it once for all copies.
             self._warner.once(
-                f"backtrack has found no way to success {when}. {cause} Training goes on, and "
+                f"backtrack has found no {lack} {when}. {cause} Training goes on, and "
                 "the search with a falling share of the steps.",
                 topic="no way",
             )

@@ -2,10 +2,13 @@
 
 import enum
 import math
+from collections.abc import Callable
 from typing import Any
 
+from gym_resetting.routes.pay import Pay, Score
 from gym_resetting.search.driver import Driver
 from gym_resetting.search.team import Account, Team, team_for
+from gym_resetting.stack.patching import overridden
 
 LEAST_CREDIT = 300  # With less, a search waits.
 _EVEN_AT = 3000  # Steps of a stuck learner, at which fruitless searches may have had as many...
@@ -18,6 +21,7 @@ _SILENCE = 500  # Steps by which a leader may fall behind, before it is taken to
 _WORK_A_STEP = 2.5  # Objects, which take about two thirds of the time of a step of PPO.
 _WORK_IN_ADVANCE = 50_000  # A team has the work of so many steps from the start.
 _BESIDE_DEMONSTRATIONS = 0.25  # They were likely given because a search fails.
+_FOR_A_BETTER_SCORE = 1 / 4  # Until one is seen, since the learner may have the best already.
 
 
 class Need(enum.Enum):
@@ -37,6 +41,9 @@ class Credit:
         share: The user's `search_share`.
         is_taught: Whether the user has given routes or a guide, and so has asked for help.
         has_demonstrations: Whether the user has given routes.
+
+    Attributes:
+        sees_better_way: Whether the search under way has a score that beats the learner's.
     """
 
     def __init__(
@@ -52,6 +59,7 @@ class Credit:
         self._scale = _BESIDE_DEMONSTRATIONS if has_demonstrations else 1.0
         self._account, self._settled = Account(seed), simulator.steps
         self.is_capped_by_user = self._users_rate < math.inf
+        self.sees_better_way = False
         self.team = Team(None, [self._account])
 
     def earn(self, steps: int) -> None:
@@ -62,13 +70,15 @@ class Credit:
             self.team = team_for(self._account, kind)
         self._account.steps += steps
 
-    def note_return(self, total: float) -> None:
-        self.team.returns.note_return(total, self._account.steps)
+    def note_return(self, pay: Pay) -> None:
+        self.team.returns.note_return(pay, self._account.steps)
 
     @property
     def need(self) -> Need:
         """A learner that was stuck when help came counts as stuck, as any rise may be our work."""
         returns, steps, has_goal = self.team.returns, self._account.steps, self._has_goal
+        if self._simulator.by_score:
+            return self._need_of_a_score
         if self._is_taught or self.team.was_stuck or returns.are_flat(steps, has_goal):
             return Need.STUCK
         if returns.have_stalled(steps):
@@ -77,9 +87,36 @@ class Credit:
         return Need.LITTLE if has_goal and not is_rising_alone else Need.NONE
 
     @property
+    def _need_of_a_score(self) -> Need:
+        returns, steps = self.team.returns, self._account.steps
+        enough = self._simulator.reward_threshold
+        if not returns.are_known or (enough is not None and returns.mean >= enough):
+            return Need.NONE
+        is_taught = self._is_taught and self._simulator.aim.is_graded
+        if is_taught or self.team.was_outscored or returns.have_settled(steps):
+            return Need.STUCK
+        return Need.LITTLE if returns.have_stalled(steps) else Need.NONE
+
+    def is_worth_practice(self, score: Score, is_given: bool = False) -> bool:
+        """Whether a way beats the learner. Levels differ, so the first has to be beyond chance."""
+        return self.team.returns.are_beaten_by(score, not (is_given or self.team.was_outscored))
+
+    @property
+    def has_better_way(self) -> bool:
+        """Whether the team knows of a way that beats the learner."""
+        return self.team.best_score is not None and self.is_worth_practice(self.team.best_score)
+
+    def note_catching_up(self) -> None:
+        """The searches for a score are refunded only now that the learner has gained by them."""
+        for mate in () if self.has_better_way else self.team.accounts:
+            mate.fruitless = 0
+
+    @property
     def _has_goal(self) -> bool:
         """Whether there is known to be a success. Many games have only a score."""
         watch = self._simulator.watch
+        if self._simulator.by_score:
+            return False
         return self.team.has_route or not (watch.is_guessing or watch.has_no_goal)
 
     @property
@@ -95,12 +132,18 @@ class Credit:
     @property
     def for_search(self) -> float:
         """The steps that a search may take now, without finding anything."""
-        if (need := self.need) is Need.NONE:
+        need, by_score = self.need, self._simulator.by_score
+        if need is Need.NONE and by_score:
+            return 0
+        if need is Need.NONE:
             return min(self.room, _TRIAL - sum(mate.fruitless for mate in self.team.accounts))
         if need is Need.LITTLE:
             return self.room
         earned = sum(_EVEN_AT * (payer.steps / _EVEN_AT) ** _GROWTH for payer in self._payers)
-        earned += _ADVANCE * self.team.first_steps
+        if not by_score:
+            earned += _ADVANCE * self.team.first_steps
+        elif not (self.sees_better_way or self.has_better_way):
+            earned *= _FOR_A_BETTER_SCORE
         return min(self.room, self._scale * earned - sum(each.fruitless for each in self._payers))
 
     @property
@@ -131,8 +174,9 @@ class Credit:
 
     @property
     def _is_first_search(self) -> bool:
+        """Whether one copy searches for all. For a score they always take turns."""
         fruitless = sum(mate.fruitless for mate in self.team.accounts)
-        return not self.team.has_route and fruitless < _LEAD
+        return self._simulator.by_score or (not self.team.has_route and fruitless < _LEAD)
 
     def pay_for_work(self, work: int) -> None:
         for payer, part in self._parts(work):
@@ -146,6 +190,9 @@ class Credit:
     def note_route(self) -> None:
         """Hear that this copy has a route. From now on each copy searches for itself."""
         self.end_turn()
+        if self._simulator.by_score:
+            self.team.was_outscored = self.need is Need.STUCK
+            return
         self.team.has_route = True
         self.team.was_stuck = self.need is Need.STUCK
 
@@ -157,6 +204,12 @@ class Credit:
         self.team.leader = self._account if self._is_first_search else None
         return True
 
+    def as_leader(self, ask: Callable[[], bool]) -> bool:
+        """The answer to a question, if this copy had the credit of the whole team."""
+        self._settle()
+        with overridden(self.team, leader=self._account):
+            return ask()
+
     def end_turn(self) -> None:
         if self.team.leader is self._account:
             self._settle()
@@ -166,6 +219,12 @@ class Credit:
         """Hear of a way that this copy has found in so many steps, and pass on the team's first."""
         if sum(payer.steps > 1 for payer in self._payers) > 1:
             self.team.first_way, self.team.first_steps = actions, steps
+
+    def tell_of_score(self, actions: list[Any], score: Score) -> None:
+        """Hear of a way that beats the learner, and pass it on unless the team has a better."""
+        team = self.team
+        if team.best_score is None or score.worth() >= team.best_score.worth():
+            team.first_way, team.best_score = actions, score
 
     @property
     def _payers(self) -> list[Account]:

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from gym_resetting.search.aim import Aim
 from gym_resetting.success.rule import SuccessWatch
 
 _MOST_FLAGS = 3
@@ -19,8 +20,8 @@ DOES_NOT_REPEAT = (
 PRACTICE_IS_STUCK = (
     "backtrack has a route, but the learner has long got no farther back along it. Check that it "
     "is learning at all, and that its observation shows what it needs at that point. Then try more "
-    "exploration (ent_coef for PPO), more frequent updates, or a shorter route from find_route as "
-    "routes=. Meanwhile the practice fades."
+    "exploration (ent_coef for PPO), more frequent updates, or imitation of env.demonstrations(), "
+    "as by ImitateRoutesCallback. Meanwhile the practice fades."
 )
 PRACTICE_DOES_NOT_CARRY_OVER = (
     "backtrack's learner masters routes, but that has long brought no gain from the env's own "
@@ -76,24 +77,23 @@ class Sightings:
                 self.flags.setdefault(str(key), set()).add(bool(value))
 
 
-def likely_cause(seen: Sightings, watch: SuccessWatch, is_exhausted: bool, remedy: str) -> str:
+def likely_cause(seen: Sightings, aim: Aim, is_exhausted: bool, remedy: str) -> str:
     """Why nothing was found, in sentences. `remedy` is for a level that is just too hard."""
+    watch = aim.watch
     rule = f"Success is taken to be {watch}{watch.missing_key()}"
     if watch.missing_key():
         return f"{rule}. Correct the success rule."
-    if watch.has_no_goal:
-        return (
-            "This env has no goal. Say what counts as one with success=, or do without backtrack."
-        )
+    if watch.has_no_goal and aim.name == "success":
+        return "This env has no goal. Pass aim='score', or say what counts as one with success=."
     if is_exhausted:
         cause = "It has tried every action in every state, so the level may have no solution"
         cause += " within the env's time limit." if seen.truncations else "."
     else:
         cause = f"The level may be too hard for it: {remedy}."
-    return f"{cause} {rule}; if that is wrong, {_other_rules(seen, watch)}."
+    return f"{cause} {rule}; if that is wrong, {_other_rules(seen, aim)}."
 
 
-def _other_rules(seen: Sightings, watch: SuccessWatch) -> str:
+def _other_rules(seen: Sightings, aim: Aim) -> str:
     """Suggest the success rules that the steps so far would have met."""
     flags = [key for key, values in sorted(seen.flags.items()) if len(values) == 2]
     options = {f"info:{key}": "that flag was sometimes true" for key in flags[:_MOST_FLAGS]}
@@ -103,6 +103,7 @@ def _other_rules(seen: Sightings, watch: SuccessWatch) -> str:
         options[f"reward>{bound:.2g}"] = f"a step paid {high:.2g}"
     if seen.endings:
         options["terminated"] = "some episodes ended, in what was taken for a loss"
-    options.pop(str(watch), None)
-    named = ", or ".join(f"success='{rule}' ({why})" for rule, why in options.items())
-    return f"pass {named or 'success='}"
+    options.pop(str(aim.watch), None)
+    named = [f"success='{rule}' ({why})" for rule, why in options.items()]
+    named += ["aim='score' (for the highest return)"] * (high > low and aim.name != "score")
+    return f"pass {', or '.join(named) or 'success='}"

@@ -8,12 +8,15 @@ from typing import Any
 import numpy as np
 
 from gym_resetting.making.naming import name_of
+from gym_resetting.routes.pay import NO_PAY, Score
 from gym_resetting.routes.trajectory import State
 from gym_resetting.search.diagnosis import Sightings
 from gym_resetting.search.guide import Adviser
 from gym_resetting.search.jobs import Job, T, within
-from gym_resetting.search.simulator import Simulator
+from gym_resetting.search.merit import Merit
+from gym_resetting.search.simulator import LONGEST_EPISODE, Simulator
 from gym_resetting.snapshots.restorers import Level
+from gym_resetting.stack.catalogue import may_change_rewards
 from gym_resetting.stack.patching import overridden
 from gym_resetting.success.guess import NO_STORY
 from gym_resetting.success.rule import SuccessWatch
@@ -25,7 +28,7 @@ class Driver(Simulator):
     detours = 0
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_checkpoint": None, "_present": (None, {}, None)}
+        return {**vars(self), "_checkpoint": None, "_origin": None, "_present": (None, {}, None)}
 
     def begin(self) -> None:
         """Learn from the steps of the backend's first check."""
@@ -65,8 +68,12 @@ class Driver(Simulator):
 
     @property
     def lifted(self) -> tuple[str, ...]:
-        """The wrappers to step past. A time limit does not bind us, unless the agent sees it."""
-        return () if self._inner.time_is_observed else ("TimeLimit",)
+        """The wrappers to step past. A time limit binds us only for a score, or if it is seen."""
+        return () if self._inner.time_is_observed or self.by_score else ("TimeLimit",)
+
+    @property
+    def longest_episode(self) -> int:
+        return self.time_limit or LONGEST_EPISODE
 
     @contextlib.contextmanager
     def detour(self, exact: bool = False, timed: bool = False) -> Iterator[None]:
@@ -77,7 +84,7 @@ class Driver(Simulator):
             with self._inner.on_a_detour(), restorer.detour(() if timed else self.lifted):
                 yield
         finally:
-            self._checkpoint, self.is_exact, self.fill = None, False, 0.0
+            self._checkpoint, self._origin, self.is_exact, self.fill = None, None, False, 0.0
 
     def on_detours(self, job: Job[T], exact: bool = False, timed: bool = False) -> Job[T]:
         """Do a job on a detour, and on another after each pause."""
@@ -114,6 +121,7 @@ class Driver(Simulator):
     def _open_level(self, observation: Any, info: dict[str, Any]) -> None:
         self._checkpoint, self._actions, self.depth, self._needs_restore = None, [], 0, False
         self._present = observation, info, self._masks.now(observation, info)
+        self.pay, self._origin = NO_PAY, None
         self._watch.begin()
 
     def at_start(self, start: State) -> State:
@@ -136,6 +144,7 @@ class Driver(Simulator):
     def begin_search(self, start: State, adviser: Adviser | None, attempt: int) -> Sightings:
         """Get ready for the searches of one level. Returns what their steps will show."""
         self._sightings, self._adviser, features = Sightings(), adviser, self.features
+        self.merit, self._longest_episode = Merit(self._heuristic), self.longest_episode
         self.restore(start)
         start.identity = self.identify(start.observation)
         features.enter_level()
@@ -154,6 +163,22 @@ class Driver(Simulator):
 
     def end_episodes_at(self, depth: float) -> None:
         self._horizon = depth
+
+    def to_earn(self, score: Score | None, job: Job[T]) -> Job[T]:
+        """Do a job in which earning this score is the success, if there is one."""
+        return within(lambda: overridden(self, _target=score), job)
+
+    def reseed(self, rng: np.random.Generator) -> None:
+        """Give the env other noise from here on."""
+        self._backend.stack.reseed(rng)
+
+    @functools.cached_property
+    def reward_threshold(self) -> float | None:
+        """The return at which the env's spec takes the task for solved, if that still holds."""
+        stack = self._backend.stack
+        if any(map(may_change_rewards, stack.layers[1:])):
+            return None
+        return getattr(getattr(stack.base, "spec", None), "reward_threshold", None)
 
     def shortening(self, job: Job[T], is_in_doubt: bool) -> Job[T]:
         """Do a job in which a doubtful ending is a success only if the way's own was one."""

@@ -14,10 +14,13 @@ from gym_resetting import _checks
 from gym_resetting._events import LOG, warn
 from gym_resetting.making.naming import EnvLike, WrapperLike, as_env
 from gym_resetting.protocols import Backtrack
+from gym_resetting.routes.pay import Score
 from gym_resetting.routes.route import Route
 from gym_resetting.routes.trajectory import Trajectory
+from gym_resetting.search.aim import Heuristic, checked_aim, checked_heuristic
 from gym_resetting.search.diagnosis import DOES_NOT_REPEAT, SEEMS_A_WAY, doubt_about
 from gym_resetting.search.driver import Driver
+from gym_resetting.search.finding_scores import best_way, random_record
 from gym_resetting.search.guide import Guide, checked_guide
 from gym_resetting.search.jobs import finished
 from gym_resetting.search.memory import BYTES_ALONE, SEARCH_BYTES
@@ -44,7 +47,7 @@ DEFAULT_BUDGET = 100_000
 # Steps of shortening without a gain. A wider search gains late and much, and edits soon and little.
 _PATIENCE, _PATIENCE_OF_A_WIDER_SEARCH = 3000, 25_000
 _OF_USE = "BacktrackWrapper can use such a way, but it is no route, since "
-_REMEDY = "raise the budget, or give it a guide or a cell function"
+_REMEDY = "raise the budget, or give it a guide, a heuristic or a cell function"
 
 
 @dataclass
@@ -53,6 +56,8 @@ class Finding:
 
     seed: int
     route: Route | None = None
+    aim: str = "success"
+    earned: float | None = None  # The route's return.
     first_length: int | None = None  # Of the way as it was found.
     first_found_at: int | None = None  # The steps until then.
     search_steps: int = 0
@@ -69,12 +74,14 @@ def find_route(
     cell: Callable[[Any], Hashable] | None = None,
     guide: Guide | None = None,
     *,
+    aim: str = "success",
+    heuristic: Heuristic | None = None,
     options: Mapping[str, Any] | None = None,
     env_kwargs: Mapping[str, Any] | None = None,
     wrappers: Iterable[WrapperLike] = (),
     searches: Iterable[SearchLike] | None = None,
 ) -> Route | None:
-    """Search one level for a way to success, shorten it, and check that it replays.
+    """Search one level for a way to success or to a high score, shorten it, and check its replay.
 
     If there is none it returns None, and the logger `gym_resetting` says how far it got, and why.
     The search really steps the env, with any side effects that a step has.
@@ -86,6 +93,8 @@ def find_route(
         success: What counts as a success, as for `ResetWrapper`.
         cell: As for `BacktrackWrapper`.
         guide: As for `BacktrackWrapper`.
+        aim: As for `BacktrackWrapper`. For a score it searches until the return stops rising.
+        heuristic: As for `BacktrackWrapper`.
         options: The options of the level's `reset`.
         env_kwargs: Arguments for the name or the function.
         wrappers: Functions or names such as "module:callable", applied from the inside out.
@@ -98,10 +107,11 @@ def find_route(
     level = Route(seed, (), options)  # type: ignore[arg-type]
     budget, success = _checks.integer("budget", budget), checked_success(success)
     cell, guide, searches = Backtrack(cell).cell, checked_guide(guide), checked_searches(searches)
+    aims: dict[str, Any] = {"aim": checked_aim(aim), "heuristic": checked_heuristic(heuristic)}
     made = as_env(env, env_kwargs, wrappers)
     with contextlib.nullcontext() if isinstance(env, gym.Env) else contextlib.closing(made):
         finding = search_level(
-            made, Level(level.seed, level.options), budget, success, cell, guide, searches
+            made, Level(level.seed, level.options), budget, success, cell, guide, searches, **aims
         )
     if finding.route is None:
         message = f"find_route has no route for seed {seed}. {finding.reach} {finding.cause}"
@@ -120,6 +130,8 @@ def search_level(
     searches: Iterable[SearchLike] = DEFAULT_SEARCHES,
     remedy: str = _REMEDY,
     meter: np.ndarray | None = None,
+    aim: str = "success",
+    heuristic: Heuristic | None = None,
 ) -> Finding:
     """Do the work of `find_route`. The one number of `meter` follows the share that is spent."""
     for wrapper in layers_that(env, Does.RESETS):
@@ -128,7 +140,8 @@ def search_level(
             env = cast(gym.Wrapper, wrapper).env
     backend, finding = StateBackend(env, may_replay=True), Finding(level.seed)
     backend.stepper.options, backend.stepper.limit = level.options, budget
-    simulator = Driver(backend, InnerLayers(env), SuccessWatch(env, success).for_a_search(), cell)
+    watch = SuccessWatch(env, success).for_a_search()
+    simulator = Driver(backend, InnerLayers(env), watch, cell, aim, heuristic)
     scheduler = Scheduler(simulator, np.random.default_rng(level.seed), searches, guide)
     attempts = _Attempts(scheduler, backend, level, finding)
     streams = GlobalStreams(level.seed, streams=backend.stack.streams_before_a_reset())
@@ -139,6 +152,7 @@ def search_level(
         simulator.begin()
         attempts.run(np.zeros(1) if meter is None else meter)
     finding.search_steps, finding.success_rule = simulator.steps, str(simulator.watch)
+    finding.aim = simulator.aim.name
     if finding.route is None and not finding.cause:
         attempts.explain(remedy)
     return finding
@@ -162,12 +176,39 @@ class _Attempts:
 
     def run(self, meter: np.ndarray) -> None:
         """Fill in the finding. It raises `OutOfSteps` at the end of the budget."""
+        aim, self._limit = self._simulator.aim, self._simulator.time_limit or math.inf
+        self._find_success(meter)
+        if (
+            aim.name == "score"
+            and self._backend.restorer
+            and (self._finding.route or aim.is_graded)
+        ):
+            aim.is_graded = True  # Another ending may pay more.
+            self._find_score(meter)
+            if aim.name == "success" and self._finding.route is None:  # An info has stated one.
+                self._find_success(meter)
+
+    def _find_score(self, meter: np.ndarray) -> None:
+        """Put the way with the best return in the place of any route so far."""
+        simulator, route = self._simulator, self._finding.route
+        with simulator.detour(exact=True):
+            start = simulator.start_level(self._level)
+            record = random_record(simulator, start, self._budget, self._rng)
+            hints = [route.actions] if route else []
+            search = self._search = LevelSearch(self._scheduler, start, 0, hints, record)
+            search.most_bytes = BYTES_ALONE
+            found = best_way(simulator, search, self._budget, meter)
+            if found is None or not simulator.by_score:
+                return
+            actions = self._shortened(found, search)
+        self._judge(actions, found.score)
+
+    def _find_success(self, meter: np.ndarray) -> None:
         simulator, finding = self._simulator, self._finding
-        self._limit = simulator.time_limit or math.inf
         for attempt in itertools.count():
             before = simulator.steps
             self._backend.leave_faulty_restorer()
-            if self._backend.restorer is None:
+            if self._backend.restorer is None or simulator.by_score:
                 return
             with simulator.detour(exact=True):
                 start = simulator.start_level(self._level)
@@ -184,7 +225,8 @@ class _Attempts:
     def _advance(self, search: LevelSearch, meter: np.ndarray) -> Trajectory | None:
         simulator, found = self._simulator, None
         with contextlib.suppress(CannotRestore):
-            while found is None and not (search.is_over or simulator.watch.has_no_goal):
+            is_hopeless = simulator.watch.has_no_goal and simulator.aim.name == "success"
+            while found is None and not (search.is_over or is_hopeless):
                 found, meter[0] = search.advance(), simulator.steps / self._budget
         return found
 
@@ -193,7 +235,7 @@ class _Attempts:
         simulator, limit = self._simulator, self._limit
         self._finding.first_length = self._finding.first_length or len(found.actions)
         self._finding.first_found_at = self._finding.first_found_at or simulator.steps
-        if simulator.watch.is_in_doubt:
+        if simulator.watch.is_in_doubt and simulator.aim.name == "success":
             warn(doubt_about(f"the search {SEEMS_A_WAY}", simulator.watch))
         reserve = (replays_needed(simulator) + 2) * min(len(found.actions), limit)
         is_wide = search.graph is not None and not simulator.features.is_gridworld
@@ -202,14 +244,16 @@ class _Attempts:
             simulator, patience, self._budget - reserve, search.size + SEARCH_BYTES, limit
         )
         is_in_doubt = simulator.watch.is_in_doubt
-        return finished(shortened(simulator, found, search.graph, effort, self._rng, is_in_doubt))
+        job = shortened(simulator, found, search.graph, effort, self._rng, is_in_doubt)
+        return finished(simulator.to_earn(found.score, job))
 
-    def _judge(self, actions: list[Any]) -> None:
+    def _judge(self, actions: list[Any], score: Score | None = None) -> None:
         """Take the actions as the route if they replay within the time limit."""
         route, finding = Route(self._level.seed, actions, self._level.options), self._finding
         if len(route) <= self._limit:
-            if (fault := finished(fault_of(self._simulator, route, self._rng))) is None:
-                finding.route = route
+            job = self._simulator.to_earn(score, fault_of(self._simulator, route, self._rng))
+            if (fault := finished(job)) is None:
+                finding.route, finding.earned = route, self._simulator.pay.total
                 return
             if fault.time_limit is None:
                 finding.reach = f"It found a way of {len(route):,} steps, so the env can be solved."

@@ -13,6 +13,7 @@ from gym_resetting.search.credit import Credit
 from gym_resetting.search.diagnosis import DOES_NOT_REPEAT, SEEMS_A_WAY, doubt_about
 from gym_resetting.search.jobs import Job
 from gym_resetting.search.library import Entry, Library
+from gym_resetting.search.luck import luck_of
 from gym_resetting.search.replaying import NoSuccess, follow
 from gym_resetting.search.shortening.effort import Effort
 from gym_resetting.search.shortening.shorten import shortened
@@ -41,7 +42,26 @@ class Finisher:
         self._credit, self._rng, self._warner = credit, rng, warner
 
     def finish(self, result: Result) -> Job[Finished]:
-        """The route, or None if the way turns out to rest on wrong states."""
+        """The route, or None if the way turns out to rest on wrong states, or on luck."""
+        simulator, found = self._simulator, result.found
+        if (score := found.score) is None:
+            return (yield from self._finish(result))
+        if simulator.is_stochastic:
+            before = simulator.steps
+            luck = yield from simulator.on_detours(luck_of(simulator, found, self._rng))
+            self._credit.pay_for_search(simulator.steps - before)
+            score = score._replace(luck=luck)
+        if not self._credit.is_worth_practice(score):
+            return None
+        result = result._replace(found=found._replace(score=score), is_in_doubt=False)
+        finished = yield from simulator.to_earn(score, self._finish(result))
+        if finished is None or (final := finished[1].score) is None:
+            return finished
+        entry, found = finished[0], finished[1]._replace(score=final._replace(luck=score.luck))
+        self._credit.tell_of_score(found.actions, final._replace(luck=score.luck))
+        return entry, found
+
+    def _finish(self, result: Result) -> Job[Finished]:
         simulator, level, store = self._simulator, result.level, self._library.store
         if result.is_in_doubt:
             self._warner.once(doubt_about(f"backtrack {SEEMS_A_WAY}", simulator.watch), "guess")
@@ -51,10 +71,11 @@ class Finisher:
         if is_reworked:
             job = self._shortened(result, simulator.time_limit if is_for_store else None)
             actions = yield from simulator.on_detours(job, result.is_exact)
-        self._credit.tell_team(actions, result.steps)
+        if result.found.score is None:
+            self._credit.tell_team(actions, result.steps)
         if level is not None and is_for_store:
             route = Route(level.seed, actions, level.options)
-            if (yield from self._can_be_stored(route)):
+            if (yield from self._can_be_stored(route, result.found.score is not None)):
                 return (yield from self._library.add(route))
         if (found := (yield from self._verified(result, actions, is_reworked))) is None:
             return None
@@ -95,6 +116,8 @@ class Finisher:
         In a stochastic env that would only select for luck. Without a graph it is expensive, and
         a gridworld's routes are short already.
         """
+        if result.found.score is not None:  # The learner discounts, so it should earn soon.
+            return not self._simulator.is_stochastic
         is_gridworld = self._simulator.features.is_gridworld
         return not (result.graph is None or is_gridworld or self._simulator.is_stochastic)
 
@@ -111,11 +134,13 @@ class Finisher:
             actions = yield from shortened(simulator, found, result.graph, effort, *rest)
         return actions
 
-    def _can_be_stored(self, route: Route) -> Job[bool]:
+    def _can_be_stored(self, route: Route, is_for_score: bool) -> Job[bool]:
         """Whether a route replays from its seed. If not, it tells the user why."""
         assert self._library.store is not None
         if (fault := (yield from fault_of(self._simulator, route, self._rng))) is None:
             return True
+        if self._simulator.by_score and not is_for_score:  # The aim has changed meanwhile.
+            return False
         if fault.time_limit is None:
             self._library.store.stop_writing(DOES_NOT_REPEAT)
         else:

@@ -3,7 +3,7 @@
 import collections
 import contextlib
 import os
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple, Self
@@ -14,9 +14,11 @@ from gym_resetting import _checks
 from gym_resetting._events import LOG, warn
 from gym_resetting.routes.demonstrations import Demonstration, RoutesLike, demonstrations_in
 from gym_resetting.routes.files import PathLike, checked_path
+from gym_resetting.routes.pay import Score
 from gym_resetting.routes.route import Route
 from gym_resetting.routes.store import MOST_NAMED, Store
 from gym_resetting.routes.trajectory import State, Trajectory
+from gym_resetting.search.aim import Heuristic, checked_aim, checked_heuristic
 from gym_resetting.search.driver import Driver
 from gym_resetting.search.guide import Guide, checked_guide
 from gym_resetting.search.jobs import Job
@@ -41,6 +43,8 @@ class Aids(NamedTuple):
     store: Path | None = None
     searches: tuple[SearchLike, ...] = DEFAULT_SEARCHES
     search_share: float | None = None
+    aim: str = "auto"
+    heuristic: Heuristic | None = None
 
     @classmethod
     def checked(
@@ -50,6 +54,8 @@ class Aids(NamedTuple):
         store: PathLike | None,
         searches: Any,
         search_share: float | None = None,
+        aim: str = "auto",
+        heuristic: Heuristic | None = None,
     ) -> Self:
         """From the arguments of `BacktrackWrapper`."""
         if search_share is not None:
@@ -63,6 +69,8 @@ class Aids(NamedTuple):
             folder,
             checked_searches(searches),
             search_share,
+            checked_aim(aim),
+            checked_heuristic(heuristic),
         )
 
 
@@ -81,13 +89,20 @@ class Entry:
     turns: int = 0
     fits: int = 0
     is_mastered: bool = False
+    score: Score | None = None  # As of its latest replay, if that was for a score.
 
 
 Taken = tuple[Entry, Trajectory] | None
 
 
 class Library:
-    """Replays each route before it is used, and leaves out those that fail."""
+    """Replays each route before it is used, and leaves out those that fail.
+
+    Attributes:
+        is_worth_practice: Says whether a route's score beats the learner. Other routes wait.
+    """
+
+    is_worth_practice: Callable[[Score, bool], bool]
 
     def __init__(self, simulator: Driver, aids: Aids) -> None:
         self.simulator, self.guide, self.searches = simulator, aids.guide, aids.searches
@@ -110,6 +125,7 @@ class Library:
     def start_run(self) -> None:
         self.end_turn()
         self.drop_states()
+        self.simulator.aim.start_run()
         for entry in self._entries:
             entry.turns, entry.is_mastered, entry.is_recent = 0, False, False
 
@@ -150,6 +166,11 @@ class Library:
     def may_have_routes(self) -> bool:
         return self.store is not None or bool(self._entries)
 
+    @property
+    def has_unused(self) -> bool:
+        """Whether there may be a demonstration of use, or a route that has had no turn."""
+        return any(entry.is_given or not entry.turns for entry in self._usable())
+
     def take_unused(self, rng: np.random.Generator, recent_too: bool) -> Job[Taken]:
         """A route that has had no turn, demonstrations first. It is drawn, so copies differ."""
         self.read_store(is_recent=True)
@@ -162,7 +183,7 @@ class Library:
 
     def take_again(self, rng: np.random.Generator) -> Job[Taken]:
         """One of the demonstrations that have had the fewest turns."""
-        given = [entry for entry in self._entries if entry.is_given]
+        given = [entry for entry in self._usable() if entry.is_given]
         fewest = min((entry.turns for entry in given), default=0)
         return self._take_one_of([entry for entry in given if entry.turns == fewest], rng)
 
@@ -202,7 +223,8 @@ class Library:
         """Whether a route succeeds from a start that looks like its own."""
         if entry.fits >= _ENOUGH_FITS:
             return True
-        succeeds = bool((yield from steps_to_success(self.simulator, start, entry.route.actions)))
+        job = steps_to_success(self.simulator, start, entry.route.actions)
+        succeeds = bool((yield from self.simulator.to_earn(entry.score, job)))
         entry.fits = entry.fits + 1 if succeeds else 0
         return succeeds
 
@@ -224,8 +246,11 @@ class Library:
     def _usable(self) -> list[Entry]:
         """The demonstrations, and the routes that were found with the present options."""
         options = self.simulator.options
-        entries = filter(None, [*self._entries, self._unseeded])
+        entries = filter(self._is_of_use, filter(None, [*self._entries, self._unseeded]))
         return [e for e in entries if e.is_given or same_options(e.route.options, options)]
+
+    def _is_of_use(self, entry: Entry) -> bool:
+        return entry.score is None or self.is_worth_practice(entry.score, entry.is_given)
 
     def read_store(self, is_recent: bool) -> None:
         for path, file in self.store.new_files() if self.store else ():
@@ -253,11 +278,13 @@ class Library:
             self._leave_out(entry, f"it was made for {entry.env}, and " * is_foreign + str(fault))
             return None
         entry.turns += 1
-        return (entry, found) if found.stops else None  # One step leaves nothing to practise.
+        # One step leaves nothing to practise.
+        return (entry, found) if found.stops and self._is_of_use(entry) else None
 
     def _replay(self, entry: Entry) -> Trajectory:
         """The states of a route. Raises `NoSuccess`."""
-        if self._latest is not None and self._latest[0] is entry:
+        is_for_this_aim = self.simulator.by_score == bool(entry.score)
+        if self._latest is not None and self._latest[0] is entry and is_for_this_aim:
             return self._latest[1]
         if isinstance(entry.route, SeedlessRoute):
             entry.route = self._seeds.with_seed(entry.route)
@@ -269,7 +296,7 @@ class Library:
         with contextlib.suppress(CannotRestore), self.simulator.detour():
             entry.level = self._level_at(found.start)
         entry.has_succeeded, entry.first_view = True, hash_of(found.start.observation)
-        self._latest, self._unseeded = (entry, found), None
+        entry.score, self._latest, self._unseeded = found.score, (entry, found), None
 
     def _level_at(self, start: State) -> Hashable:
         """A name for the level that begins at this state."""

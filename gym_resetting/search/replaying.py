@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
+from gym_resetting.routes.pay import Score
 from gym_resetting.routes.trajectory import State, Trajectory
 from gym_resetting.search.jobs import Job
 from gym_resetting.search.simulator import Simulator
@@ -22,13 +23,20 @@ def follow(
     allows: Callable[[Any], bool] | None = None,
     on_the_way: Callable[[State], object] | None = None,
 ) -> Trajectory:
-    """Play up to the first success, from `start`, where the env has to be. Raises `NoSuccess`."""
+    """Play up to the first success, from `start`, where the env has to be. Raises `NoSuccess`.
+
+    For a score it plays them all, and they have to gain something or to end the episode.
+    """
     simulator.fill = 0.0  # The search is over, and each stop needs a snapshot of its own.
     stride = 1 + len(actions) // max(min(_MOST_STOPS, simulator.route_bytes // start.size), 1)
     passed, taken = list[State](), 0
     for taken, outcome in enumerate(simulator.play(actions, allows or simulator.allows), 1):
-        if outcome.succeeded:
-            return Trajectory(start, list(actions[:taken]), [(taken - s.depth, s) for s in passed])
+        pay, is_last = simulator.pay, outcome.ended or taken == len(actions)
+        if outcome.succeeded or (is_last and simulator.by_score and (outcome.ended or pay.highest)):
+            terminates = outcome.ended and not outcome.truncated
+            score = Score(pay, outcome.ended, terminates) if simulator.by_score else None
+            stops = [(taken - state.depth, state) for state in passed]
+            return Trajectory(start, list(actions[:taken]), stops, pay.total, score)
         if outcome.ended:
             how = "meets the time limit" if outcome.truncated else "ends without a success"
             raise NoSuccess(f"its episode {how} at step {taken}")
@@ -38,7 +46,8 @@ def follow(
                 on_the_way(passed[-1])
     if taken < len(actions):
         raise NoSuccess(f"the action mask forbids its step {taken + 1}")
-    raise NoSuccess(f"its {len(actions)} actions reach no success")
+    lack = "earn nothing" if simulator.by_score else "reach no success"
+    raise NoSuccess(f"its {len(actions)} actions {lack}")
 
 
 def steps_to_success(

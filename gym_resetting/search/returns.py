@@ -4,10 +4,15 @@ import collections
 import math
 import statistics
 
+from gym_resetting.routes.pay import Pay, Score
+
 _PATIENCE = 5000  # Steps of one copy, in which a learner that is not stuck shows a rise.
 _BLOCK_EPISODES, _BLOCK_STEPS = 10, 1000  # At least, in each mean that is compared.
 _STANDARD_ERRORS = 2.5
 _RECENT, _ALIKE = 50, 0.9
+_LATEST, _FEWEST = 20, 3  # Episodes that show what the learner earns now.
+_SETTLED, _NEAR = 0.8, 0.02  # So many of those lie within this share of the range of all.
+_DEVIATIONS = 3
 
 
 class Returns:
@@ -15,10 +20,16 @@ class Returns:
 
     Attributes:
         has_risen: Whether their mean has ever risen by more than chance would explain.
+        mean: Of the latest.
+        best: The highest of those.
+        late_loss: What they have lost after the peak of their return, on average.
     """
 
     def __init__(self) -> None:
         self._recent: collections.deque[float] = collections.deque(maxlen=_RECENT)
+        self._latest: collections.deque[Pay] = collections.deque(maxlen=_LATEST)
+        self.mean = self.best = self.late_loss = 0.0
+        self._lowest, self._highest = math.inf, -math.inf
         self._block: list[float] = []
         self._best: tuple[float, float] | None = None  # A block's mean, and that mean's variance.
         self._block_began = self._rose_at = 0
@@ -31,10 +42,14 @@ class Returns:
             self._first_reward = reward
         self._rewards_vary |= reward != self._first_reward
 
-    def note_return(self, total: float, steps: int) -> None:
+    def note_return(self, pay: Pay, steps: int) -> None:
         """Hear of an episode's end, in a copy that has taken so many steps."""
-        if not math.isfinite(total):
-            return
+        total, latest = pay.total, self._latest
+        latest.append(pay)
+        self._lowest, self._highest = min(self._lowest, total), max(self._highest, total)
+        self.mean = sum(each.total for each in latest) / len(latest)
+        self.best = max(each.total for each in latest)
+        self.late_loss = sum(each.peak for each in latest) / len(latest) - self.mean
         self._recent.append(round(total, 6))
         commonest = max(collections.Counter(self._recent).values())
         self._returns_vary = commonest < _ALIKE * len(self._recent)
@@ -60,6 +75,27 @@ class Returns:
         if len(self._recent) >= _BLOCK_EPISODES:
             return not (self._returns_vary or self.has_risen)
         return not self._rewards_vary and (has_goal or steps >= _PATIENCE)
+
+    @property
+    def are_known(self) -> bool:
+        return len(self._latest) >= _FEWEST
+
+    def have_settled(self, steps: int) -> bool:
+        """Whether most of the latest are all but the same, and they have not just risen."""
+        if len(self._latest) < _BLOCK_EPISODES or steps - self._rose_at < _BLOCK_STEPS:
+            return False
+        usual = statistics.median(each.total for each in self._latest)
+        near = _NEAR * (self._highest - self._lowest) + 1e-6
+        alike = sum(abs(each.total - usual) <= near for each in self._latest)
+        return alike >= _SETTLED * len(self._latest)
+
+    def are_beaten_by(self, score: Score, beyond_chance: bool = False) -> bool:
+        """Whether a way beats the learner's mean, or even what it may earn on an easy level."""
+        bar = self.mean
+        if beyond_chance and self.are_known:
+            spread = statistics.pstdev(each.total for each in self._latest)
+            bar = max(bar + _DEVIATIONS * spread, self.best)
+        return self.are_known and score.beats(bar, self.late_loss)
 
     def have_stalled(self, steps: int) -> bool:
         """Whether it is long since they rose. The longer they did, the longer that has to be."""

@@ -7,15 +7,20 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gym_resetting.adapters.goal_dicts import GoalListener
+from gym_resetting.routes.pay import NO_PAY, Score
 from gym_resetting.routes.trajectory import Packed, State, Stops, Trajectory
+from gym_resetting.search.aim import Aim, Heuristic
 from gym_resetting.search.diagnosis import Sightings
 from gym_resetting.search.features import Features
 from gym_resetting.search.guide import Adviser
 from gym_resetting.search.jobs import Job
 from gym_resetting.search.memory import ROUTE_BYTES
+from gym_resetting.search.merit import Merit
+from gym_resetting.search.record import Record
 from gym_resetting.snapshots.backend import StateBackend
 from gym_resetting.snapshots.big_data import uncounted_bytes
 from gym_resetting.snapshots.restorers import Checkpoint
+from gym_resetting.snapshots.state import Snapshot
 from gym_resetting.spaces.action_masks import Mask, listed_actions
 from gym_resetting.spaces.values import bytes_in, copied, reward_number
 from gym_resetting.stack.inner_wrappers import InnerLayers
@@ -24,6 +29,7 @@ from gym_resetting.success.rule import SuccessWatch
 
 _MOST_ACTIONS = 4096
 STEPS_OF_A_CALL = 1000
+LONGEST_EPISODE = 5000  # Without a time limit, a score is that of so many steps.
 _PACKS_FROM = 1 / 8  # Of a search's memory. From then on it compresses observations...
 _PICTURE_BYTES = 4000  # ...of at least this size.
 _WORK_OF_A_STATE = 20  # To judge a state takes as long as to save so many more objects.
@@ -53,6 +59,9 @@ class Simulator:
         is_discrete: Whether `actions` is given, and the states of this level seem to repeat.
         is_exact: Whether `restore` rewinds random streams too.
         depth: The steps from the level's start to the present state.
+        pay: The rewards on the way there.
+        by_score: Whether the search is for a high score. Then no step is a success: the simulator
+            itself keeps the best way, and a search need only explore.
     """
 
     _features: Features
@@ -62,6 +71,9 @@ class Simulator:
     route_bytes = ROUTE_BYTES  # The most that the states of a route may hold.
     steps_wanted = 0  # By the job that has paused.
     work = 0  # The objects in all the states so far, where those are what takes the time.
+    record: Record | None = None  # Of the level that is being searched for a score.
+    _longest_episode = math.inf  # In a search for a score.
+    _target: Score | None = None  # To earn as much counts as a success.
     _call_began = _most_steps = math.inf  # Counts of steps.
 
     def __init__(
@@ -70,6 +82,8 @@ class Simulator:
         inner: InnerLayers,
         watch: SuccessWatch,
         cell: CellFunction | None,
+        aim: str = "success",
+        heuristic: Heuristic | None = None,
     ) -> None:
         env = backend.stack.env
         self.action_space: Any = env.action_space
@@ -82,6 +96,9 @@ class Simulator:
         self._actions: list[Any] = []  # ...and the actions since.
         self._present: tuple[Any, dict[str, Any], Mask] = None, {}, None
         self._adviser: Adviser | None = None
+        self.aim, self._heuristic, self.merit = Aim(aim, watch), heuristic, Merit(heuristic)
+        self.pay = NO_PAY
+        self._origin: State | None = None  # That of `_checkpoint`, while there is a record.
         self._sightings, self._horizon, self._takes_doubtful_wins = Sightings(), math.inf, True
 
     def step(self, action: Any) -> Outcome:
@@ -95,15 +112,45 @@ class Simulator:
         observation, reward, terminated, truncated, info = watch.step(self._goals, action)
         self._actions.append(action)
         self.depth += 1
-        succeeded = watch.sees(observation, reward, terminated, info)
-        succeeded = succeeded and (self._takes_doubtful_wins or not watch.is_in_doubt)
-        self._sightings.note(
-            self.depth, reward := reward_number(reward), terminated, truncated, info
+        own_reward = watch.own_reward(reward := reward_number(reward))
+        succeeded, self.pay = (
+            watch.sees(observation, reward, terminated, info),
+            self.pay.after(reward),
         )
+        self.aim.note(own_reward, terminated, succeeded)
+        succeeded = succeeded and (self._takes_doubtful_wins or not watch.is_in_doubt)
+        self._sightings.note(self.depth, reward, terminated, truncated, info)
         ended = bool(terminated or truncated or self.depth >= self._horizon)
+        if self.by_score:
+            ended = ended or bool(self.record and self.pay.steps >= self._longest_episode)
+            succeeded = self._note_score(ended, bool(terminated))
+        if not terminated:
+            self.merit.note(self.pay.last)
         self._needs_restore = ended
         self._present = observation, info, None if ended else self._masks.now(observation, info)
         return Outcome(observation, reward, succeeded, ended, truncated and not terminated, info)
+
+    def _note_score(self, ended: bool, terminated: bool) -> bool:
+        """Keep the best way, and say whether this one has earned what it was to."""
+        if self.record is not None and self._origin is not None:
+            self.record.note(self._origin, self._actions, self.pay, ended, terminated, self.steps)
+        if (target := self._target) is None or self.pay.total < target.pay.total - 1e-9:
+            return False
+        if target.terminates:
+            return terminated
+        return self.pay.steps >= target.pay.steps if target.ends else self.pay.last > 0
+
+    @property
+    def by_score(self) -> bool:
+        return self.aim.by_score
+
+    def merit_of(self, state: State) -> float:
+        """How promising a state is, by the user's heuristic or else by the rewards so far."""
+        return self.merit.of(state.pay, self._heuristic and state.observation)
+
+    def merit_now(self) -> float:
+        """The same for the present state."""
+        return self.merit.of(self.pay, self._present[0])
 
     def play(
         self, actions: Iterable[Any], allows: Callable[[Any], bool] | None = None
@@ -127,11 +174,13 @@ class Simulator:
             kept.state_dict.size += uncounted_bytes(kept.state_dict) * (before is not None)
         self._checkpoint = self._backend.restorer_in_use.checkpoint(before, actions, kept)
         observation, info, mask = self._present
-        identity = (self.features.identity(saved, observation), mark) if identify else None
+        identity = (self._key(saved, observation), mark) if identify else None
         packs = self.fill >= _PACKS_FROM and bytes_in(observation) >= _PICTURE_BYTES
         shown = Packed.of(observation) if packs else copied(observation)
-        story = self._watch.story
-        return State(self._checkpoint, shown, copied(info), mask, story, self.depth, identity)
+        rest = mask, self._watch.story, self.depth, identity, self.pay, self._origin
+        state = State(self._checkpoint, shown, copied(info), *rest)
+        self._origin = state if self.record else None
+        return state
 
     def _keeps_snapshot(self, before: Checkpoint, steps: int) -> bool:
         """As memory runs short, ever more states are kept as the steps from an earlier one."""
@@ -144,16 +193,18 @@ class Simulator:
         """Go back to a saved state."""
         self._backend.restorer_in_use.go_to(state.checkpoint, self.is_exact)
         self._checkpoint, self._actions, self.depth = state.checkpoint, [], state.depth
-        self._needs_restore = False
+        self._needs_restore, self.pay = False, state.pay
+        self._origin = state if self.record else None
         self._present = state.observation, state.info, state.mask
         self._inner.run_clocks_freely()
         self._inner.set_clocks(state.depth)
-        self._watch.begin(state.story)
+        self._watch.begin(state.story, state.pay.total, state.pay.steps)
 
     def trajectory(self, start: State, stops: Stops | None = None) -> Trajectory:
         """The way from the level's start to the present state, for `advance` to return."""
         assert self._checkpoint is not None
-        return Trajectory(start, [*self._checkpoint.all_actions(), *self._actions], stops or [])
+        actions = [*self._checkpoint.all_actions(), *self._actions]
+        return Trajectory(start, actions, stops or [], self.pay.total)
 
     def allows(self, action: Any, state: State | None = None) -> bool:
         """Whether the env's action mask, if it has one, allows this now, or in a saved state."""
@@ -198,7 +249,12 @@ class Simulator:
     def identify(self, observation: Any) -> tuple[Hashable, Hashable]:
         """The `key` of the present state, with a mark of its random streams if `is_exact`."""
         saved, mark = self._backend.save(self.is_exact)
-        return self.features.identity(saved, observation), mark
+        return self._key(saved, observation), mark
+
+    def _key(self, saved: Snapshot, observation: Any) -> Hashable:
+        """For a score, a state that has been reached with other gains is another."""
+        key = self.features.identity(saved, observation)
+        return (key, round(self.pay.gains, 6)) if self.record and self.pay.gains else key
 
     def room_for(self, steps: int) -> Job[None]:
         """Pause a job until so many steps fit into a call, and into its credit. It is not public.

@@ -68,6 +68,8 @@ class RouteSource:
         self.credit = Credit(
             self._simulator, seed, library.search_share, library.is_taught, has_demonstrations
         )
+        self.aim, library.is_worth_practice = self._simulator.aim, self.credit.is_worth_practice
+        self._episode: list[Any] = []  # The learner's actions from `level`, for the next search.
         scheduler = Scheduler(self._simulator, rng, library.searches, library.guide)
         self._holding = Holding(self.drop_search)
         self._budgeted = BudgetedSearch(
@@ -84,6 +86,10 @@ class RouteSource:
     def __getstate__(self) -> dict[str, Any]:
         level = self.level if self.can_be_copied else None
         return {**vars(self), "_compared": None, "_job": None, "level": level}
+
+    def take_over_from(self, other: "RouteSource") -> None:
+        """Go on with this run, at the level that `other` has opened for a new one."""
+        self.level, self._library.is_worth_practice = other.level, self.credit.is_worth_practice
 
     @property
     def can_be_copied(self) -> bool:
@@ -116,6 +122,15 @@ class RouteSource:
     def open_level(self, start: Start) -> None:
         """Note the start of an ordinary episode, which is the level to search if it fails."""
         self.level = self._simulator.start_here(*start) if self._backend.restorer else None
+        self._episode = []
+
+    def go_on_from(self, actions: list[Any]) -> None:
+        """Hear of an episode from `level` that a search for a score should try to improve on."""
+        self._episode = actions
+
+    @property
+    def longest_episode(self) -> int:
+        return self._simulator.longest_episode
 
     def rest(self) -> None:
         """Let go of every state. Then the env need not be watched, which saves most of the time."""
@@ -176,9 +191,32 @@ class RouteSource:
         return self._job is not None
 
     @property
+    def is_waiting(self) -> bool:
+        """Whether a search is waiting for credit."""
+        return self._budgeted.is_waiting
+
+    @property
+    def is_taught(self) -> bool:
+        return self._library.is_taught
+
+    @property
     def may_have_more(self) -> bool:
         """Whether a route may be had now."""
         return self._budgeted.has_credit or self._library.has_demonstrations
+
+    @property
+    def may_have_better(self) -> bool:
+        """Whether a route to a better score may be had now, by this copy."""
+        credit = self.credit
+        if credit.need is Need.NONE or credit.awaits_leader:
+            return False
+        return self._library.has_unused or credit.as_leader(lambda: self._budgeted.has_credit)
+
+    @property
+    def needs_episode(self) -> bool:
+        """Whether the next search for a score has only the learner's episodes to go on from."""
+        has_more = self._budgeted.is_waiting or self._library.has_unused
+        return not (has_more or self.credit.has_better_way)
 
     @property
     def has_prospects(self) -> bool:
@@ -222,7 +260,8 @@ class RouteSource:
         is_new = entry is None or entry.turns == 1
         if is_new and found.stops and not (yield from self._snapshots_hold_along(found)):
             return None
-        if aliased := (yield from aliased_observations(simulator, found)):
+        job = simulator.to_earn(found.score, aliased_observations(simulator, found))
+        if aliased := (yield from job):
             clear = [stop for stop in found.stops if hash_of(stop[1].observation) not in aliased]
             found = found._replace(stops=clear)
         self.credit.note_route()
@@ -266,6 +305,8 @@ class RouteSource:
                 taken = taken or (yield from self._search(start))
                 if not (shares and self._budgeted.is_waiting):
                     library.end_turn()
+                if self.aim.by_score and not self._budgeted.is_waiting:
+                    self.credit.end_turn()
         if taken is not None:
             self._compared = None
             self._budgeted.drop_search()
@@ -321,5 +362,5 @@ class RouteSource:
             drawn = self._rng.integers(2**31, size=_SEEDS_TRIED if self._levels_differ else 1)
             callers = self._library.callers_seed
             seeds = [*([] if callers is None else [callers]), *drawn.tolist()]
-        result = yield from self._budgeted.find(start, seeds)
+        result = yield from self._budgeted.find(start, seeds, self._episode)
         return result and (yield from self._finisher.finish(result))

@@ -5,6 +5,7 @@ from collections.abc import Hashable
 from dataclasses import dataclass, field
 from typing import Any
 
+from gym_resetting.routes.pay import Score
 from gym_resetting.search.returns import Returns
 
 _forming = threading.local()
@@ -35,9 +36,12 @@ class Team:
     Attributes:
         leader: The copy that makes the first search, with the credit of all.
         first_way: The actions that it has found, which the others try on their own levels.
+            For a score, they are the best so far.
+        best_score: What those earn.
         first_steps: What that took.
         has_route: Whether any copy has had a route.
         was_stuck: Whether the learner was stuck when a copy got a route.
+        was_outscored: The same for a route to a score.
         routes_checked: Those along which snapshots have been checked.
     """
 
@@ -46,9 +50,11 @@ class Team:
     returns: Returns = field(default_factory=Returns)
     leader: Account | None = None
     first_way: list[Any] = field(default_factory=list)
+    best_score: Score | None = None
     first_steps: int = 0
     has_route: bool = False
     was_stuck: bool = False
+    was_outscored: bool = False
     routes_checked: int = 0
 
 

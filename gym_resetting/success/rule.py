@@ -25,6 +25,7 @@ from gym_resetting.stack.layers import (
     is_library_env,
     layers,
     layers_that,
+    time_limit,
 )
 from gym_resetting.stack.patching import Tap, overridden
 from gym_resetting.success.guess import GUESS, NO_STORY, Payments, Story
@@ -43,6 +44,7 @@ _END_ONLY_AT_GOAL = tuple(
     )
 )
 _OUR_KEYS = {"was_reset", "from_start", "search_steps"}
+_BOUND = r"(reward|return)\s*>\s*([-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?)"
 _STEPS_WITHOUT_KEY = 1000
 _MOST_KEYS_SHOWN = 20
 
@@ -66,11 +68,11 @@ def checked_success(success: SuccessLike) -> SuccessLike:
         return "terminated"
     if key := re.fullmatch(r"info\s*:\s*(\S.*)", text, re.IGNORECASE):
         return f"info:{key[1]}"
-    if bound := re.fullmatch(r"reward\s*>\s*([-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?)", text.lower()):
-        return f"reward>{float(bound[1])!r}".removesuffix(".0")
+    if bound := re.fullmatch(_BOUND, text.lower()):
+        return f"{bound[1]}>{float(bound[2])!r}".removesuffix(".0")
     raise ValueError(
-        f"success must be info:KEY, terminated or reward>X (in quotes, in a shell), or in Python "
-        f"a function (observation, reward, terminated, info) -> bool; got {success!r}"
+        f"success must be info:KEY, terminated, reward>X or return>X (in quotes, in a shell), or "
+        f"in Python a function (observation, reward, terminated, info) -> bool; got {success!r}"
     )
 
 
@@ -88,11 +90,15 @@ class SuccessWatch:
         self.rule, self.memory = checked_success(success), Memory()
         self._env, self._live = env, live
         self._keys: tuple[str, ...] = INFO_KEYS if self.rule is None else ()
-        self.reward_bound = math.nan
+        self.reward_bound = self._return_bound = math.nan
+        self._time_limit: int | None = None
         if isinstance(self.rule, str) and self.rule.startswith("info:"):
             self._keys = (self.rule.removeprefix("info:"),)
         elif isinstance(self.rule, str) and self.rule.startswith("reward>"):
             self.reward_bound = float(self.rule.removeprefix("reward>"))
+        elif isinstance(self.rule, str) and self.rule.startswith("return>"):
+            self._return_bound = float(self.rule.removeprefix("return>"))
+            self._time_limit = None if env is None else time_limit(env)
         self._goal, self.listens, self._may_be_paid_outside = None, False, False
         if env is not None and self.rule is None:
             paying = [layer for layer in layers(env) if may_change_rewards(layer)]
@@ -122,9 +128,14 @@ class SuccessWatch:
         other._steps_without_key = _STEPS_WITHOUT_KEY  # It leaves the warning to this one.
         return other
 
-    def begin(self, story: Story = NO_STORY) -> None:
-        self.succeeded, self.story = False, story
+    def begin(self, story: Story = NO_STORY, total: float = 0.0, steps: int = 0) -> None:
+        """Begin an episode, or go on with one that has this story, return and length so far."""
+        self.succeeded, self.story, self._total, self._steps = False, story, total, steps
         self._last_reward, self._repeats = math.nan, 0  # Steps that `story` has yet to hear of.
+
+    def forget_return(self) -> None:
+        """After a teleport, `return>X` counts from the start again."""
+        self._total = 0.0
 
     def step(self, env: Any, action: Any) -> Any:
         """Step the env, or anything around it, and hear what it pays beneath its wrappers."""
@@ -140,6 +151,10 @@ class SuccessWatch:
             paid = sum(reward_number(each[1]) for each in tap.results)
             self._heard = paid, bool(tap.results[-1][2])
         return result
+
+    def own_reward(self, reward: float) -> float:
+        """What the env has paid for the latest step, beneath its wrappers. Ask before `sees`."""
+        return self._heard[0] if self._heard else reward
 
     def rules_out(self, reward: Any, info: Mapping[str, Any]) -> bool:
         """The fast path of `sees`, for the default rule and a step that ends nothing.
@@ -195,7 +210,11 @@ class SuccessWatch:
             self._miss_key(info)
         if self.rule == "terminated":
             return bool(terminated)
-        return reward_number(reward) > self.reward_bound
+        reward = reward_number(reward)
+        self._total, self._steps = self._total + reward, self._steps + 1
+        # Every episode begins above a bound below 0, so that counts only at a gain or at the end.
+        counts = reward > 0 or bool(terminated) or self._steps == self._time_limit
+        return reward > self.reward_bound or (counts and self._total > self._return_bound)
 
     def _miss_key(self, info: Mapping[str, Any]) -> None:
         if len(self.memory.other_keys) < _MOST_KEYS_SHOWN:

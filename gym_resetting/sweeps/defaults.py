@@ -1,4 +1,32 @@
-"""What a sweep uses when it is not told: the paper's settings for the paper's envs."""
+"""What a sweep uses when it is not told: the paper's settings for the paper's envs.
+
+A test is some episodes (the rollouts), each of at most a set length (the horizon). "Limit" is the
+env's time limit, or else 5,000.
+
+| Agent and env | Steps | Test every | Rollouts | Horizon | Hyperparameters |
+|---|---|---|---|---|---|
+| `q`, GridWorld | 2M (1M up to size 60) | 1,000 | 1 | 5,000 | rate 1e-4, gamma 0.99, epsilon 1 |
+| `q`, WindyCliff | 600k | 2,000 | 16 | 5,000 | rate 0.5, gamma 0.99, epsilon 0.5 |
+| `q`, other models | 300k | 500 | 32 | limit | rate 0.1, gamma 0.99, epsilon 0.5 |
+| `dqn`, MountainCarExtended | 150k | 500 | 1 | 10,000 | the paper's |
+| any other | 50k | 1,000 | 10 | limit | SB3's, or as for other models |
+| deep, with `n_envs` or on MiniGrid | 200k | at least 15 horizons | 10 | limit | SB3's |
+
+On MiniGrid, `ppo` has the settings of `backtrack`'s results. The first four rows are compiled,
+unless you use `backtrack`, sampled tests, or a setting that the engine lacks. `engine="plain"` or
+`"sb3"` selects the slow counterpart.
+
+| Env | Default target |
+|---|---|
+| GridWorld, WindyCliff | test steps within 1.1 or 1.5 times the optimal path |
+| MountainCarExtended | at most 200 test steps |
+| Other models | 90% of the way from a uniform policy's return to the optimum |
+| No model | the spec's `reward_threshold`, or else 80% success |
+
+The 90% rule is lax where a uniform policy is disastrous, so on CliffWalking pass
+`--target-steps 15`. Under step penalties, an episode can meet a return target just by being cut
+short, so there it must also succeed.
+"""
 
 import math
 from collections.abc import Mapping

@@ -24,6 +24,7 @@ from gym_resetting.learners.target import Target
 from gym_resetting.making.tabular_model import model_of
 from gym_resetting.protocols import Backtrack, Protocol, Uses
 from gym_resetting.routes.route import Route
+from gym_resetting.search.aim import Heuristic
 from gym_resetting.search.guide import Guide
 from gym_resetting.search.library import Aids
 from gym_resetting.snapshots.setters import StateSetter
@@ -63,6 +64,8 @@ class Job:
     whole_tests: bool = False
     routes: tuple[Route, ...] = ()
     guide: Guide | None = None
+    aim: str = "auto"
+    heuristic: Heuristic | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
@@ -106,7 +109,8 @@ class Job:
         return run_dqn(car, settings, self.schedule, rule, seeds, self.stop_at)
 
     def with_resets(self, env: gym.Env, protocol: Protocol) -> ResetWrapper:
-        if (self.routes or self.guide) and isinstance(protocol, Backtrack):
+        is_aided = self.routes or self.guide or self.heuristic or self.aim != "auto"
+        if is_aided and isinstance(protocol, Backtrack):
             return _AidedWrapper(env, protocol, self)
         # `backtrack` gives each segment a time limit of its own, which truncation allows.
         mode = "truncate" if Uses.SEARCH in protocol.uses else "teleport"
@@ -157,5 +161,7 @@ class _AidedWrapper(ResetWrapper):
     """As `BacktrackWrapper`, but for any subclass of `Backtrack`."""
 
     def __init__(self, env: gym.Env, protocol: Backtrack, job: Job) -> None:
-        self._aids = Aids.checked(job.routes or None, job.guide, None, None)
+        self._aids = Aids.checked(
+            job.routes or None, job.guide, None, None, None, job.aim, job.heuristic
+        )
         super().__init__(env, protocol, "truncate", success=job.success)

@@ -30,8 +30,9 @@ def _digests(job: Job) -> dict[str, str]:
         digests.note_env(env)
         digests.parts["what the env does from seed 0"] = trial_walk(env, warn=False).behaviour
         digests.note("success", job.success)
-        if job.guide is not None:
-            digests.note("guide", job.guide)
+        for name, function in {"guide": job.guide, "heuristic": job.heuristic}.items():
+            if function is not None:
+                digests.note(name, function)
         digests.note("set_state", job.set_state)
         digests.note("hyperparameters", job.hyperparameters)
         if callable(job.agent):

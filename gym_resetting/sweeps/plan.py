@@ -28,6 +28,7 @@ from gym_resetting.model import TabularModel
 from gym_resetting.protocols import Backtrack, NoReset, Protocol, Uses, parse_protocol
 from gym_resetting.routes.demonstrations import RoutesLike, demonstrations_in
 from gym_resetting.routes.files import digest_of
+from gym_resetting.search.aim import Heuristic, checked_aim, checked_heuristic
 from gym_resetting.search.guide import Guide, checked_guide
 from gym_resetting.snapshots.setters import StateSetter
 from gym_resetting.spaces.randomness import GlobalStreams
@@ -43,6 +44,16 @@ AGENTS = ("q", "dqn", "qrdqn", "ppo", "sac")
 ENGINES = ("compiled", "plain", "sb3")
 _SCHEDULE_OPTIONS = ("steps", "eval_every", "rollouts", "horizon")
 _TARGET_OPTIONS = ("envelope", "target_steps", "target_return", "target_success")
+_LATER_OPTIONS = (
+    "success",
+    "guide",
+    "aim",
+    "heuristic",
+    "n_envs",
+    "test_policy",
+    "quick",
+    "whole_tests",
+)
 _MAX_SEEDS, _MAX_COPIES = 1_000_000, 1024
 _PASSES_REWARDS = gym.ObservationWrapper.step
 
@@ -94,7 +105,7 @@ def _plan(
     timing, goal = _take(options, _SCHEDULE_OPTIONS), _take(options, _TARGET_OPTIONS)
     way = _Way(**_take(options, _Way.__dataclass_fields__)).checked(agent)
     routes = tuple(route for route, _ in demonstrations_in(way.routes))
-    if routes or way.guide:
+    if routes or way.guide or way.heuristic or way.aim != "auto":
         protocols = _with_backtrack(protocols)
     factory, notes = _encoded(factory_for(env, way.env_kwargs, way.wrappers), agent)
     sample = factory()
@@ -126,6 +137,8 @@ def _plan(
         whole_tests=way.whole_tests,
         routes=routes,
         guide=way.guide,
+        aim=way.aim,
+        heuristic=way.heuristic,
     )
 
     if seeds is None:
@@ -157,7 +170,7 @@ def _plan(
         "set_state": way.set_state,
     }
     # Left out at their defaults, so that the folders of format 1 keep their fingerprint.
-    for name in ("success", "guide", "n_envs", "test_policy", "quick", "whole_tests"):
+    for name in _LATER_OPTIONS:
         if getattr(way, name) != getattr(_Way(), name):
             settings[name] = getattr(way, name)
     if routes:
@@ -177,6 +190,8 @@ class _Way:
     success: SuccessLike = None
     routes: RoutesLike = None
     guide: Guide | None = None
+    aim: str = "auto"
+    heuristic: Heuristic | None = None
     set_state: StateSetter | None = None
     engine: str | None = None
     first_seed: int = 0
@@ -192,6 +207,8 @@ class _Way:
             self,
             success=checked_success(self.success),
             guide=checked_guide(self.guide),
+            aim=checked_aim(self.aim),
+            heuristic=checked_heuristic(self.heuristic),
             first_seed=_checks.integer("first_seed", self.first_seed, 0, 2**31),
             n_envs=_checks.integer("n_envs", self.n_envs, 1, _MAX_COPIES),
             test_policy=_checks.choice("test_policy", self.test_policy, TEST_POLICIES),
@@ -204,7 +221,9 @@ class _Way:
 
 def _with_backtrack(protocols: list[Protocol] | None) -> list[Protocol]:
     if protocols is not None and not any(isinstance(each, Backtrack) for each in protocols):
-        raise ValueError("guide and routes are for 'backtrack'; add it to the protocols")
+        raise ValueError(
+            "aim, heuristic, guide and routes are for 'backtrack'; add it to the protocols"
+        )
     return protocols or [Backtrack()]
 
 

@@ -11,6 +11,7 @@ from gym_resetting.curriculum.supervisor import CurriculumLike
 from gym_resetting.protocols import Backtrack
 from gym_resetting.routes.demonstrations import RoutesLike
 from gym_resetting.routes.files import PathLike
+from gym_resetting.search.aim import Heuristic
 from gym_resetting.search.guide import Guide
 from gym_resetting.search.library import Aids
 from gym_resetting.search.scheduler import SearchLike
@@ -19,14 +20,15 @@ from gym_resetting.wrappers.reset import ResetWrapper
 
 
 class BacktrackWrapper(ResetWrapper):
-    """Finds a way to success, and restarts the learner along it, ever farther from its end.
+    """Finds a way to success or to a high score, and restarts the learner along it.
 
     It is `ResetWrapper(env, "backtrack", mode="truncate")`, with more that you can tell it.
     Its search really steps the env, with any side effects that a step has.
 
     `info["from_start"]` is a bool on every step and every reset, and `info["search_steps"]` counts
     the steps that the wrapper took itself. A restart's info is that of its level's reset, updated
-    with that of the step to its state.
+    with that of the step to its state. The step that ends a segment has `status.numbers()` as
+    `info["backtrack"]`.
 
     A route serves only the `options` of `reset` with which it was found, and up to 16 wait for
     theirs to recur. A new seed begins a new run, and drops the routes with a warning. They stay if
@@ -37,13 +39,16 @@ class BacktrackWrapper(ResetWrapper):
     Args:
         env: Any Gymnasium env that can be snapshotted or replayed.
         routes: Demonstrations: routes, a file or a store of them, or a Minari dataset. Each is
-            replayed before use, and cut at its first success.
+            replayed before use, and cut at its first success unless the aim is the score.
         guide: `(observation) -> action`, a script or an old policy, whose actions the search tries
             first. It may be poor, and may return None where it has no suggestion.
         store: A folder in which copies and later runs share the routes that they find.
         cell: Maps an observation to a name for its place, as for `Backtrack`.
         success: What counts as a success, as for `ResetWrapper`.
         mode: "truncate" or "teleport", as for `ResetWrapper`.
+        aim: "success", "score" (the best return, if it beats the learner's) or "auto". That is
+            success where you or the env state a rule for it, and else the score.
+        heuristic: `(observation) -> float`, about how far the goal is. It steers only the search.
         search_share: The most that the wrapper's own steps may be of all steps, from 0 to 1. It
             only lowers the wrapper's own limits.
         searches: The searches to take turns, of those that suit the env. Each is a `Search`, of
@@ -67,12 +72,18 @@ class BacktrackWrapper(ResetWrapper):
         success: SuccessLike = None,
         mode: str = "truncate",
         *,
+        aim: str = "auto",
+        heuristic: Heuristic | None = None,
         search_share: float | None = None,
         searches: Iterable[SearchLike] | None = None,
         curriculum: CurriculumLike | None = None,
     ) -> None:
-        self._aids = Aids.checked(routes, guide, store, searches, search_share)
+        self._aids = Aids.checked(routes, guide, store, searches, search_share, aim, heuristic)
         parts: dict[str, Any] = {} if searches is None else {"searches": self._aids.searches}
+        if aim != "auto":
+            parts["aim"] = aim
+        if heuristic is not None:
+            parts["heuristic"] = heuristic
         if search_share is not None:
             parts["search_share"] = self._aids.search_share
         if curriculum is not None:

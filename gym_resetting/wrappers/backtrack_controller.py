@@ -57,7 +57,8 @@ class BacktrackController(SnapshotController):
                 "learner restarts, give BacktrackWrapper a curriculum=."
             )
         self._has_alarms = rule.wait is not Protocol.wait
-        self._simulator = Driver(self.backend, self.inner, self.success.for_a_search(), cell)
+        watch = self.success.for_a_search()
+        self._simulator = Driver(self.backend, self.inner, watch, cell, aids.aim, aids.heuristic)
         self._library, self._curriculum = Library(self._simulator, aids), curriculum
         self._reseedings = self._quiet_steps = 0
         self._won_quietly = False
@@ -81,7 +82,7 @@ class BacktrackController(SnapshotController):
             return self._pass_quietly(*step)
         # Copies, since a search steps the env, which may reuse its buffers.
         step = copied(step[0]), step[1], step[2], step[3], copied(step[4])
-        self._reward = step[1]
+        self._hear(step[1], step[2])
         observation, reward, terminated, truncated, info = super().review(step, wrapper)
         self.episode.latest_step = observation, self._action
         if terminated or truncated:
@@ -95,12 +96,21 @@ class BacktrackController(SnapshotController):
         self, observation: Any, reward: Any, terminated: bool, truncated: bool, info: dict[str, Any]
     ) -> StepResult:
         """The fast form of `review`. The next whole one hears of the step, and of any success."""
+        self._hear(reward, terminated)
         self._won_quietly = self.success.sees(observation, reward, terminated, info)
         self._quiet_steps = 0 if self._won_quietly else self._quiet_steps - 1
-        self.supervisor.note_reward(reward_number(reward), self._won_quietly)
+        self._tell_of_step(self._won_quietly)
         self.episode.latest_step = observation, self._action
         info = {**info, "was_reset": False, "from_start": True, "search_steps": 0}
         return observation, reward, terminated, truncated, info
+
+    def _hear(self, reward: Any, terminated: bool) -> None:
+        self._reward, self._terminated = reward_number(reward), bool(terminated)
+        self._own_reward = self.success.own_reward(self._reward)
+
+    def _tell_of_step(self, won: bool) -> None:
+        self._simulator.aim.note(self._own_reward, self._terminated, won)
+        self.supervisor.note_step(self._action, self._reward, self._terminated, won)
 
     def wants_reset(
         self, steps: int, observation: Any, info: dict[str, Any], won: bool, ended: bool
@@ -114,16 +124,18 @@ class BacktrackController(SnapshotController):
             self.clock.count_goal()
         helps = not self._stands_down and self.backend.restorer is not None
         if helps:
+            self._tell_of_step(won)
             if self.supervisor.holds_states:
                 self.backend.count(steps, observation, info, ended)
             if self._has_alarms and not ended and self.clock.wants_reset():
                 self._must_cut = True
                 self.supervisor.cut_after(steps)
-        reward = reward_number(self._reward)
-        due = self.supervisor.review(steps, reward, won, ended, helps)
+        due = self.supervisor.review(steps, won, ended, helps)
         info["from_start"] = self.supervisor.from_start
         info["search_steps"] = self.backend.unreported_steps()
         cuts, self._must_cut = (due or self._must_cut) and not ended, False
+        if cuts or ended:
+            info["backtrack"] = self.status.numbers()
         # With teleports, one episode may hold several segments.
         self._episode_is_logged &= self.supervisor.is_logged and not cuts
         self._logs.hides_episode = not self._episode_is_logged
@@ -145,6 +157,13 @@ class BacktrackController(SnapshotController):
     def _open_episode(self, observation: Any, info: dict[str, Any]) -> Start:
         own = {"from_start": self.supervisor.from_start, "search_steps": 0}
         return super()._open_episode(observation, {**info, **own})
+
+    def _begin_watch(self) -> None:
+        pay = self.supervisor.keeper.pay
+        self.success.begin(total=pay.total, steps=pay.steps)
+
+    def demonstrations(self, wrapper: gym.Env) -> tuple[Any, Any, float]:
+        return self.supervisor.demonstrations(wrapper, self.paused)
 
     def _meet(self, outer: list[gym.Env]) -> None:
         super()._meet(outer)

@@ -130,7 +130,7 @@ class ResetController:
         else:
             del step_info["was_reset"]
             observation, start_info = self.inner.keeping_counters(self.restart)
-            self.success.begin()
+            self._begin_watch()
             info = {**step_info, **start_info, "was_reset": True}
             info.update(pre_reset_obs=successor, pre_reset_info=step_info)
         self.episode.resets += 1
@@ -174,9 +174,13 @@ class ResetController:
 
     def _open_episode(self, observation: Any, info: dict[str, Any]) -> Start:
         self.episode.phase = "running"
-        self.success.begin()
+        self._begin_watch()
         self._set_countdown()
         return observation, {**info, "was_reset": False}
+
+    def _begin_watch(self) -> None:
+        """Look for the first success of the segment that has just begun."""
+        self.success.begin()
 
     def _carry_on(self, observation: Any) -> None:
         self.clock.start_segment(observation, new_episode=True)

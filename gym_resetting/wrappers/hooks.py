@@ -8,7 +8,6 @@ from gym_resetting.curriculum.reverse import ReverseCurriculum
 from gym_resetting.curriculum.status import BacktrackStatus
 from gym_resetting.curriculum.supervisor import CurriculumLike
 from gym_resetting.protocols import Protocol, Uses
-from gym_resetting.routes.trajectory import Example
 from gym_resetting.search.library import Aids
 from gym_resetting.snapshots.setters import StateSetter
 from gym_resetting.stack.catalogue import Does
@@ -46,6 +45,22 @@ class Hooks:
             raise AttributeError(f"only 'backtrack' has a status, and this is '{self.protocol}'")
         return status
 
+    def demonstrations(self: Any) -> tuple[Any, Any, float]:
+        """The steps of this copy's recent routes, for a learner to imitate.
+
+        Returns:
+            Observations as this wrapper shows them, the actions taken there, and a weight from 0
+            to 1 for the imitation. The arrays have a row for each step, and a dict or tuple space
+            gives a dict or tuple of them. Do not write to them. The weight is 0 while there are no
+            rows, and fades as the learner catches up.
+        """
+        if not isinstance(self._controller, BacktrackController):
+            raise ValueError(
+                f"only 'backtrack' has demonstrations, and this is '{self.protocol}'; use "
+                "BacktrackWrapper"
+            )
+        return self._controller.demonstrations(self)
+
     @property
     def _reset_trace(self) -> EpisodeState:
         return self._controller.episode
@@ -54,15 +69,6 @@ class Hooks:
     def _backtrack_status(self) -> BacktrackStatus | None:
         controller = self._controller
         return controller.status if isinstance(controller, BacktrackController) else None
-
-    @property
-    def _is_taught(self) -> bool:
-        """Whether `backtrack` was given demonstrations or a guide."""
-        return bool(self._aids.demonstrations) or self._aids.guide is not None
-
-    def _new_examples(self, again: bool) -> list[Example]:
-        assert isinstance(self._controller, BacktrackController)
-        return self._controller.supervisor.buffer.new_examples(again)
 
     def _expect_teleports(self: Any) -> None:
         for layer in layers_that(self, Does.RESETS):

@@ -34,8 +34,8 @@ class ResetWrapper(gym.Wrapper, RecordConstructorArgs, Hooks):
             not `terminated or truncated`.
         set_state: `(env, state) -> observation`, called just after `env.reset()`, for a restart
             distribution over the states of an env of your own.
-        success: What counts as a success: "info:KEY", "terminated", "reward>X" or a function
-            `(observation, reward, terminated, info) -> bool`. By default it is worked out.
+        success: What counts as a success: "info:KEY", "terminated", "reward>X", "return>X" or a
+            function `(observation, reward, terminated, info) -> bool`. By default it is worked out.
 
     Examples:
         >>> env = ResetWrapper(gym.make("GridWorld-v0"), "sharp:1")

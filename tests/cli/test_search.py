@@ -12,7 +12,9 @@ from PIL import Image, ImageSequence
 
 from gym_resetting import Route, load_routes
 from gym_resetting.cli import main
+from gym_resetting.making.naming import as_env
 from tests.helpers import drive, opening, practised
+from tests.scored import return_of
 
 OWN_ENV = """
 import gymnasium as gym
@@ -144,3 +146,22 @@ def test_advise_points_to_it_and_sweep_takes_its_routes():
     search(f"{env} --levels 1 --out a.npz")
     sweep = f"sweep {env} --routes a.npz --seeds 1 --steps 600 --horizon 30 --workers 1"
     assert "backtrack was given 1 route" in CliRunner().invoke(main, sweep).output
+
+
+def test_a_search_for_a_score_gives_returns_and_films_the_best(tmp_path):
+    coins = f"{Path(__file__).parents[2] / 'examples' / 'coins.py'}:make"
+    words = ["search", coins, "--aim", "score", "--levels", "2", "--budget", "3k", "--workers", "1"]
+    film, out = str(tmp_path / "best.gif"), str(tmp_path / "routes.npz")
+    result = CliRunner().invoke(main, [*words, "--json", "--video", film, "--out", out])
+    levels = json.loads(result.stdout)["levels"]
+    earned = [return_of(as_env(coins), route) for route in load_routes(out)]
+    assert [level["return"] for level in levels] == earned and min(earned) > 1
+    assert f"the route for seed {np.argmax(earned)}, as the env draws it" in result.stderr
+
+
+def test_a_heuristic_is_named_like_an_env():
+    words = ["search", "tests.scored:Field", "--levels", "1", "--budget", "8k", "--heuristic"]
+    assert CliRunner().invoke(main, [*words, "tests.scored:distance"]).exit_code == 0
+    for name, complaint in {"distance": "MODULE:CALLABLE", "tests.scored:far": "'far'"}.items():
+        result = CliRunner().invoke(main, [*words, name])
+        assert result.exit_code == 2 and complaint in result.output

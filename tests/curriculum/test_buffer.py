@@ -44,7 +44,7 @@ def test_a_second_reset_that_passes_options_leaves_practice_and_trials():
     options = itertools.repeat({"height": 20})
     _, segments = with_options(options, 4000, resets_twice=True, curriculum=Hopeful)
     kinds = collections.Counter(info["from_start"] for _, info in segments[20:])
-    assert kinds[False] > 50 and kinds[True] > 5
+    assert kinds[False] > 100 and kinds[True] > 5
 
 
 def test_options_that_never_recur_get_a_warning():

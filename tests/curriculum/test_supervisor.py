@@ -3,7 +3,6 @@
 import itertools
 from types import SimpleNamespace
 
-import numpy as np
 import pytest
 from gymnasium.wrappers import TimeAwareObservation, TimeLimit
 
@@ -77,11 +76,9 @@ def test_every_route_shows_a_clock_that_began_at_its_levels_start(mode):
 def test_the_examples_of_a_route_pair_each_observation_with_its_action():
     env = BacktrackWrapper(TimeLimit(Locks(), 30))
     drive(env, 6000, until=lambda _: env.status.routes_found)
-    examples = env._new_examples(again=False)
-    assert len(examples) == 12
-    assert all(action == right_action(observation) for observation, action in examples)
-    assert env._new_examples(again=False) == []
-    assert np.array_equal(env._new_examples(again=True), examples)
+    observations, actions, _ = env.demonstrations()
+    assert len(actions) == 12
+    assert [*map(right_action, observations)] == actions.tolist()
 
 
 @pytest.mark.parametrize(("length", "is_brief"), [(40, True), (140, False)])

@@ -1,7 +1,5 @@
 """`ImitateRoutesCallback`."""
 
-from types import SimpleNamespace
-
 import gymnasium as gym
 import numpy as np
 import pytest
@@ -13,8 +11,7 @@ from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecFram
 
 from gym_resetting import BacktrackWrapper, ResetWrapper, Route
 from gym_resetting.sb3 import ImitateRoutesCallback
-from gym_resetting.sb3.demonstrations import demand_of
-from tests.helpers import Corridor, Lock, opening
+from tests.helpers import Corridor, Lock, drive_into_practice, opening
 
 GOAL = 12
 SMALL = {"seed": 0, "device": "cpu", "learning_rate": 3e-3}
@@ -144,22 +141,22 @@ def test_other_refusals():
         ImitateRoutesCallback(share=-1)
 
 
-@pytest.mark.parametrize(
-    ("phases", "success", "searched", "taught"),
-    [
-        (["practising"] * 2, None, 1, 1),
-        (["practising"] * 2, 0.1, 0.5, 1),
-        (["practising", "standing aside"], 0.6, 0, 0.5),
-    ],
-)
-def test_a_searched_way_is_outgrown_before_a_demonstration(phases, success, searched, taught):
-    statuses = [SimpleNamespace(phase=phase, start_success=success) for phase in phases]
-    assert [demand_of(statuses, is_taught) for is_taught in (False, True)] == [searched, taught]
+@pytest.mark.parametrize(("is_taught", "weight"), [(False, 0.5), (True, 1)])
+def test_a_searched_way_is_outgrown_before_a_demonstration(is_taught, weight):
+    env = lock() if is_taught else BacktrackWrapper(wrappers.TimeLimit(Lock(GOAL), 30))
+    drive_into_practice(env)
+    assert env.demonstrations()[2] == 1
+    env._controller.supervisor._starts.recent.extend([True, True] + [False] * 18)
+    assert env.demonstrations()[2] == pytest.approx(weight)
 
 
-def test_demonstrations_and_guides_both_teach():
-    envs = [lock(), BacktrackWrapper(Lock(), guide=lambda _: 0), BacktrackWrapper(Lock())]
-    assert [env._is_taught for env in envs] == [True, True, False]
+def test_any_env_with_demonstrations_will_do():
+    class Teacher(gym.Wrapper):
+        def demonstrations(self):
+            return np.arange(GOAL), np.array(opening(GOAL)), 1.0
+
+    model = PPO("MlpPolicy", Teacher(Lock(GOAL)), n_steps=128, n_epochs=8, **SMALL)
+    assert steps_known(model.learn(512, ImitateRoutesCallback(share=4))) == GOAL
 
 
 @pytest.mark.parametrize("is_new", [False, True], ids=["one callback", "a new one each time"])

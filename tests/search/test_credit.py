@@ -6,6 +6,7 @@ import pytest
 from gymnasium.wrappers import TimeLimit
 
 from gym_resetting import BacktrackWrapper
+from gym_resetting.routes.pay import NO_PAY
 from gym_resetting.search.returns import Returns
 from tests.helpers import Lock, drive, drive_into_practice, own_steps
 
@@ -124,7 +125,7 @@ def test_a_rise_is_told_from_noise(seed):
     def heard(slope):
         returns, rng = Returns(), np.random.default_rng(seed)
         for steps in range(0, 12_000, 20):
-            returns.note_return(slope * steps + rng.normal(), steps)
+            returns.note_return(NO_PAY.after(slope * steps + rng.normal()), steps)
         return returns
 
     level, rising = heard(0), heard(3e-4)

@@ -54,7 +54,18 @@ def test_it_is_the_reset_wrapper_in_truncate_mode():
 
 def test_the_status_and_the_log_follow_a_run(caplog):
     env, statuses = lock(), []
-    assert dataclasses.astuple(env.status)[2:] == (0, 0, 0, 0.0, None, None, False)
+    assert dataclasses.astuple(env.status)[2:] == (
+        0,
+        0,
+        0,
+        0.0,
+        None,
+        None,
+        False,
+        "score",
+        None,
+        None,
+    )
     caplog.set_level(logging.INFO, "gym_resetting")
 
     def act(x):  # It learns one more step from the end every 40 steps.

@@ -207,7 +207,10 @@ def test_it_is_seeded_pauses_and_takes_a_cell():
     first = wander(env, 1500)
     assert asked
     assert not first[-1][-1]["from_start"]
-    assert wander(env, 1500)[1:] == first[1:]  # The first step also reported the replay check.
+    again = wander(env, 1500)
+    for *_, info in first + again:
+        info.get("backtrack", {}).pop("search_steps", None)  # That count spans both runs.
+    assert again[1:] == first[1:]  # The first step also reported the replay check.
     env.pause_resets()
     assert env.reset()[0] == 0
     assert not any(env.step(0)[4]["was_reset"] for _ in range(39))

@@ -23,6 +23,8 @@ def walk_episode(
             return step, GOAL
         if terminated or truncated:
             return step, FAILED
+        if "pre_reset_obs" in info:
+            watch.forget_return()
     return horizon, STOPPED
 
 

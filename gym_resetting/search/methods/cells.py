@@ -31,11 +31,11 @@ class CellSettings(Settings):
 
 
 @dataclass(slots=True, eq=False)
-class _Node:
+class CellNode:
     """A kept state, with what its cells are worked out from."""
 
     state: State
-    parent: "_Node | None"
+    parent: "CellNode | None"
     point: np.ndarray
     users_cell: Hashable | None
     stage: Hashable
@@ -60,10 +60,10 @@ class CellSearch(Search):
         simulator.restore(start)
         point = simulator.features.coordinates(start.observation)
         named = simulator.cell(start.observation)
-        self._nodes = [_Node(start, None, point, named, self._stage())]
+        self._nodes = [CellNode(start, None, point, named, self._stage())]
         self._low, self._high = point.copy(), point.copy()
         self._bins, self._fruitless = float(self.settings.first_bins), 0
-        self._archive: dict[Hashable, _Node] = {}
+        self._archive: dict[Hashable, CellNode] = {}
         self._visits: collections.Counter[Hashable] = collections.Counter()
         self._redraw_cells()
 
@@ -80,7 +80,7 @@ class CellSearch(Search):
         until, limit = depth + run, depth + self.longest_advance
         while depth < until:
             if not held:
-                action, held = next(self._actions), int(self.rng.integers(1, max(run_steps, 2)))
+                action, held = next(self._actions), self._hold()
             if (action := simulator.nearest_allowed(action, self.rng)) is None:
                 break
             outcome = simulator.step(action)
@@ -93,9 +93,9 @@ class CellSearch(Search):
             cells = self._cells_of(point, named, stage)
             crossed.update(cells)
             if any(cell not in self._archive for cell in cells):  # This action is going somewhere.
-                until, held = min(depth + run, limit), run_steps
+                until, held = min(depth + run, limit), self._hold_at_a_new_cell(held)
             if won := [cell for cell in cells if self._should_replace(cell, depth)]:
-                node = _Node(simulator.save(), node, point, named, stage)
+                node = CellNode(simulator.save(), node, point, named, stage)
                 self._keep(node, won)
         self._visits.update(crossed)
         self._fruitless = 0 if len(self._archive) > known else self._fruitless + 1
@@ -106,10 +106,19 @@ class CellSearch(Search):
             self._redraw_cells()
         elif self._stages is not None and len(self._stages) > self.settings.most_stages:
             self._stages = None
+            for each in self._nodes:
+                each.stage = None
             self._redraw_cells()
         elif (self._high - self._low > 1.5 * self._span).any():
             self._redraw_cells()
         return None
+
+    def _hold(self) -> int:
+        """The steps for which to hold a fresh action."""
+        return int(self.rng.integers(1, max(self.settings.run_steps, 2)))
+
+    def _hold_at_a_new_cell(self, held: int) -> int:
+        return self.settings.run_steps
 
     def adopt(self, state: State) -> bool:
         where = self._locate(state.observation)
@@ -119,7 +128,7 @@ class CellSearch(Search):
             # The states of one run come in order, and a way through them needs the earlier ones.
             last = self._nodes[-1]
             is_next = last.state.checkpoint in state.checkpoint.chain()
-            self._keep(_Node(state, last if is_next else None, *where), won)
+            self._keep(CellNode(state, last if is_next else None, *where), won)
         return bool(won)
 
     def promising_state(self) -> State:
@@ -130,7 +139,7 @@ class CellSearch(Search):
         self._low, self._high = np.fmin(self._low, point), np.fmax(self._high, point)
         return point, self.simulator.cell(observation), self._stage()
 
-    def _keep(self, node: _Node, cells: list[Hashable]) -> None:
+    def _keep(self, node: CellNode, cells: list[Hashable]) -> None:
         node.point = _in_fewest_bytes(node.point)
         self._archive.update(dict.fromkeys(cells, node))
         self._nodes.append(node)
@@ -146,10 +155,13 @@ class CellSearch(Search):
         shorter = cell not in self._archive or depth < 0.95 * self._archive[cell].state.depth
         return shorter or self.rng.random() < self.settings.swap_rate
 
-    def _choose(self) -> _Node:
-        """Draw a cell, far more often one with few visits."""
+    def _choose(self) -> CellNode:
+        return self._draw(1.0)
+
+    def _draw(self, favour: np.ndarray | float) -> CellNode:
+        """Draw a cell by these weights, and far more often one with few visits."""
         cells = list(self._archive)
-        weights = np.cumsum([(1.0 + self._visits[cell]) ** -4 for cell in cells])
+        weights = np.cumsum(np.array([(1.0 + self._visits[cell]) ** -4 for cell in cells]) * favour)
         cell = cells[int(np.searchsorted(weights, self.rng.random() * weights[-1]))]
         self._visits[cell] += 1
         return self._archive[cell]
@@ -160,7 +172,6 @@ class CellSearch(Search):
         """The cells of a state. Many axes are taken in pairs, or each state would have its own."""
         if named is not None:
             return [named]
-        stage = None if self._stages is None else stage
         bins = np.floor(point[self._axes] / self._widths).tolist()
         if len(bins) <= _JOINT_AXES:
             return [(stage, *bins)]
@@ -180,7 +191,7 @@ class CellSearch(Search):
             for cell in self._cells_of(node.point, node.users_cell, node.stage):
                 self._visits[cell] = max(self._visits[cell], old_visits[old_cell])
 
-    def _found(self, last: _Node, length: int) -> Trajectory:
+    def _found(self, last: CellNode, length: int) -> Trajectory:
         """The chain of states that led here, with its loops cut out."""
         chain = [last]
         while chain[-1].parent is not None:

@@ -88,7 +88,12 @@ class Graph:
         return successor
 
     def _is_better(self, new: State, old: State) -> bool:
-        """Whether to keep the new copy of a state: it is nearer, or the env's clock is earlier."""
+        """Whether to keep the new copy of a state: it is nearer, or the env's clock is earlier.
+
+        For a score, it has been paid more, or as much in fewer steps.
+        """
+        if self.simulator.by_score:
+            return (round(new.pay.total, 9), -new.steps) > (round(old.pay.total, 9), -old.steps)
         has_more_time = self.simulator.features.has_own_clock and new.steps < old.steps
         return new.depth < old.depth or has_more_time
 

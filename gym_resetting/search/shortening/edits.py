@@ -13,6 +13,7 @@ from gym_resetting.search.simulator import Simulator
 from gym_resetting.spaces.randomness import random_actions
 
 _STATES = 50  # Along the way, from which edits are tried.
+_LONGEST_LOOP, _ALIKE, _MOST_MISSES = 64, 0.15, 12
 
 
 class Editor:
@@ -36,6 +37,37 @@ class Editor:
                     effort.note(len(self.best))
                     break
             at = min(at, len(self.best)) - 1
+
+    def cut_loops(self, effort: Effort) -> Job[None]:
+        """Leave out the stretches whose two ends look most alike, such as those of idling."""
+        effort.note(len(self.best))
+        while effort.allows(2 * len(self.best)):
+            for at, span in (yield from self._loops())[:_MOST_MISSES]:
+                if not effort.allows(len(self.best)):
+                    return
+                if (yield from self._try(at, self.best[at + span :])):
+                    effort.note(len(self.best))
+                    break
+            else:
+                return
+
+    def _loops(self) -> Job[list[tuple[int, int]]]:
+        """Where each begins, and its length. The long ones with the nearest ends come first."""
+        simulator, locate = self._simulator, self._simulator.features.coordinates
+        yield from simulator.room_for(len(self.best))
+        simulator.restore(self._states[0])
+        rows = [[*locate(self._states[0].observation), 0.0]]
+        for outcome in simulator.play(self.best[:-1], lambda _: True):
+            rows.append([*locate(outcome.observation), simulator.pay.gains])
+        points = np.nan_to_num(rows, posinf=0, neginf=0)
+        gains, points = points[:, -1], points / np.maximum(np.ptp(points, axis=0), 1e-9)
+        loops = []
+        for span in range(1, min(_LONGEST_LOOP, len(points))):
+            gaps = abs(points[span:] - points[:-span]).max(axis=1)
+            gaps[gains[span:] != gains[:-span]] = math.inf
+            if gaps[at := int(gaps.argmin())] < _ALIKE:
+                loops.append((span / (gaps[at] + _ALIKE / 10), at, span))
+        return [(at, span) for _, at, span in sorted(loops, reverse=True)]
 
     def edit_at_random(self, effort: Effort) -> Job[None]:
         """Try random edits for as long as the effort allows."""

@@ -28,9 +28,9 @@ def shortened(
 ) -> Job[list[Any]]:
     """The shortest actions found, on a detour. `is_in_doubt` is of the way's own success."""
     worker: Editor | Widening
-    if graph is None:
+    if graph is None or found.score is not None:
         worker = Editor(simulator, found.start, found.actions, rng)
-        job = worker.edit_at_random(effort)
+        job = worker.cut_loops(effort) if found.score else worker.edit_at_random(effort)
     else:
         worker = Widening(graph, found.actions, effort)
         job = _widen(worker, graph, effort, rng)
