@@ -68,7 +68,7 @@ def _stacked(space: gym.Space, values: list[Any]) -> Any:
     if isinstance(space, gym.spaces.Tuple):
         return tuple(_stacked(part, [v[at] for v in values]) for at, part in enumerate(space))
     if space.shape is None:  # Such as text.
-        rows = np.fromiter(values, object, len(values))
-    else:
-        rows = np.array(values, space.dtype).reshape(len(values), *space.shape)
-    return rows
+        return np.fromiter(values, object, len(values))
+    if not values:
+        return np.zeros((0, *space.shape), space.dtype)
+    return np.array(values, space.dtype)

@@ -37,7 +37,7 @@ class Aim:
     """
 
     def __init__(self, asked: str, watch: SuccessWatch) -> None:
-        self._asked, self.watch = asked, watch
+        self.asked, self.watch = asked, watch
         self.start_run()
 
     def start_run(self) -> None:
@@ -48,8 +48,8 @@ class Aim:
     @property
     def name(self) -> str:
         """Either "success" or "score". An env may state its success only late, in an info."""
-        if self._asked != "auto":
-            return self._asked
+        if self.asked != "auto":
+            return self.asked
         return "score" if self.watch.is_guessing or self.watch.has_no_goal else "success"
 
     @property

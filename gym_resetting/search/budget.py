@@ -137,8 +137,7 @@ class BudgetedSearch:
                 break
             yield from simulator.room_for(ahead)
             found = search.advance()
-        is_finished = search.is_over or self._has_scored_enough(search)
-        if search.record is not None and self._outscoring.takes_the_best(is_finished):
+        if search.record is not None and self._outscoring.takes_the_best():
             return search.record.way()
         return found
 

@@ -138,7 +138,7 @@ class Library:
 
     def check_demonstrations(self) -> None:
         """Replay the first few, and raise if none of them succeeds."""
-        faults, before, works = [], self.simulator.steps, False
+        faults, before, works, aim = [], self.simulator.steps, False, self.simulator.aim
         for entry in [each for each in self._entries if each.is_given]:
             if works and self.simulator.steps - before >= _STEPS_CHECKED_AT_ONCE:
                 break
@@ -146,6 +146,10 @@ class Library:
                 works = bool(self._replay(entry))
             except NoSuccess as fault:
                 faults.append((entry, str(fault)))
+        if faults and not works and aim.asked == "score" and not aim.is_graded:
+            aim.is_graded = True  # They may end in a payoff that is no win, such as a cost.
+            self.check_demonstrations()
+            return
         if faults and not works:
             causes = "; ".join(f"{entry.name}: {cause}" for entry, cause in faults[:3])
             self._refusal = (
@@ -153,6 +157,8 @@ class Library:
                 f"{self.simulator.env_name} ({causes}). Success is {self.simulator.watch}. Check "
                 "that rule, and that they were made for this env with these wrappers, from a "
                 "seeded reset"
+                + ". If they are for a payoff, pass aim='score'"
+                * (aim.asked == "auto" and aim.name == "score")
             )
             self.refuse_if_useless()
         for entry, cause in faults:
@@ -246,7 +252,9 @@ class Library:
     def _usable(self) -> list[Entry]:
         """The demonstrations, and the routes that were found with the present options."""
         options = self.simulator.options
-        entries = filter(self._is_of_use, filter(None, [*self._entries, self._unseeded]))
+        # A way without a seed cannot be replayed for another aim.
+        unseeded = [self._unseeded] if self._unseeded and self._has_states(self._unseeded) else []
+        entries = filter(self._is_of_use, [*self._entries, *unseeded])
         return [e for e in entries if e.is_given or same_options(e.route.options, options)]
 
     def _is_of_use(self, entry: Entry) -> bool:
@@ -266,7 +274,7 @@ class Library:
 
     def _take(self, entry: Entry) -> Job[Taken]:
         """Give a route a turn, or leave it out for good if it does not replay."""
-        if self._latest is None or self._latest[0] is not entry:
+        if not self._has_states(entry):
             yield from self.simulator.room_for(len(entry.route.actions))
         is_foreign = entry.env not in (None, self.simulator.env_name)
         try:
@@ -281,10 +289,14 @@ class Library:
         # One step leaves nothing to practise.
         return (entry, found) if found.stops and self._is_of_use(entry) else None
 
+    def _has_states(self, entry: Entry) -> bool:
+        """Whether those of this route are held, for the present aim."""
+        is_held = self._latest is not None and self._latest[0] is entry
+        return is_held and self.simulator.by_score == bool(entry.score)
+
     def _replay(self, entry: Entry) -> Trajectory:
         """The states of a route. Raises `NoSuccess`."""
-        is_for_this_aim = self.simulator.by_score == bool(entry.score)
-        if self._latest is not None and self._latest[0] is entry and is_for_this_aim:
+        if self._latest is not None and self._has_states(entry):
             return self._latest[1]
         if isinstance(entry.route, SeedlessRoute):
             entry.route = self._seeds.with_seed(entry.route)

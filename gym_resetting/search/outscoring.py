@@ -1,7 +1,7 @@
 """When a search for a score has gone on for long enough, during training."""
 
 from gym_resetting.routes.pay import Score
-from gym_resetting.search.credit import Credit, Need
+from gym_resetting.search.credit import Credit
 from gym_resetting.search.record import Record
 
 _PATIENCE, _MOST_STEPS = 7000, 15_000  # For a still higher score: without a rise, and in all.
@@ -49,14 +49,9 @@ class Outscoring:
             return False
         return now - record.risen_at > _PATIENCE or now - self._better_since > _MOST_STEPS
 
-    def takes_the_best(self, is_finished: bool) -> bool:
-        """Whether to make a route of the best way, now that the search has stopped.
-
-        If only the credit has run out, a way that falls short of another copy's is not taken.
-        """
+    def takes_the_best(self) -> bool:
+        """Whether to make a route of the best way, now that the search or its credit has ended."""
         if self._better_since is None or self.skips_level:
-            return False
-        if not is_finished and self._to_match is not None and self._credit.need is Need.STUCK:
             return False
         self._levels_tried, self._credit.sees_better_way = 0, False
         return True

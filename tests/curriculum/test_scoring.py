@@ -9,7 +9,15 @@ import pytest
 from gymnasium.wrappers import TimeLimit, TransformObservation
 
 from benchmarks.small_games import JobShop
-from gym_resetting import BacktrackWrapper, QLearner, ResetWrapper, Route, load_routes, sweep
+from gym_resetting import (
+    BacktrackWrapper,
+    QLearner,
+    ResetWrapper,
+    Route,
+    find_route,
+    load_routes,
+    sweep,
+)
 from tests.helpers import Lock, drive, drive_into_practice, own_steps, practised
 from tests.scored import (
     Casino,
@@ -151,6 +159,29 @@ def test_a_demonstration_is_whole_and_is_practised_only_if_it_beats_the_learner(
     assert not practised(drive(BacktrackWrapper(prizes(), route), 3000, left_then_right))
     with pytest.warns(UserWarning, match="earn nothing"):
         BacktrackWrapper(prizes(), [route, Route(0, [1, 0])]).reset()
+
+
+def test_a_demonstration_may_end_in_a_cost_if_the_score_is_asked_for():
+    route = find_route(JobShop(), budget=2000, aim="score")
+    with pytest.raises(ValueError, match="pass aim='score'"):
+        BacktrackWrapper(JobShop(), route).reset(seed=0)
+    drive_into_practice(BacktrackWrapper(JobShop(), route, aim="score"), to_the_left)
+
+
+def test_a_task_that_pays_once_goes_as_for_a_success_until_it_is_learned():
+    def run(aim):
+        steps = []
+
+        def act(x):
+            return x % 3 if len(steps) > 900 else (x + 1) % 3
+
+        env = BacktrackWrapper(TimeLimit(Lock(12), 30), aim=aim)
+        return drive(env, 5000, act, between=steps.append)
+
+    for_score, for_success = (
+        [(x, info["from_start"]) for x, _, info in run(aim)] for aim in ("auto", "success")
+    )
+    assert for_score == for_success and not all(from_start for _, from_start in for_score)
 
 
 def test_a_store_keeps_a_route_to_a_score_for_a_later_run(tmp_path):
