@@ -270,5 +270,5 @@ def test_the_order_of_a_set_of_objects_is_told_and_borne():
 
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        assert practised(drive(backtracking(Swarm(16)), 600, lambda _: 1))
+        assert practised(drive(backtracking(Swarm(16), success="terminated"), 600, lambda _: 1))
     assert ["set Swarm.bees" in str(warning.message) for warning in caught] == [True]
