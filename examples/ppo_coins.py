@@ -1,6 +1,7 @@
 """Stock PPO settles for the nearest coin. With two more lines it collects all six.
 
-It trains both for about a minute, and films them side by side in `coins.gif`.
+It trains both for about a minute, and films them in `coins.gif`. Seeds differ: PPO alone is stuck on
+most, as on this one, and gets past the pits on some. The manual has the figures for five.
 """
 
 import itertools
@@ -17,7 +18,7 @@ SETTINGS = {"n_steps": 128, "batch_size": 256, "n_epochs": 4, "learning_rate": 1
 
 
 def trained(make_env, steps, callback=None):
-    model = PPO("MlpPolicy", make_vec_env(make_env, 8), ent_coef=0.01, seed=0, **SETTINGS)
+    model = PPO("MlpPolicy", make_vec_env(make_env, 8), ent_coef=0.01, seed=1, **SETTINGS)
     return model.learn(steps, callback)
 
 

@@ -111,6 +111,17 @@ def sweep(
         **settings: The schedule (`steps`, `eval_every`, `rollouts`, `horizon`), the target (one of
             `envelope`, `target_steps`, `target_return`, `target_success`) and the agent's
             hyperparameters.
+
+    This recipe for Slurm has not been run: the tests use a scheduler and two workers on one
+    machine. `cluster.scheduler_address` serves the commands' `--scheduler` too.
+
+        from dask.distributed import Client
+        from dask_jobqueue import SLURMCluster
+
+        cluster = SLURMCluster(cores=16, processes=16, memory="16GB", walltime="02:00:00")
+        cluster.scale(jobs=4)
+        with Client(cluster) as client:
+            sweep("MountainCarExtended-v0", ["auto"], 2048, "car", agent="dqn", scheduler=client)
     """
     plan = plan_sweep(
         env,
