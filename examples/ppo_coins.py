@@ -1,7 +1,7 @@
 """Stock PPO settles for the nearest coin. With two more lines it collects all six.
 
-It trains both for about a minute, and films them in `coins.gif`. Seeds differ: PPO alone is stuck on
-most, as on this one, and gets past the pits on some. The manual has the figures for five.
+It trains both for about a minute, and films them in `coins.gif`. Seeds differ: PPO alone is stuck
+on most, as on this one, and gets past the pits on some. The manual has the figures for five.
 """
 
 import itertools
