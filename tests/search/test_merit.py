@@ -84,9 +84,7 @@ def steps_to_a_way(env, seed):
 )
 def test_a_true_reward_saves_steps_and_a_misleading_one_at_most_doubles_them(make):
     def steps(sign):
-        return sum(
-            steps_to_a_way(make(lambda now, _: sign * (now + 1)), seed) for seed in range(8)
-        )
+        return sum(steps_to_a_way(make(lambda now, _: sign * (now + 1)), seed) for seed in range(8))
 
     led, plain, misled = map(steps, (-1, 0, 1))
     assert led < plain and misled <= 2 * plain
