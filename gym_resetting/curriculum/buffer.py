@@ -117,8 +117,6 @@ class RouteBuffer:
         self.remove()
         old, member.route = member.route, ActiveRoute(member.route.trajectory)
         member.route.prior_progress, self.member = self.progress, member
-        member.route.restarts_are_free, member.route.is_fluent = (
-            old.restarts_are_free,
-            old.is_fluent,
-        )
+        member.route.restarts_are_free = old.restarts_are_free
+        member.route.is_fluent = old.is_fluent
         return member.route

@@ -113,10 +113,8 @@ class Simulator:
         self._actions.append(action)
         self.depth += 1
         own_reward = watch.own_reward(reward := reward_number(reward))
-        succeeded, self.pay = (
-            watch.sees(observation, reward, terminated, info),
-            self.pay.after(reward),
-        )
+        succeeded = watch.sees(observation, reward, terminated, info)
+        self.pay = self.pay.after(reward)
         self.aim.note(own_reward, terminated, succeeded)
         succeeded = succeeded and (self._takes_doubtful_wins or not watch.is_in_doubt)
         self._sightings.note(self.depth, reward, terminated, truncated, info)

@@ -66,17 +66,26 @@ def test_a_heuristic_does_too_and_leaves_the_rewards_alone():
     assert {reward for _, reward, _ in seen} <= {0}
 
 
-def steps_to_a_way(env, seed):
+def search_of(env, seed, heuristic=None, hints=()):
     backend = StateBackend(env, may_replay=True)
-    simulator = Driver(backend, InnerLayers(env), SuccessWatch(env).for_a_search(), None)
+    simulator = Driver(
+        backend, InnerLayers(env), SuccessWatch(env).for_a_search(), None, heuristic=heuristic
+    )
     scheduler = Scheduler(simulator, np.random.default_rng(seed), DEFAULT_SEARCHES, None)
     backend.begin(*backend.stepper.reset(seed))
     simulator.begin()
     with simulator.detour():
-        search = LevelSearch(scheduler, simulator.start_level(Level(seed, None)), 0)
-        while not search.advance():
+        search = LevelSearch(scheduler, simulator.start_level(Level(seed, None)), 0, hints)
+        while not (found := search.advance()):
             assert simulator.steps < 50_000
-    return simulator.steps
+    return simulator.steps, found
+
+
+def test_a_climb_that_goes_on_from_a_hint_keeps_the_beginning_of_its_way():
+    hint = [np.ones(6, np.float32)] * 11  # It stops just short.
+    _, found = search_of(Field(), 0, distance, [hint])
+    assert np.array_equal(found.actions[:5], hint[:5])
+    assert min(state.steps for _, state in found.stops) == 1
 
 
 @pytest.mark.parametrize(
@@ -84,7 +93,7 @@ def steps_to_a_way(env, seed):
 )
 def test_a_true_reward_saves_steps_and_a_misleading_one_at_most_doubles_them(make):
     def steps(sign):
-        return sum(steps_to_a_way(make(lambda now, _: sign * (now + 1)), seed) for seed in range(8))
+        return sum(search_of(make(lambda now, _: sign * (now + 1)), seed)[0] for seed in range(8))
 
     led, plain, misled = map(steps, (-1, 0, 1))
     assert led < plain and misled <= 2 * plain

@@ -56,7 +56,8 @@ class Climb:
     ) -> None:
         self._simulator, self._start, self._settings = simulator, start, settings
         self._actions, self._rng, self._kind = actions, rng, simulator.merit.kind
-        self._best = [_Foothold(start, simulator.merit_of(start))]
+        self._root = self._adopted = _Foothold(start, simulator.merit_of(start))
+        self._best = [self._root]
         self._first = self._mark = self._highest = self._best[0].merit
         self._step_cost = 0.0
         self.is_hasty = is_hasty
@@ -70,13 +71,16 @@ class Climb:
     @property
     def is_over(self) -> bool:
         """Whether it seems to be on a false summit, or merit has come to mean something else."""
-        has_stalled = (self._steps - self._rose_at) * (
-            1 + self.is_hasty
-        ) > self._settings.climb_patience
+        patience = self._settings.climb_patience / (1 + self.is_hasty)
+        has_stalled = self._steps - self._rose_at > patience
         return has_stalled or self._kind != self._simulator.merit.kind
 
     def adopt(self, state: State) -> None:
-        self._keep(_Foothold(state, self._simulator.merit_of(state)))
+        """The states of one run come in order, and a way through them needs the earlier ones."""
+        is_next = self._adopted.state.checkpoint is state.checkpoint.before
+        parent = self._adopted if is_next else self._root
+        self._adopted = _Foothold(state, self._simulator.merit_of(state), parent)
+        self._keep(self._adopted)
 
     def advance(self) -> Trajectory | None:
         """Hold one action. Returns the way there if that was a success."""

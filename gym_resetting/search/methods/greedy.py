@@ -59,7 +59,7 @@ class GreedySearch(Search):
         return None
 
     def adopt(self, state: State) -> bool:
-        if is_new := state.identity not in self.graph.nodes:
+        if is_new := state.identity is not None and state.identity not in self.graph.nodes:
             self._enqueue(self.graph.add(state))
             self.is_over = False
         return is_new
