@@ -1,6 +1,5 @@
 """The steps of one copy's recent routes, as arrays for a learner to imitate."""
 
-import collections
 from typing import Any, NamedTuple
 
 import gymnasium as gym
@@ -24,7 +23,7 @@ class Demonstrations:
     """Keeps a route after it has left the curriculum, since variety teaches the task."""
 
     def __init__(self) -> None:
-        self._kept: collections.deque[_Kept] = collections.deque()
+        self._kept: list[_Kept] = []
         self._arrays: tuple[list[_Kept], Any, Any] | None = None
 
     def __getstate__(self) -> dict[str, Any]:
@@ -38,10 +37,10 @@ class Demonstrations:
         if (new := found.score) is not None:  # A worse way would teach the learner to stop short.
             kept = [each for each in kept if each.score and not new.beats(each.score.worth())]
         kept.append(_Kept(found.examples(stride), name, options, found.score))
-        self._kept, steps = collections.deque(kept), sum(len(each.examples) for each in kept)
+        self._kept, steps = kept, sum(len(each.examples) for each in kept)
         most = min(_MOST_STEPS, _MOST_BYTES // max(bytes_in(found.start.observation), 1)) / copies
         while steps > most and len(self._kept) > 1:
-            steps -= len(self._kept.popleft().examples)
+            steps -= len(self._kept.pop(0).examples)
 
     @property
     def latest_score(self) -> Score | None:
@@ -50,15 +49,12 @@ class Demonstrations:
     def arrays(self, env: gym.Env, options: dict[str, Any] | None) -> tuple[Any, Any, int]:
         """The observations and the actions of the routes for these options, and their number."""
         kept = [each for each in self._kept if same_options(each.options, options)]
-        examples = [example for each in kept for example in each.examples]
         if self._arrays is None or [*map(id, self._arrays[0])] != [*map(id, kept)]:
+            examples = [example for each in kept for example in each.examples]
             observations = _stacked(env.observation_space, [each.observation for each in examples])
-            self._arrays = (
-                kept,
-                observations,
-                _stacked(env.action_space, [e.action for e in examples]),
-            )
-        return self._arrays[1], self._arrays[2], len(examples)
+            actions = _stacked(env.action_space, [each.action for each in examples])
+            self._arrays = kept, observations, actions
+        return self._arrays[1], self._arrays[2], sum(len(each.examples) for each in kept)
 
 
 def _stacked(space: gym.Space, values: list[Any]) -> Any:

@@ -25,8 +25,8 @@ class DemonstrationBuffer:
     """
 
     def __init__(self, model: BaseAlgorithm) -> None:
-        self._model, venv = model, model.env
-        assert venv is not None
+        self._model = model
+        venv = self._venv
         self._is_ours = venv.has_attr("_backtrack_status")
         if not venv.has_attr("demonstrations") or (
             self._is_ours and not all(venv.get_attr("_backtrack_status"))
@@ -58,7 +58,7 @@ class DemonstrationBuffer:
         seen, taken = [], []
         for (observations, actions, _), count in zip(self._copies, counts, strict=True):
             rows = self._rng.integers(len(actions), size=count)
-            seen.append(_rows_of(observations, rows))
+            seen.append(observation_of(observations, rows))
             taken.append(actions[rows])
         shown = self._as_shown(_joined(seen))
         return self._model.policy.obs_to_tensor(shown)[0], self._as_taken(np.concatenate(taken))
@@ -96,12 +96,6 @@ class DemonstrationBuffer:
             elif isinstance(layer, VecNormalize):
                 batch = layer.normalize_obs(batch)
         return batch
-
-
-def _rows_of(observations: Any, rows: np.ndarray) -> Any:
-    if isinstance(observations, dict):
-        return {key: part[rows] for key, part in observations.items()}
-    return observations[rows]
 
 
 def _joined(batches: list[Any]) -> Any:

@@ -102,7 +102,7 @@ def trace_of(venv: VecEnv, copy: int) -> EpisodeState:
     return venv.get_attr("_reset_trace", copy)[0]
 
 
-def observation_of(observations: Any, copy: int) -> Any:
+def observation_of(observations: Any, copy: int | np.ndarray) -> Any:
     if isinstance(observations, dict):
         return {key: batch[copy] for key, batch in observations.items()}
     if isinstance(observations, tuple):

@@ -15,10 +15,8 @@ from gym_resetting.spaces.randomness import random_actions
 from gym_resetting.stack.patching import overridden
 
 _PATIENCE = 20_000  # Steps without a higher return, or as many as that took.
-_RANDOM_EPISODES, _SPARED = (
-    3,
-    1 / 20,
-)  # Each, and the shortening, may take this share of the budget.
+_RANDOM_EPISODES = 3
+_SPARED = 1 / 20  # Each of those, and the shortening, may take this share of the budget.
 
 
 def random_record(

@@ -57,9 +57,9 @@ class Finisher:
         finished = yield from simulator.to_earn(score, self._finish(result))
         if finished is None or (final := finished[1].score) is None:
             return finished
-        entry, found = finished[0], finished[1]._replace(score=final._replace(luck=score.luck))
-        self._credit.tell_of_score(found.actions, final._replace(luck=score.luck))
-        return entry, found
+        (entry, found), final = finished, final._replace(luck=score.luck)
+        self._credit.tell_of_score(found.actions, final)
+        return entry, found._replace(score=final)
 
     def _finish(self, result: Result) -> Job[Finished]:
         simulator, level, store = self._simulator, result.level, self._library.store

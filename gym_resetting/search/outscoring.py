@@ -42,7 +42,7 @@ class Outscoring:
             if score is not None and not wanted.beats(score.worth()):
                 return self._better_since is not None
             if self._levels_tried < _LEVELS_FOR_A_HINT:
-                self._levels_tried += not self.skips_level
+                self._levels_tried += 1
                 self.skips_level = True
                 return True
         if self._better_since is None:

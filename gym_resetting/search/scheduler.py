@@ -26,6 +26,7 @@ from gym_resetting.search.methods.rewards import RewardSearch
 from gym_resetting.search.methods.variations import VariationSearch
 from gym_resetting.search.record import Record
 from gym_resetting.search.replaying import NoSuccess, follow
+from gym_resetting.stack.patching import overridden
 
 DEFAULT_SEARCHES = (
     GraphSearch,
@@ -128,11 +129,8 @@ class LevelSearch:
 
     def advance(self) -> Trajectory | None:
         """Give one search a turn. After its lead, a guide gets as many steps as all the others."""
-        self._simulator.record = self.record
-        try:
+        with overridden(self._simulator, record=self.record):
             return self._advance()
-        finally:
-            self._simulator.record = None
 
     def _advance(self) -> Trajectory | None:
         simulator, before = self._simulator, self._simulator.steps

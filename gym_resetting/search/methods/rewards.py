@@ -40,9 +40,6 @@ class RewardSearch(CellSearch):
     def __init__(self, settings: RewardSettings | None = None) -> None:
         self.settings = RewardSettings.checked(settings)
 
-    def suits(self, simulator: Simulator) -> bool:
-        return not simulator.is_discrete
-
     def begin(self, simulator: Simulator, start: State, rng: np.random.Generator) -> None:
         self._climb: Climb | None = None
         self._latest: Any = 0.0, None  # The stage of the present state.
