@@ -2,6 +2,8 @@
 
 import contextlib
 import contextvars
+import math
+import sys
 import tempfile
 import threading
 from collections.abc import Iterator
@@ -12,6 +14,7 @@ import numpy as np
 from tqdm.auto import tqdm
 
 _METER: contextvars.ContextVar[np.ndarray] = contextvars.ContextVar("meter")
+_DRAWINGS_IN_A_FILE = 10
 _FORMAT = "{desc}: {percentage:3.0f}%|{bar}| {n:,.1f}/{total:,.0f}{unit} [{elapsed}<{remaining}]"
 
 
@@ -59,6 +62,9 @@ class Bar:
             file.write_bytes(self._shares.tobytes())
             self._shares, self._file = np.memmap(file, float, "r+"), str(file)
         total = self._done + self._sizes.sum()
+        if not (sys.stderr.isatty() or "ipykernel" in sys.modules):
+            # A file keeps every drawing, where a terminal or a notebook replaces the last.
+            self._options |= {"miniters": total / _DRAWINGS_IN_A_FILE, "maxinterval": math.inf}
         self._bar = self._exit.enter_context(tqdm(total=total, initial=self._done, **self._options))
         stop = threading.Event()
         ticker = threading.Thread(target=self._tick, args=(stop,), daemon=True)

@@ -1,5 +1,6 @@
 """`advise`: whether resetting shortens the search, before any training."""
 
+import ast
 import dataclasses
 import math
 import shlex
@@ -17,7 +18,7 @@ from gym_resetting.analysis.advising.from_model import advise_from_model
 from gym_resetting.api import rollouts
 from gym_resetting.making.copies import copy_for_tests
 from gym_resetting.making.factory import factory_for
-from gym_resetting.making.naming import EnvLike, WrapperLike
+from gym_resetting.making.naming import EnvLike, WrapperLike, listed_wrappers
 from gym_resetting.making.tabular_model import model_of
 from gym_resetting.making.trial_walk import trial_walk
 from gym_resetting.protocols.text_form import format_number
@@ -144,7 +145,8 @@ def advise(
     """
     budget = None if budget is None else _checks.integer("budget", budget)
     workers = None if workers is None else _checks.integer("workers", workers, 1, 4096)
-    seed, success = _checks.integer("seed", seed, 0), checked_success(success)
+    seed, given_success = _checks.integer("seed", seed, 0), success
+    success = checked_success(success)
     if (env is None) == (times is None):
         raise ValueError("give either env or times")
     if not (isinstance(env, (gym.Env, str)) or callable(env)):
@@ -153,6 +155,7 @@ def advise(
         return Advice(**vars(from_samples.advise_from_runs(runs, seed)))
     if censored is not None:
         raise ValueError("censored goes with times, not with env")
+    wrappers = listed_wrappers(wrappers)
     with GlobalStreams(seed).in_use():
         make = factory_for(env, env_kwargs, wrappers)
         sample = make()
@@ -169,6 +172,20 @@ def advise(
         "success": seen.success,
         "steps": int(runs.times.sum()),
         "time_limit": limit,
-        "search_arguments": shlex.quote(env) if isinstance(env, str) else "ENV",
+        "search_arguments": _as_typed(env, env_kwargs or {}, wrappers, given_success),
     }
     return Advice(**vars(from_samples.advise_from_runs(runs, seed)) | context)
+
+
+def _as_typed(
+    env: EnvLike, env_kwargs: Mapping[str, Any], wrappers: list[WrapperLike], success: SuccessLike
+) -> str:
+    """The env's arguments for a command, or "ENV" if any of them is an object with no such form."""
+    words: list[Any] = [env, *(word for wrapper in wrappers for word in ("--wrapper", wrapper))]
+    words += ["--env-kwargs"] * bool(env_kwargs) + [f"{k}={v!r}" for k, v in env_kwargs.items()]
+    words += [] if success is None else ["--success", success]
+    try:
+        ast.literal_eval(repr([*words, *env_kwargs.values()]))
+    except (ValueError, SyntaxError):
+        return "ENV"
+    return shlex.join(words)

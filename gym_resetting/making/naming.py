@@ -61,9 +61,14 @@ def resolved(env: EnvLike) -> EnvLike:
     return _member(module, source, name)
 
 
+def listed_wrappers(wrappers: Any) -> list[WrapperLike]:
+    """A single wrapper may be given without a list around it."""
+    return [wrappers] if isinstance(wrappers, str) or callable(wrappers) else [*wrappers]
+
+
 def resolved_wrappers(wrappers: Iterable[WrapperLike]) -> list[Callable[[gym.Env], gym.Env]]:
     found = []
-    for wrapper in [wrappers] if isinstance(wrappers, str) or callable(wrappers) else wrappers:
+    for wrapper in listed_wrappers(wrappers):
         if not (callable(wrapper) or (isinstance(wrapper, str) and {":", "."} & set(wrapper))):
             raise ValueError(
                 "a wrapper must be module:callable, as in gymnasium.wrappers:FlattenObservation, "

@@ -1,12 +1,12 @@
 """Callbacks for greedy evaluation and for logging resets."""
 
 import statistics
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import gymnasium as gym
 from stable_baselines3.common.callbacks import BaseCallback
-from stable_baselines3.common.logger import TensorBoardOutputFormat
+from stable_baselines3.common.logger import KVWriter, TensorBoardOutputFormat
 from stable_baselines3.common.on_policy_algorithm import OnPolicyAlgorithm
 from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv
 
@@ -73,6 +73,19 @@ class _PeriodicCallback(BaseCallback):
                 output.write(dict(scalars), dict.fromkeys(scalars, ()), self._steps)
 
 
+class _BeforeEachTable(KVWriter):
+    """As a logger's first output, it can add to each table before the others write that."""
+
+    def __init__(self, record: Callable[[], None]) -> None:
+        self._record = record
+
+    def write(self, *_: Any, **__: Any) -> None:
+        self._record()
+
+    def close(self) -> None:
+        pass
+
+
 class ResetLogCallback(_PeriodicCallback):
     """Logs the resets, goals and search steps so far, and the mean length of recent episodes.
 
@@ -107,6 +120,8 @@ class ResetLogCallback(_PeriodicCallback):
         self._asks_wrapper &= self.training_env.has_attr("_reset_trace")
         self._has_status = self.training_env.has_attr("_backtrack_status")
         self._read_statuses()
+        # A table of SB3's has only what was recorded since the last, and one step may print two.
+        self.logger.output_formats = [_BeforeEachTable(self._record_statuses), *self._outputs()]
 
     def _on_step(self) -> bool:
         """Tally each copy's true step, as it was before SB3 scaled or reset anything."""
@@ -128,19 +143,20 @@ class ResetLogCallback(_PeriodicCallback):
         if self._is_due():
             self._read_statuses()
             self._log(self.tally.scalars() | logs.backtrack_scalars(self._statuses))
-            self._record_statuses()
-        elif not isinstance(self.model, OnPolicyAlgorithm) and self.locals["dones"].any():
-            self._record_statuses()  # Drills are so short that one rollout may print two tables.
         return True
 
     def _on_rollout_end(self) -> None:
         if isinstance(self.model, OnPolicyAlgorithm):  # Others end a rollout every few steps.
             self._read_statuses()
-        self._record_statuses()  # Each of SB3's tables has only what was recorded since the last.
 
     def _on_training_end(self) -> None:
         self._read_statuses()
         self._log(logs.backtrack_scalars(self._statuses))
+        self.logger.output_formats = self._outputs()
+
+    def _outputs(self) -> list[KVWriter]:
+        """The logger's own, without ours, which an interrupted run may have left."""
+        return [each for each in self.logger.output_formats if type(each) is not _BeforeEachTable]
 
     def _read_statuses(self) -> None:
         statuses = self.training_env.get_attr("_backtrack_status") if self._has_status else ()

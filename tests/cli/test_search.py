@@ -10,6 +10,7 @@ import pytest
 from click.testing import CliRunner
 from PIL import Image, ImageSequence
 
+import gym_resetting
 from gym_resetting import Route, load_routes
 from gym_resetting.cli import main
 from gym_resetting.making.naming import as_env
@@ -137,6 +138,15 @@ def test_an_mp4():
 def test_a_mistake_gets_one_line(arguments, cause):
     assert cause in search(f"mine.py:Lock {arguments}", 2)
     assert Path("mine.py").read_text() == OWN_ENV
+
+
+def test_advise_from_python_names_the_same_env_or_none():
+    options = {"env_kwargs": {"goal": 20}, "success": "reward>0", "budget": 2000, "workers": 1}
+    wrapper = "gymnasium.wrappers:RecordEpisodeStatistics"
+    typed = f"mine.py:Lock --wrapper {wrapper} --env-kwargs goal=20 --success 'reward>0'"
+    for given, line in ((wrapper, typed), (lambda env: env, "ENV")):
+        advice = gym_resetting.advise("mine.py:Lock", wrappers=iter([given]), **options)
+        assert f"gym-resetting search {line}\n" in str(advice)
 
 
 def test_advise_points_to_it_and_sweep_takes_its_routes():

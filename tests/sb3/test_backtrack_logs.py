@@ -38,6 +38,15 @@ def test_the_figures_reach_the_table_and_tensorboard(learner, vector, settings, 
     assert last["backtrack/start_success"] == 0 < last["backtrack/practice_success"]
 
 
+def test_each_table_has_the_figures_when_one_step_prints_several(capsys):
+    envs = DummyVecEnv([lambda: BacktrackWrapper(TimeLimit(Lock(16), 10))] * 9)
+    model = DQN("MlpPolicy", envs, learning_starts=9000, buffer_size=10, verbose=1, seed=0)
+    model.learn(9 * 40, ResetLogCallback())
+    tables = capsys.readouterr().out.split("| time/")[:-1]
+    assert len(tables) == 9 and all("backtrack/" in table for table in tables)
+    assert len(model.logger.output_formats) == 1
+
+
 def test_other_protocols_log_no_such_figures(capsys):
     env = ResetWrapper(Lock(), "sharp:9", "truncate")
     PPO("MlpPolicy", env, n_steps=64, n_epochs=1, verbose=1).learn(64, ResetLogCallback(32))
