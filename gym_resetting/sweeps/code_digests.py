@@ -4,11 +4,13 @@ import dataclasses
 import enum
 import functools
 import inspect
+import os
 import re
 import sys
 import tempfile
 import types
 from collections.abc import Iterator, Mapping
+from pathlib import Path
 from typing import Any
 
 import gymnasium as gym
@@ -27,7 +29,9 @@ from gym_resetting.sweeps.code_for_workers import is_users_module
 _MAX_DEPTH = 6
 _NOT_SETTINGS = ("env", "spec", "_cached_spec", "render_mode", "P")
 _PYTHON = "Python {}.{}".format(*sys.version_info)  # Bytecode differs between versions.
-_UNDER_NUMPY_1 = ", as format 2 digested it under NumPy 1"
+# After a part's name, this marks a digest that an older folder may hold for the same value.
+_EARLIER = ", as it was digested earlier"
+_UNDER_NUMPY_1, WITH_WHOLE_PATHS = f"{_EARLIER} under NumPy 1", f"{_EARLIER} with whole paths"
 
 
 class _Size(int):
@@ -38,10 +42,15 @@ class _Size(int):
 
 
 class CodeDigests:
-    """`parts` maps a name that a user would recognise to a digest of what it held."""
+    """`parts` maps a name that a user would recognise to a digest of what it held.
 
-    def __init__(self) -> None:
+    A path counts only from the one of `packages` that it lies in, so that a package may move.
+    """
+
+    def __init__(self, packages: tuple[str, ...] = ()) -> None:
         self.parts: dict[str, str] = {}
+        self.has_shortened_a_path = False
+        self._packages = packages
         self._seen: set[Any] = set()
         self._functions_met = 0
 
@@ -59,17 +68,21 @@ class CodeDigests:
                 continue
             self._class(type(layer))
             # A library's private parts change between its releases, with no change in behaviour.
-            skips_private = not is_users_module(type(layer).__module__)
+            is_library = not is_users_module(type(layer).__module__)
             for name, value in vars(layer).items():
-                private = skips_private and name.startswith("_")
-                if not (
-                    private or name in _NOT_SETTINGS or isinstance(value, (TabularModel, Grid))
-                ):
-                    self.note(f"{type(layer).__name__}.{name}", value)
+                private = is_library and name.startswith("_")
+                if private or name in _NOT_SETTINGS or isinstance(value, (TabularModel, Grid)):
+                    continue
+                # Under the plain name, older folders hold where the library was installed then.
+                is_own_file = is_library and type(value) is str and value.startswith(self._packages)
+                self.note("the file in " * is_own_file + f"{type(layer).__name__}.{name}", value)
 
     def _plain(self, value: Any, depth: int) -> Any:
         inner = functools.partial(self._plain, depth=depth + 1)
         if isinstance(value, str):
+            for folder in filter(value.startswith, self._packages):
+                self.has_shortened_a_path = True
+                return value.removeprefix(folder)
             return "" if value.startswith((tempfile.gettempdir(), sys.prefix)) else value
         if isinstance(value, (float, np.floating)):
             return f"{value:.9g}"
@@ -182,12 +195,22 @@ def _used_part(value: Any, words: set[Any]) -> Any:
     return value
 
 
+def package_folders(env: gym.Env) -> tuple[str, ...]:
+    """The folders of the packages or scripts that define the env's layers, the deepest first."""
+    names = {kind.__module__.partition(".")[0] for each in layers(env) for kind in type(each).mro()}
+    files = (getattr(sys.modules.get(name), "__file__", None) for name in names)
+    folders = {Path(file).parent for file in files if file} - {Path(tempfile.gettempdir())}
+    return tuple(sorted((f"{folder}{os.sep}" for folder in folders), reverse=True))
+
+
 def to_store(digests: Mapping[str, str]) -> dict[str, str]:
     """Without the entries that serve only to read older folders."""
-    return {name: each for name, each in digests.items() if not name.endswith(_UNDER_NUMPY_1)}
+    return {name: each for name, each in digests.items() if _EARLIER not in name}
 
 
 def differences(stored: Mapping[str, str], now: Mapping[str, str]) -> list[str]:
     """A part that only one side has proves nothing: libraries add attributes."""
-    shared = (name for name in to_store(stored) if name in now)
-    return [n for n in shared if stored[n] not in (now[n], now.get(n + _UNDER_NUMPY_1))]
+    accepted = {(name.partition(_EARLIER)[0], each) for name, each in now.items()}
+    return [
+        name for name in to_store(stored) if name in now and (name, stored[name]) not in accepted
+    ]

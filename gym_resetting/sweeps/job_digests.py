@@ -8,7 +8,7 @@ from gym_resetting._identity import digest
 from gym_resetting.making.trial_walk import trial_walk
 from gym_resetting.protocols import Protocol
 from gym_resetting.spaces.randomness import GlobalStreams
-from gym_resetting.sweeps.code_digests import CodeDigests
+from gym_resetting.sweeps.code_digests import WITH_WHOLE_PATHS, CodeDigests, package_folders
 from gym_resetting.sweeps.code_for_workers import is_users_module
 from gym_resetting.sweeps.job import Job
 
@@ -18,13 +18,15 @@ _NOT_SETTINGS = {"verbose", "tensorboard_log", "seed", "start_time", "device", "
 
 def digests_of_job(job: Job) -> dict[str, str]:
     """Taken twice. What differs between the two, such as a log or a clock, is left out."""
-    first, second = _digests(job), _digests(job)
-    return {name: value for name, value in first.items() if second.get(name) == value}
+    first, second = _digests(job), _digests(job).parts
+    steady = {name: value for name, value in first.parts.items() if second.get(name) == value}
+    earlier = _digests(job, whole_paths=True).parts if first.has_shortened_a_path else {}
+    return steady | {name + WITH_WHOLE_PATHS: value for name, value in earlier.items()}
 
 
-def _digests(job: Job) -> dict[str, str]:
-    digests = CodeDigests()
+def _digests(job: Job, whole_paths: bool = False) -> CodeDigests:
     with GlobalStreams(0).in_use(), contextlib.closing(job.make_env()) as env:
+        digests = CodeDigests(() if whole_paths else package_folders(env))
         with contextlib.suppress(Exception):  # A replicate will report it, with its seed.
             env.reset(seed=0)
         digests.note_env(env)
@@ -42,7 +44,7 @@ def _digests(job: Job) -> dict[str, str]:
                 warnings.simplefilter("ignore")  # They would be about one copy, not a run's.
                 model = build_model(job.agent, job.hyperparameters, [env], 0, job.schedule.steps)
             _note_model(digests, model)
-    return digests.parts
+    return digests
 
 
 def _note_model(digests: CodeDigests, model: Any) -> None:

@@ -63,7 +63,7 @@ def run_plan(
     with locked(folder) if folder else contextlib.nullcontext(), announcing_compilation(progress):
         manifest = _extended_manifest(plan, folder)
         store = Store(folder, manifest.fingerprint, manifest.schedule.n_checkpoints)
-        batches = _missing_batches(plan, store)
+        batches = missing_batches(plan, store)
         if store.damaged:
             warnings.warn(f"redoing {len(store.damaged)} damaged batch(es) in {out}", stacklevel=3)
         store.clear_debris()
@@ -162,7 +162,8 @@ def _new_entry(plan: Plan, protocol: Protocol) -> Entry:
     return dataclasses.replace(entry, search_median=search.median)
 
 
-def _missing_batches(plan: Plan, store: Store) -> list[Batch]:
+def missing_batches(plan: Plan, store: Store) -> list[Batch]:
+    """What the plan asks for and the store lacks. Runs of an earlier method do not count."""
     first, job, batches = plan.settings["first_seed"], plan.job, []
     for index, protocol in enumerate(plan.protocols):
         stored = store.batches(stored_name(protocol.label, protocol._method))

@@ -2,12 +2,17 @@
 
 import argparse
 import dataclasses
+import importlib
+import json
+import sys
+from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
 import pytest
 
 from gym_resetting import Protocol
+from gym_resetting.sweeps import job_digests
 from tests.helpers import Corridor, tiny_sweep
 
 ARGUMENTS, CONFIG, LOG = argparse.Namespace(goal=3, seeds=1), {"pay": 1}, []
@@ -78,3 +83,57 @@ def test_a_change_that_can_be_seen_is_refused_and_no_change_resumes(change, tmp_
     assert tiny_sweep(out=tmp_path, seeds=2, **CHANGES[change](False)).missing == 0
     with pytest.raises(ValueError, match="other settings"):
         tiny_sweep(out=tmp_path, **CHANGES[change](True))
+
+
+ARM = """
+from pathlib import Path
+from gymnasium.envs.mujoco.inverted_pendulum_v5 import InvertedPendulumEnv
+
+class Arm(InvertedPendulumEnv):
+    def __init__(self):
+        super().__init__(str(Path(__file__).with_name(Path("choice").read_text())))
+"""
+
+
+@pytest.fixture
+def sweep_of_the_package_in(tmp_path, monkeypatch):
+    """Installs a MuJoCo env with two like model files in a folder, and sweeps it from there."""
+    mujoco_envs = pytest.importorskip("gymnasium.envs.mujoco")
+    pytest.importorskip("stable_baselines3")
+    model = Path(mujoco_envs.__file__).with_name("assets") / "inverted_pendulum.xml"
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "temporary").mkdir()  # A path in the temporary folder never counts.
+    monkeypatch.setattr("tempfile.tempdir", str(tmp_path / "temporary"))
+
+    def sweep(place, file="a.xml"):
+        package = tmp_path / place / "arm_package"
+        package.mkdir(parents=True, exist_ok=True)
+        (package / "__init__.py").write_text(ARM)
+        (package / file).write_bytes(model.read_bytes())
+        Path("choice").write_text(file)
+        sys.modules.pop("arm_package", None)
+        monkeypatch.syspath_prepend(package.parent)
+        env = importlib.import_module("arm_package").Arm
+        return tiny_sweep(env, agent="ppo", n_steps=20, batch_size=20, target_return=9, out="out")
+
+    yield sweep
+    del sys.modules["arm_package"]
+
+
+@pytest.mark.usefixtures("without_reports_of_single_sweeps")
+@pytest.mark.parametrize("folder", ["project", "site-packages"])
+def test_a_package_may_move_but_not_name_another_file(folder, sweep_of_the_package_in):
+    sweep_of_the_package_in(f"first/{folder}")
+    assert sweep_of_the_package_in(f"second/{folder}").missing == 0
+    with pytest.raises(ValueError, match=r"a change in .*Arm\.fullpath"):
+        sweep_of_the_package_in(f"second/{folder}", "b.xml")
+
+
+@pytest.mark.usefixtures("without_reports_of_single_sweeps")
+@pytest.mark.parametrize(("then", "now"), [("a", "a"), ("a/site-packages", "b/site-packages")])
+def test_a_folder_with_whole_paths_resumes(then, now, sweep_of_the_package_in, monkeypatch):
+    with monkeypatch.context() as as_released:
+        as_released.setattr(job_digests, "package_folders", lambda env: ())
+        sweep_of_the_package_in(then)
+    assert "Arm.fullpath" in json.loads(Path("out/manifest.json").read_text())["witness"]
+    assert sweep_of_the_package_in(now).missing == 0
