@@ -34,7 +34,7 @@ def keep_reproductions():
 
 
 def draw_backtrack():
-    results = stored_runs(backtrack.BACKTRACK)
+    results = stored_runs(backtrack.PARTS[0])
     style.save(backtrack.figure(results), FIGURES / "backtrack.png")
     figure, (ax,) = style.panels(1, columns=1)
     task = "KeyCorridorS3R3-v0"

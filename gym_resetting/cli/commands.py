@@ -1,9 +1,7 @@
 """The five commands. Each imports what it needs when it runs, so that `--help` is quick."""
 
-import dataclasses
 import json
 import re
-import shlex
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -88,15 +86,6 @@ _execution_options = _together(
         help="plain is QLearner; sb3 is Stable-Baselines3.  [default: the fastest that fits]",
     ),
 )
-
-
-def _env_arguments(
-    env: str, env_kwargs: dict[str, Any], wrappers: tuple[str, ...], success: str | None, **_: Any
-) -> str:
-    """As they would be typed for another command."""
-    words = [env, *(word for wrapper in wrappers for word in ("--wrapper", wrapper))]
-    words += ["--env-kwargs"] * bool(env_kwargs) + [f"{k}={v!r}" for k, v in env_kwargs.items()]
-    return shlex.join(words + ([] if success is None else ["--success", success]))
 
 
 def _aim_options(default: str) -> Any:
@@ -270,13 +259,14 @@ def reproduce(
     mountaincar-controls    12  the other tracks and rewards
     first-success          256  mountaincar's first success alone, at many seeds
     first-success-controls 128  the same for the controls, and for scaled inputs
-    backtrack                6  stock PPO on six hard tasks, and three easy ones
+    backtrack-tables         3  stock learners with and without backtrack, in these parts:
+      backtrack              6  PPO on six hard tasks, and three easy ones
+      backtrack-grids        3  PPO on the hardest grids
+      backtrack-arms         3  PPO on Meta-World
+      backtrack-fetch        3  PPO, and SAC with HER, on FetchPush
+      backtrack-imitation    3  the wrapper alone, and with imitation
+      backtrack-defaults     3  PPO with no setting changed
     backtrack-more           3  DQN and SAC, and PPO on a much harder maze
-    backtrack-grids          3  PPO on the hardest grids
-    backtrack-arms           3  PPO on Meta-World
-    backtrack-fetch          3  PPO, and SAC with HER, on FetchPush
-    backtrack-imitation      3  the wrapper alone, and with imitation
-    backtrack-defaults       3  PPO with no setting changed
     backtrack-search        10  the search alone; each seed is a level (3 on slow tasks)
     protocols              512  auto, frontier and luby on ten tasks
     protocols-dqn           32  auto on MountainCar
@@ -299,13 +289,14 @@ def reproduce(
             click.echo(backtrack_search.reproduce(out, seeds, steps, cores))
         return
     plans = reproduction.plan_experiments(name, seeds, out, engine, steps)
-    with announcing_compilation():
-        minutes = estimated_core_seconds(plans, 1 if scheduler else cores) / 60
-    local = "" if scheduler else f", or {minutes / cores:,.1f} minutes on {cores} worker(s)"
-    ends_early = any(p.job.stop_at and p.job.engine != "compiled" for p in plans.values())
-    local += ", or less, since each run ends when it converges" * ends_early
-    click.echo(f"Estimated time: {minutes:,.1f} core-minutes{local}.")
     with locked(out):
+        reproduction.check_folder(out, plans)
+        with announcing_compilation():
+            minutes = estimated_core_seconds(plans, 1 if scheduler else cores) / 60
+        local = "" if scheduler else f", or {minutes / cores:,.1f} minutes on {cores} worker(s)"
+        ends_early = any(p.job.stop_at and p.job.engine != "compiled" for p in plans.values())
+        local += ", or less, since each run ends when it converges" * ends_early
+        click.echo(f"Estimated time: {minutes:,.1f} core-minutes{local}.")
         reproduction.record_request(name, out)
         for folder, plan in plans.items():
             carry_out(plan, folder, workers, scheduler, progress=True)
@@ -339,7 +330,6 @@ def advise(env: str, as_json: bool, plot: Path | None, **options: Any) -> None:
     if plot is not None and plot.suffix.lower() != ".png":
         raise click.UsageError(f"--plot must name a .png file, got {plot}")
     advice = advice_for(env, progress=True, **options)
-    advice = dataclasses.replace(advice, search_arguments=_env_arguments(env, **options))
     click.echo(json.dumps(advice.to_dict(), allow_nan=False) if as_json else str(advice))
     if plot is None and not as_json and len(advice.rates):
         plot = Path("runs", "advice-" + re.sub(r"[^\w-]+", "_", env) + ".png")

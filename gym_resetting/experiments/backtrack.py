@@ -1,19 +1,18 @@
-"""Stock PPO with and without `backtrack`, on six hard tasks and three that it must not harm."""
+"""Stock learners with and without `backtrack`: the experiments, their claims and their table."""
 
+import dataclasses
 import math
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Collection
+from typing import Any
 
-import gymnasium as gym
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from gym_resetting.adapters.minigrid import MINIGRID_PPO
 from gym_resetting.analysis.intervals import Interval, censored_interval, resampled
+from gym_resetting.experiments import backtrack_tasks as tasks
 from gym_resetting.experiments import claims
 from gym_resetting.experiments.base import Experiment, Results, Run
-from gym_resetting.making.naming import as_env
 from gym_resetting.plots import style
 from gym_resetting.sweeps.data import SweepData
 from gym_resetting.sweeps.job import Imitating
@@ -24,62 +23,6 @@ _LINES = {
     "backtrack": ("with backtrack", style.COLOURS[0]),
     str(Imitating()): ("and imitation", style.COLOURS[1]),
 }
-
-
-class Task(NamedTuple):
-    name: str
-    steps: int
-    eval_every: int
-    bound: int | None = None  # For the median of `backtrack`. None marks a task not to be harmed.
-    baseline_seeds: int | None = None  # Fewer will do where no run without resets succeeds.
-
-
-TASKS = (
-    Task("MultiRoom-N4-S5-v1", 150_000, 5000, 100_000, 3),
-    Task("DoorKey-8x8-v0", 250_000, 10_000, 150_000),
-    Task("KeyCorridorS3R3-v0", 350_000, 10_000, 150_000, 3),
-    Task("DoorKey-16x16-v0", 300_000, 25_000, 600_000, 1),
-    Task("MultiRoom-N6-v0", 400_000, 10_000, 700_000, 1),
-    Task("PointMaze-corners", 200_000, 10_000, 200_000),
-    Task("DoorKey-5x5-v0", 100_000, 2500),
-    Task("FourRooms-v0", 300_000, 20_000),
-    Task("PointMaze", 300_000, 20_000),
-)
-
-
-def point_maze(corners: bool, size: str = "Medium") -> gym.Env:
-    """The learner sees position, velocity and goal. The episode ends at the goal."""
-    name = f"gymnasium_robotics:PointMaze_{size}-v3"
-    arguments: dict[str, Any] = {"continuing_task": False}
-    if corners:
-        as_env(name).close()  # Registers the id.
-        cells = [list(row) for row in gym.spec(name.partition(":")[2]).kwargs["maze_map"]]
-        cells[1][1], cells[-2][-2] = "r", "g"
-        arguments["maze_map"] = cells
-    seen = gym.wrappers.FilterObservation(as_env(name, arguments), ["observation", "desired_goal"])
-    return gym.wrappers.FlattenObservation(seen)
-
-
-def normalised_ppo(venv: Any, seed: int) -> Any:
-    from stable_baselines3 import PPO  # Needs torch.
-    from stable_baselines3.common.vec_env import VecNormalize
-
-    settings: dict[str, Any] = {"n_steps": 128, "device": "cpu", **MINIGRID_PPO}
-    return PPO("MlpPolicy", VecNormalize(venv), seed=seed, **settings)
-
-
-def run_of(task: Task) -> Run:
-    settings = {
-        **{"steps": task.steps, "eval_every": task.eval_every, "rollouts": 20, "n_envs": 8},
-        **{"test_policy": "sampled", "target_success": 0.8, "quick": True, "whole_tests": True},
-    }
-    env: Any = f"minigrid:MiniGrid-{task.name}"
-    kwargs: dict[str, Any] = {}
-    settings["agent"] = "ppo"
-    if task.name.startswith("PointMaze"):
-        env, kwargs = point_maze, {"corners": task.name.endswith("corners")}
-        settings["agent"] = normalised_ppo
-    return Run(f"backtrack-{task.name}", env, ("backtrack",), kwargs, settings, task.baseline_seeds)
 
 
 def draw_success(ax: Axes, result: SweepData, title: str) -> None:
@@ -126,9 +69,10 @@ def _final_success(result: SweepData, label: str) -> np.ndarray:
     return np.array([share[np.isfinite(share)][-1] for share in shares], float)
 
 
-def claims_about(tasks: Sequence[Task], results: Results) -> list[claims.Claim]:
+def _within_bounds(results: Results) -> list[claims.Claim]:
     found = []
-    for task, (name, result) in zip(tasks, results.items(), strict=True):
+    for name, result in results.items():
+        task = tasks.TASKS[name]
         if task.bound is not None:
             text = f"backtrack solves {name} within {task.bound:,} steps"
             found.append(
@@ -149,6 +93,26 @@ def claims_about(tasks: Sequence[Task], results: Results) -> list[claims.Claim]:
     return found
 
 
+def _is_faster(results: Results) -> list[claims.Claim]:
+    return [
+        claims.above(f"backtrack is faster: {name}", "speedup", result.speedup("backtrack"))
+        for name, result in results.items()
+    ]
+
+
+def _imitation_is_faster(results: Results) -> list[claims.Claim]:
+    return [
+        claims.below(
+            f"imitation is faster than the wrapper alone: {name}",
+            "steps over those of backtrack",
+            claims.steps_ratio((result, str(Imitating())), (result, "backtrack")),
+            1,
+        )
+        for name, result in results.items()
+        if name in tasks.IMITATED
+    ]
+
+
 def table(results: Results) -> list[dict[str, Any]]:
     def row(name: str, result: SweepData, label: str) -> dict[str, Any]:
         steps = np.sort(result.convergence_steps(label))
@@ -166,11 +130,34 @@ def table(results: Results) -> list[dict[str, Any]]:
     return [row(name, result, p) for name, result in results.items() for p in result.protocols]
 
 
-BACKTRACK = Experiment(
-    "backtrack",
-    6,
-    lambda: {task.name: run_of(task) for task in TASKS},
-    figure,
-    lambda results: claims_about(TASKS, results),
-    table,
+def _experiment(
+    name: str,
+    names: Collection[str],
+    judge: Callable[[Results], list[claims.Claim]] = _within_bounds,
+    imitated: Collection[str] = (),
+    seeds: int = 3,
+) -> Experiment:
+    def run_of(task: str) -> Run:
+        run = tasks.TASKS[task].run
+        more = (Imitating(),) if task in imitated else ()
+        return dataclasses.replace(run, protocols=(*run.protocols, *more))
+
+    return Experiment(name, seeds, lambda: {n: run_of(n) for n in names}, figure, judge, table)
+
+
+TABLES = _experiment(
+    "backtrack-tables",
+    tasks.FIRST | tasks.GRIDS | tasks.ARMS | tasks.FETCH | tasks.DQN | tasks.DEFAULTS,
+    lambda results: _within_bounds(results) + _imitation_is_faster(results),
+    tasks.IMITATED,
+)
+# All but `backtrack-more` are parts of the above, and share its runs.
+PARTS = (
+    _experiment("backtrack", tasks.FIRST, seeds=6),
+    _experiment("backtrack-more", tasks.MORE, _is_faster),
+    _experiment("backtrack-grids", tasks.GRIDS),
+    _experiment("backtrack-arms", tasks.ARMS),
+    _experiment("backtrack-fetch", tasks.FETCH),
+    _experiment("backtrack-defaults", tasks.DEFAULTS),
+    _experiment("backtrack-imitation", tasks.IMITATED, _imitation_is_faster, tasks.IMITATED),
 )

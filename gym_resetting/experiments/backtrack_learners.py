@@ -1,52 +1,42 @@
-"""`backtrack` with other learners than PPO, and with PPO on a much harder maze."""
+"""The learners of `backtrack`'s experiments that a sweep has no name for. They all need torch."""
 
-import dataclasses
 from typing import Any
 
-import gymnasium as gym
-import numpy as np
+from gym_resetting.adapters.minigrid import MINIGRID_PPO
 
-from gym_resetting.experiments import backtrack, claims
-from gym_resetting.experiments.backtrack import Task
-from gym_resetting.experiments.base import Experiment, Results, Run
-
-_SMALL = {"net_arch": [64, 64], "batch_size": 128, "learning_rate": 1e-3, "train_freq": 1}
-_DQN = {"agent": "dqn", "test_policy": "greedy", "target_update_interval": 500, "n_steps": 5}
-_SAC = {"agent": "sac", "gradient_steps": 1, "learning_starts": 1000, "n_steps": 5, "tau": 0.02}
+HER_STEPS = 500_000
 
 
-def _scaled(env: gym.Env) -> gym.Env:
-    return gym.wrappers.RescaleObservation(env, np.float32(-1), np.float32(1))
+def normalised_ppo(venv: Any, seed: int) -> Any:
+    from stable_baselines3 import PPO
+    from stable_baselines3.common.vec_env import VecNormalize
+
+    settings: dict[str, Any] = {"n_steps": 128, "device": "cpu", **MINIGRID_PPO}
+    return PPO("MlpPolicy", VecNormalize(venv), seed=seed, **settings)
 
 
-def _run(name: str, task: Task, settings: dict[str, Any], **env_kwargs: str) -> Run:
-    run = backtrack.run_of(task)
-    return dataclasses.replace(
-        run,
-        folder=f"{run.folder}-{name}",
-        settings=run.settings | settings,
-        env_kwargs=run.env_kwargs | env_kwargs,
+def default_ppo(venv: Any, seed: int, **changes: Any) -> Any:
+    from stable_baselines3 import PPO
+
+    return PPO("MlpPolicy", venv, seed=seed, device="cpu", **changes)
+
+
+def sac_with_her(venv: Any, seed: int) -> Any:
+    """The discount and the rates are those of RL Zoo. The rest is smaller, to suit a CPU."""
+    from stable_baselines3 import SAC, HerReplayBuffer
+    from stable_baselines3.common.vec_env import VecNormalize
+
+    return SAC(
+        "MultiInputPolicy",
+        VecNormalize(venv, norm_reward=False),
+        replay_buffer_class=HerReplayBuffer,
+        buffer_size=HER_STEPS,
+        learning_starts=2000,
+        gamma=0.95,
+        tau=0.05,
+        learning_rate=1e-3,
+        gradient_steps=2,
+        policy_kwargs={"net_arch": [128, 128, 128]},
+        device="cpu",
+        seed=seed,
     )
-
-
-def _runs() -> dict[str, Run]:
-    car = _run(
-        "dqn", Task("MountainCar-v0", 100_000, 5000), _SMALL | _DQN | {"wrappers": [_scaled]}
-    )
-    maze = Task("PointMaze-corners", 120_000, 10_000)
-    large = Task("PointMaze-corners", 400_000, 20_000, baseline_seeds=1)
-    return {
-        "DQN, MountainCar-v0": dataclasses.replace(car, env="MountainCar-v0"),
-        "SAC, PointMaze-corners": _run("sac", maze, _SMALL | _SAC),
-        "PPO, PointMaze_Large-corners": _run("large", large, {}, size="Large"),
-    }
-
-
-def _claims(results: Results) -> list[claims.Claim]:
-    return [
-        claims.above(f"backtrack is faster: {name}", "speedup", result.speedup("backtrack"))
-        for name, result in results.items()
-    ]
-
-
-BACKTRACK_MORE = Experiment("backtrack-more", 3, _runs, backtrack.figure, _claims, backtrack.table)

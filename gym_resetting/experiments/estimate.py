@@ -5,10 +5,11 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-from gym_resetting.api.sweep import load_sweep
 from gym_resetting.sweeps import manifest
 from gym_resetting.sweeps.job import Job
 from gym_resetting.sweeps.plan import Plan
+from gym_resetting.sweeps.running import missing_batches
+from gym_resetting.sweeps.store import Store
 
 _TIMED_STEPS = 4000  # Of a run in Python.
 _FEW_RUNS = 24  # For fewer, timing whole runs would be a large part of the work.
@@ -20,9 +21,9 @@ def estimated_core_seconds(plans: dict[Path, Plan], workers: int) -> float:
     for folder, plan in plans.items():
         missing = plan.runs
         if (folder / manifest.FILE_NAME).exists():
-            stored = load_sweep(folder)
-            labels = {protocol.label for protocol in plan.protocols} & {*stored.protocols}
-            missing -= sum(int((stored.seeds(label) < plan.seeds).sum()) for label in labels)
+            stored = manifest.Manifest.read(folder)
+            store = Store(folder, stored.fingerprint, stored.schedule.n_checkpoints)
+            missing = sum(len(batch.seeds) for batch in missing_batches(plan, store))
         if missing:
             total += missing * _seconds_per_run(plan, workers, missing)
     return total

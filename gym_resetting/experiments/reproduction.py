@@ -1,6 +1,8 @@
 """Running an experiment into a folder, and drawing and judging it from that folder."""
 
 import dataclasses
+import json
+import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -11,13 +13,7 @@ from gym_resetting import _checks
 from gym_resetting._files import write_csv
 from gym_resetting.analysis.intervals import FEWEST_SEEDS
 from gym_resetting.api.sweep import SweepResult, load_sweep
-from gym_resetting.experiments import claims
-from gym_resetting.experiments.backtrack import BACKTRACK
-from gym_resetting.experiments.backtrack_defaults import BACKTRACK_DEFAULTS
-from gym_resetting.experiments.backtrack_fetch import BACKTRACK_FETCH
-from gym_resetting.experiments.backtrack_hard import BACKTRACK_ARMS, BACKTRACK_GRIDS
-from gym_resetting.experiments.backtrack_imitation import BACKTRACK_IMITATION
-from gym_resetting.experiments.backtrack_learners import BACKTRACK_MORE
+from gym_resetting.experiments import backtrack, claims
 from gym_resetting.experiments.base import Experiment, Results
 from gym_resetting.experiments.first_success import FIRST_SUCCESS, FIRST_SUCCESS_CONTROLS
 from gym_resetting.experiments.gridworld import GRIDWORLD
@@ -39,13 +35,8 @@ _ALL = (
     FIRST_SUCCESS_CONTROLS,
     PROTOCOLS,
     PROTOCOLS_DQN,
-    BACKTRACK,
-    BACKTRACK_MORE,
-    BACKTRACK_GRIDS,
-    BACKTRACK_ARMS,
-    BACKTRACK_FETCH,
-    BACKTRACK_DEFAULTS,
-    BACKTRACK_IMITATION,
+    *backtrack.PARTS,
+    backtrack.TABLES,
 )
 EXPERIMENTS = {experiment.name: (experiment,) for experiment in _ALL} | {"tabular": _TABULAR}
 _SWEEPS = "runs"
@@ -70,10 +61,23 @@ def plan_experiments(
             engine=engine,
             **settings,
         )
-        plans[folder / _SWEEPS / run.folder] = dataclasses.replace(
-            plan, baseline_seeds=run.baseline_seeds
+        path = folder / _SWEEPS / run.folder
+        plans[path] = dataclasses.replace(
+            plan, settings=_as_stored(plan.settings, path), baseline_seeds=run.baseline_seeds
         )
     return plans
+
+
+def _as_stored(settings: dict[str, Any], path: Path) -> dict[str, Any]:
+    """The folder's own settings, if they differ only in the digests of our functions' source.
+
+    That source changes with most releases. The env and the model that it makes are still checked.
+    """
+    if not (path / manifest.FILE_NAME).is_file():
+        return settings
+    stored = manifest.Manifest.read(path).settings
+    texts = {re.sub(r"#\w+", "", json.dumps(each, sort_keys=True)) for each in (stored, settings)}
+    return stored if len(texts) == 1 else settings
 
 
 def requested_in(folder: Path) -> list[Experiment]:
@@ -86,12 +90,19 @@ def requested_in(folder: Path) -> list[Experiment]:
         ]
 
 
+def check_folder(folder: Path, plans: dict[Path, Plan]) -> None:
+    """Refuse a folder that holds other results, or any of these sweeps with other settings."""
+    foreign_summary = (folder / "summary.csv").exists() and not (folder / _SWEEPS).exists()
+    if not requested_in(folder) and (foreign_summary or (folder / manifest.FILE_NAME).exists()):
+        raise ValueError(f"{folder} holds other results, which would be lost; use another folder")
+    for path, plan in plans.items():
+        if (path / manifest.FILE_NAME).is_file():
+            manifest.Manifest.read(path).check_settings(plan.settings, path)
+
+
 def record_request(name: str, folder: Path) -> None:
     """Write the manifest by which `report` knows what the folder is for. Hold the lock for this."""
     earlier = requested_in(folder)
-    foreign_summary = (folder / "summary.csv").exists() and not (folder / _SWEEPS).exists()
-    if not earlier and (foreign_summary or (folder / manifest.FILE_NAME).exists()):
-        raise ValueError(f"{folder} holds other results, which would be lost; use another folder")
     names = [experiment.name for experiment in _ALL if experiment in (*earlier, *EXPERIMENTS[name])]
     manifest.write(folder, {"experiments": names, "sweeps": _SWEEPS})
 

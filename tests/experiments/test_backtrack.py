@@ -1,6 +1,7 @@
 """The `reproduce` experiments of `backtrack`, cut down to a moment each."""
 
 import csv
+import dataclasses
 import json
 from pathlib import Path
 
@@ -10,10 +11,12 @@ import pytest
 from click.testing import CliRunner
 
 from gym_resetting.cli import main
-from gym_resetting.experiments import arms, backtrack_search, reproduction
+from gym_resetting.experiments import arms, backtrack, backtrack_search, estimate, reproduction
+from gym_resetting.experiments.base import Run
+from gym_resetting.protocols import Backtrack
 from tests.helpers import Corridor, Lock, tiny_sweep
 
-LEARNING = ["backtrack-grids", "backtrack-arms", "backtrack-fetch", "backtrack-defaults"]
+PART = "backtrack-arms"
 
 
 def reproduce(arguments):
@@ -46,11 +49,18 @@ def test_the_search_experiment_counts_routes_beside_random_actions_and_resumes(m
     assert "trains nothing" in reproduce("backtrack-search --engine plain").output
 
 
-@pytest.mark.parametrize("name", LEARNING)
-def test_every_task_has_a_baseline_with_its_budget(name):
+def test_each_part_has_runs_of_the_whole():
+    whole = backtrack.TABLES.runs()
+    for part in (part for part in backtrack.PARTS if part.name != "backtrack-more"):
+        for name, run in part.runs().items():
+            assert dataclasses.replace(run, protocols=whole[name].protocols) == whole[name]
+            assert {*run.protocols} <= {*whole[name].protocols}
+
+
+def test_every_task_has_a_baseline_with_its_budget():
     for package in ("gymnasium_robotics", "metaworld"):
         pytest.importorskip(package)
-    plans = reproduction.plan_experiments(name, None, Path("a")).values()
+    plans = reproduction.plan_experiments("backtrack-tables", None, Path("a")).values()
     for plan in plans:
         seeds = {str(protocol): plan.seeds_of(protocol) for protocol in plan.protocols}
         assert seeds["none"] >= 1 and seeds["backtrack"] >= 3
@@ -94,3 +104,39 @@ def test_a_sweep_gives_its_guide_to_backtrack_and_says_so():
     assert "was given a guide" in str(result)
     with pytest.raises(ValueError, match="add it to the protocols"):
         tiny_sweep(lock, ["sharp:5"], guide=guide)
+
+
+@pytest.fixture
+def run_of_a_lock(monkeypatch, without_reports_of_single_sweeps):
+    """The experiment `PART` has this run alone, which takes a moment."""
+    settings = {"steps": 40, "eval_every": 20, "rollouts": 1, "target_success": 0.8}
+    run = Run("lock", lambda: gym.wrappers.TimeLimit(Lock(9), 20), ("backtrack",), {}, settings)
+    monkeypatch.setitem(vars(reproduction.EXPERIMENTS[PART][0]), "runs", lambda: {"door-open": run})
+    assert reproduce(f"{PART} --seeds 1 --workers 1 --out a").exit_code == 0
+    return run
+
+
+@pytest.mark.usefixtures("run_of_a_lock")
+def test_a_folder_is_checked_before_the_time_is_estimated(monkeypatch):
+    Path("b").mkdir()
+    Path("b/summary.csv").touch()
+    monkeypatch.setattr(estimate, "estimated_core_seconds", lambda *_: pytest.fail("it was timed"))
+    assert "other settings" in reproduce(f"{PART} --steps 80 --out a").output
+    assert "other results" in reproduce(f"{PART} --out b").output
+
+
+@pytest.mark.usefixtures("run_of_a_lock")
+def test_the_estimate_counts_runs_of_an_earlier_method_as_missing(monkeypatch):
+    monkeypatch.setattr(estimate, "_seconds_per_run", lambda *_: 60)
+    plans = reproduction.plan_experiments(PART, 1, Path("a"))
+    assert estimate.estimated_core_seconds(plans, 1) == 0
+    monkeypatch.setattr(Backtrack, "_method", Backtrack._method + 1)
+    assert estimate.estimated_core_seconds(plans, 1) == 60
+
+
+def test_a_folder_resumes_when_our_source_has_changed_but_not_the_env(run_of_a_lock):
+    command = f"{PART} --seeds 2 --workers 1 --out a"
+    vars(run_of_a_lock)["env"] = lambda: gym.wrappers.TimeLimit(Lock(len("nine keys")), 20)
+    assert "Seeds: 2" in reproduce(command).output
+    vars(run_of_a_lock)["env"] = lambda: gym.wrappers.TimeLimit(Lock(8), 20)
+    assert "other settings" in reproduce(command).output
