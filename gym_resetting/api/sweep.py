@@ -85,6 +85,11 @@ def sweep(
 ) -> SweepResult:
     """Train many seeds under each protocol, and under `none`, and compare how soon they converge.
 
+    Workers get your registered ids and a copy of your modules, except those imported inside a
+    function. An env that is already made is copied with your changes, except those to an Atari
+    emulator or a Box2D world. As in `advise`, `random` and `np.random` are seeded for the env, and
+    your own streams are left alone.
+
     Args:
         env: An env, a function that makes one, or a name: "ID", "package:ID", "module:callable"
             or "file.py:callable". It must have no reset wrapper.

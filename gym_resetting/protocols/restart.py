@@ -36,8 +36,12 @@ def parse_timing(text: str) -> Protocol:
 class RestartDistribution(Protocol):
     """Reset when `timing` says, to a state drawn with the given weights.
 
-    `weights` maps states to weights, or is an array with one weight per state. A state is an
-    integer, a tuple of numbers or a snapshot. Episodes still begin at the env's own start.
+    `weights` maps states to weights, or is an array with one weight per state. Episodes still
+    begin at the env's own start.
+
+    A state is a snapshot, or else a number for our grids and for toy text with a table `P`, a tuple
+    of `state` for classic control, or a tuple of `qpos` and `qvel` for MuJoCo. For any other env,
+    give the wrapper a `set_state`, which gets integers as integers.
 
     Examples:
         >>> str(RestartDistribution("sharp:100", {3: 1, 7: 2}))

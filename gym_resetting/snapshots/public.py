@@ -24,6 +24,17 @@ def snapshot(env: gym.Env, observation: Any = None) -> Snapshot:
     What belongs to the run is left out: running normalisation, monitors and recorders. An env or
     wrapper that defines `save_state()` and `load_state(state)` decides for itself.
 
+    Big data is held once if the env's source seems never to write it, and `restore` compares it.
+    `backtrack` judges that from what the env is seen to do, checks it as the run goes, and replays
+    each route before use.
+
+    A protocol's restarts, unlike `restore`, leave alone what the env carries over its resets, and
+    what others change between steps within the 2,000 objects nearest to the env. Under `backtrack`,
+    an ordinary episode finds the env as the last ordinary one left it. A count with a name such as
+    `calls`, `tokens` or `quota` is taken for real use instead, and counts the wrapper's steps too,
+    with a warning. If the env holds an iterator of levels, the learner still gets every level that
+    the wrapper's own resets draw from it.
+
     PyBullet saves its own world, without motor targets or changed dynamics. A constraint that was
     added or changed since is undone, but one that was removed cannot come back, so that restore is
     refused.

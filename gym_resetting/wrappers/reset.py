@@ -22,7 +22,9 @@ MODES = ("teleport", "truncate")
 class ResetWrapper(gym.Wrapper, RecordConstructorArgs, Hooks):
     """Sends the agent back to its start whenever `protocol` says so. A reset costs no step.
 
-    `info["was_reset"]` is a bool on every step and every reset.
+    `info["was_reset"]` is a bool on every step and every reset. A restart in a chosen state keeps
+    the keys of the reset's info that no step was seen to change. A restart from a snapshot of your
+    own has none of them.
 
     Args:
         env: Any Gymnasium env.

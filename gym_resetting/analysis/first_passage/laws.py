@@ -140,10 +140,12 @@ def first_passage(
 ) -> FirstPassage:
     """How long a uniform random walker takes to reach a goal under a protocol.
 
-    Exact on a tabular model. Otherwise, or if `samples` is given, it steps that many walkers (by
-    default 200) through the env, each for at most `horizon` steps. `protocol` replaces any reset
-    wrapper on `env`, and defaults to that wrapper's protocol, or else to "none". `env_kwargs`,
-    `wrappers` and `success` are as for `sweep`.
+    It is exact on a tabular model, with survival to about 1e-10 and a fitted geometric tail beyond
+    2²² steps. Otherwise, or if `samples` is given, it steps that many walkers (by default 200)
+    through the env. One that is stopped at `horizon` counts as infinite.
+
+    `protocol` replaces any reset wrapper on `env`, and defaults to that wrapper's protocol, or else
+    to "none". `env_kwargs`, `wrappers` and `success` are as for `sweep`.
 
     Examples:
         >>> first_passage("GridWorld-v0", "stochastic:0.001").median
