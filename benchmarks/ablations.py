@@ -78,6 +78,7 @@ PATCHES = {
 }
 LEARNED = {  # With whether the learner normalises.
     "DoorKey-8x8": (lambda: OneHotView(as_env("MiniGrid-DoorKey-8x8-v0")), False),
+    "MultiRoom-N6": (lambda: OneHotView(as_env("MiniGrid-MultiRoom-N6-v0")), False),
     "maze": (lambda: gym.wrappers.TimeLimit(Maze(), 400), True),
     "carrying, with a guide": (lambda: gym.wrappers.TimeLimit(Carry(), 150), True),
 }
@@ -91,6 +92,7 @@ def tuned(**settings):
 
 CURRICULA = {
     None: ReverseCurriculum,
+    "Several routes at a time": tuned(most_routes=1),
     "Drills": tuned(drills_after=10**9),
     "Short term for a guide's routes": tuned(
         fluent_head_start=USUAL.head_start,
@@ -104,6 +106,7 @@ ROWS = {
     "Stages": ("storerooms", "bin packing"),
     "Free try": ("Taxi, by replay",),
     "Retracing": ("door-open",),
+    "Several routes at a time": ("MultiRoom-N6",),
     "Drills": ("maze",),
     "Short term for a guide's routes": ("carrying, with a guide",),
     "Ours, over the backward algorithm": ("DoorKey-8x8", "maze"),

@@ -82,7 +82,7 @@ class Curriculum(abc.ABC):
 
     @abc.abstractmethod
     def next_start(self, route: ActiveRoute, rng: np.random.Generator) -> Restart | None:
-        """A restart on the present route, or None for the env's own start."""
+        """A restart on the route whose turn it is, or None for the env's own start."""
 
     def update(self, segment: Segment) -> None:  # noqa: B027
         """Hear how a segment went."""

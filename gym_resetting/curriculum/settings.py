@@ -7,10 +7,11 @@ from gym_resetting._settings import Settings
 
 @dataclass(frozen=True, kw_only=True)
 class CurriculumSettings(Settings):
-    """When a curriculum is asked for a start, and how soon it gets a new route."""
+    """When a curriculum is asked for a start, and how many routes it gets."""
 
+    most_routes: int = 4  # At a time. With several, no level is learned by heart.
     practice_per_search_step: float = 3  # The learner's steps before another route is searched...
-    least_gap: int = 2000  # ...and so many more.
+    least_gap: int = 150  # ...and so many more.
     long_route: int = 100  # A route with more steps is long, and widens that gap.
     pause: int = 500  # The learner's steps after a search without a route.
     first_patience: int = 500  # Steps without any success, before help begins.

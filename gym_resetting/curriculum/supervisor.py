@@ -15,7 +15,7 @@ import numpy as np
 from gym_resetting._events import LOG, Warner
 from gym_resetting._settings import own_copy
 from gym_resetting.curriculum.base import Curriculum, Restart, Segment
-from gym_resetting.curriculum.buffer import RouteBuffer
+from gym_resetting.curriculum.buffer import Member, RouteBuffer
 from gym_resetting.curriculum.demonstrations import Demonstrations
 from gym_resetting.curriculum.fading import Fade
 from gym_resetting.curriculum.scoring import ScoreKeeper
@@ -86,7 +86,7 @@ class Supervisor:
             phase = "standing aside"
         elif phase == "searching" and not (source.is_busy or source.has_prospects):
             phase = "watching"
-        progress = self.buffer.member.route.progress if self.buffer.member else 0.0
+        progress = max((member.route.progress for member in self.buffer.members), default=0.0)
         figures = source.steps, progress, self._starts.recent, self._fade.is_fading
         of_score = source.aim.name, self.keeper.returns
         return self._scores.status(phase, str(self._watch), *figures, *of_score)
@@ -141,7 +141,7 @@ class Supervisor:
 
     def open_practice(self) -> Start | None:
         """Restart where the curriculum says. None if it names no state, or a lost one."""
-        member = self.buffer.member
+        member = self.buffer.next_turn()
         if not member or (restart := self._curriculum.next_start(member.route, self._rng)) is None:
             return None
         if not (
@@ -155,7 +155,7 @@ class Supervisor:
             self._lacks_credit = True
             return None
         if (begun := self.source.restart(restart.route.trajectory, restart.stop)) is None:
-            self._remove()
+            self._remove(member)
             return None
         self._open_segment(from_start=False, allowance=restart.max_steps)
         self._practice, (start, self._cost) = restart, begun
@@ -271,7 +271,7 @@ class Supervisor:
             has_mastered = self._scores.routes_mastered
             stuck, no_gain = diagnosis.PRACTICE_IS_STUCK, diagnosis.PRACTICE_DOES_NOT_CARRY_OVER
             self._warner.once(no_gain if has_mastered else stuck, topic="fades")
-        self._retire_if_done()
+        self._retire_those_done()
         if route.trajectory.score is not None:
             self.keeper.after_practice(self._age)
             self._start_is_next = self.keeper.episode_is_due
@@ -280,25 +280,23 @@ class Supervisor:
         is_drawn = self._rng.random() < self._starts.share(self.buffer.progress)
         self._start_is_next = route.is_mastered or wants_route or is_drawn
 
-    def _retire_if_done(self) -> None:
-        member = self.buffer.member
-        if member and ((route := member.route).is_mastered or route.is_done):
+    def _retire_those_done(self) -> None:
+        for member in [m for m in self.buffer.members if m.route.is_mastered or m.route.is_done]:
+            route = member.route
             verb = "has mastered" if route.is_mastered else "moves on from"
             LOG.info("backtrack's learner %s a route of %d steps.", verb, route.length + 1)
             if route.is_mastered and self._score and self.buffer.is_in_debt:
-                self._curriculum.add_route(self.buffer.renew())  # That is cheaper than a search.
+                self._curriculum.add_route(self.buffer.renew(member))  # Cheaper than a search.
             else:
-                self._retire(route.is_mastered)
+                self._retire(member, route.is_mastered)
 
-    def _remove(self) -> None:
-        self.buffer.remove()
+    def _remove(self, member: Member) -> None:
+        self.buffer.remove(member)
         self.source.room_for_routes(self.buffer.size)
 
-    def _retire(self, is_mastered: bool) -> None:
-        """Take the present route out of the buffer, and count how it has fared."""
-        member = self.buffer.member
-        assert member is not None
-        self._remove()
+    def _retire(self, member: Member, is_mastered: bool) -> None:
+        """Take a route out of the buffer, and count how it has fared."""
+        self._remove(member)
         self._practice = None
         self._scores.shares_learned.append(1.0 if is_mastered else member.route.progress)
         if not is_mastered:
@@ -366,7 +364,7 @@ class Supervisor:
         )
         self._fade.note_start(share)
         self._curriculum.update(Segment(None, bool(self._won), self._age))
-        self._retire_if_done()
+        self._retire_those_done()
 
     def _note_win(self) -> None:
         """Count a success from the start, and stand aside if there have been enough."""
@@ -386,8 +384,8 @@ class Supervisor:
     def _stand_aside(self, reason: str) -> None:
         self._phase, self._fade = "standing aside", Fade(self._settings.stuck_after)
         LOG.info("backtrack stands aside: %s.", reason)
-        if self.buffer:
-            self._retire(is_mastered=True)
+        for member in self.buffer.members:
+            self._retire(member, is_mastered=True)
         self.source.drop_search()
 
     # Getting routes.
@@ -449,7 +447,8 @@ class Supervisor:
     def _take_up(self, offer: Offer) -> None:
         """Give a route to the curriculum, and count it if it is new."""
         entry, cost, self._search_steps = offer.entry, self._search_steps, 0
-        route = self.buffer.add(offer, cost)
+        if (route := self.buffer.add(offer, cost)) is None:
+            return
         self.source.room_for_routes(self.buffer.size)
         self._curriculum.add_route(route)
         self._starts.after_search(route.length)

@@ -24,7 +24,7 @@ class Backtrack(Protocol):
 
     name = "backtrack"
     uses = Uses.GOALS | Uses.SEARCH
-    _method = 4
+    _method = 5
     cell: Callable[[Any], Hashable] | None = None
 
     def __post_init__(self) -> None:

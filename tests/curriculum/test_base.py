@@ -85,7 +85,7 @@ def test_a_bad_curriculum_is_refused(curriculum):
 
 def test_any_curriculum_has_the_settings_of_the_help():
     class Early(Fixed):
-        settings = CurriculumSettings(first_patience=50)
+        settings = CurriculumSettings(first_patience=50, most_routes=1)
 
     env = BacktrackWrapper(TimeLimit(Locks(), 30), curriculum=Early)
     seen = drive(env, 2000)

@@ -1,4 +1,4 @@
-"""Routes are kept for each set of options."""
+"""A few routes take turns, and are kept for each set of options."""
 
 import collections
 import itertools
@@ -7,8 +7,44 @@ import pytest
 from gymnasium.wrappers import TimeLimit
 
 from gym_resetting import BacktrackWrapper
-from gym_resetting.curriculum import ReverseCurriculum
+from gym_resetting.curriculum import CurriculumSettings, ReverseCurriculum
+from gym_resetting.curriculum.buffer import RouteBuffer
+from gym_resetting.search.source import Offer
+from tests.curriculum.test_reverse import drilled_route
 from tests.search.test_restarts import Tower
+
+
+def offer(entry=None, score=None):
+    found = drilled_route(5)[1].trajectory._replace(score=score)
+    return Offer(entry, found, None, False, True, False)
+
+
+def rested(buffer):
+    buffer.earn(10**6)
+    return buffer
+
+
+def test_routes_take_turns_up_to_their_limit():
+    buffer, routes = RouteBuffer(CurriculumSettings(most_routes=3)), []
+    while rested(buffer).wants_route:
+        routes.append(buffer.add(offer(), 0))
+    turns = [buffer.next_turn().route for _ in range(6)]
+    assert len(routes) == 3 and turns[:3] == turns[3:] and {*map(id, turns)} == {*map(id, routes)}
+    buffer.remove(buffer.member)
+    assert buffer.wants_route
+
+
+def test_the_one_route_of_an_env_with_one_level_is_held_once():
+    buffer, entry = RouteBuffer(CurriculumSettings()), object()
+    assert buffer.add(offer(entry), 0) and buffer.add(offer(entry), 0) is None
+    assert len(buffer.members) == 1 and not rested(buffer).wants_route
+
+
+def test_a_route_for_a_score_replaces_the_others():
+    buffer = RouteBuffer(CurriculumSettings())
+    *_, last = [buffer.add(offer(score=score), 0) for score in (None, None, object())]
+    assert [member.route for member in buffer.members] == [last]
+    assert not rested(buffer).wants_route
 
 
 def with_options(options, steps=2500, resets_twice=False, curriculum=None):

@@ -1,6 +1,5 @@
 """The buffer of routes, and how the help fades."""
 
-import itertools
 from types import SimpleNamespace
 
 import pytest
@@ -35,11 +34,11 @@ def right_action(observation):
     return sum(divmod(observation, 30)) % 3
 
 
-def test_one_level_is_practised_at_a_time_and_each_makes_room():
+def test_several_levels_take_turns_and_each_makes_room():
     seen = drive(BacktrackWrapper(TimeLimit(Locks(), 30)), 14_000)
     levels = [observation // 30 for observation, _, info in seen if not info["from_start"]]
-    turns = [level for level, _ in itertools.groupby(levels)]
-    assert len(turns) == len(set(turns)) > 4
+    assert len(set(levels[-300:])) >= 3
+    assert len(set(levels)) > 4 and levels[0] not in levels[-300:]
 
 
 def test_the_help_fades_as_the_learner_wins_more_often():
@@ -64,7 +63,7 @@ def test_every_route_shows_a_clock_that_began_at_its_levels_start(mode):
         env,
         8000,
         lambda _: 0,
-        between=lambda _: members.update(filter(None, [env._controller.supervisor.buffer.member])),
+        between=lambda _: members.update(env._controller.supervisor.buffer.members),
         until=lambda _: len(members) >= 3,
     )
     assert len(members) >= 3

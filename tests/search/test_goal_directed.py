@@ -108,7 +108,7 @@ def test_a_hands_way_serves_again_where_the_object_lies_elsewhere(monkeypatch):
     supervisor = env._controller.supervisor
     supervisor.source.credit.earn(100_000)
     for _ in range(3):
-        supervisor.buffer.member = None
+        supervisor.buffer.members.clear()
         env.reset()
         for _ in range(30):
             env._controller.backend.unreported_steps()  # As at the end of a call.

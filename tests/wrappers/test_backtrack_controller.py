@@ -187,7 +187,7 @@ def test_a_clock_that_the_agent_sees_runs_true_from_each_restart(mode):
     env = ResetWrapper(timed, "backtrack", mode)
     seen = wander(env, 1500)
     for _ in range(12):  # In teleport mode, some of these searches begin after a teleport.
-        env._controller.supervisor.buffer.member = None
+        env._controller.supervisor.buffer.members.clear()
         env._controller._library.drop_states()
         seen += wander(env, 150, None)
     assert not all(info["from_start"] for *_, info in seen)
