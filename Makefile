@@ -1,7 +1,7 @@
 PYTHON ?= python3
 DEV := .venv/bin
 
-.PHONY: demo test lint docs check-wheel test-core test-lowest benchmarks suite scores ablations third-party tables
+.PHONY: demo test lint docs check-wheel test-core test-lowest benchmarks suite rival scores ablations third-party tables
 
 demo: .venv-demo/ready
 	.venv-demo/bin/gym-resetting sweep GridWorld-v0 --seeds 256 --out runs/demo
@@ -47,6 +47,9 @@ tables: .venv/ready
 # Run it again to go on after a kill. It takes options, as in `make suite ARGS="--only Freeway"`.
 suite: .venv-suite/ready
 	.venv-suite/bin/python -m benchmarks.suite $(ARGS)
+
+rival: .venv-suite/ready
+	.venv-suite/bin/python -m benchmarks.rival $(ARGS)
 
 scores: .venv-suite/ready
 	.venv-suite/bin/pip install -q --no-deps -r requirements/no-deps.txt

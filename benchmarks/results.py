@@ -17,6 +17,11 @@ def keep(name, rows):
     write_csv(RESULTS / "benchmarks" / f"{name}.csv", rows)
 
 
+def keep_runs(name, rows):
+    """Store the single runs that a table is worked out from."""
+    write_csv(RESULTS / f"{name}-runs.csv", rows)
+
+
 def read(name):
     with (RESULTS / f"{name}.csv").open(encoding="utf-8", newline="") as file:
         # `write_csv` puts a quote before text that begins with a minus.

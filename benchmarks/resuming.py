@@ -36,7 +36,8 @@ def results_of(function, runs, workers, are_timed=False):
         for key in runs
     }
     os.environ.update(dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1"))
-    context, most = multiprocessing.get_context("spawn"), 1 if are_timed else None
+    context, most = multiprocessing.get_context("forkserver"), 1 if are_timed else None
+    context.set_forkserver_preload(["benchmarks.stock_ppo"])  # Importing torch takes seconds.
     with ProcessPoolExecutor(workers, context, max_tasks_per_child=most) as pool:
         missing = [key for key, path in paths.items() if not path.exists()]
         started = {pool.submit(_kept, paths[key], function, runs[key]): key for key in missing}

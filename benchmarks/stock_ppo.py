@@ -18,20 +18,21 @@ class Run(BaseCallback):
     """One training run, which goes on a piece at a time.
 
     Attributes:
+        reward: All that the env has paid in training.
         seconds: The CPU time of training.
         longest_call: The most steps that the wrapper has taken for one call, after the first.
     """
 
-    def __init__(self, make, seed, is_normalised, imitates=False):
+    def __init__(self, make, seed, is_normalised, imitates=False, algorithm=PPO):
         super().__init__()
         warnings.simplefilter("ignore")
         copies = DummyVecEnv([make] * COPIES)
         copies = VecNormalize(copies) if is_normalised else copies
-        self.model = PPO(
+        self.model = algorithm(
             "MlpPolicy", copies, n_steps=ROLLOUT, seed=seed, device="cpu", **MINIGRID_PPO
         )
         self.others = [ImitateRoutesCallback()] if imitates else []
-        self.search_steps = self.longest_call = self.seconds = 0
+        self.search_steps = self.longest_call = self.reward = self.seconds = 0
 
     @property
     def steps(self):
@@ -46,6 +47,9 @@ class Run(BaseCallback):
     def _on_step(self):
         own = [info.get("search_steps", 0) for info in self.locals["infos"]]
         self.search_steps += sum(own)
+        scaling = self.model.get_vec_normalize_env()
+        rewards = scaling.get_original_reward() if scaling else self.locals["rewards"]
+        self.reward += float(rewards.sum())
         self.longest_call = max(self.longest_call, max(own) * (self.n_calls > 1))
         return True
 

@@ -20,6 +20,7 @@ class Task(NamedTuple):
     kind: str
     is_normalised: bool = False
     is_set_aside: bool = False  # No design is tried on it, so that it can test the final one.
+    is_ours: bool = False
 
 
 class Bsuite(gym.Env):
@@ -114,15 +115,15 @@ TASKS = {
         lambda: Bsuite("experiments.cartpole_swingup.cartpole_swingup", "CartpoleSwingup"),
         "score, with a cost for moving",
     ),
-    "coins": Task(coins.make, "score"),
-    "job shop": Task(JobShop, "graded payoff"),
+    "coins": Task(coins.make, "score", is_ours=True),
+    "job shop": Task(JobShop, "graded payoff", is_ours=True),
     "LunarLander": Task(lambda: gym.make("LunarLander-v3"), "dense, by replay"),
     "8-puzzle, dense": Task(lambda: puzzle(is_sparse=False), "success, dense"),
     "8-puzzle, sparse": Task(lambda: puzzle(is_sparse=True), "success"),
     "Sokoban": Task(Sokoban, "success, partial rewards"),
     "racetrack": Task(racetrack, "success, stochastic", is_normalised=True),
     "FrozenLake": Task(frozen_lake, "success, stochastic"),
-    "bin packing": Task(BinPacking, "success, fresh instances"),
+    "bin packing": Task(BinPacking, "success, fresh instances", is_ours=True),
     "Seaquest": Task(lambda: minatar("seaquest"), "score, stochastic", is_set_aside=True),
     "DeepSea": Task(
         lambda: Bsuite(
