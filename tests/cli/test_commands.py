@@ -12,6 +12,7 @@ from gym_resetting.cli import main
 from gym_resetting.cli.parsing import split_protocols
 from gym_resetting.experiments import (
     backtrack,
+    backtrack_tasks,
     claims,
     gridworld,
     protocol_tasks,
@@ -235,10 +236,11 @@ def test_a_mistake_in_the_users_file_gets_one_line(
 def test_reproduce_backtrack_draws_every_task(run, tmp_path, monkeypatch):
     for package in ("stable_baselines3", "minigrid", "gymnasium_robotics"):
         pytest.importorskip(package)
-    monkeypatch.setattr(backtrack, "TASKS", (backtrack.TASKS[0], backtrack.TASKS[-3]))
+    two_tasks = backtrack._experiment("backtrack", ["MultiRoom-N4-S5-v1", "DoorKey-5x5-v0"])
+    monkeypatch.setitem(reproduction.EXPERIMENTS, "backtrack", (two_tasks,))
     output = run("reproduce backtrack --seeds 1 --steps 800 --workers 1 --out a")
     assert "over 800" in output
     assert "inconclusive" in output
     assert (tmp_path / "a/backtrack.png").exists()
-    maze = backtrack.point_maze(corners=True)
+    maze = backtrack_tasks.point_maze(corners=True)
     assert maze.reset(seed=0)[0][[0, 1, 2, 3]] == pytest.approx([2.5, -2.5, -2.5, 2.5], abs=0.3)
