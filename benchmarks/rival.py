@@ -14,8 +14,11 @@ from gym_resetting.experiments.backtrack_tasks import TASKS
 from gym_resetting.sweeps.summary import aligned_records
 
 NAMES, SEEDS = ("DoorKey-8x8-v0", "KeyCorridorS3R3-v0", "PointMaze-corners"), 3
-# RND's bonus is the larger, and at the suite's least `beta` it still rivals MiniGrid's reward.
-BONUSES = [("RND", 0.0005), *GRID]
+
+
+def bonuses(name):
+    """At the suite's least `beta`, RND's bonus still rivals MiniGrid's unscaled reward."""
+    return GRID if name == "PointMaze-corners" else [("RND", 0.0005), *GRID]
 
 
 def run(name, seed, kind, beta):
@@ -54,7 +57,7 @@ def best_bonus(name, grid):
 def main():
     given = resuming.parser(__doc__, SEEDS).parse_args()
     names, seeds = [name for name in NAMES if given.only in name], range(given.seeds)
-    grid = results_of([(n, GRID_SEED, *each) for n in names for each in BONUSES], given.workers)
+    grid = results_of([(n, GRID_SEED, *each) for n in names for each in bonuses(n)], given.workers)
     runs = results_of([(n, s, *best_bonus(n, grid)) for n in names for s in seeds], given.workers)
     print(aligned_records(runs))
     if not given.only and given.seeds == SEEDS:
