@@ -16,9 +16,13 @@ from gym_resetting.sweeps.summary import aligned_records
 NAMES, SEEDS = ("DoorKey-8x8-v0", "KeyCorridorS3R3-v0", "PointMaze-corners"), 3
 
 
+def is_normalised(name):
+    return TASKS[name].run.settings["agent"] is normalised_ppo
+
+
 def bonuses(name):
     """At the suite's least `beta`, RND's bonus still rivals MiniGrid's unscaled reward."""
-    return GRID if name == "PointMaze-corners" else [("RND", 0.0005), *GRID]
+    return GRID if is_normalised(name) else [("RND", 0.0005), *GRID]
 
 
 def run(name, seed, kind, beta):
@@ -30,7 +34,7 @@ def run(name, seed, kind, beta):
     task = TASKS[name].run
 
     def agent(venv, seed):
-        venv = VecNormalize(venv) if task.settings["agent"] is normalised_ppo else venv
+        venv = VecNormalize(venv) if is_normalised(name) else venv
         settings = {"n_steps": 128, "seed": seed, "device": "cpu", **MINIGRID_PPO}
         return BonusPPO("MlpPolicy", venv, kind, beta, **settings)
 
