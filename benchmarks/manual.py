@@ -2,22 +2,13 @@
 
 import re
 
+from benchmarks import backtrack_tables
 from benchmarks.results import RESULTS, ROOT, read
 from gym_resetting.analysis.intervals import Interval
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 TABLE = re.compile(r"^\| (.*) \|\n\|[-|]+\n(?:\|.*\n)*", re.MULTILINE)
 
-_NOTES = {
-    "KeyCorridorS4R3": "not tuned on",
-    "MultiRoom-N12-S10": "not tuned on",
-    "ObstructedMaze-2Dlhb": "held out",
-    "BlockedUnlockPickup": "held out",
-    "drawer-open": "held out",
-    "pick-place": "with a guide",
-}
-_FREQUENT_REWARDS = ("DoorKey-5x5", "FourRooms", "PointMaze")
-_SOLVED_BY_LUCK = ("ObstructedMaze-2Dlh",)  # Its success levels off below the target.
 _CLAIMS = {
     "GridWorld": ["gridworld"],
     "sharp resetting": ["sharp"],
@@ -62,79 +53,7 @@ def tables():
     for path in RESULTS.glob("benchmarks/*.csv"):
         rows = read(f"benchmarks/{path.stem}")
         found[" | ".join(rows[0])] = [list(row.values()) for row in rows]
-    return found | _backtrack_tables() | _paper_tables()
-
-
-def _short(task):
-    return re.sub(r"-v\d", "", task)
-
-
-def _runs(*experiments):
-    """By task and protocol."""
-    runs = {}
-    for experiment in experiments:
-        for row in read(f"{experiment}-table"):
-            runs.setdefault(_short(row["task"]), {})[row["protocol"]] = row
-    return runs
-
-
-def _hard_tasks():
-    runs = _runs("backtrack", "backtrack-grids", "backtrack-arms", "backtrack-fetch")
-    return {task: rows for task, rows in runs.items() if task not in _FREQUENT_REWARDS}
-
-
-def _named(task):
-    return f"{task}, {_NOTES[task]}" if task in _NOTES else task
-
-
-def _steps(row):
-    over, _, steps = row["median_steps"].rpartition(" ")
-    solved, tried = row["solved"].split(" of ")
-    seeds = row["thousands_by_seed"].split()
-    seeds += [f"{row['solved']} solved"] * (solved != tried)
-    return f"{over} {int(steps) / 1000:,g} ({', '.join(seeds)})".strip()
-
-
-def _backtrack_tables():
-    first, defaults = _runs("backtrack"), _runs("backtrack-defaults")
-    copies = ("1 copy", "8 copies", "8 copies, n_steps=128")
-    return {
-        "Hard task | With `backtrack` | Mean search | The learner alone": [
-            [
-                _named(task),
-                _steps(rows["backtrack"]),
-                f"{int(rows['backtrack']['search_steps']) / 1000:.0f}",
-                _steps(rows["none"]),
-            ]
-            for task, rows in _hard_tasks().items()
-        ],
-        "Task with frequent rewards | With `backtrack` | PPO alone": [
-            [task]
-            + [
-                f"{_steps(row)}, ending at {float(row['last_success']):.0%}"
-                for row in (first[task]["backtrack"], first[task]["none"])
-            ]
-            for task in _FREQUENT_REWARDS
-        ],
-        "Task | One copy | Eight copies | Eight, with `n_steps=128`": [
-            [task, *(_steps(defaults[f"{task}, {way}"]["backtrack"]) for way in copies)]
-            for task in dict.fromkeys(name.partition(",")[0] for name in defaults)
-        ],
-        "Task | Wrapper alone | With imitation": [
-            [_named(task), _steps(rows["backtrack"]), _steps(rows["backtrack+imitation"])]
-            for task, rows in _runs("backtrack-imitation").items()
-        ],
-        "Task | Budget | Levels with a route | Solved at random | Median steps to a way": [
-            [
-                _short(row["task"]),
-                f"{int(row['budget']):,}",
-                row["routes"],
-                row["at_random"],
-                row["median_steps_to_a_way"] and f"{int(row['median_steps_to_a_way']):,}",
-            ]
-            for row in read("backtrack-search-table")
-        ],
-    }
+    return found | backtrack_tables.tables() | _paper_tables()
 
 
 def _interval(row, *columns):
@@ -198,19 +117,7 @@ def _phrases():
     yield "README.md", f"{search} ({int(grid['seeds']):,} seeds)"
     yield "README.md", f"{_speedup(car).value:.2f} times ({car['seeds']} seeds)"
 
-    by_ppo = {task: rows for task, rows in _hard_tasks().items() if "SAC" not in task}
-    solved = [
-        rows
-        for task, rows in by_ppo.items()
-        if rows["backtrack"]["median_steps"].isdigit() and task not in _SOLVED_BY_LUCK
-    ]
-    medians = [int(rows["backtrack"]["median_steps"]) for rows in solved]
-    only = sum(rows["none"]["solved"].startswith("0") for rows in solved)
-    yield "README.md", f"solved {len(solved)} of our {len(by_ppo)} hard"
-    yield "README.md", f"a median of {min(medians):,} to {max(medians):,} steps"
-    yield "README.md", f"On {only} of those {len(solved)}, PPO alone solved nothing"
-    alone = [rows["none"]["solved"][0] != "0" for rows in _runs("backtrack-defaults").values()]
-    yield "docs/backtrack-results.md", f"solved {sum(alone)} of these {len(alone)} cases"
+    yield from backtrack_tables.phrases()
 
     page = "docs/tabular-results.md"
     tabular = _claims("gridworld", "sharp", "thresholds", "exploration", "windycliff")

@@ -43,8 +43,16 @@ def in_percent(chance):
     return f"{chance.value:.0%} ({100 * chance.low:.0f} to {100 * chance.high:.0f})"
 
 
+def tasks_of(runs):
+    return [*dict.fromkeys(run["task"] for run in runs)]
+
+
+def marked(name):
+    return name + ", ours" * TASKS[name].is_ours + ", set aside" * TASKS[name].is_set_aside
+
+
 def groups(runs):
-    names = [*dict.fromkeys(run["task"] for run in runs)]
+    names = tasks_of(runs)
     found = {
         "Whole suite": names,
         "Other people's": [name for name in names if not TASKS[name].is_ours],
@@ -58,11 +66,11 @@ def _row(runs, name):
         each = column(runs, name, way, "return")
         return f"{each.mean():.3g}±{each.std():.2g}"
 
-    task, seconds = TASKS[name], {way: column(runs, name, way, "seconds").mean() for way in WAYS}
+    seconds = {way: column(runs, name, way, "seconds").mean() for way in WAYS}
     bonus = next(run for run in runs if (run["task"], run["way"]) == (name, BONUS))
     own, total = (column(runs, name, WRAPPER, steps).sum() for steps in ("search_steps", "steps"))
     return {
-        "Task": name + ", ours" * task.is_ours + ", set aside" * task.is_set_aside,
+        "Task": marked(name),
         "PPO alone": f"{returns(ALONE)} ({seconds[ALONE]:.0f}s)",
         **{
             heading: f"{returns(way)} ({seconds[way] / seconds[ALONE]:.1f}x)"
@@ -79,5 +87,4 @@ def tables(runs):
         | {heading: in_percent(improvement(runs, names, way)) for way, heading in HEADINGS.items()}
         for group, names in groups(runs).items()
     ]
-    names = dict.fromkeys(run["task"] for run in runs)
-    return {"suite": [_row(runs, name) for name in names], "suite-whole": whole}
+    return {"suite": [_row(runs, name) for name in tasks_of(runs)], "suite-whole": whole}

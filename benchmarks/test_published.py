@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pytest
 
-from benchmarks import manual
+from benchmarks import manual, suite, suite_table
 from benchmarks.results import RESULTS, read, stored_runs
 from gym_resetting import sweep
 from gym_resetting.experiments import backtrack_search, reproduction
@@ -55,6 +55,17 @@ def test_a_table_of_backtrack_follows_from_its_stored_runs(experiment):
         assert {name: str(value) for name, value in row.items()} == stored
 
 
+def test_the_suites_tables_follow_from_its_stored_runs():
+    runs, grid = read("suite-runs"), read("suite-grid-runs")
+    for name, rows in suite_table.tables(runs).items():
+        assert rows == read(f"benchmarks/{name}")
+    assert len(runs) == len(suite.TASKS) * len(suite.WAYS) * suite.SEEDS
+    for run in runs:
+        assert int(run["seed"]) != suite.GRID_SEED
+        if run["way"] == suite.BONUS:
+            assert (run["kind"], float(run["beta"])) == suite.best_bonus(run["task"], grid)
+
+
 def test_the_papers_medians_follow_from_the_stored_seeds():
     for row in read("paper/summary"):
         with np.load(RESULTS / "paper" / "convergence" / f"{row['sweep']}.npz") as stored:
@@ -94,6 +105,6 @@ def test_stored_tabular_runs_repeat(run, monkeypatch):
 def test_a_stored_search_repeats():
     pytest.importorskip("minigrid")
     task = backtrack_search.TASKS[name := "KeyCorridorS6R3-v0"]
-    stored = backtrack_search._stored(RESULTS / "searches-2" / f"{name}-40000/0.json")
+    stored = backtrack_search._stored(RESULTS / backtrack_search._FOLDER / f"{name}-40000/0.json")
     today = backtrack_search._try_level(task._replace(budget=stored.first_way + 300), 0)
     assert today.first_way == stored.first_way

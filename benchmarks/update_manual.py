@@ -2,12 +2,14 @@
 
 import shutil
 
-from benchmarks import manual
+import numpy as np
+
+from benchmarks import manual, suite_table
 from benchmarks.results import RESULTS, ROOT, read, stored_runs
 from gym_resetting import load_sweep
 from gym_resetting._archives import write_archive
 from gym_resetting._files import write_atomically, write_csv
-from gym_resetting.experiments import backtrack
+from gym_resetting.experiments import backtrack, backtrack_tasks
 from gym_resetting.plots import style
 
 RUNS, KEPT, FIGURES = ROOT / "runs" / "paper", RESULTS / "paper", ROOT / "docs" / "figures"
@@ -34,16 +36,38 @@ def keep_reproductions():
 
 
 def draw_backtrack():
-    results = stored_runs(backtrack.PARTS[0])
-    style.save(backtrack.figure(results), FIGURES / "backtrack.png")
+    results = stored_runs(backtrack.TABLES)
+    first = {task: results[task] for task in backtrack_tasks.FIRST}
+    style.save(backtrack.figure(first), FIGURES / "backtrack.png")
     figure, (ax,) = style.panels(1, columns=1)
     task = "KeyCorridorS3R3-v0"
-    backtrack.draw_success(ax, results[task], f"MiniGrid-{task}, stock PPO")
+    backtrack.draw_success(ax, results[task].select(["backtrack"]), f"MiniGrid-{task}, stock PPO")
     style.save(figure, FIGURES / "keycorridor.png")
+
+
+def draw_suite():
+    runs = read("suite-runs")
+    rows = {suite_table.marked(name): [name] for name in suite_table.tasks_of(runs)}
+    rows |= suite_table.groups(runs)
+    figure, (ax,) = style.panels(1, columns=1)
+    figure.set_size_inches(7, 7)
+    for index, (way, heading) in enumerate(suite_table.HEADINGS.items()):
+        chances = [suite_table.improvement(runs, names, way) for names in rows.values()]
+        value, low, high = 100 * np.transpose(chances)
+        heights = np.arange(len(rows)) + (index - 1) / 4
+        look = {"color": style.COLOURS[index], "fmt": style.MARKERS[index], "ms": 4, "lw": 1}
+        ax.errorbar(value, heights, xerr=[value - low, high - value], label=heading, **look)
+    ax.axvline(50, color="grey", lw=1, zorder=0)
+    ax.axhline(len(suite_table.tasks_of(runs)) - 0.5, color="black", lw=1)
+    ax.set_yticks(range(len(rows)), rows)
+    ax.set(xlabel="chance to beat PPO alone, in percent", ylim=(len(rows) - 0.5, -0.5))
+    figure.legend(loc="outside upper center", ncols=3, frameon=False)
+    style.save(figure, FIGURES / "suite.png")
 
 
 def main():
     keep_reproductions()
+    draw_suite()
     draw_backtrack()
     for page in manual.PAGES:
         page.write_text(manual.with_current_tables(page.read_text("utf-8")), "utf-8")

@@ -1,0 +1,112 @@
+"""The manual's tables and figures on `backtrack`'s own tasks, given the raw results."""
+
+import re
+
+from benchmarks.results import read
+from gym_resetting.experiments import backtrack_tasks
+
+_PAGE = "docs/backtrack-results.md"
+_ALONE, _WRAPPER, _IMITATION = "none", "backtrack", "backtrack+imitation"
+_FREQUENT_REWARDS = ("DoorKey-5x5-v0", "FourRooms-v0", "PointMaze")
+_SOLVED_BY_LUCK = ("ObstructedMaze-2Dlh-v0",)  # Its success levels off below the target.
+_COPIES = ("1 copy", "8 copies", "8 copies, n_steps=128")
+
+
+def _runs():
+    """By task and protocol."""
+    runs = {}
+    for row in read("backtrack-tables-table"):
+        runs.setdefault(row["task"], {})[row["protocol"]] = row
+    return runs
+
+
+def _hard_tasks():
+    others = (*_FREQUENT_REWARDS, *backtrack_tasks.DEFAULTS)
+    return {task: rows for task, rows in _runs().items() if task not in others}
+
+
+def _named(task):
+    return re.sub(r"-v\d", "", task).replace("pick-place", "pick-place, guided")
+
+
+def _budget(task):
+    return f"{backtrack_tasks.TASKS[task].run.settings['steps'] // 1000:,}"
+
+
+def _seeds(row):
+    """The thousands of steps of each seed, with a dash for one that ran out of budget."""
+    if row is None:
+        return ""
+    solved, tried = row["thousands_by_seed"].split(), int(row["solved"].split()[-1])
+    return "/".join([*solved, *"-" * (tried - len(solved))])
+
+
+def _rival_row(task, rows):
+    own = [run for run in read("rival-runs") if run["task"] == task]
+    steps = sorted(float(run["steps"] or "inf") for run in own)
+    return [
+        _named(task),
+        _budget(task),
+        _seeds(rows[_ALONE]),
+        f"{own[0]['kind']} {own[0]['beta']}",
+        "/".join(f"{each / 1000:g}".replace("inf", "-") for each in steps),
+        _seeds(rows[_WRAPPER]),
+    ]
+
+
+def tables():
+    runs = _runs()
+    return {
+        "Task | Budget | Alone | Bonus picked | With that bonus | With the wrapper": [
+            _rival_row(task, runs[task])
+            for task in dict.fromkeys(run["task"] for run in read("rival-runs"))
+        ],
+        "Hard task | Budget | Alone | With the wrapper | And imitation | Wrapper's steps": [
+            [
+                _named(task),
+                _budget(task),
+                *(_seeds(rows.get(way)) for way in (_ALONE, _WRAPPER, _IMITATION)),
+                f"{int(rows[_WRAPPER]['search_steps']) / 1000:.0f}",
+            ]
+            for task, rows in _hard_tasks().items()
+        ],
+        "Task with frequent rewards | Budget | Alone | With the wrapper": [
+            [_named(task), _budget(task)]
+            + [
+                f"{_seeds(row)} ({float(row['last_success']):.0%})"
+                for row in (runs[task][_ALONE], runs[task][_WRAPPER])
+            ]
+            for task in _FREQUENT_REWARDS
+        ],
+        "Task | Budget | One copy | Eight copies | Eight, with `n_steps=128`": [
+            [_named(task), _budget(f"{task}, {_COPIES[0]}")]
+            + [_seeds(runs[f"{task}, {way}"][_WRAPPER]) for way in _COPIES]
+            for task in dict.fromkeys(name.partition(",")[0] for name in backtrack_tasks.DEFAULTS)
+        ],
+        "Task | Budget | Levels with a route | Solved at random | Median steps to a way": [
+            [
+                re.sub(r"-v\d", "", row["task"]),
+                f"{int(row['budget']):,}",
+                row["routes"],
+                row["at_random"],
+                row["median_steps_to_a_way"] and f"{int(row['median_steps_to_a_way']):,}",
+            ]
+            for row in read("backtrack-search-table")
+        ],
+    }
+
+
+def phrases():
+    """The measured figures that stand in sentences, with their pages."""
+    by_ppo = {task: rows for task, rows in _hard_tasks().items() if not re.search("SAC|DQN", task)}
+    solved = [
+        rows
+        for task, rows in by_ppo.items()
+        if rows[_WRAPPER]["median_steps"].isdigit() and task not in _SOLVED_BY_LUCK
+    ]
+    only = sum(rows[_ALONE]["solved"].startswith("0") for rows in solved)
+    yield "README.md", f"solves {len(solved)} of our {len(by_ppo)} hard"
+    yield "README.md", f"On {only} of those {len(solved)}, PPO alone solved nothing"
+    runs = _runs()
+    alone = [runs[task][_ALONE]["solved"][0] != "0" for task in backtrack_tasks.DEFAULTS]
+    yield _PAGE, f"solved {sum(alone)} of these {len(alone)} cases"
