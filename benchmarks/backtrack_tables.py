@@ -1,4 +1,4 @@
-"""The manual's tables and figures on `backtrack`'s own tasks, given the raw results."""
+"""The manual's tables and figures on `backtrack`, given the raw results."""
 
 import re
 
@@ -98,6 +98,9 @@ def tables():
 
 def phrases():
     """The measured figures that stand in sentences, with their pages."""
+    whole = read("benchmarks/suite-whole")[0]
+    yield "README.md", f"PPO alone with a chance of {whole['With the wrapper']}"
+    yield "README.md", f"bonus reaches {whole['With a bonus']}"
     by_ppo = {task: rows for task, rows in _hard_tasks().items() if not re.search("SAC|DQN", task)}
     solved = [
         rows
