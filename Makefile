@@ -39,7 +39,7 @@ test-lowest:
 
 benchmarks: .venv/ready
 	$(DEV)/pip install -q jax
-	for name in wrapper snapshots tabular quick scaling dqn minigrid_ppo advice routes; do $(DEV)/python -m benchmarks.$$name || exit; done
+	for name in wrapper snapshots tabular quick scaling dqn advice routes; do $(DEV)/python -m benchmarks.$$name || exit; done
 
 tables: .venv/ready
 	$(DEV)/python -m benchmarks.update_manual

@@ -46,8 +46,6 @@ def _rival_row(task, rows):
     steps = sorted(float(run["steps"] or "inf") for run in own)
     return [
         _named(task),
-        _budget(task),
-        _seeds(rows[_ALONE]),
         f"{own[0]['kind']} {own[0]['beta']}",
         "/".join(f"{each / 1000:g}".replace("inf", "-") for each in steps),
         _seeds(rows[_WRAPPER]),
@@ -57,16 +55,15 @@ def _rival_row(task, rows):
 def tables():
     runs = _runs()
     return {
-        "Task | Budget | Alone | Bonus picked | With that bonus | With the wrapper": [
+        "Task | Bonus picked | With that bonus | With the wrapper": [
             _rival_row(task, runs[task])
             for task in dict.fromkeys(run["task"] for run in read("rival-runs"))
         ],
-        "Hard task | Budget | Alone | With the wrapper | And imitation | Wrapper's steps": [
+        "Hard task | Budget | Alone | With the wrapper | And imitation": [
             [
                 _named(task),
                 _budget(task),
                 *(_seeds(rows.get(way)) for way in (_ALONE, _WRAPPER, _IMITATION)),
-                f"{int(rows[_WRAPPER]['search_steps']) / 1000:.0f}",
             ]
             for task, rows in _hard_tasks().items()
         ],
