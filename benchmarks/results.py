@@ -28,8 +28,5 @@ def read(name):
         return [{k: v.removeprefix("'") for k, v in row.items()} for row in csv.DictReader(file)]
 
 
-def stored_runs(experiment):
-    return {
-        name: load_sweep(RESULTS / "runs" / run.folder).select(run.protocols)
-        for name, run in experiment.runs().items()
-    }
+def stored_sweep(run):
+    return load_sweep(RESULTS / "runs" / run.folder).select(run.protocols)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from benchmarks import manual, suite, suite_table
-from benchmarks.results import RESULTS, read, stored_runs
+from benchmarks.results import RESULTS, read, stored_sweep
 from gym_resetting import sweep
 from gym_resetting.experiments import backtrack_search, reproduction
 from gym_resetting.experiments.base import Run
@@ -47,7 +47,7 @@ def test_the_manual_is_short():
 
 @pytest.mark.parametrize("experiment", reproduction.requested_in(RESULTS), ids=lambda e: e.name)
 def test_a_table_of_backtrack_follows_from_its_stored_runs(experiment):
-    results = stored_runs(experiment)
+    results = {name: stored_sweep(run) for name, run in experiment.runs().items()}
     for row, stored in zip(
         experiment.table(results), read(f"{experiment.name}-table"), strict=True
     ):

@@ -5,7 +5,7 @@ import shutil
 import numpy as np
 
 from benchmarks import manual, suite_table
-from benchmarks.results import RESULTS, ROOT, read, stored_runs
+from benchmarks.results import RESULTS, ROOT, read, stored_sweep
 from gym_resetting import load_sweep
 from gym_resetting._archives import write_archive
 from gym_resetting._files import write_atomically, write_csv
@@ -36,9 +36,9 @@ def keep_reproductions():
 
 
 def draw_backtrack():
-    results = stored_runs(backtrack.TABLES)
-    first = {task: results[task] for task in backtrack_tasks.FIRST}
-    style.save(backtrack.figure(first), FIGURES / "backtrack.png")
+    runs = backtrack.TABLES.runs()
+    results = {task: stored_sweep(runs[task]) for task in backtrack_tasks.FIRST}
+    style.save(backtrack.figure(results), FIGURES / "backtrack.png")
     figure, (ax,) = style.panels(1, columns=1)
     task = "KeyCorridorS3R3-v0"
     backtrack.draw_success(ax, results[task].select(["backtrack"]), f"MiniGrid-{task}, stock PPO")
