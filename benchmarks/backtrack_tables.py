@@ -1,6 +1,7 @@
 """The manual's tables and figures on `backtrack`, given the raw results."""
 
 import re
+import statistics
 
 from benchmarks.results import read
 from gym_resetting.experiments import backtrack_tasks
@@ -20,13 +21,18 @@ def _runs():
     return runs
 
 
-def _hard_tasks():
+def _hard_tasks(runs):
     others = (*_FREQUENT_REWARDS, *backtrack_tasks.DEFAULTS)
-    return {task: rows for task, rows in _runs().items() if task not in others}
+    return {task: rows for task, rows in runs.items() if task not in others}
+
+
+def _unversioned(task):
+    return re.sub(r"-v\d", "", task)
 
 
 def _named(task):
-    return re.sub(r"-v\d", "", task).replace("pick-place", "pick-place, guided")
+    """The name of a task that was learned. Only there does pick-place have a guide."""
+    return _unversioned(task).replace("pick-place", "pick-place, guided")
 
 
 def _budget(task):
@@ -41,8 +47,8 @@ def _seeds(row):
     return "/".join([*solved, *"-" * (tried - len(solved))])
 
 
-def _rival_row(task, rows):
-    own = [run for run in read("rival-runs") if run["task"] == task]
+def _rival_row(task, rows, rival_runs):
+    own = [run for run in rival_runs if run["task"] == task]
     steps = sorted(float(run["steps"] or "inf") for run in own)
     return [
         _named(task),
@@ -52,12 +58,20 @@ def _rival_row(task, rows):
     ]
 
 
+def _mean_returns(runs):
+    """Those of PPO alone and with the wrapper."""
+    return [
+        round(statistics.mean(float(run["return"]) for run in runs if run["way"] == way))
+        for way in ("alone", "wrapper")
+    ]
+
+
 def tables():
-    runs = _runs()
+    runs, rival_runs = _runs(), read("rival-runs")
     return {
         "Task | Bonus picked | With that bonus | With the wrapper": [
-            _rival_row(task, runs[task])
-            for task in dict.fromkeys(run["task"] for run in read("rival-runs"))
+            _rival_row(task, runs[task], rival_runs)
+            for task in dict.fromkeys(run["task"] for run in rival_runs)
         ],
         "Hard task | Budget | Alone | With the wrapper | And imitation": [
             [
@@ -65,7 +79,7 @@ def tables():
                 _budget(task),
                 *(_seeds(rows.get(way)) for way in (_ALONE, _WRAPPER, _IMITATION)),
             ]
-            for task, rows in _hard_tasks().items()
+            for task, rows in _hard_tasks(runs).items()
         ],
         "Task with frequent rewards | Budget | Alone | With the wrapper": [
             [_named(task), _budget(task)]
@@ -82,7 +96,7 @@ def tables():
         ],
         "Task | Budget | Levels with a route | Solved at random | Median steps to a way": [
             [
-                re.sub(r"-v\d", "", row["task"]),
+                _unversioned(row["task"]),
                 f"{int(row['budget']):,}",
                 row["routes"],
                 row["at_random"],
@@ -98,7 +112,14 @@ def phrases():
     whole = read("benchmarks/suite-whole")[0]
     yield "README.md", f"PPO alone with a chance of {whole['With the wrapper']}"
     yield "README.md", f"bonus reaches {whole['With a bonus']}"
-    by_ppo = {task: rows for task, rows in _hard_tasks().items() if not re.search("SAC|DQN", task)}
+    more = read("suite-more-seeds-runs")
+    fifteen = more + [run for run in read("suite-runs") if run["task"] == "LunarLander"]
+    yield _PAGE, "return {} alone and {} with it".format(*_mean_returns(more))
+    yield _PAGE, "all fifteen {} and {}".format(*_mean_returns(fifteen))
+
+    runs = _runs()
+    hard = _hard_tasks(runs)
+    by_ppo = {task: rows for task, rows in hard.items() if not re.search("SAC|DQN", task)}
     solved = [
         rows
         for task, rows in by_ppo.items()
@@ -107,6 +128,5 @@ def phrases():
     only = sum(rows[_ALONE]["solved"].startswith("0") for rows in solved)
     yield "README.md", f"solves {len(solved)} of our {len(by_ppo)} hard"
     yield "README.md", f"On {only} of those {len(solved)}, PPO alone solved nothing"
-    runs = _runs()
     alone = [runs[task][_ALONE]["solved"][0] != "0" for task in backtrack_tasks.DEFAULTS]
     yield _PAGE, f"solved {sum(alone)} of these {len(alone)} cases"
