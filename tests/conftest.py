@@ -45,6 +45,11 @@ def no_garbage_of_earlier_tests(request):
 
 
 @pytest.fixture(autouse=True, scope="session")
-def ctrl_c_works():
-    """A shell's background job ignores Ctrl-C, and so would the commands that tests interrupt."""
+def commands_hear_signals():
+    """A background job ignores Ctrl-C, and `nohup` a hangup. So would the commands that tests stop.
+
+    A child inherits an ignored signal, but not a handler.
+    """
     signal.signal(signal.SIGINT, signal.default_int_handler)
+    if signal.getsignal(signal.SIGHUP) == signal.SIG_IGN:
+        signal.signal(signal.SIGHUP, lambda *_: None)

@@ -52,7 +52,6 @@ def stopped(by, arguments, when, whole_group=False):
         [sys.executable, "-m", "gym_resetting", "search", "stuck.py:Stuck", *arguments.split()],
         stderr=subprocess.DEVNULL,
         start_new_session=True,
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     )
     try:
         wait_until(lambda: Path("stuck").exists() and when(), child)

@@ -56,3 +56,12 @@ def test_an_acknowledged_interrupt_is_not_repeated_and_nothing_is_left_behind():
     assert codes == [143]
     assert signal.getsignal(signal.SIGTERM) is handler
     assert set(threading.enumerate()) <= threads
+
+
+def test_an_ignored_signal_stays_ignored_as_nohup_intends():
+    before = signal.signal(signal.SIGHUP, signal.SIG_IGN)
+    try:
+        with signals_as_interrupts():
+            assert signal.getsignal(signal.SIGHUP) == signal.SIG_IGN
+    finally:
+        signal.signal(signal.SIGHUP, before)

@@ -74,12 +74,7 @@ def test_resumes_after_a_signal_and_keeps_a_second_run_out(tmp_path, computed, s
     command += shlex.split("--protocols sharp:60 --seeds 12 --engine plain --workers 1")
     command += shlex.split("--steps 2000 --eval-every 100 --horizon 50")
 
-    def hear_ctrl_c():  # A test run in the background inherits "ignore".
-        signal.signal(signal.SIGINT, signal.SIG_DFL)
-
-    with subprocess.Popen(
-        command, stderr=subprocess.PIPE, text=True, preexec_fn=hear_ctrl_c
-    ) as first:
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as first:
         assert os.WIFSTOPPED(os.waitpid(first.pid, os.WUNTRACED)[1])
         try:
             with pytest.raises(ValueError, match="another run is writing"):
