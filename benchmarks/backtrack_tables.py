@@ -1,8 +1,8 @@
 """The manual's tables and figures on `backtrack`, given the raw results."""
 
 import re
-import statistics
 
+from benchmarks import suite_table
 from benchmarks.results import read
 from gym_resetting.experiments import backtrack_tasks
 
@@ -58,10 +58,10 @@ def _rival_row(task, rows, rival_runs):
     ]
 
 
-def _mean_returns(runs):
-    """Those of PPO alone and with the wrapper."""
+def _lander_returns(runs):
+    """The mean returns on LunarLander, of PPO alone and with the wrapper."""
     return [
-        round(statistics.mean(float(run["return"]) for run in runs if run["way"] == way))
+        round(suite_table.column(runs, "LunarLander", way, "return").mean())
         for way in ("alone", "wrapper")
     ]
 
@@ -113,9 +113,8 @@ def phrases():
     yield "README.md", f"PPO alone with a chance of {whole['With the wrapper']}"
     yield "README.md", f"bonus reaches {whole['With a bonus']}"
     more = read("suite-more-seeds-runs")
-    fifteen = more + [run for run in read("suite-runs") if run["task"] == "LunarLander"]
-    yield _PAGE, "return {} alone and {} with it".format(*_mean_returns(more))
-    yield _PAGE, "all fifteen {} and {}".format(*_mean_returns(fifteen))
+    yield _PAGE, "return {} alone and {} with it".format(*_lander_returns(more))
+    yield _PAGE, "all fifteen {} and {}".format(*_lander_returns(read("suite-runs") + more))
 
     runs = _runs()
     hard = _hard_tasks(runs)
