@@ -95,7 +95,6 @@ def __dir__() -> list[str]:
 
 register_envs()
 
-# Pickles from earlier releases name these modules, for routes, statuses and infos.
+# Pickles from earlier releases name these modules, for routes and statuses.
 sys.modules[f"{__name__}.backtrack.route"] = sys.modules[Route.__module__]
 sys.modules[f"{__name__}.backtrack.status"] = sys.modules[BacktrackStatus.__module__]
-sys.modules[f"{__name__}.wrappers.unlogged_info"] = sys.modules[f"{__name__}.wrappers.info"]

@@ -80,7 +80,7 @@ def fits_in_memory(what: str, size: float, fix: str) -> None:
     if size > limit:
         raise ValueError(
             f"{what} would need {size / 2**30:,.1f} GiB of memory, and the limit is "
-            f"{limit / 2**30:,.1f} GiB (half of this machine's or container's); {fix}"
+            f"{limit / 2**30:,.1f} GiB (half of what this process may use); {fix}"
         )
 
 

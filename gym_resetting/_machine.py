@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import sys
 from pathlib import Path
 
 _ASSUMED_MEMORY = 16 * 2**30  # Where the system does not say.
@@ -13,7 +14,23 @@ def memory() -> int:
         physical = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     except (AttributeError, ValueError, OSError):
         physical = _ASSUMED_MEMORY
-    return min([physical, *_container_limits()])
+    return min([physical, *_container_limits(), *_process_limits()])
+
+
+def _process_limits() -> list[int]:
+    """What `ulimit -v` and `ulimit -d` leave. Libraries reserve much of the first as they load."""
+    if sys.platform == "win32":
+        return []
+    import resource
+
+    used = 0
+    with contextlib.suppress(OSError):
+        used = int(Path("/proc/self/statm").read_text().split()[0]) * resource.getpagesize()
+    space, data = (
+        resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA)
+    )
+    limits = (space, used), (data, 0)
+    return [max(limit - taken, 0) for limit, taken in limits if limit != resource.RLIM_INFINITY]
 
 
 def _container_limits() -> list[int]:

@@ -15,7 +15,7 @@ from tqdm.auto import tqdm
 
 _METER: contextvars.ContextVar[np.ndarray] = contextvars.ContextVar("meter")
 _DRAWINGS_IN_A_FILE = 10
-_FORMAT = "{desc}: {percentage:3.0f}%|{bar}| {n:,.1f}/{total:,.0f}{unit} [{elapsed}<{remaining}]"
+_FORMAT = "{desc}: {percentage:3.0f}%|{bar}| {whole:,}/{total:,.0f}{unit} [{elapsed}<{remaining}]"
 
 
 class Slot(NamedTuple):
@@ -43,6 +43,16 @@ def reporting_to(slot: Slot | None) -> Iterator[None]:
         _METER.reset(token)
 
 
+class _Tqdm(tqdm):
+    """The bar moves smoothly, while `{whole}` counts only what has been done in full."""
+
+    finished: float | None = None
+
+    @property
+    def format_dict(self) -> dict[str, Any]:
+        return super().format_dict | {"whole": round(self.finished or self.initial)}
+
+
 class Bar:
     """Adds up tasks of these sizes. The time left is from the mean pace since the start."""
 
@@ -65,7 +75,9 @@ class Bar:
         if not (sys.stderr.isatty() or "ipykernel" in sys.modules):
             # A file keeps every drawing, where a terminal or a notebook replaces the last.
             self._options |= {"miniters": total / _DRAWINGS_IN_A_FILE, "maxinterval": math.inf}
-        self._bar = self._exit.enter_context(tqdm(total=total, initial=self._done, **self._options))
+        self._bar = self._exit.enter_context(
+            _Tqdm(total=total, initial=self._done, **self._options)
+        )
         stop = threading.Event()
         ticker = threading.Thread(target=self._tick, args=(stop,), daemon=True)
         ticker.start()
@@ -88,4 +100,6 @@ class Bar:
 
     def _draw(self) -> None:
         done = self._done + float((self._shares.clip(0, 1) * self._sizes).sum())
+        # Seeds of one batch run one after another, so its share also says how many are done.
+        self._bar.finished = self._done + np.floor(self._shares.clip(0, 1) * self._sizes).sum()
         self._bar.update(min(done, self._bar.total) - self._bar.n)

@@ -74,4 +74,5 @@ class Grid:
             goal=arrived,
             start=(cells.ravel() == self.index(self.start)).astype(float),
             grid_shape=(self.height, self.width),
+            has_walls=bool(self.walls),
         )

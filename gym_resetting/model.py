@@ -9,6 +9,7 @@ import numpy as np
 
 from gym_resetting import _checks
 from gym_resetting._identity import digest
+from gym_resetting.spaces.tables import Outcomes, listed_outcomes
 
 ToyTextP = Mapping[int, Mapping[int, Sequence[tuple[float, int, float, bool]]]]
 
@@ -18,7 +19,9 @@ class TabularModel:
     """A finite MDP. The first five arrays are indexed by `[state, action, outcome]`.
 
     Outcome 0 is the nominal one: no wind on a grid, the likeliest elsewhere. Unused outcomes have
-    probability zero. `goal` marks the terminating outcomes that count as success.
+    probability zero, as have all those of an illegal action. `goal` marks the terminating outcomes
+    that count as success. States and actions are numbered from 0, where the env's own numbers
+    begin at `first_state` and `first_action`.
     """
 
     probability: np.ndarray
@@ -29,6 +32,9 @@ class TabularModel:
     start: np.ndarray
     time_limit: int | None = None
     grid_shape: tuple[int, int] | None = None
+    has_walls: bool = False
+    first_state: int = 0
+    first_action: int = 0
 
     @property
     def n_states(self) -> int:
@@ -39,6 +45,11 @@ class TabularModel:
         return self.successor.shape[1]
 
     @functools.cached_property
+    def legal(self) -> np.ndarray:
+        """By `[state, action]`. Every state has a legal action, if only one that ends at once."""
+        return self.probability.max(axis=2) > 0
+
+    @functools.cached_property
     def fingerprint(self) -> str:
         arrays = (self.probability, self.successor, self.reward, self.terminated, self.goal)
         shape = str((self.successor.shape, self.time_limit))
@@ -46,13 +57,13 @@ class TabularModel:
 
     @functools.cached_property
     def distance(self) -> np.ndarray:
-        """Each state's distance from the start: Manhattan on a grid, else the fewest steps."""
-        if self.grid_shape is not None:
+        """Each state's fewest steps from a start. A grid counts walls, but no wind or cliff."""
+        if self.grid_shape is not None and not self.has_walls:
             rows, columns = np.divmod(np.arange(self.n_states), self.grid_shape[1])
             origin = self.start.argmax()
             return (abs(rows - rows[origin]) + abs(columns - columns[origin])).astype(float)
         distance = np.full(self.n_states, np.inf)
-        continues = (self.probability > 0) & ~self.terminated
+        continues = (self.probability > 0) & (~self.terminated | (self.grid_shape is not None))
         shell, steps = np.flatnonzero(self.start), 0
         while shell.size:
             distance[shell] = steps
@@ -81,12 +92,23 @@ class TabularModel:
         }
 
     @classmethod
-    def from_toy_text(cls, table: ToyTextP, start: Any, n_states: int, n_actions: int) -> Self:
-        """Read a toy-text `P`. An ending is a goal if it pays, or if no ending pays more."""
+    def from_toy_text(cls, table: ToyTextP, start: Any, states: range, actions: range) -> Self:
+        """Read a toy-text `P`. An ending is a goal if it pays, or if no ending pays more.
+
+        The actions that it lists for a state are the legal ones. To reach a state with none ends
+        the episode.
+        """
+        n_states, n_actions = len(states), len(actions)
+        listed = [listed_outcomes(table, state, actions.start) for state in states]
+        if not any(listed) or not all(action in actions for row in listed for action in row):
+            raise ValueError(
+                f"the env's P must list actions from {actions[0]} to {actions[-1]}, for the states "
+                f"{states[0]} to {states[-1]}"
+            )
         merged = {
-            (state, action): _merge_duplicates(table[state][action])
-            for state in range(n_states)
-            for action in range(n_actions)
+            (state, action - actions.start): _merge_duplicates(outcomes, states.start)
+            for state, row in enumerate(listed)
+            for action, outcomes in row.items()
         }
         shape = (n_states, n_actions, max(map(len, merged.values())))
         _checks.fits_in_memory("the model", 64.0 * np.prod(shape), "use a smaller env")
@@ -94,27 +116,35 @@ class TabularModel:
         for pair, outcomes in merged.items():
             packed[pair][: len(outcomes)] = outcomes
         probability, successor, reward, ends = (packed[..., i].copy() for i in range(4))
+        is_final = np.array([not row for row in listed])
+        totals = probability.sum(axis=2)[tuple(zip(*merged, strict=True))]
         start = np.asarray(start, dtype=float)
         if (
+            start.shape == (states.stop,) and states.start > 0
+        ):  # It is indexed by the env's numbers.
+            start = start[states.start :]
+        if (
             start.shape != (n_states,)
-            or not np.allclose([*probability.sum(axis=2).ravel(), start.sum()], 1)
+            or not np.allclose([*totals, start.sum()], 1)
             or min(probability.min(), start.min(), successor.min()) < 0
             or successor.max() >= n_states
         ):
             raise ValueError(
                 "the env's P and initial_state_distrib must hold probabilities that sum to 1, "
-                f"over the states 0 to {n_states - 1}"
+                f"over the states {states[0]} to {states[-1]}"
             )
-        terminated = ends > 0
+        terminated = (ends > 0) | (is_final[successor.astype(int)] & (probability > 0))
         goal = terminated & ((reward > 0) | (reward == reward[terminated].max(initial=-np.inf)))
-        return cls(probability, successor.astype(np.int32), reward, terminated, goal, start)
+        # As in FrozenLake, any step from a final state stays there and ends, unpaid.
+        probability[is_final, :, 0] = terminated[is_final, :, 0] = 1
+        successor[is_final, :, 0] = np.flatnonzero(is_final)[:, None]
+        arrays = probability, successor.astype(np.int32), reward, terminated, goal, start
+        return cls(*arrays, first_state=states.start, first_action=actions.start)
 
 
-def _merge_duplicates(
-    outcomes: Sequence[tuple[float, int, float, bool]],
-) -> list[tuple[float, int, float, bool]]:
+def _merge_duplicates(outcomes: Outcomes, first_state: int) -> Outcomes:
     total: dict[tuple[int, float, bool], float] = {}
     for probability, successor, reward, terminated in outcomes:
-        key = (int(successor), float(reward), bool(terminated))
+        key = (int(successor) - first_state, float(reward), bool(terminated))
         total[key] = total.get(key, 0.0) + probability
     return sorted(((p, *key) for key, p in total.items() if p != 0), key=lambda row: -row[0])

@@ -4,7 +4,6 @@ import sys
 
 import gym_resetting
 from gym_resetting import BacktrackStatus, Route
-from gym_resetting.wrappers.info import is_logged
 
 
 def test_wrapping_loads_no_heavy_library():
@@ -28,5 +27,3 @@ def test_pickles_of_earlier_releases_open():
     ):
         assert now in (pickled := pickle.dumps(value, protocol=0))
         assert pickle.loads(pickled.replace(now, then)) == value
-    info = pickle.loads(b"cgym_resetting.wrappers.unlogged_info\n_received\n((dVa\nI1\nstR.")
-    assert info == {"a": 1} and not is_logged(info)

@@ -8,7 +8,6 @@ from gymnasium.vector.utils import concatenate, create_empty_array
 
 from gym_resetting.stack.adapter import Adapter, WrapperAdapter
 from gym_resetting.stack.catalogue import SKIPS_FRAMES, Does
-from gym_resetting.stack.patching import repeat_as_truncated
 
 
 class Gymnasium(Adapter):
@@ -40,7 +39,7 @@ class Gymnasium(Adapter):
 
 
 class TimeLimit(WrapperAdapter):
-    """Its clock counts on through a teleport."""
+    """Its clock counts on through a reset."""
 
     name, counters = "TimeLimit", ("_elapsed_steps",)
 
@@ -57,17 +56,8 @@ class Normaliser(WrapperAdapter):
     name, learning_switch = "NormalizeObservation", "update_running_mean"
 
 
-class Autoreset(WrapperAdapter):
-    """It resets the env on the step after a truncation."""
-
-    name = "Autoreset"
-
-    def end_episode(self, layer: Any, info: dict[str, Any]) -> None:
-        layer.autoreset = True
-
-
 class EpisodeStatistics(WrapperAdapter):
-    """It reports only from its `step`, so the last step is taken back and repeated."""
+    """Its sums go on through a reset, and begin afresh with practice."""
 
     name, is_monitor = "RecordEpisodeStatistics", True
     counters = ("episode_returns", "episode_lengths", "episode_start_time")
@@ -75,11 +65,6 @@ class EpisodeStatistics(WrapperAdapter):
     def begin_episode(self, layer: Any, start: Any) -> None:
         layer.episode_returns, layer.episode_lengths = 0.0, 0
         layer.episode_start_time = time.perf_counter()
-
-    def end_episode(self, layer: Any, info: dict[str, Any]) -> None:
-        layer.episode_lengths -= 1
-        info.pop(layer._stats_key, None)
-        repeat_as_truncated(layer, 0.0, info)
 
 
 class FrameStack(WrapperAdapter):

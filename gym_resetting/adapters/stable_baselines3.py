@@ -5,7 +5,6 @@ from typing import Any, ClassVar
 
 from gym_resetting.stack.adapter import Adapter, WrapperAdapter
 from gym_resetting.stack.catalogue import Does
-from gym_resetting.stack.patching import repeat_as_truncated
 
 _LEARNERS = ("BaseAlgorithm", "BaseModel", "BaseBuffer", "BaseCallback", "VecEnv", "Logger")
 
@@ -33,10 +32,6 @@ class Monitor(WrapperAdapter):
 
     def begin_episode(self, layer: Any, start: Any) -> None:
         layer.rewards, layer.needs_reset = [], False
-
-    def end_episode(self, layer: Any, info: dict[str, Any]) -> None:
-        layer.total_steps -= 1
-        repeat_as_truncated(layer, layer.rewards.pop(), info)
 
 
 class TimeFeature(WrapperAdapter):

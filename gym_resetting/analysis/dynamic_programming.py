@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse import csgraph
 
 from gym_resetting import _checks
 from gym_resetting.making.naming import EnvLike, as_env
@@ -15,6 +16,8 @@ from gym_resetting.model import TabularModel
 
 _TOLERANCE = 1e-13
 _MAX_SWEEPS = 500_000
+# In choosing among ties without a discount, these are weighed against the steps to an ending.
+_LARGEST_REGRET, _STEPS_PER_REGRET, _STEPS_FOR_EVER = 1e-6, 1e15, 1e12
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,8 +25,9 @@ class Solution:
     """The optimum of a task.
 
     Attributes:
-        q_table: The optimal action values, by `[state, action]`.
-        policy: An optimal action for each state.
+        q_table: The optimal action values, by `[state, action]`, each counted from the first of its
+            space. An illegal action has minus infinity.
+        policy: An optimal action for each state. With `gamma=1` it ends the episode where it can.
         path: The states that the policy visits from the likeliest start, both ends included, when
             every step has its nominal outcome (no wind).
         path_length: The steps in `path`, or infinity if it reaches no goal.
@@ -56,9 +60,24 @@ def solve(
 
 def solve_model(model: TabularModel, gamma: float) -> Solution:
     onward, reward = _bellman_terms(model)
+    reward = np.where(model.legal.T.ravel(), reward, -np.inf)
     values = np.zeros(model.n_states)
+    if gamma == 1 and reward.max() > 0:
+        # From zero, the iteration would count a gain and put off for ever the loss that follows it.
+        values = _iterate(onward, reward.clip(max=0), gamma, values).max(axis=1)
+    q = _iterate(onward, reward, gamma, values)
+    policy = q.argmax(axis=1) if gamma < 1 else _policy_that_ends(model, q)
+    path, length = _nominal_path(model, policy)
+    return Solution(q, policy + model.first_action, [s + model.first_state for s in path], length)
+
+
+def _iterate(
+    onward: sparse.csr_array, reward: np.ndarray, gamma: float, values: np.ndarray
+) -> np.ndarray:
+    """The action values, by `[state, action]`, that value iteration reaches from `values`."""
+    n_states = len(values)
     for _ in range(_MAX_SWEEPS):
-        q = (reward + gamma * (onward @ values)).reshape(model.n_actions, -1)
+        q = (reward + gamma * (onward @ values)).reshape(-1, n_states)
         values, before = q.max(axis=0), values
         # The tolerance is relative in each state. At a small discount the start's value is far
         # below any absolute one, which would stop the iteration before the value got there.
@@ -66,12 +85,43 @@ def solve_model(model: TabularModel, gamma: float) -> Solution:
         if unsettled.size > 100:
             continue
         # A value that is a near-cancellation can be known only as well as its terms.
-        rows = q[:, unsettled].argmax(axis=0) * model.n_states + unsettled
+        rows = q[:, unsettled].argmax(axis=0) * n_states + unsettled
         terms = abs(reward[rows]) + onward[rows] @ abs(values)
         if np.all(abs(values - before)[unsettled] <= _TOLERANCE * terms):
-            policy = q.argmax(axis=0)
-            return Solution(q.T.copy(), policy, *_nominal_path(model, policy))
+            return q.T.copy()
     raise ValueError(f"the values do not settle with gamma={gamma}; use a smaller gamma")
+
+
+def _policy_that_ends(model: TabularModel, q: np.ndarray) -> np.ndarray:
+    """Of the best actions, one that leads towards an ending, or else to where nothing is left.
+
+    Without a discount, to dawdle ties with the best action, though it never earns the value. So
+    this takes shortest paths to the end, on which a step is as long as its outcome is unlikely.
+    """
+    n, values = model.n_states, q.max(axis=1, keepdims=True)
+    payments = (model.probability * abs(model.reward)).sum(axis=2)
+    regret = (values - q) / np.maximum(abs(values) + payments, 1e-300)
+    regret[regret < 10 * _TOLERANCE] = 0
+    is_best = regret <= _LARGEST_REGRET
+    # The nodes are the states, the state-action pairs and the end. Edges run backwards.
+    pairs, end = n + np.arange(q.size).reshape(q.shape), n + q.size
+    possible = (model.probability > 0) & is_best[..., None]
+    spent = np.flatnonzero(values == 0)
+    edges = [
+        (pairs[is_best], np.nonzero(is_best)[0], 1 + _STEPS_PER_REGRET * regret[is_best]),
+        (
+            np.where(model.terminated, end, model.successor)[possible],
+            np.broadcast_to(pairs[..., None], possible.shape)[possible],
+            1 / model.probability[possible],
+        ),
+        (np.full_like(spent, end), spent, np.full(len(spent), _STEPS_FOR_EVER)),
+    ]
+    sources, targets, lengths = map(np.concatenate, zip(*edges, strict=True))
+    graph = sparse.csr_matrix((lengths, (sources, targets)), shape=(end + 1, end + 1))
+    chosen = csgraph.dijkstra(graph, indices=end, return_predecessors=True)[1][:n]
+    return np.where(
+        (chosen >= n) & (chosen < end), (chosen - n) % model.n_actions, q.argmax(axis=1)
+    )
 
 
 def expected_return(model: TabularModel, policy: np.ndarray, horizon: int) -> float:

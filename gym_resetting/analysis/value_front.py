@@ -11,8 +11,8 @@ from gym_resetting.model import TabularModel
 def value_front_distance(q_table: ArrayLike, env: EnvLike) -> float:
     """The least distance from the start to a state whose greedy value is not zero.
 
-    While there is no such state, it is the distance to the goal. Distance is Manhattan on this
-    package's grids, and the fewest steps from a start state elsewhere.
+    While there is no such state, it is the distance to the goal. Distance is the fewest steps from
+    a start. On this package's grids it goes round walls, and without walls it is Manhattan.
 
     Examples:
         >>> value_front_distance(np.zeros((120 * 120, 4)), "GridWorld-v0")

@@ -12,6 +12,7 @@ from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
 from gym_resetting import _checks, plots
+from gym_resetting._interrupts import obeying_ctrl_c
 from gym_resetting.analysis.advising import from_samples
 from gym_resetting.analysis.advising.answer import SearchAdvice
 from gym_resetting.analysis.advising.from_model import advise_from_model
@@ -24,6 +25,7 @@ from gym_resetting.making.trial_walk import trial_walk
 from gym_resetting.protocols.text_form import format_number
 from gym_resetting.spaces.randomness import GlobalStreams
 from gym_resetting.stack.layers import time_limit
+from gym_resetting.success.guess import ASK_FOR_A_RULE
 from gym_resetting.success.rule import SuccessLike, checked_success
 from gym_resetting.wrappers.order import reset_wrappers
 
@@ -40,7 +42,7 @@ class Advice(SearchAdvice):
         if not self.rate:
             return None
         rate = format_number(self.rate)
-        return f'env = gym_resetting.StochasticResetWrapper(env, rate={rate}, mode="truncate")'
+        return f"env = gym_resetting.StochasticResetWrapper(env, rate={rate})"
 
     def plot(self, ax: Axes | None = None) -> Axes:
         return plots.plot_advice(self, ax)
@@ -74,8 +76,6 @@ class Advice(SearchAdvice):
                 finite = self.period_speedup != math.inf
                 size = f" ({self.period_speedup:.2f} times)" if finite else ""
                 lines.append(f"The best sharp period is {self.period}{size}.")
-            if self.time_limit:
-                lines.append("That holds for resets that start the time limit again.")
             return [*lines, f"\n    {self.code}\n"]
         if self.exact:
             return ["No: resetting does not speed up the search."]
@@ -120,10 +120,10 @@ def advise(
     """Predict whether resetting shortens a random walker's mean search, and the best rate for it.
 
     An episode of length N, with q = 1 - r, gives a mean search of
-    `q (1 - E[q^N]) / (r E[q^N; success])` at the rate r. That takes a reset as a fresh episode, as
-    in truncate mode. Stopped runs enter by the Kaplan-Meier estimate, and the interval assumes
-    nothing about their unseen part, so it is wide and may have no upper end. It is a 99% bootstrap
-    interval, reported as 95%, because the rate is chosen by looking at it.
+    `q (1 - E[q^N]) / (r E[q^N; success])` at the rate r. That is corrected for a time limit, which
+    counts on across resets. Stopped runs enter by the Kaplan-Meier estimate, and the interval
+    assumes nothing about their unseen part, so it is wide and may have no upper end. It is a 99%
+    bootstrap interval, reported as 95%, because the rate is chosen by looking at it.
 
     Args:
         env: An env, its name or a function that makes it. The answer is exact with a tabular
@@ -167,14 +167,17 @@ def advise(
         return dataclasses.replace(Advice(**vars(advise_from_model(model))), success=seen.success)
     limit = time_limit(sample)
     plan = rollouts.Rollouts(make, success, limit, seen.seconds_per_step)
-    runs = rollouts.collect(plan, budget, seed, workers, progress)
+    with obeying_ctrl_c():
+        runs, needs_a_rule = rollouts.collect(plan, budget, seed, workers, progress)
+    if needs_a_rule:
+        raise ValueError(ASK_FOR_A_RULE)
     context: dict[str, Any] = {
         "success": seen.success,
         "steps": int(runs.times.sum()),
         "time_limit": limit,
         "search_arguments": _as_typed(env, env_kwargs or {}, wrappers, given_success),
     }
-    return Advice(**vars(from_samples.advise_from_runs(runs, seed)) | context)
+    return Advice(**vars(from_samples.advise_from_runs(runs, seed, limit)) | context)
 
 
 def _as_typed(

@@ -2,7 +2,7 @@
 
 import contextlib
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import gymnasium as gym
@@ -13,10 +13,12 @@ from gym_resetting import _progress
 from gym_resetting._machine import default_workers
 from gym_resetting.analysis.advising.from_samples import Runs
 from gym_resetting.analysis.first_passage.sampled import GOAL, STOPPED, walk_episode
-from gym_resetting.spaces.randomness import GlobalStreams, random_actions
+from gym_resetting.spaces.action_masks import RandomPolicy
+from gym_resetting.spaces.randomness import GlobalStreams
 from gym_resetting.stack.inner_wrappers import reset_afresh
-from gym_resetting.success.rule import SuccessLike, SuccessWatch
+from gym_resetting.success.rule import ReportingWatch, SuccessLike
 from gym_resetting.sweeps.code_for_workers import packed, unpacked
+from gym_resetting.sweeps.workers import worker_processes
 
 DEFAULT_STEPS, DEFAULT_SECONDS = 5_000_000, 50.0
 _FEWEST_RUNS = 50
@@ -45,7 +47,8 @@ class _Share(NamedTuple):
 
 def collect(
     plan: Rollouts, budget: int | None, seed: int, workers: int | None, progress: bool
-) -> Runs:
+) -> tuple[Runs, bool]:
+    """The runs, and whether they need a rule for success to tell goals from dead ends."""
     steps, workers = budget or DEFAULT_STEPS, workers or default_workers(_PROCESS_BYTES)
     work: Rollouts | bytes = plan
     if workers > 1 and steps * plan.seconds_per_step > _WORTH_PROCESSES:
@@ -73,41 +76,41 @@ def collect(
     text = "Random rollouts: {percentage:3.0f}%|{bar}| [{elapsed}<{remaining}]"
     with (
         _progress.Bar(sizes, 0, progress, bar_format=text, delay=2) as bar,
-        joblib.parallel_config("loky", inner_max_num_threads=1),
+        worker_processes(),
     ):
         parts = joblib.Parallel(min(workers, streams))(
             joblib.delayed(_walk)(work, share, bar.slot(index))
             for index, share in enumerate(shares)
         )
-    times, endings = np.array([run for part in parts for run in part], int).reshape(-1, 2).T
-    return Runs(times.astype(float), endings)
+    times, endings = np.array([run for part, _ in parts for run in part], int).reshape(-1, 2).T
+    needs_a_rule = GOAL not in endings and any(needs for _, needs in parts)
+    return Runs(times.astype(float), endings), needs_a_rule
 
 
 def _walk(
     work: Rollouts | bytes, share: _Share, slot: _progress.Slot | None
-) -> list[tuple[int, int]]:
+) -> tuple[list[tuple[int, int]], bool]:
     began, rng = time.monotonic(), np.random.default_rng(share.seed)
     plan = unpacked(work) if isinstance(work, bytes) else work
     runs: list[tuple[int, int]] = []
     taken = goals = stopped = finished_steps = 0
 
-    def counted_actions(env: gym.Env) -> Iterator[Any]:
-        """They move the progress bar too."""
+    def counted_policy(observation: Any, info: Mapping[str, Any]) -> Any:
+        """It moves the progress bar too."""
         nonlocal taken
-        meter = _progress.meter()
-        for taken, action in enumerate(random_actions(env.action_space, rng), 1):
-            yield action
-            if taken % _ACTIONS_BETWEEN_LOOKS == 0:
-                used = (time.monotonic() - began) / share.seconds
-                meter[0] = max(taken / share.steps, goals / share.successes, used)
+        taken += 1
+        if taken % _ACTIONS_BETWEEN_LOOKS == 0:
+            used = (time.monotonic() - began) / share.seconds
+            _progress.meter()[0] = max(taken / share.steps, goals / share.successes, used)
+        return policy(observation, info)
 
     with (
         _progress.reporting_to(slot),
         GlobalStreams(int(rng.integers(2**63))).in_use(),
         contextlib.closing(plan.make_env()) as env,
     ):
-        watch, actions = SuccessWatch(env, plan.success), counted_actions(env)
-        reset_afresh(env, int(rng.integers(2**31)))
+        watch, policy = ReportingWatch(env, plan.success), RandomPolicy(env, rng)
+        start = reset_afresh(env, int(rng.integers(2**31)))
         while taken < share.steps and goals < share.successes:
             left = share.seconds - (time.monotonic() - began)
             if left <= 0:
@@ -117,10 +120,10 @@ def _walk(
             patience = 12 * finished_steps // finished if finished > 3 * stopped else 0
             horizon = min(max(share.longest_run, patience), share.steps - taken)
             horizon = int(min(horizon, left / plan.seconds_per_step + 1))
-            steps, ending = walk_episode(env, watch, actions, horizon)
+            steps, ending = walk_episode(env, watch, counted_policy, start, horizon)
             runs.append((steps, ending))
             goals, stopped = goals + (ending == GOAL), stopped + (ending == STOPPED)
             finished_steps += steps * (ending != STOPPED)
-            env.reset()
+            start = env.reset()
         _progress.meter()[0] = 1
-    return runs
+    return runs, watch.needs_a_rule

@@ -23,7 +23,7 @@ from gym_resetting.search.memory import BYTES_ALONE, SEARCH_BYTES
 from gym_resetting.snapshots.restorers import Level
 from gym_resetting.success.rule import SuccessLike
 from gym_resetting.sweeps.code_for_workers import packed, unpacked
-from gym_resetting.sweeps.workers import cancelling, exit_with_parent
+from gym_resetting.sweeps.workers import cancelling, worker_processes
 
 _MOST_LEVELS = 100_000
 _REMEDY = (
@@ -135,10 +135,10 @@ def search_levels(
     workers = default_workers(BYTES_ALONE + SEARCH_BYTES) if workers is None else workers
     workers = min(_checks.integer("workers", workers, 1, 4096), levels)
     payload = work if workers == 1 else packed(work)
-    shape = "{desc}: {percentage:3.0f}%|{bar}| {n:,.1f}/{total:,.0f} levels [{elapsed}]"
+    shape = "{desc}: {percentage:3.0f}%|{bar}| {whole:,}/{total:,.0f} levels [{elapsed}]"
     with (
         Bar([1.0] * levels, 0, True, desc="Searching", bar_format=shape, leave=False) as bar,
-        joblib.parallel_config("loky", inner_max_num_threads=1),
+        worker_processes(),
     ):
         tasks = (joblib.delayed(_search)(payload, seed + at, bar.slot(at)) for at in range(levels))
         parallel = joblib.Parallel(workers, return_as="generator_unordered", batch_size=1)
@@ -152,8 +152,6 @@ def search_levels(
 
 
 def _search(work: _Work | bytes, seed: int, slot: Slot | None) -> tuple[Finding, set[str]]:
-    if isinstance(work, bytes):
-        exit_with_parent()
     make, budget, success, aim, heuristic = unpacked(work) if isinstance(work, bytes) else work
     try:
         with (

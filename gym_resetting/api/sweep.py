@@ -10,7 +10,7 @@ from gym_resetting import plots
 from gym_resetting._files import write_csv
 from gym_resetting.making.naming import EnvLike, WrapperLike
 from gym_resetting.plots import style
-from gym_resetting.protocols import Protocol
+from gym_resetting.protocols import ProtocolLike
 from gym_resetting.routes.demonstrations import RoutesLike
 from gym_resetting.search.aim import Heuristic
 from gym_resetting.search.guide import Guide
@@ -60,7 +60,7 @@ class SweepResult(SweepData):
 
 def sweep(
     env: EnvLike,
-    protocols: Iterable[Protocol | str] | None = None,
+    protocols: Iterable[ProtocolLike] | None = None,
     seeds: int | None = None,
     out: str | Path | None = None,
     *,
@@ -90,10 +90,12 @@ def sweep(
     emulator or a Box2D world. As in `advise`, `random` and `np.random` are seeded for the env, and
     your own streams are left alone.
 
+    If an error or Ctrl-C ends it early, the exception has the finished runs as its `result`.
+
     Args:
         env: An env, a function that makes one, or a name: "ID", "package:ID", "module:callable"
             or "file.py:callable". It must have no reset wrapper.
-        protocols: Protocols or their text forms. By default, five rates that suit the env.
+        protocols: Protocols, their text forms or rates. By default, five rates that suit the env.
         seeds: Replicates of each protocol. By default 256 on the compiled tabular engine, else 16.
         out: A folder for the results. The same call resumes it, and computes only what is new.
         env_kwargs: Arguments for the id or the function.
@@ -155,11 +157,17 @@ def carry_out(
     plan: Plan, out: str | Path | None, workers: int | None, scheduler: Any, progress: bool
 ) -> SweepResult:
     """Run a plan. The folder's report covers all it holds; the result, what the plan asked for."""
-    manifest, store = run_plan(plan, out, workers, scheduler, progress)
+
+    def asked_for(whole: SweepResult) -> SweepResult:
+        return whole.select(plan.protocols, plan.seeds)
+
+    manifest, store = run_plan(
+        plan, out, workers, scheduler, progress, lambda *stored: asked_for(SweepResult(*stored))
+    )
     whole = SweepResult(manifest, store)
     if store.folder is not None:
         whole.write_report(store.folder)
-    return whole.select(plan.protocols, plan.seeds)
+    return asked_for(whole)
 
 
 def load_sweep(folder: str | Path) -> SweepResult:

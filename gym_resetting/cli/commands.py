@@ -132,8 +132,8 @@ def search(**options: Any) -> None:
     route was found, 1 if none was, and 2 after an error.
 
     --out is written as levels finish, so Ctrl-C or a signal to stop keeps their routes. Only a
-    complete run replaces what the file held. An interrupted one adds to it or, if it was for
-    another env, writes NAME-unfinished-1.npz beside it.
+    complete run replaces what the file held, and an interrupted one adds to it. If the file holds
+    another env's routes, the new ones go to NAME-1.npz beside it.
 
     --json prints success_rule and levels, each with seed, found, length and search_steps.
     For a score each has its return too, and --video films the level with the highest.

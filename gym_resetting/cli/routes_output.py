@@ -1,8 +1,14 @@
 """The file of `search --out`, written as levels finish so that no stop loses a route."""
 
 import itertools
+import json
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
+import click
+
+from gym_resetting._identity import digest
 from gym_resetting.routes.files import RoutesFile, write_file
 from gym_resetting.routes.route import Route
 
@@ -10,22 +16,32 @@ _GROWTH = 1.01
 
 
 class RoutesOutput:
-    """Only a complete run replaces the routes that the file held.
+    """A complete run replaces the routes that the file held, if they are of the same env.
 
-    Until then its routes are added to those. If those are for another env, they go into a file
-    beside it.
+    Until then its routes are added to those. If those are of another env, or of this one with other
+    arguments or wrappers, the file is left alone and the new routes go beside it. If the file does
+    not say, a copy of it is kept.
     """
 
-    def __init__(self, path: Path | None, held: RoutesFile | None, env: str) -> None:
+    def __init__(self, path: Path | None, held: RoutesFile | None, env: Mapping[str, Any]) -> None:
+        self._file = RoutesFile([], env["name"], digest(json.dumps(env, sort_keys=True)))
         self._path = self._interim = path
-        self._env, self._written = env, 0
-        self._earlier: list[Route] = []
-        if path is not None and held is not None:
-            if held.env in (None, env):
-                self._earlier = held.routes
-            else:
-                names = (path.with_stem(f"{path.stem}-unfinished-{n}") for n in itertools.count(1))
-                self._interim = next(name for name in names if not name.exists())
+        self._held, self._written = held, 0
+        if path is not None and held is not None and self._is_of_another_env(held):
+            self._path, self._interim, self._held = (
+                _beside(path),
+                _beside(path, "-unfinished"),
+                None,
+            )
+            click.echo(
+                f"{path} holds the routes of another env ({held.env}, or its arguments), so these "
+                f"go to {self._path}.",
+                err=True,
+            )
+
+    def _is_of_another_env(self, held: RoutesFile) -> bool:
+        mine = self._file
+        return held.env not in (None, mine.env) or held.env_digest not in (None, mine.env_digest)
 
     def is_due(self, routes: int) -> bool:
         """Past 100 routes it waits for 1% more, or writing would take most of the time."""
@@ -35,11 +51,22 @@ class RoutesOutput:
         """Returns the file that now holds these routes, if there are any."""
         if self._path is None or self._interim is None or not routes:
             return None
-        if is_complete:
-            write_file(self._path, RoutesFile(routes, self._env))
-            if self._interim != self._path:
-                self._interim.unlink(missing_ok=True)
-            return self._path
-        write_file(self._interim, RoutesFile([*dict.fromkeys(self._earlier + routes)], self._env))
-        self._written = len(routes)
-        return self._interim
+        held = self._held or self._file
+        if not is_complete:
+            both = held._replace(routes=[*dict.fromkeys(held.routes + routes)])
+            write_file(self._interim, both)
+            self._written = len(routes)
+            return self._interim
+        if held.env_digest is None and not set(held.routes) <= set(routes):
+            write_file(copy := _beside(self._path, "-earlier"), held)
+            click.echo(f"The routes that {self._path} held are now in {copy}.", err=True)
+        write_file(self._path, self._file._replace(routes=routes))
+        if self._interim != self._path:
+            self._interim.unlink(missing_ok=True)
+        return self._path
+
+
+def _beside(path: Path, mark: str = "") -> Path:
+    """A name that is free, such as routes-1.npz."""
+    names = (path.with_stem(f"{path.stem}{mark}-{n}") for n in itertools.count(1))
+    return next(name for name in names if not name.exists())

@@ -38,7 +38,7 @@ def run_search(
     with contextlib.redirect_stdout(sys.stderr):  # The env may print, and stdout may be JSON.
         factory = factory_for(env, env_kwargs, wrappers)
         estimate = None if heuristic is None else resolved_function("--heuristic", heuristic)
-        output = RoutesOutput(out, held, factory.description["name"])
+        output = RoutesOutput(out, held, factory.description)
         is_complete, found = False, 0
         try:
             with contextlib.closing(

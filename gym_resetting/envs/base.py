@@ -1,15 +1,23 @@
 """What the three envs share: render modes, the window, and the mark that they are ours."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import gymnasium as gym
 import numpy as np
 
 from gym_resetting import _checks
+from gym_resetting.stack import callers
 
 
 class GoalEnv(gym.Env):
-    """An env that ends only at its goal, and starts at `options["state"]` when asked."""
+    """An env that ends only at its goal, and starts at `options["state"]` when asked.
+
+    It has no time limit, so SB3's `evaluate_policy` would never return on a policy that is stuck.
+    There an episode is truncated at `evaluation_horizon`, unless a `TimeLimit` is around the env.
+    """
+
+    evaluation_horizon: ClassVar[int]  # The paper's.
+    _steps_left = 0  # To that horizon. It is 0 outside an evaluation.
 
     def __init__(self, render_mode: str | None) -> None:
         if render_mode is not None:
@@ -27,6 +35,22 @@ class GoalEnv(gym.Env):
 
     def at_goal(self) -> bool:
         raise NotImplementedError
+
+    def _start_episode(self, seed: int | None) -> None:
+        gym.Env.reset(self, seed=seed)
+        self._limit_evaluation()
+        callers.call_in_parent(callers.relay_evaluations)
+
+    def _limit_evaluation(self) -> None:
+        if (is_evaluated := callers.is_sb3_evaluating()) or self._steps_left:
+            self._steps_left = self.evaluation_horizon * is_evaluated
+
+    def _is_at_horizon(self) -> bool:
+        """Count a step of an evaluation, and say whether to truncate it."""
+        self._steps_left -= 1
+        if self._steps_left or not callers.is_sb3_evaluating():
+            return False
+        return not any(isinstance(x, gym.wrappers.TimeLimit) for x in callers.owners_of("step"))
 
     def _show(self) -> Any:
         if self.render_mode == "human":

@@ -18,6 +18,7 @@ class GridEnv(GoalEnv):
     """Steps through a grid's tabular model, with the conventions of CliffWalking."""
 
     metadata = {"render_modes": ["human", "rgb_array", "ansi"], "render_fps": 30}  # noqa: RUF012
+    evaluation_horizon = 5000
 
     def __init__(self, grid: Grid, observation: str, render_mode: str | None) -> None:
         super().__init__(render_mode)
@@ -46,7 +47,7 @@ class GridEnv(GoalEnv):
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Any, dict[str, Any]]:
         state = self.checked_state((options or {}).get("state", self.grid.index(self.grid.start)))
-        super().reset(seed=seed)
+        self._start_episode(seed)
         self.s = state
         return self._show(), {}
 
@@ -60,7 +61,7 @@ class GridEnv(GoalEnv):
             self._show(),
             model.reward.item(outcome),
             model.terminated.item(outcome),
-            False,
+            self._steps_left > 0 and self._is_at_horizon(),
             {},
         )
 

@@ -46,6 +46,7 @@ class MountainCarExtendedEnv(GoalEnv):
     """
 
     metadata = {"render_modes": ["human", "rgb_array"], "render_fps": 30}  # noqa: RUF012
+    evaluation_horizon = 10_000
 
     def __init__(
         self,
@@ -74,7 +75,7 @@ class MountainCarExtendedEnv(GoalEnv):
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[np.ndarray, dict[str, Any]]:
         state = self.checked_state((options or {}).get("state", START))
-        super().reset(seed=seed)
+        self._start_episode(seed)
         self.state = state
         return self._show(), {}
 
@@ -83,7 +84,7 @@ class MountainCarExtendedEnv(GoalEnv):
         position, velocity, arrived = drive(*self.state, action, self.min_position)
         self.state = (position, velocity)
         reward = self.goal_reward if arrived else self.step_reward
-        return self._show(), reward, arrived, False, {}
+        return self._show(), reward, arrived, self._steps_left > 0 and self._is_at_horizon(), {}
 
     def checked_state(self, state: Any) -> tuple[float, float]:
         try:

@@ -3,7 +3,7 @@
 import contextlib
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import gymnasium as gym
@@ -13,7 +13,7 @@ from gym_resetting import _checks
 from gym_resetting.learners.target import Target
 from gym_resetting.spaces.values import reward_number
 from gym_resetting.stack.inner_wrappers import reset_afresh
-from gym_resetting.success.rule import SuccessWatch
+from gym_resetting.success.rule import ReportingWatch
 from gym_resetting.wrappers.order import reset_wrappers
 
 
@@ -32,28 +32,32 @@ UNKNOWN = Evaluation(math.nan, math.nan, math.nan)
 @dataclass
 class Episode:
     env: gym.Env
-    watch: SuccessWatch
+    watch: ReportingWatch
     observation: Any = None
+    info: dict[str, Any] = field(default_factory=dict)
     memory: Any = None  # For a recurrent policy.
     steps: int = 0
     total: float = 0.0
     passage: int | None = None  # The step of its first success.
 
     def begin(self, seed: int) -> None:
-        self.observation, _ = reset_afresh(self.env, seed)
+        self.observation, self.info = reset_afresh(self.env, seed)
         self.watch.begin()
 
     def step(self, action: Any) -> bool:
-        """Returns whether the episode has ended."""
-        self.observation, reward, terminated, truncated, info = self.watch.step(self.env, action)
+        """Returns whether the episode has ended, as it has where no action is legal."""
+        if action is None:
+            return True
+        step = self.watch.step(self.env, action)
+        self.observation, reward, terminated, truncated, self.info = step
         self.steps, self.total = self.steps + 1, self.total + reward_number(reward)
-        if self.watch.sees(self.observation, reward, terminated, info):
+        if self.watch.sees(self.observation, reward, terminated, self.info):
             self.passage = self.steps
         return terminated or truncated
 
 
 def evaluate(
-    envs: Sequence[tuple[gym.Env, SuccessWatch]],
+    envs: Sequence[tuple[gym.Env, ReportingWatch]],
     act: Callable[[list[Episode]], Sequence[Any]],
     rollouts: int,
     horizon: int,
@@ -93,14 +97,17 @@ def evaluate(
                 results.append(Evaluation(episode.passage or horizon, total, bool(episode.passage)))
                 free.append((episode.env, episode.watch))
             if len(results) < rollouts and (spare_failures < 0 or spare_steps < 0):
+                envs[0][1].ask_for_a_rule()
                 return UNKNOWN
+    if only_for is None or only_for.needs_goals:
+        envs[0][1].ask_for_a_rule()
     return Evaluation(*np.mean(results, axis=0).tolist())
 
 
 @contextlib.contextmanager
 def resets_paused(envs: Sequence[gym.Env]) -> Iterator[None]:
     wrappers = [wrapper for env in envs for wrapper in reset_wrappers(env)]
-    running = [wrapper for wrapper in wrappers if not wrapper._controller.paused]
+    running = [wrapper for wrapper in wrappers if not wrapper._clock.paused]
     for wrapper in running:
         wrapper.pause_resets()
     try:

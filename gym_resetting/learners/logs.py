@@ -13,8 +13,8 @@ import gymnasium as gym
 from gym_resetting import _checks
 from gym_resetting.curriculum.status import BacktrackStatus
 from gym_resetting.learners.evaluation import Evaluation
-from gym_resetting.success.rule import Memory, SuccessLike, SuccessWatch
-from gym_resetting.wrappers.info import is_logged
+from gym_resetting.success.rule import Memory, ReportingWatch, SuccessLike
+from gym_resetting.wrappers.info import is_logged, true_step
 
 VALUE_FRONT_TAG = "resetting/value_front"
 _COUNTS = ("routes_found", "routes_mastered", "search_steps")
@@ -62,7 +62,7 @@ class Tally:
 
     def _progress(self, copy: int) -> "_Progress":
         if copy not in self._copies:
-            self._copies[copy] = _Progress(SuccessWatch(self.env, self.success, self._live))
+            self._copies[copy] = _Progress(ReportingWatch(self.env, self.success, self._live))
             self._copies[copy].watch.memory = self.memory
         return self._copies[copy]
 
@@ -75,17 +75,17 @@ class Tally:
         self.search_steps += int(info.get("search_steps", 0))
         self.resets += was_reset + bool(own.just_ended and not from_start)
         own.length += 1
-        counted, successor = own.watch.succeeded, info.get("pre_reset_obs", observation)
-        first = own.watch.sees(successor, reward, terminated, info.get("pre_reset_info", info))
+        counted, (successor, own_info) = own.watch.succeeded, true_step(observation, info)
+        first = own.watch.sees(successor, reward, terminated, own_info)
         self.goals += bool(from_start and (first if judged is None else judged and not counted))
 
-        only_reset = was_reset and "pre_reset_obs" not in info
+        only_reset = was_reset and not is_logged(info)
         own.just_ended = terminated or (truncated and not only_reset)
         if own.just_ended and is_logged(info):
             self._lengths.append(own.length)
         if own.just_ended or (was_reset and "from_start" in info):
             own.length = 0
-        if terminated or truncated or not own.length:
+        if not own.length:
             own.watch.begin()
         elif was_reset:
             own.watch.forget_return()
@@ -108,7 +108,7 @@ class Tally:
 
 @dataclass
 class _Progress:
-    watch: SuccessWatch
+    watch: ReportingWatch
     length: int = 0
     just_ended: bool = False
 

@@ -4,7 +4,8 @@ import contextlib
 import copy
 import dataclasses
 import functools
-from collections.abc import Mapping
+import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
@@ -21,16 +22,18 @@ from gym_resetting.learners.target import Target
 from gym_resetting.making.copies import copy_for_tests, share_statistics
 from gym_resetting.making.naming import EnvLike, as_env, name_of
 from gym_resetting.making.tabular_model import model_of
+from gym_resetting.spaces.action_masks import LegalActions, Mask, allowed_indices
 from gym_resetting.spaces.randomness import GlobalStreams
 from gym_resetting.spaces.values import reward_number
 from gym_resetting.stack.api_check import checking_api
-from gym_resetting.success.rule import SuccessLike, SuccessWatch, checked_success
+from gym_resetting.success.rule import ReportingWatch, SuccessLike, checked_success
 from gym_resetting.wrappers import order
+from gym_resetting.wrappers.info import true_step
 
 
 @dataclass(frozen=True)
 class QSettings:
-    """The step size, discount and exploration rate of Q-learning. All stay fixed."""
+    """The step size, discount and exploration rate of Q-learning."""
 
     learning_rate: float = 0.5
     gamma: float = 0.99
@@ -42,8 +45,20 @@ class QSettings:
             object.__setattr__(self, name, _checks.probability(name, value))
 
 
+def _setting(name: str) -> Any:
+    """An attribute of a `QLearner` that is checked when it is assigned, and then takes effect."""
+
+    def assign(agent: "QLearner", value: float) -> None:
+        agent.settings = dataclasses.replace(agent.settings, **{name: value})
+
+    return property(lambda agent: getattr(agent.settings, name), assign)
+
+
 class QLearner:
     """Epsilon-greedy Q-learning that treats resets correctly, on any env with discrete spaces.
+
+    It takes only legal actions, and `q_table` holds minus infinity for those that it has found to
+    be illegal. `learning_rate`, `gamma` and `epsilon` may be assigned between calls of `learn`.
 
     Args:
         env: The training env, with or without a reset wrapper, in either mode.
@@ -59,6 +74,8 @@ class QLearner:
         >>> agent.evaluate().test_steps
         6.0
     """
+
+    learning_rate, gamma, epsilon = map(_setting, ("learning_rate", "gamma", "epsilon"))
 
     def __init__(
         self,
@@ -86,13 +103,15 @@ class QLearner:
         self.num_timesteps = 0
         wrappers_rules = (wrapper.success_rule for wrapper in order.reset_wrappers(self.env))
         self._success = success or next(filter(None, wrappers_rules), None)
-        self._test_env: tuple[gym.Env, SuccessWatch] | None = None
+        self._test_env: tuple[gym.Env, ReportingWatch] | None = None
         self.tally = logs.Tally(self.env, checked_success(self._success))
         self._seed = None if seed is None else _checks.integer("seed", seed, 0, 2**64)
         self._eval_env, self._log_folder = eval_env, tensorboard_log
         self._resetters = order.reset_wrappers(self.env)
         self._audit: order.Audit | None = None
+        self._legal = self._test_legal = LegalActions(self.env)
         self._state: int | None = None
+        self._mask: Mask = None  # That of `_state`.
         self._start_streams()
 
     def learn(
@@ -136,29 +155,68 @@ class QLearner:
     def _step(self, state: int) -> tuple[int, int]:
         """One update. Returns the next state, and the steps that a search took meanwhile."""
         q, settings = self.q_table, self.settings
-        action = self._choose(state, settings.epsilon, self._training_rng)
+        if self._mask is not None:
+            self._mark_illegal(state, self._mask)
+        action = self._choose(state, settings.epsilon, self._training_rng, self._mask)
         step = self.tally.step(self.env, self._actions.element(action))
         observation, reward, terminated, truncated, info = step
         if self._audit is not None:
             self._audit.after_step(lambda: step[0], info, terminated or truncated)
 
         # The invariant: learn from the true successor, and never take a reset for an ending.
-        successor = self._states.index(info.get("pre_reset_obs", observation))
-        future = 0.0 if terminated else max(q[successor].tolist())
+        successor, own_info = true_step(observation, info)
+        mask = None if terminated else self._legal.now(successor, own_info, own_info is info)
+        values = [] if terminated else self._legal_values(self._states.index(successor), mask)
+        future = max(values, default=0.0)
         error = reward_number(reward) + settings.gamma * future - q[state, action]
         q[state, action] += settings.learning_rate * error
 
         self.num_timesteps += 1
-        if terminated or truncated:
-            observation, _ = self.env.reset()
-        return self._states.index(observation), info.get("search_steps", 0)
+        searched = info.get("search_steps", 0)
+        if terminated or truncated or (not values and own_info is info):
+            return self._arrive(*self.env.reset()), searched
+        if own_info is not info:
+            return self._arrive(observation, info), searched
+        self._mask = mask
+        return self._states.index(observation), searched
 
-    def _choose(self, state: int, epsilon: float, rng: np.random.Generator) -> int:
+    def _arrive(self, observation: Any, info: Mapping[str, Any]) -> int:
+        """The state in which a segment begins."""
+        self._mask = self._legal.now(observation, info)
+        return self._states.index(observation)
+
+    def _mark_illegal(self, state: int, mask: np.ndarray) -> None:
+        """Only an initial value is replaced, so nothing is lost if the state's mask changes."""
+        row, allowed = self.q_table[state], set(allowed_indices(self.env.action_space, mask))
+        for action, value in enumerate(row.tolist()):
+            if value == (-math.inf if action in allowed else 0):
+                row[action] = 0 if action in allowed else -math.inf
+
+    def _legal_actions(self, state: int, mask: Mask) -> tuple[Sequence[int], list[float]]:
+        """The legal actions and their values: by the mask, or else by what the table remembers."""
         values = self.q_table[state].tolist()
+        if mask is not None:
+            actions = allowed_indices(self.env.action_space, mask)
+            return actions, [0.0 if values[a] == -math.inf else values[a] for a in actions]
+        if -math.inf not in values:
+            return range(len(values)), values
+        actions = [action for action, value in enumerate(values) if value != -math.inf]
+        return actions, [values[action] for action in actions]
+
+    def _legal_values(self, state: int, mask: Mask) -> list[float]:
+        return self._legal_actions(state, mask)[1]
+
+    def _choose(self, state: int, epsilon: float, rng: np.random.Generator, mask: Mask) -> int:
+        actions, values = self._legal_actions(state, mask)
+        if not actions:
+            raise ValueError(
+                f"no action is legal at the observation {self._states.element(state)!r}; check the "
+                "env's action mask or its table P"
+            )
         if epsilon and rng.random() < epsilon:
-            return int(rng.random() * len(values))
+            return actions[int(rng.random() * len(actions))]
         best = max(values)
-        ties = [action for action, value in enumerate(values) if value == best]
+        ties = [action for action, value in zip(actions, values, strict=True) if value == best]
         if not ties:
             raise ValueError("the Q-table holds NaN; check that the env's rewards are finite")
         return ties[int(rng.random() * len(ties))]
@@ -166,16 +224,17 @@ class QLearner:
     def _begin(self) -> int:
         for wrapper in self._resetters:
             wrapper.offer_values(self._value_of)
+            wrapper._begin_own_run()
         self.tally.abandon_episodes()
         with checking_api(self.env, reads_reset_info=False):
-            observation, _ = self.env.reset(seed=int(self._training_rng.integers(2**63)))
+            observation, info = self.env.reset(seed=int(self._training_rng.integers(2**63)))
         for wrapper in self._resetters:
             wrapper.resume_from(self.num_timesteps)
         if self._resetters:
             self._audit = order.Audit(
                 functools.partial(getattr, self._resetters[0], "_reset_trace")
             )
-        return self._states.index(observation)
+        return self._arrive(observation, info if isinstance(info, Mapping) else {})
 
     def _value_of(self, observation: Any) -> float:
         return max(self.q_table[self._states.index(observation)].tolist())
@@ -195,17 +254,26 @@ class QLearner:
         state: Any = None,
         episode_start: Any = None,
         deterministic: bool = True,
+        action_masks: Any = None,
     ) -> tuple[Any, None]:
         """`(action, None)`, as in SB3: greedy with ties broken at random, else epsilon-greedy.
 
-        An array with one more axis than an observation is taken as a batch.
+        An array with one more axis than an observation is taken as a batch. Without
+        `action_masks`, it keeps to the env's table `P`, or to the masks that it met in training.
         """
         shape = self.env.observation_space.shape
         if shape is not None and np.ndim(observation) == len(shape) + 1:
-            batch = [self.predict(one, deterministic=deterministic)[0] for one in observation]
+            masks = [None] * len(observation) if action_masks is None else action_masks
+            pairs = zip(observation, masks, strict=True)
+            batch = [self.predict(one, None, None, deterministic, mask)[0] for one, mask in pairs]
             return np.array(batch), None
         epsilon = 0.0 if deterministic else self.settings.epsilon
-        action = self._choose(self._states.index(observation), epsilon, self._prediction_rng)
+        index = self._states.index(observation)
+        if action_masks is None:
+            mask = self._legal.now(observation, {}, is_present=False)
+        else:
+            mask = np.ravel(action_masks).astype(bool)
+        action = self._choose(index, epsilon, self._prediction_rng, mask)
         return self._actions.element(action), None
 
     def evaluate(self, rollouts: int = 1, horizon: int = 5000) -> Evaluation:
@@ -218,14 +286,19 @@ class QLearner:
         rng, epsilon = self._evaluation_rng, self.settings.epsilon * sampled
 
         def act(episodes: list[Episode]) -> list[Any]:
-            states = (self._states.index(episode.observation) for episode in episodes)
-            return [self._actions.element(self._choose(state, epsilon, rng)) for state in states]
+            (episode,) = episodes
+            state = self._states.index(episode.observation)
+            mask = self._test_legal.now(episode.observation, episode.info or {})
+            if mask is not None and not mask.any():
+                return [None]
+            return [self._actions.element(self._choose(state, epsilon, rng, mask))]
 
         with self._test_globals.in_use():
             if self._test_env is None:
                 env = copy_for_tests(self.env) if self._eval_env is None else as_env(self._eval_env)
                 share_statistics(self.env, env)
-                self._test_env = env, SuccessWatch(env, self._success)
+                self._test_env = env, ReportingWatch(env, self._success)
+                self._test_legal = LegalActions(env)
             # A good policy alone shows too little of the rewards for a guess at success.
             self._test_env[1].memory = copy.deepcopy(self.tally.memory)
             return evaluate([self._test_env], act, rollouts, horizon, rng, only_for)

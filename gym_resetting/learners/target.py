@@ -20,6 +20,11 @@ class Target:
     threshold: float
     needs_success: bool = False
 
+    @property
+    def needs_goals(self) -> bool:
+        """Whether it depends on what counts as a success."""
+        return self.metric != "test_return" or self.needs_success
+
     def values(self, curves: Curves) -> np.ndarray:
         return curves.arrays()[self.metric]
 

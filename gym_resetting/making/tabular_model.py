@@ -2,8 +2,8 @@
 
 import contextlib
 import dataclasses
-import itertools
 import math
+from typing import Any
 
 import gymnasium as gym
 import numpy as np
@@ -11,8 +11,9 @@ import numpy as np
 from gym_resetting.envs.grids import GridEnv
 from gym_resetting.making.copies import copy_for_tests
 from gym_resetting.model import TabularModel
-from gym_resetting.spaces.randomness import GlobalStreams, random_actions
-from gym_resetting.stack.layers import altering_wrappers, is_library_env, state_count, time_limit
+from gym_resetting.spaces.action_masks import RandomPolicy
+from gym_resetting.spaces.randomness import GlobalStreams
+from gym_resetting.stack.layers import altering_wrappers, is_library_env, time_limit
 from gym_resetting.success.rule import INFO_KEYS, SuccessLike, SuccessWatch
 
 _STEPS_COMPARED = 5000
@@ -41,15 +42,17 @@ def _info_agrees(env: gym.Env, model: TabularModel) -> bool:
     except ValueError:
         return True
     rng = np.random.default_rng(0)
-    actions = random_actions(walker.action_space, rng)
+    policy = RandomPolicy(walker, rng)
     # An env that only describes a model may not run at all.
     with GlobalStreams(0).in_use(), contextlib.suppress(Exception):
         state, _ = walker.reset(seed=0)
-        for action in itertools.islice(actions, _STEPS_COMPARED):
+        for _ in range(_STEPS_COMPARED):
+            action = policy(state, {})
             successor, _, terminated, truncated, info = walker.step(action)
             told = [bool(info[key]) for key in INFO_KEYS if key in info]
             if told:
-                goals = model.goal[state, action] & (model.successor[state, action] == successor)
+                pair = state - model.first_state, action - model.first_action
+                goals = model.goal[pair] & (model.successor[pair] == successor - model.first_state)
                 if told[0] != goals.any():
                     return False
             state = (
@@ -77,11 +80,11 @@ def _obstacle(env: gym.Env) -> str | None:
     if wrappers := altering_wrappers(env):
         return f"the wrapper {wrappers[0]} may change the task"
     if not isinstance(base, GridEnv):
-        actions = base.action_space
+        kinds = base.observation_space, base.action_space
         if not (hasattr(base, "P") and hasattr(base, "initial_state_distrib")):
             return "it lacks P or initial_state_distrib"
-        if not (state_count(base) and isinstance(actions, gym.spaces.Discrete)) or actions.start:
-            return "its spaces are not Discrete from 0"
+        if not all(isinstance(space, gym.spaces.Discrete) for space in kinds):
+            return "its spaces are not Discrete"
         if getattr(base, "fickle_passenger", False):
             return "a fickle passenger acts outside P"
     if _overrides_dynamics(base):
@@ -98,12 +101,10 @@ def _overrides_dynamics(base: gym.Env) -> bool:
     )
 
 
-def _read_toy_text(base: gym.Env) -> TabularModel:
-    assert isinstance(base.action_space, gym.spaces.Discrete)
-    table, start = base.get_wrapper_attr("P"), base.get_wrapper_attr("initial_state_distrib")
-    model = TabularModel.from_toy_text(
-        table, start, state_count(base) or 0, int(base.action_space.n)
-    )
+def _read_toy_text(base: Any) -> TabularModel:
+    kinds = base.observation_space, base.action_space
+    states, actions = (range(space.start, space.start + space.n) for space in kinds)
+    model = TabularModel.from_toy_text(base.P, base.initial_state_distrib, states, actions)
     letters = np.ravel(getattr(base, "desc", ()))
     if letters.size == model.n_states and letters.dtype.kind == "S" and b"G" in letters:
         # FrozenLake's map tells goals from holes whatever the rewards are.

@@ -2,7 +2,6 @@
 
 import collections
 import contextlib
-import itertools
 import time
 import warnings
 from collections.abc import Iterator
@@ -12,11 +11,12 @@ import gymnasium as gym
 import numpy as np
 
 from gym_resetting._identity import digest
-from gym_resetting.spaces.randomness import GlobalStreams, random_actions
+from gym_resetting.spaces.action_masks import RandomPolicy
+from gym_resetting.spaces.randomness import GlobalStreams
 from gym_resetting.spaces.values import numbers_in, reward_number
 from gym_resetting.stack.api_check import WrongApi, checking_api
 from gym_resetting.stack.inner_wrappers import reset_afresh
-from gym_resetting.success.rule import SuccessLike, SuccessWatch
+from gym_resetting.success.rule import ReportingWatch, SuccessLike
 
 _STEPS, _STEPS_DIGESTED = 200, 32
 
@@ -27,6 +27,8 @@ class TrialWalk:
     step_penalty: float  # What most steps pay, if that is one negative number; else 0.
     behaviour: str  # A digest of the first observations and rewards.
     seconds_per_step: float
+    has_masks: bool  # Whether some action was not legal.
+    needs_a_rule: bool  # Whether the only endings that may have been goals may be dead ends.
 
 
 @contextlib.contextmanager
@@ -42,16 +44,18 @@ def _leaving_errors_to_the_run() -> Iterator[None]:
 
 def trial_walk(env: gym.Env, success: SuccessLike = None, warn: bool = True) -> TrialWalk:
     """This steps `env`, so give it a copy. If the env raises, the run itself will report it."""
-    watch, keys, seen = SuccessWatch(env, success), set[str](), []
+    watch, keys, seen = ReportingWatch(env, success), set[str](), []
     rewards: collections.Counter[float] = collections.Counter()
-    actions = random_actions(env.action_space, np.random.default_rng(0))
+    policy = RandomPolicy(env, np.random.default_rng(0))
     began = time.perf_counter()
     with GlobalStreams(0).in_use(), _leaving_errors_to_the_run():
         with checking_api(env, reads_reset_info=False):
-            reset_afresh(env, 0)
+            observation, info = reset_afresh(env, 0)
         began = time.perf_counter()
-        for step, action in enumerate(itertools.islice(actions, _STEPS)):
-            with contextlib.nullcontext() if step else checking_api(env):
+        for step in range(_STEPS):
+            if (action := policy(observation, info or {})) is None:
+                break
+            with checking_api(env, if_=not step):
                 observation, reward, terminated, truncated, info = watch.step(env, action)
             watch.sees(observation, reward, terminated, info)
             keys |= set(map(str, info))
@@ -59,7 +63,7 @@ def trial_walk(env: gym.Env, success: SuccessLike = None, warn: bool = True) -> 
             if step < _STEPS_DIGESTED:  # Few, and rounded, since processors differ in last digits.
                 seen.append(f"{abs(numbers_in(observation)).sum():.4g} {reward:.4g}")
             if terminated or truncated:
-                env.reset(seed=step + 1)
+                observation, info = env.reset(seed=step + 1)
                 watch.begin()
     if warn and str(watch).startswith("info:") and watch.key is None:
         warnings.warn(
@@ -69,4 +73,7 @@ def trial_walk(env: gym.Env, success: SuccessLike = None, warn: bool = True) -> 
         )
     usual, count = max(rewards.items(), key=lambda item: item[1], default=(0.0, 0))
     penalty = min(usual, 0.0) if count > _STEPS / 3 else 0.0
-    return TrialWalk(str(watch), penalty, digest(*seen), (time.perf_counter() - began) / _STEPS)
+    seconds = (time.perf_counter() - began) / _STEPS
+    return TrialWalk(
+        str(watch), penalty, digest(*seen), seconds, policy.has_met_a_mask, watch.needs_a_rule
+    )

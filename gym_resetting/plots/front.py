@@ -32,10 +32,15 @@ def plot_value_front(
     image = ax.imshow(exponents, cmap="viridis", interpolation="nearest")
     if colorbar:
         ax.figure.colorbar(image, ax=ax, label="log10 |greedy value|")
-    row, column = base.grid.start
-    across, down = distance * np.array([[1, 0, -1, 0, 1], [0, 1, 0, -1, 0]])
     colour = style.COLOURS[1]
-    ax.plot(column + across, row + down, "--", color=colour, lw=1)
+    if base.grid.walls:  # The cells at that distance lie on no simple line.
+        rows, columns = np.nonzero(base.model.distance.reshape(base.shape) == distance)
+        if np.isfinite(distance):
+            ax.plot(columns, rows, "x", color=colour, ms=4)
+    else:
+        row, column = base.grid.start
+        across, down = distance * np.array([[1, 0, -1, 0, 1], [0, 1, 0, -1, 0]])
+        ax.plot(column + across, row + down, "--", color=colour, lw=1)
     draw_landmarks(ax, base.grid)
     ax.set_title(f"front at distance {distance:g}")
     return ax

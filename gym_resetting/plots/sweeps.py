@@ -187,8 +187,11 @@ def draw_rows(
     )
     ax.figure.colorbar(image, ax=ax, label=label)
     names = [rate_name(result, protocol) for protocol in result.protocols]
+    kinds = {label.partition(":")[0] for label in result.protocols if result.rate(label)}
+    by_rate = len(kinds) <= 1 and len(set(names)) == len(names)  # Else a rate names no one row.
+    names = names if by_rate else [*map(style.literal, result.protocols)]
     ax.set_yticks(range(len(rows)), names, fontsize="small")
-    ax.set(xlabel=xlabel, ylabel="reset rate")
+    ax.set(xlabel=xlabel, ylabel="reset rate" if by_rate else "protocol")
     style.count_ticks(ax.xaxis)
 
 

@@ -2,7 +2,7 @@
 
 from gym_resetting.protocols.adaptive import Auto, Frontier
 from gym_resetting.protocols.backtrack import Backtrack
-from gym_resetting.protocols.base import Progress, Protocol, Uses
+from gym_resetting.protocols.base import Progress, Protocol, ProtocolLike, Uses
 from gym_resetting.protocols.parsing import parse_protocol
 from gym_resetting.protocols.periods import Luby, Sharp
 from gym_resetting.protocols.rates import NoReset, RateSchedule, StateDependentRate, Stochastic
@@ -16,6 +16,7 @@ __all__ = [
     "NoReset",
     "Progress",
     "Protocol",
+    "ProtocolLike",
     "RateSchedule",
     "RestartDistribution",
     "Sharp",

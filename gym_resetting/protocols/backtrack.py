@@ -35,7 +35,7 @@ class Backtrack(Protocol):
         """The fields that a subclass has added."""
         return np.array([getattr(self, each.name) for each in fields(self)[1:]], dtype=float)
 
-    def on_states(self, n_states: int | None) -> None:
+    def on_states(self, n_states: int | None, first: int = 0) -> None:
         return None
 
     @classmethod

@@ -108,19 +108,27 @@ class Protocol(TextForm, ResetLaw):
         parameters = self.parameters()
         return Rule(self.wait, self.chance, self.target, parameters, parameters)
 
+    def rule_from(self, first_state: int) -> Rule:
+        """The rule for an env whose observations are the integers from this one."""
+        return self.rule()
+
     @property
     def targets(self) -> tuple[Any, ...]:
         """The states that `target` indexes; empty if it returns states themselves."""
         return ()
 
-    def check_states(self, n_states: int | None) -> None:
-        """Raise unless this fits observations that are the integers below `n_states` (or None)."""
+    def check_states(self, n_states: int | None, first: int = 0) -> None:
+        """Raise unless this fits `n_states` integer observations from `first`, or None of them."""
 
-    def on_states(self, n_states: int | None) -> "Protocol | None":
-        """This protocol in a form fit for compiling, or None if it has none."""
-        self.check_states(n_states)
-        return self
+    def on_states(self, n_states: int | None, first: int = 0) -> "Protocol | None":
+        """This protocol in a form fit for compiling, with states from 0, or None if it has none."""
+        self.check_states(n_states, first)
+        # A user's own rule may read or name states, by the env's numbers.
+        return self if not first or type(self).__module__.startswith("gym_resetting.") else None
 
     def _store(self, **checked: Any) -> None:
         for field, value in checked.items():
             object.__setattr__(self, field, value)
+
+
+ProtocolLike = Protocol | str | float  # A number is a stochastic rate.

@@ -1,77 +1,58 @@
 """One run of a protocol, in plain Python. `engines/shared/clock.py` is its compiled counterpart."""
 
-import copy
 import math
-from collections.abc import Callable, Hashable
 from typing import Any
 
 import numpy as np
 
 from gym_resetting.protocols.base import Progress, Protocol
+from gym_resetting.protocols.front import FrontTracker
+from gym_resetting.protocols.seeding import with_seeded_draws
 
 NEVER = 2**62
-
-
-def _key(observation: Any) -> Hashable:
-    if isinstance(observation, (dict, tuple)):
-        parts = observation.values() if isinstance(observation, dict) else observation
-        return tuple(map(_key, parts))
-    return np.asarray(observation).tobytes()
-
-
-class FrontTracker:
-    """Finds the edge of the valued region from experience alone."""
-
-    def __init__(
-        self, value_of: Callable[[Any], float], capture: Callable[[Any], Any] | None = None
-    ) -> None:
-        self.value_of = value_of
-        self._capture = capture  # Saves a state that its observation cannot bring back.
-        self._captured: dict[int, Any] = {}
-        self.states: list[Any] = []
-        self._indices: dict[Hashable, int] = {}
-        self._depths: list[float] = []
-        self._current = self._previous = -1
-
-    def arrive(self, observation: Any, depth: float, progress: Progress) -> None:
-        key = _key(observation)
-        if key not in self._indices:
-            self._indices[key] = len(self.states)
-            self.states.append(copy.deepcopy(observation))
-            self._depths.append(math.inf)
-        self._current = self._indices[key]
-        progress.depth = self._depths[self._current] = min(self._depths[self._current], depth)
-        if self._capture is not None and progress.depth <= progress.front_depth:
-            # Only the front, and the two states that may become it, need keeping.
-            kept = {progress.front_state, self._previous} & self._captured.keys()
-            self._captured = {index: self._captured[index] for index in kept}
-            self._captured[self._current] = self._capture(observation)
-
-    def state(self, index: int) -> Any:
-        return self.states[index] if self._capture is None else self._captured.get(index)
-
-    def leave(self, progress: Progress) -> None:
-        """Judge the state left a step ago: the learner has updated its value by now."""
-        judged, self._previous = self._previous, self._current
-        if (
-            judged >= 0
-            and self._depths[judged] <= progress.front_depth
-            and self.value_of(self.states[judged]) > 0
-        ):
-            if self._depths[judged] < progress.front_depth:
-                progress.stalled_resets = 0
-            progress.front_depth, progress.front_state = self._depths[judged], judged
+_STREAM_SALT = 0x5E5E7
+_LONGEST_COUNTDOWN = 2**29  # Python is quickest with integers of one machine digit.
 
 
 class Clock:
-    """Holds a run's progress and its random stream, and asks the protocol when to reset."""
+    """Holds a run's progress and its random stream, and asks the protocol when to reset.
 
-    def __init__(self, protocol: Protocol, rng: np.random.Generator) -> None:
+    The protocol has a say only at its alarms. So on most steps the wrapper only lowers `countdown`,
+    and `advance` counts those steps later.
+
+    Args:
+        protocol: The protocol to follow.
+        stream: Keeps apart the random streams of clocks that get the same seed.
+        first_state: The least observation, if they are integers.
+    """
+
+    def __init__(self, protocol: Protocol, stream: int = 0, first_state: int = 0) -> None:
+        self._stream, self._first_state, self.paused = stream, first_state, False
+        self._take_rule(protocol)
+        self.start_run(None)
+
+    def start_run(self, seed: int | None) -> None:
+        """Forget all progress. Without a seed, an earlier run's stream goes on."""
         self.progress = Progress()
-        self.alarm = NEVER  # The step at which the protocol next has a say.
         self.tracker: FrontTracker | None = None
-        self._rule, self._targets = protocol.rule(), protocol.targets
-        self._rng = rng
+        self._alarm, self._is_forced = NEVER, False  # The step of the protocol's next say.
+        if seed is not None or not hasattr(self, "rng"):
+            self.seed(seed)
+        self._wind_up()
+
+    def seed(self, seed: int | None) -> None:
+        """Restart the random stream. It is salted, or it would repeat the env's."""
+        salted = np.random.SeedSequence(seed, spawn_key=(_STREAM_SALT, self._stream))
+        self.rng = np.random.default_rng(salted)
+        self._rule = with_seeded_draws(self._plain_rule, self.rng)
+
+    def follow(self, protocol: Protocol) -> None:
+        """Go on with this run under another protocol, in a segment that begins now."""
+        self.advance(self.progress.state)
+        self._take_rule(protocol)
+        self._rule = with_seeded_draws(self._plain_rule, self.rng)
+        self.tracker, self.progress.age, self.progress.episode_resets = None, 0, 0
+        self._set_alarm()
 
     def start_segment(self, observation: Any, *, new_episode: bool, at_start: bool = True) -> None:
         progress = self.progress
@@ -85,8 +66,14 @@ class Clock:
             self.tracker.arrive(observation, 0.0 if at_start else math.inf, progress)
         self._set_alarm()
 
-    def advance(self, steps: int, observation: Any) -> None:
-        progress = self.progress
+    @property
+    def uncounted(self) -> int:
+        """The steps since the last call of `advance`."""
+        return self._wound_to - self.countdown
+
+    def advance(self, observation: Any) -> int:
+        """Count the steps that have led to this observation, and return how many they were."""
+        progress, steps = self.progress, self._wound_to - self.countdown
         progress.step += steps
         progress.episode_steps += steps
         progress.age += steps
@@ -94,6 +81,8 @@ class Clock:
         if self.tracker is not None and steps:
             self.tracker.leave(progress)
             self.tracker.arrive(observation, progress.depth + 1, progress)
+        self._wind_up()
+        return steps
 
     def count_goal(self) -> None:
         progress = self.progress
@@ -102,28 +91,48 @@ class Clock:
 
     def skip_to(self, step: int) -> None:
         """Take up a run that had come this far."""
+        self.advance(self.progress.state)
         if step > self.progress.step:
             self.progress.goal_step += step - self.progress.step
             self.progress.step = step
             self._set_alarm()
 
     def wants_reset(self) -> bool:
-        if self.progress.step < self.alarm:
+        """Whether to reset now. Call `advance` first."""
+        if self._is_forced:
+            self._is_forced = False
+            self._wind_up()
+            return True
+        if self.paused or self.progress.step < self._alarm:
             return False
-        if self._rng.random() < self._rule.chance(self._rule.parameters, self.progress):
+        if self.rng.random() < self._rule.chance(self._rule.parameters, self.progress):
             return True
         self._set_alarm()
         return False
 
+    def force_reset(self) -> None:
+        """Have `wants_reset` say yes once, whatever the protocol's rule says."""
+        self._is_forced = True
+        self._wind_up()
+
     def draw_target(self) -> Any:
         """The state to restart in, or None for the env's start."""
-        index = self._rule.target(self._rule.target_parameters, self.progress, self._rng.random())
+        index = self._rule.target(self._rule.target_parameters, self.progress, self.rng.random())
         if index < 0:
             return None
         if self._targets:
             return self._targets[index]
         return index if self.tracker is None else self.tracker.state(index)
 
+    def _take_rule(self, protocol: Protocol) -> None:
+        self.protocol, self._targets = protocol, protocol.targets
+        self._plain_rule = protocol.rule_from(self._first_state)
+
     def _set_alarm(self) -> None:
-        wait = self._rule.wait(self._rule.parameters, self.progress, self._rng.random())
-        self.alarm = self.progress.step + max(1, math.ceil(wait)) if wait < NEVER else NEVER
+        wait = self._rule.wait(self._rule.parameters, self.progress, self.rng.random())
+        self._alarm = self.progress.step + max(1, math.ceil(wait)) if wait < NEVER else NEVER
+        self._wind_up()
+
+    def _wind_up(self) -> None:
+        steps = 0 if self._is_forced else self._alarm - self.progress.step
+        self.countdown = self._wound_to = min(steps, _LONGEST_COUNTDOWN)

@@ -172,11 +172,17 @@ class StateDependentRate(RateProtocol):
             return Rule(self.wait, self.chance, self.target, parameters, parameters)
         return Rule(self.wait, self._ask_function, self.target, np.ones(1), np.ones(1))
 
+    def rule_from(self, first_state: int) -> Rule:
+        if callable(self.rate) or not first_state:
+            return self.rule()
+        states = itertools.count(first_state)
+        return StateDependentRate(dict(zip(states, self.rate, strict=False)).__getitem__).rule()
+
     def _ask_function(self, parameters: np.ndarray, progress: Progress) -> float:
         assert callable(self.rate)
         return _checks.probability("the rate function's result", self.rate(progress.state))
 
-    def check_states(self, n_states: int | None) -> None:
+    def check_states(self, n_states: int | None, first: int = 0) -> None:
         if not callable(self.rate) and len(self.rate) != n_states:
             has = f"{n_states} states" if n_states else "no numbered states"
             raise ValueError(
@@ -184,10 +190,11 @@ class StateDependentRate(RateProtocol):
                 "each state, or a function of the observation"
             )
 
-    def on_states(self, n_states: int | None) -> Protocol | None:
+    def on_states(self, n_states: int | None, first: int = 0) -> Protocol | None:
         if callable(self.rate):
-            return StateDependentRate(map(self.rate, range(n_states))) if n_states else None
-        return super().on_states(n_states)
+            states = range(first, first + (n_states or 0))
+            return StateDependentRate(map(self.rate, states)) if states else None
+        return super().on_states(n_states, first)
 
     def rates(self, step: int) -> np.ndarray | None:
         return None if callable(self.rate) else np.array(self.rate)

@@ -1,5 +1,7 @@
 """Restarting somewhere other than the env's start."""
 
+import contextlib
+import numbers
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -11,9 +13,11 @@ from gym_resetting.protocols.base import (
     REGISTRY,
     Progress,
     Protocol,
+    ProtocolLike,
     Rule,
     Uses,
 )
+from gym_resetting.protocols.rates import Stochastic
 from gym_resetting.protocols.text_form import format_number, parse_number, split_pair
 
 
@@ -23,8 +27,20 @@ class SavedState:
     __slots__ = ()
 
 
-def parse_timing(text: str) -> Protocol:
-    """Parse a text form that has no `@` part."""
+def parse_timing(text: ProtocolLike) -> Protocol:
+    """Parse a rate, or a text form that has no `@` part."""
+    if isinstance(text, Protocol):
+        return text
+    if isinstance(text, (np.ndarray, np.number)) and text.ndim == 0:
+        text = float(str(text))  # So that a float32 of 0.01 is the rate 0.01.
+    if isinstance(text, numbers.Real):
+        return Stochastic(text)
+    if not isinstance(text, str):
+        raise ValueError(
+            f"protocol must be a Protocol, a rate or text such as 'sharp:1000', got {text!r}"
+        )
+    with contextlib.suppress(ValueError):
+        text = f"stochastic:{float(text)}"  # A bare number is a rate.
     name, _, argument = (part.strip() for part in text.lower().partition(":"))
     if len(argument.split()) > 1 and not any(mark in argument for mark in ",=*"):
         raise ValueError(f"protocol {text!r} has a space inside its number; remove it")
@@ -52,10 +68,8 @@ class RestartDistribution(Protocol):
     timing: Protocol
     weights: tuple[tuple[Any, float], ...]
 
-    def __init__(
-        self, timing: Protocol | str, weights: Mapping[Any, float] | Iterable[Any]
-    ) -> None:
-        timing = timing if isinstance(timing, Protocol) else parse_timing(timing)
+    def __init__(self, timing: ProtocolLike, weights: Mapping[Any, float] | Iterable[Any]) -> None:
+        timing = parse_timing(timing)
         if timing.uses & ~Uses.GOALS:
             raise ValueError(f"timing must be a rate or a period, as in sharp:100; got '{timing}'")
         if not isinstance(weights, Mapping):
@@ -75,25 +89,30 @@ class RestartDistribution(Protocol):
         return int(np.searchsorted(parameters, uniform * parameters[-1], side="right"))
 
     def rule(self) -> Rule:
+        return self.rule_from(0)
+
+    def rule_from(self, first_state: int) -> Rule:
         cumulative = np.cumsum([weight for _, weight in self.weights])
-        return self.timing.rule()._replace(target=self.target, target_parameters=cumulative)
+        timing = self.timing.rule_from(first_state)
+        return timing._replace(target=self.target, target_parameters=cumulative)
 
     @property
     def targets(self) -> tuple[Any, ...]:
         return tuple(state for state, _ in self.weights)
 
-    def check_states(self, n_states: int | None) -> None:
-        self.timing.check_states(n_states)
+    def check_states(self, n_states: int | None, first: int = 0) -> None:
+        self.timing.check_states(n_states, first)
         for state in self.targets if n_states else ():
             if not isinstance(state, SavedState):
-                _checks.integer("a restart state", state, 0, (n_states or 0) - 1)
+                _checks.integer("a restart state", state, first, first + (n_states or 0) - 1)
 
-    def on_states(self, n_states: int | None) -> Protocol | None:
-        self.check_states(n_states)
+    def on_states(self, n_states: int | None, first: int = 0) -> Protocol | None:
+        self.check_states(n_states, first)
         if any(isinstance(state, SavedState) for state in self.targets):
             return None
-        timing = self.timing.on_states(n_states)
-        return timing and RestartDistribution(timing, dict(self.weights))
+        timing = self.timing.on_states(n_states, first)
+        weights = {state - first if first else state: weight for state, weight in self.weights}
+        return timing and RestartDistribution(timing, weights)
 
     def rates(self, step: int) -> float | np.ndarray | None:
         return self.timing.rates(step)
@@ -114,8 +133,8 @@ class RestartDistribution(Protocol):
         table: dict[Any, float] = {}
         for entry in "".join(weights.split()).split(","):
             text, weight = split_pair(entry, "STATE=WEIGHT")
-            numbers = tuple(map(_parse_entry, text.split("/")))
-            state = numbers if len(numbers) > 1 else numbers[0]
+            entries = tuple(map(_parse_entry, text.split("/")))
+            state = entries if len(entries) > 1 else entries[0]
             table[state] = table.get(state, 0) + parse_number("weight", weight)
         return cls(timing, table)
 
@@ -143,10 +162,10 @@ def _state(state: Any) -> int | tuple[float, ...] | SavedState:
     if isinstance(state, SavedState):
         return state
     if isinstance(state, tuple):
-        numbers = [_checks.real("a restart state's entry", entry) for entry in state]
+        reals = [_checks.real("a restart state's entry", entry) for entry in state]
         # An integer stays one, since the env may use it as an index.
         return tuple(
             int(entry) if isinstance(entry, (int, np.integer)) else number
-            for entry, number in zip(state, numbers, strict=True)
+            for entry, number in zip(state, reals, strict=True)
         )
     return _checks.integer("a restart state", state, -(2**53))

@@ -25,6 +25,7 @@ class RoutesFile(NamedTuple):
 
     routes: list[Route]
     env: str | None  # The name of the env that they were found in, if that is known.
+    env_digest: str | None = None  # Of its arguments and wrappers too. Only `search` records it.
 
 
 def save_routes(path: PathLike, routes: Iterable[Route]) -> None:
@@ -61,7 +62,10 @@ def _encoded(file: RoutesFile) -> dict[str, np.ndarray]:
     try:
         for index, route in enumerate(file.routes):
             codes.append(_code_of(route, index, encoder))
-        text = json.dumps({"env": file.env, "routes": codes}, separators=(",", ":")).encode()
+        more = {"env_digest": file.env_digest} if file.env_digest else {}
+        text = json.dumps(
+            {"env": file.env, "routes": codes, **more}, separators=(",", ":")
+        ).encode()
         _check_sizes({"routes": len(text), "data": len(encoder.data)})
     except TooLarge as error:
         raise ValueError(f"routes has {error}, which is the limit; use several files") from None
@@ -142,7 +146,7 @@ def _read(path: Path) -> RoutesFile:
         Route(code["seed"], options=decode(code["options"]), actions=decode(code["actions"]))
         for code in content["routes"]
     ]
-    return RoutesFile(routes, content["env"] and str(content["env"]))
+    return RoutesFile(routes, content["env"] and str(content["env"]), content.get("env_digest"))
 
 
 def _check_version(archive: zipfile.ZipFile) -> None:

@@ -35,8 +35,10 @@ class _ResetAware(OffPolicyAlgorithm):
         super()._setup_model()
 
     def _setup_learn(self, *arguments: Any, **keywords: Any) -> Any:
-        result = super()._setup_learn(*arguments, **keywords)
         assert self.env is not None
+        if self._last_obs is None and self.env.has_attr("_begin_own_run"):  # A new model or env.
+            self.env.env_method("_begin_own_run")
+        result = super()._setup_learn(*arguments, **keywords)
         resume_schedules(self.env, self.num_timesteps)
         return result
 
@@ -44,8 +46,8 @@ class _ResetAware(OffPolicyAlgorithm):
 class ResetAwareDQN(_ResetAware, DQN):
     """SB3's `DQN`, with the same arguments, learning from the true successor at each reset.
 
-    Open a saved model with `ResetAwareDQN.load`: `DQN.load` gives a plain DQN, which would go on
-    to learn across resets.
+    It takes either mode, and refuses settings that would lose the true successor. Open a saved
+    model with `ResetAwareDQN.load`, since a plain `DQN` would learn across teleports.
     """
 
 

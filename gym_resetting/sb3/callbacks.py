@@ -17,8 +17,9 @@ from gym_resetting.learners.evaluation import TEST_POLICIES, Evaluation
 from gym_resetting.making.factory import factory_for
 from gym_resetting.making.naming import EnvLike, as_env
 from gym_resetting.sb3.testing import MOST_TEST_ENVS, OneCopy, Tester
-from gym_resetting.sb3.vec_env import observation_of, resume_schedules, trace_of
+from gym_resetting.sb3.vec_env import observation_of, resume_schedules, success_rule_of, trace_of
 from gym_resetting.success.rule import SuccessLike, checked_success
+from gym_resetting.wrappers.info import ending_of, marked
 
 _SEARCH_STEPS = "_gym_resetting_search_steps"
 
@@ -40,8 +41,7 @@ class _PeriodicCallback(BaseCallback):
         missed = max(self._reported - reported_then, 0)  # In a `learn` without our callbacks.
         self._search_steps = counted + missed if self.model.num_timesteps else 0
         self._tell_model()
-        if self._success is None and self.training_env.has_attr("success_rule"):
-            self._success = self.training_env.get_attr("success_rule", 0)[0]
+        self._success = self._success or success_rule_of(self.training_env)
 
     def _reported_so_far(self) -> int:
         venv = self.training_env
@@ -58,7 +58,8 @@ class _PeriodicCallback(BaseCallback):
     def _is_due(self) -> bool:
         """Count this step's search steps, and say whether a period has ended."""
         before = self._steps - self.training_env.num_envs
-        if searched := sum(info.get("search_steps", 0) for info in self.locals["infos"]):
+        infos = self.locals.get("infos", ())  # ARS passes on none, and nothing searches under it.
+        if searched := sum(info.get("search_steps", 0) for info in infos):
             self._search_steps += searched
             self._reported += searched
             self._tell_model()
@@ -84,6 +85,38 @@ class _BeforeEachTable(KVWriter):
 
     def close(self) -> None:
         pass
+
+
+class _RawSteps:
+    """Stands in for `step_wait` beneath all vector wrappers, which may scale, clip or stack."""
+
+    def __init__(self, venv: VecEnv) -> None:
+        own = vars(venv).get("step_wait")
+        # An interrupted run may have left one in place.
+        self._own: Any = own._own if isinstance(own, _RawSteps) else own
+        self._venv = venv
+        self._latest: list[logs.Step] = []
+        vars(venv)["step_wait"] = self
+
+    def __call__(self) -> Any:
+        result = self._own() if self._own else type(self._venv).step_wait(self._venv)
+        self._latest = []
+        for copy, (reward, done, info) in enumerate(zip(*result[1:], strict=True)):
+            truncated = bool(done and info.get("TimeLimit.truncated"))
+            info = marked(info, ending_of(info))
+            observation = info.pop("terminal_observation", observation_of(result[0], copy))
+            self._latest.append((observation, reward, done and not truncated, truncated, info))
+        return result
+
+    def take(self) -> list[logs.Step]:
+        """Each copy's latest step, once."""
+        latest, self._latest = self._latest, []
+        return latest
+
+    def remove(self) -> None:
+        if vars(self._venv).get("step_wait") is self:
+            del vars(self._venv)["step_wait"]
+            vars(self._venv).update({"step_wait": self._own} if self._own else {})
 
 
 class ResetLogCallback(_PeriodicCallback):
@@ -118,6 +151,9 @@ class ResetLogCallback(_PeriodicCallback):
         if self.model.num_timesteps:
             self.tally.search_steps = self._search_steps
         self._asks_wrapper &= self.training_env.has_attr("_reset_trace")
+        if self._asks_wrapper:
+            self.training_env.env_method("_judge_endings")
+        self._raw_steps = _RawSteps(base)
         self._has_status = self.training_env.has_attr("_backtrack_status")
         self._read_statuses()
         # A table of SB3's has only what was recorded since the last, and one step may print two.
@@ -125,21 +161,11 @@ class ResetLogCallback(_PeriodicCallback):
 
     def _on_step(self) -> bool:
         """Tally each copy's true step, as it was before SB3 scaled or reset anything."""
-        normaliser = self.model.get_vec_normalize_env()
-        rewards = normaliser.get_original_reward() if normaliser else self.locals["rewards"]
-        observations = normaliser.get_original_obs() if normaliser else self.locals["new_obs"]
-        steps = zip(rewards, self.locals["dones"], self.locals["infos"], strict=True)
-        for copy, (reward, done, info) in enumerate(steps):
-            terminated = done and not info.get("TimeLimit.truncated")
-            truncated = done and not terminated and not getattr(info, "only_reset", False)
-            observation = observation_of(observations, copy)
-            if done and "terminal_observation" in info:
-                observation = info["terminal_observation"]
-                observation = normaliser.unnormalize_obs(observation) if normaliser else observation
+        for copy, step in enumerate(self._raw_steps.take()):
             # SB3 has reset the env by now. The wrapper judged the ending while it could be seen.
-            asks = terminated and self._asks_wrapper
+            asks = step[2] and self._asks_wrapper
             judged = trace_of(self.training_env, copy).ended_in_success if asks else None
-            self.tally.add((observation, reward, terminated, truncated, info), copy, judged)
+            self.tally.add(step, copy, judged)
         if self._is_due():
             self._read_statuses()
             self._log(self.tally.scalars() | logs.backtrack_scalars(self._statuses))
@@ -150,6 +176,7 @@ class ResetLogCallback(_PeriodicCallback):
             self._read_statuses()
 
     def _on_training_end(self) -> None:
+        self._raw_steps.remove()
         self._read_statuses()
         self._log(logs.backtrack_scalars(self._statuses))
         self.logger.output_formats = self._outputs()

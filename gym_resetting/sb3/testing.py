@@ -17,7 +17,8 @@ from gym_resetting.making.copies import share_statistics
 from gym_resetting.sb3.vec_env import batched, observation_of
 from gym_resetting.spaces.randomness import GlobalStreams
 from gym_resetting.stack.layers import layers_named
-from gym_resetting.success.rule import SuccessLike, SuccessWatch
+from gym_resetting.stack.patching import overridden
+from gym_resetting.success.rule import ReportingWatch, SuccessLike
 
 _EVALUATION_SALT = 0xE7A1
 MOST_TEST_ENVS = 16
@@ -35,6 +36,8 @@ class Tester:
         self._sampled = sampled
         self._rng = np.random.default_rng([seed, _EVALUATION_SALT])
         self._globals = GlobalStreams(seed, _EVALUATION_SALT)
+        self._seed = seed
+        self._action_space: Any = None
 
     def test(
         self, model: BaseAlgorithm, rollouts: int, horizon: int, only_for: Target | None = None
@@ -44,7 +47,12 @@ class Tester:
         self._takes_masks = "action_masks" in inspect.signature(model.predict).parameters
         first = self._envs[0][0]
         self._normaliser = model.get_vec_normalize_env()
+        if self._action_space is None:
+            self._action_space = copy.deepcopy(model.action_space)
+            self._action_space.seed(self._seed + _EVALUATION_SALT)
         with contextlib.ExitStack() as stack:
+            # DQN explores by sampling its action space, whose stream training draws from too.
+            stack.enter_context(overridden(model, action_space=self._action_space))
             stack.enter_context(self._globals.in_use())
             if isinstance(first, OneCopy):
                 stack.enter_context(self._prepared(first.venv))
@@ -110,12 +118,12 @@ def _action_mask(env: gym.Env) -> Any:
     return env.get_wrapper_attr("action_masks")()
 
 
-def _watch(env: gym.Env, success: SuccessLike) -> SuccessWatch:
+def _watch(env: gym.Env, success: SuccessLike) -> ReportingWatch:
     """What judges the success of a test env's episodes."""
     if not isinstance(env, OneCopy):
-        return SuccessWatch(env, success)
+        return ReportingWatch(env, success)
     base = env.venv.unwrapped
-    return SuccessWatch(
+    return ReportingWatch(
         base.envs[0] if isinstance(base, DummyVecEnv) else None, success, live=False
     )
 

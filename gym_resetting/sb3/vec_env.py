@@ -1,7 +1,7 @@
 """Showing a teleport to SB3 as a time-limit truncation, which it already learns from correctly."""
 
 import functools
-import warnings
+import pickle
 from collections.abc import Callable
 from typing import Any
 
@@ -16,18 +16,19 @@ from stable_baselines3.common.vec_env import (
 )
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvObs, VecEnvStepReturn
 
-from gym_resetting.wrappers.controller import EpisodeState
-from gym_resetting.wrappers.info import is_logged, marked
+from gym_resetting.success.rule import SuccessLike
+from gym_resetting.wrappers.controller import Trace
+from gym_resetting.wrappers.info import Ending, ending_of, marked
 from gym_resetting.wrappers.order import Audit, check_wrapper_order
 
 _LEAVE_OBSERVATIONS_ALONE = (VecMonitor, VecCheckNan, VecVideoRecorder)
 
 
 class VecResetAsTruncation(VecEnvWrapper):
-    """Makes any SB3 algorithm learn from the true successor, and never across a reset.
+    """Makes any SB3 algorithm learn correctly from wrappers in teleport mode.
 
     On a teleport it sets `done`, `info["TimeLimit.truncated"]` and `info["terminal_observation"]`.
-    It must lie inside every `VecEnvWrapper` that changes observations, and outside `VecMonitor`.
+    It must lie inside every `VecEnvWrapper` that changes observations. The default mode needs none.
     """
 
     def __init__(self, venv: VecEnv) -> None:
@@ -64,12 +65,8 @@ class _Converter:
             Audit(functools.partial(trace_of, venv, copy))
             for copy in range(venv.num_envs if venv.has_attr("_reset_trace") else 0)
         ]
-        self._episodes = _EpisodeJoiner()
-        if self._audits:
-            venv.env_method("_expect_teleports")
 
     def reset(self, inner: Callable[[], VecEnvObs]) -> VecEnvObs:
-        self._episodes.unfinished.clear()
         for audit in self._audits:
             audit.after_reset()
         return inner()
@@ -82,23 +79,19 @@ class _Converter:
             received = functools.partial(observation_of, observations, copy)
             audit.after_step(received, infos[copy], dones[copy])
         for copy, info in enumerate(infos):
-            teleported = "pre_reset_obs" in info
-            only_reset = teleported and not dones[copy]
-            if teleported:  # Even if an outer time limit has ended the episode on this step.
-                # To SB3 the info of a last step describes that step. HER takes rewards from it.
-                info.update(info.get("pre_reset_info", {}))
-                info["terminal_observation"] = info["pre_reset_obs"]
-            if only_reset:
+            if "pre_reset_info" not in info:
+                continue
+            ending = ending_of(info)
+            # To SB3 the info of a last step describes that step. HER takes rewards from it.
+            info = {**info, **info["pre_reset_info"], "terminal_observation": info["pre_reset_obs"]}
+            if not dones[copy]:  # Else an outer time limit has ended the episode on this step.
                 dones[copy] = info["TimeLimit.truncated"] = True
-            if dones[copy]:
-                join = functools.partial(self._episodes.join, copy, only_reset)
-                infos[copy] = marked(
-                    info, is_logged=is_logged(info), only_reset=only_reset, join=join
-                )
+                ending = Ending.SEGMENT if ending is Ending.EPISODE else ending
+            infos[copy] = marked(info, ending)
         return observations, rewards, dones, infos
 
 
-def trace_of(venv: VecEnv, copy: int) -> EpisodeState:
+def trace_of(venv: VecEnv, copy: int) -> Trace:
     return venv.get_attr("_reset_trace", copy)[0]
 
 
@@ -116,31 +109,6 @@ def batched(observations: list[Any]) -> Any:
     return np.array(observations)
 
 
-class _EpisodeJoiner:
-    """Adds up the segments that an outer `VecMonitor` takes for episodes."""
-
-    def __init__(self) -> None:
-        self.unfinished: dict[int, tuple[float, int]] = {}
-        self._warned = False
-
-    def join(self, copy: int, only_reset: bool, record: dict[str, Any]) -> dict[str, Any] | None:
-        """The record of the whole episode, or None if this segment does not end it."""
-        reward, length = self.unfinished.pop(copy, (0.0, 0))
-        record = {**record, "r": record["r"] + reward, "l": record["l"] + length}
-        if not only_reset:
-            return record
-        self.unfinished[copy] = (record["r"], record["l"])
-        if not self._warned:
-            self._warned = True
-            warnings.warn(
-                "VecMonitor is outside VecResetAsTruncation. SB3's log shows whole episodes, but "
-                "the monitor's own count and file take each reset for an ending. Put VecMonitor "
-                "directly around the DummyVecEnv or SubprocVecEnv.",
-                stacklevel=2,
-            )
-        return None
-
-
 def vec_layers(venv: VecEnv) -> list[VecEnv]:
     """The wrappers from the outside in, and then the vector env itself."""
     layers = [venv]
@@ -150,20 +118,11 @@ def vec_layers(venv: VecEnv) -> list[VecEnv]:
 
 
 def with_resets_as_truncations(venv: VecEnv) -> VecEnv:
-    """Do the work of `VecResetAsTruncation` in this stack, inside all that changes observations."""
-    layers = vec_layers(venv)
-    if any("_converter" in vars(layer) for layer in layers):
+    """Have the vector env at the bottom of this stack do the work of `VecResetAsTruncation`."""
+    if any("_converter" in vars(layer) for layer in vec_layers(venv)):
         return venv
-    altering = [
-        layer
-        for layer in layers
-        if isinstance(layer, VecEnvWrapper) and not isinstance(layer, _LEAVE_OBSERVATIONS_ALONE)
-    ]
-    if not altering:
-        return VecResetAsTruncation(venv)
-    # Not as a layer: SB3 walks the training and test stacks in step, and they would differ.
-    inner = altering[-1].venv
-    converter = _Converter(inner)
+    # Not as a layer: SB3 compares the training and evaluation stacks, and walks them in step.
+    converter = _Converter(inner := venv.unwrapped)
     vars(inner).update(
         _converter=converter,
         reset=functools.partial(converter.reset, inner.reset),
@@ -176,3 +135,12 @@ def resume_schedules(venv: VecEnv, steps: int) -> None:
     """Tell the reset wrappers how far a resumed run has come."""
     if steps and venv.has_attr("resume_from"):
         venv.env_method("resume_from", steps // venv.num_envs)
+
+
+def success_rule_of(venv: VecEnv) -> SuccessLike:
+    """The `success` that the reset wrapper of the first copy was given."""
+    if not venv.has_attr("_pickled_success_rule"):
+        return None
+    if isinstance(venv.unwrapped, DummyVecEnv):
+        return venv.get_attr("success_rule", 0)[0]
+    return pickle.loads(venv.env_method("_pickled_success_rule", indices=0)[0])

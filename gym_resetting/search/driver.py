@@ -105,13 +105,11 @@ class Driver(Simulator):
 
     def start_level(self, level: Level) -> State:
         """Reset to a level that can be gone back to."""
-        self._inner.run_clocks_freely()
         return self.start_here(*self._backend.restorer_in_use.enter(level))
 
     def start_plainly(self, level: Level, rng: np.random.Generator) -> None:
         """Reset as a user would, after another past for every random stream."""
         self._backend.stack.reseed(rng, globals_too=True)
-        self._inner.run_clocks_freely()
         self._open_level(*self._backend.restorer_in_use.reset_plainly(*level))
 
     def first_observation(self, level: Level) -> Any:

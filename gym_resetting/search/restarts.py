@@ -46,7 +46,6 @@ class Restarts:
         if (saved := state.checkpoint.saved) is not None:  # Practice may have written to a table.
             backend.stack.shared.verify_for_a_restart(saved.state_dict)
         if not backend.uses_snapshots:
-            self._inner.run_clocks_freely()
             with restorer.unrecorded(self._simulator.lifted):
                 start = restorer.go_to(state.checkpoint)
             backend.stack.reseed(self._rng)  # Or every restart would meet the same noise.

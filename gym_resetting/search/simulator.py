@@ -194,7 +194,6 @@ class Simulator:
         self._needs_restore, self.pay = False, state.pay
         self._origin = state if self.record else None
         self._present = state.observation, state.info, state.mask
-        self._inner.run_clocks_freely()
         self._inner.set_clocks(state.depth)
         self._watch.begin(state.story, state.pay.total, state.pay.steps)
 

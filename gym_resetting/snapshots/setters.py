@@ -74,8 +74,7 @@ def reset_to(
         return _users_observation(env, reset, set_state(env, state)), info
     if _is_toy_text(base):
         observation = base.s = int(state)
-        if "action_mask" in info:
-            info = {**info, "action_mask": base.action_mask(base.s)}
+        info = {key: value for key, value in info.items() if key != "action_mask"}
     else:
         if (adapter := adapter_for(base)).state_size(base):
             adapter.set_state(base, np.array(state, float))
@@ -85,6 +84,16 @@ def reset_to(
     if layers_that(env, Does.OBSERVATIONS | Does.UNKNOWN):
         observation = _through_wrappers(env, reset, observation)
     return observation, info
+
+
+def mask_info(env: gym.Env) -> dict[str, Any]:
+    """The present state's `action_mask`, as a part of an info, if the env can be asked for it."""
+    base: Any = env.unwrapped
+    if _is_toy_text(base) and hasattr(base, "action_mask"):
+        return {"action_mask": base.action_mask(base.s)}
+    if env.has_wrapper_attr("action_masks"):
+        return {"action_mask": np.array(env.get_wrapper_attr("action_masks")(), np.int8)}
+    return {}
 
 
 def _through_wrappers(env: gym.Env, reset: Reset, observation: Any) -> Any:

@@ -10,13 +10,18 @@ import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
 
-from gym_resetting.stack.layers import layers
+from gym_resetting.spaces.randomness import random_actions
+from gym_resetting.spaces.tables import listed_outcomes
+from gym_resetting.stack.catalogue import Does
+from gym_resetting.stack.layers import is_library_env, layers, layers_that
 
 Mask = np.ndarray | None  # One flag for each choice of each part of an action, as in sb3-contrib.
 
 
 class Masks:
     """Reads `action_masks()`, `info["action_mask"]` or `observation["action_mask"]`.
+
+    A table `P` that lists only some of a state's actions overrules those.
 
     Attributes:
         are_advice: Whether a demonstration has succeeded with an action that its mask forbade.
@@ -27,6 +32,9 @@ class Masks:
         self._sizes = _choices(self._space)
         self._source: Any = None
         self.are_advice = False
+        self._base: Any = env.unwrapped
+        self._observes_states = not layers_that(env, Does.OBSERVATIONS)
+        self._by_state = _masks_in_table(env)
         self.look_among(layers(env))
 
     def look_among(self, outside_in: list[Any]) -> None:
@@ -36,21 +44,29 @@ class Masks:
             if callable(method) and layer.action_space == self._space:
                 self._source = layer
 
-    def now(self, observation: Any, info: Mapping[str, Any]) -> Mask:
-        if self._source is not None:
+    def now(self, observation: Any, info: Mapping[str, Any], is_present: bool = True) -> Mask:
+        """The mask of a state. The env itself is asked only if it is still in that state."""
+        if self._by_state is not None:
+            is_shown = self._observes_states and observation is not None
+            state = observation if is_shown else getattr(self._base, "s", None)
+            if state is not None and (is_shown or is_present):
+                return self._by_state[int(state) - int(self._base.observation_space.start)]
+        if self._source is not None and is_present:
             given = self._source.action_masks()
         elif (given := info.get("action_mask")) is None and isinstance(observation, dict):
             given = observation.get("action_mask")
         if given is None or not self._sizes:
             return None
-        parts = given if isinstance(given, (tuple, list)) else [given]
-        flags = np.concatenate([np.ravel(part) for part in parts])
+        is_in_parts = isinstance(given, (tuple, list)) and len(self._sizes) > 1
+        flags = np.concatenate([*map(np.ravel, given)]) if is_in_parts else np.ravel(given)
         if isinstance(self._space, spaces.MultiBinary) and flags.size == len(self._sizes):
             flags = np.stack([flags != 1, flags != 0], axis=1).ravel()  # Gymnasium's: 2 is free.
         # Another size means a mask for the actions of some layer further in.
         return flags.astype(bool) if flags.size == sum(self._sizes) else None
 
     def allows(self, action: Any, mask: Mask) -> bool:
+        if mask is not None and isinstance(self._space, spaces.Discrete):  # Far quicker.
+            return bool(mask[int(action) - self._space.start])
         return mask is None or all(flags[at] for at, flags in self._by_part(action, mask))
 
     def allows_again(self, action: Any, mask: Mask) -> bool:
@@ -72,6 +88,61 @@ class Masks:
         return list(zip(chosen, np.split(mask, np.cumsum(self._sizes)[:-1]), strict=True))
 
 
+class LegalActions(Masks):
+    """The actions that learners and walkers may take. Any table `P` decides, before any mask.
+
+    So all six of Taxi's actions are legal, and its mask is only advice.
+    """
+
+    def __init__(self, env: gym.Env) -> None:
+        super().__init__(env)
+        self._all_are_legal = self._by_state is None and _has_table(env)
+
+    def now(self, observation: Any, info: Mapping[str, Any], is_present: bool = True) -> Mask:
+        return None if self._all_are_legal else super().now(observation, info, is_present)
+
+
+class RandomPolicy:
+    """Draws actions uniformly from the legal ones."""
+
+    def __init__(self, env: gym.Env, rng: np.random.Generator) -> None:
+        self._legal, self._rng = LegalActions(env), rng
+        self._actions = random_actions(env.action_space, rng)
+        self.has_met_a_mask = False
+
+    def __call__(self, observation: Any, info: Mapping[str, Any]) -> Any:
+        """An action for the present state, or None if it has no legal one."""
+        action, mask = next(self._actions), self._legal.now(observation, info)
+        if mask is None:
+            return action
+        self.has_met_a_mask = self.has_met_a_mask or not mask.all()
+        return self._legal.nearest_allowed(action, mask, self._rng)
+
+
+def _has_table(env: gym.Env) -> bool:
+    base = env.unwrapped
+    kinds = base.observation_space, base.action_space
+    if not all(isinstance(each, spaces.Discrete) for each in kinds):
+        return False
+    # On our grids `P` is built when it is first read, so ask the class before the env.
+    has_p = is_library_env(base) and hasattr(type(base), "P")
+    has_p = has_p or isinstance(getattr(base, "P", None), (Mapping, list, tuple))
+    return has_p and env.action_space == base.action_space
+
+
+def _masks_in_table(env: gym.Env) -> np.ndarray | None:
+    """By state and action, what the env's `P` lists; None if it has none, or lists everything."""
+    base: Any = env.unwrapped
+    if is_library_env(base) or not _has_table(env):
+        return None
+    first_state, first_action = int(base.observation_space.start), int(base.action_space.start)
+    actions = range(first_action, first_action + base.action_space.n)
+    states = range(first_state, first_state + base.observation_space.n)
+    rows = (listed_outcomes(base.P, state, first_action) for state in states)
+    listed = np.array([[action in row for action in actions] for row in rows])
+    return None if listed.all() or not listed.any() else listed
+
+
 def listed_actions(space: gym.Space, most: int) -> list[Any] | None:
     """Every action, or None if there are more than `most`."""
     sizes = _choices(space)
@@ -82,6 +153,8 @@ def listed_actions(space: gym.Space, most: int) -> list[Any] | None:
 
 def allowed_indices(space: gym.Space, mask: np.ndarray) -> list[int]:
     """The places in `listed_actions` of those that a mask allows. It is the fast `Masks.allows`."""
+    if isinstance(space, spaces.Discrete):
+        return mask.nonzero()[0].tolist()
     by_part = np.split(mask, np.cumsum(_choices(space))[:-1])
     return np.flatnonzero(functools.reduce(np.logical_and.outer, by_part)).tolist()
 

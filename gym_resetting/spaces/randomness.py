@@ -33,8 +33,14 @@ def global_state(streams: Streams = ALL_STREAMS) -> tuple[Any, Any, Any]:
     return (
         random.getstate() if "random" in streams else None,
         np.random.get_state() if "numpy" in streams else None,  # noqa: NPY002
-        torch.get_rng_state() if hasattr(torch, "get_rng_state") and torch else None,
+        _torch_state(torch) if hasattr(torch, "get_rng_state") else None,
     )
+
+
+def _torch_state(torch: Any) -> tuple[Any, list[Any], int]:
+    """That of the CPU, those of the GPUs, and the CPU's seed. Asking would itself start CUDA."""
+    gpus = torch.cuda.get_rng_state_all() if torch.cuda.is_initialized() else []
+    return torch.get_rng_state(), gpus, torch.initial_seed()
 
 
 def set_global_state(state: tuple[Any, Any, Any]) -> None:
@@ -43,7 +49,12 @@ def set_global_state(state: tuple[Any, Any, Any]) -> None:
     if state[1] is not None:
         np.random.set_state(state[1])  # noqa: NPY002
     if state[2] is not None:
-        sys.modules["torch"].set_rng_state(state[2])
+        torch, (cpu, gpus, seed) = sys.modules["torch"], state[2]
+        torch.set_rng_state(cpu)
+        if gpus:
+            torch.cuda.set_rng_state_all(gpus)
+        elif torch.cuda.is_initialized():  # Since then, so nothing had drawn from it.
+            torch.cuda.manual_seed_all(seed)
 
 
 def streams_that_differ(first: tuple[Any, Any, Any], second: tuple[Any, Any, Any]) -> Streams:
@@ -59,6 +70,8 @@ def seed_globals(seed: int, streams: Streams = ALL_STREAMS) -> None:
     torch = sys.modules.get("torch") if "torch" in streams else None
     if hasattr(torch, "default_generator") and torch:
         torch.default_generator.manual_seed(seed % 2**63)
+        if torch.cuda.is_initialized():
+            torch.cuda.manual_seed_all(seed % 2**63)
 
 
 class GlobalStreams:

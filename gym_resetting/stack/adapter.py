@@ -118,9 +118,6 @@ class WrapperAdapter:
     def check_restarts(self, outer: list[Any]) -> None:
         """Raise if `begin_episode` cannot be right beneath these wrappers."""
 
-    def end_episode(self, layer: Any, info: dict[str, Any]) -> None:
-        """Do what it would at a time limit, for the step that has just passed through it."""
-
     def observe(self, layer: Any, inner: Mapping[str, Any]) -> Any:
         """Its present observation, given `inner["env"]`. None if that cannot be known."""
         return None if inner["env"] is None else layer.observation(inner["env"])

@@ -33,12 +33,18 @@ def old_gym_hint(env: Any) -> str:
     return ""
 
 
-@contextlib.contextmanager
-def checking_api(env: gym.Env, reads_reset_info: bool = True) -> Iterator[None]:
+def checking_api(
+    env: gym.Env, reads_reset_info: bool = True, if_: bool = True
+) -> contextlib.AbstractContextManager[None]:
     """Raise `WrongApi` if the calls in this block fail, or end, with a result of the wrong shape.
 
     A wrong result further in is no fault by itself, since an adapter may put it right.
     """
+    return _checking_api(env, reads_reset_info) if if_ else contextlib.nullcontext()
+
+
+@contextlib.contextmanager
+def _checking_api(env: gym.Env, reads_reset_info: bool) -> Iterator[None]:
     reads_info = {"reset": reads_reset_info, "step": True}
     taps = [
         (layer, name, Tap(getattr(layer, name), functools.partial(_fault, name, reads_info[name])))

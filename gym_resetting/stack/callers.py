@@ -1,40 +1,123 @@
-"""Who is using a reset wrapper. It cannot see what is around it, except by who calls it."""
+"""Who is using an env or a reset wrapper. It cannot see what is around it, except by who calls it.
 
-import inspect
+A worker of SB3's `SubprocVecEnv` cannot see the calls in its parent process, so those are relayed.
+"""
+
+import functools
 import re
 import sys
-import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from types import FrameType
 from typing import Any
 
 import gymnasium as gym
 
 TEST_WITHOUT = "Make the test env without the reset wrapper, or call its pause_resets()."
-_SB3_TESTS = ("stable_baselines3.common.evaluation", "sb3_contrib.common.maskable.evaluation")
-_ZOO_TESTS = ("rl_zoo3.enjoy", "rl_zoo3.record_video")
-_SB3_WORKER = "stable_baselines3.common.vec_env.subproc_vec_env"
-_PASS_CALLS_ON = ("gym_resetting", "gymnasium", "stable_baselines3.common.")
+_SB3 = "stable_baselines3"
+_SB3_WORKER = (f"{_SB3}.common.vec_env.subproc_vec_env", "_worker")
+_SB3_EVALUATIONS = {
+    (f"{_SB3}.common.evaluation", "evaluate_policy"),
+    ("sb3_contrib.common.maskable.evaluation", "evaluate_policy"),
+    ("rl_zoo3.enjoy", "enjoy"),
+    ("rl_zoo3.record_video", "<module>"),
+}
+_FUNCTIONS = {function for _, function in (_SB3_WORKER, *_SB3_EVALUATIONS)}
+_RELAYED = "_gym_resetting_is_evaluated"
+_PASS_CALLS_ON = ("gym_resetting", "gymnasium", f"{_SB3}.common.")
 _NAMES_A_TEST = re.compile(r"(^|_)(eval(uate|uation)?|enjoy)(_|$)")
-_DEEPEST_CALL = 64
 
 
 def callers() -> Iterator[FrameType]:
     """The nearest is first."""
-    frame = inspect.currentframe()
-    for _ in range(_DEEPEST_CALL):
-        if not (frame := frame and frame.f_back):
-            return
+    frame: FrameType | None = sys._getframe(1)
+    while frame is not None:
         yield frame
+        frame = frame.f_back
 
 
-def is_sb3_testing() -> bool:
+def owners_of(method: str) -> list[Any]:
+    """The objects whose method of this name is calling, the nearest first."""
+    frames = [frame for frame in callers() if frame.f_code.co_name == method]
+    return [frame.f_locals.get("self") for frame in frames]
+
+
+def is_sb3s(owner: Any, name: str) -> bool:
+    """Whether this is an instance of SB3's vector env or vector wrapper of that name."""
+    module = sys.modules.get(f"{_SB3}.common.vec_env")
+    return isinstance(owner, getattr(module, name, ()))
+
+
+def is_sb3_evaluating() -> bool:
     """Whether the call comes from `evaluate_policy`, as for `EvalCallback`, or RL Zoo's `enjoy`."""
-    return _SB3_TESTS[0] in sys.modules and any(
-        (frame.f_code.co_name == "evaluate_policy" and _module(frame) in _SB3_TESTS)
-        or _module(frame) in _ZOO_TESTS
-        for frame in callers()
-    )
+    if (frame := _sb3_caller()) is None:
+        return False
+    return not _is_worker(frame) or getattr(frame.f_locals.get("env"), _RELAYED, False)
+
+
+def sb3_worker() -> FrameType | None:
+    """The loop of a `SubprocVecEnv`'s worker, if that is calling."""
+    frame = _sb3_caller()
+    return frame if frame is not None and _is_worker(frame) else None
+
+
+def _sb3_caller() -> FrameType | None:
+    for frame in callers() if _SB3 in sys.modules else ():
+        if (name := frame.f_code.co_name) in _FUNCTIONS and (
+            (_module(frame), name) in _SB3_EVALUATIONS or _is_worker(frame)
+        ):
+            return frame
+    return None
+
+
+def _is_worker(frame: FrameType) -> bool:
+    return (_module(frame), frame.f_code.co_name) == _SB3_WORKER
+
+
+def call_in_parent(function: Callable[[], None]) -> None:
+    """If a `SubprocVecEnv` is resetting its workers, have it call this as it gets our answer."""
+    if (worker := sb3_worker()) is None or worker.f_locals.get("cmd") != "reset":
+        return
+    pipe = worker.f_locals["remote"]
+    send = pipe.send
+
+    def send_with_call(answer: Any) -> None:
+        vars(pipe).pop("send", None)
+        send(_WithCall(answer, function))
+
+    pipe.send = send_with_call
+
+
+class _WithCall:
+    """Unpickles as the answer itself, and calls the function on the way."""
+
+    def __init__(self, answer: Any, function: Callable[[], None]) -> None:
+        self._arguments = answer, function
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _after_calling, self._arguments
+
+
+def _after_calling(answer: Any, function: Callable[[], None]) -> Any:
+    function()
+    return answer
+
+
+def relay_evaluations() -> None:
+    """Have the `SubprocVecEnv` that is being reset tell its workers when it is evaluated."""
+    for venv in owners_of("reset"):
+        if is_sb3s(venv, "SubprocVecEnv") and _RELAYED not in vars(venv):
+            vars(venv)[_RELAYED] = False
+            for name in ("reset", "step_async"):
+                vars(venv)[name] = functools.partial(_relay, venv, getattr(venv, name))
+
+
+def _relay(venv: Any, method: Callable[..., Any], *arguments: Any) -> Any:
+    if (is_evaluating := is_sb3_evaluating()) != vars(venv)[_RELAYED]:
+        vars(venv)[_RELAYED] = is_evaluating
+        venv.set_attr(_RELAYED, is_evaluating)
+        if venv.has_attr("_limit_evaluation"):  # The first episode began before they could be told.
+            venv.env_method("_limit_evaluation")
+    return method(*arguments)
 
 
 def is_sb3_resuming() -> bool:
@@ -42,12 +125,9 @@ def is_sb3_resuming() -> bool:
 
     A worker process cannot see the model, and so takes every such reset for that.
     """
-    for frame in callers():
-        if frame.f_code.co_name == "_setup_learn":
-            return bool(getattr(frame.f_locals.get("self"), "_n_updates", 0))
-        if (_module(frame), frame.f_code.co_name) == (_SB3_WORKER, "_worker"):
-            return True
-    return False
+    if sb3_worker() is not None:
+        return True
+    return any(getattr(model, "_n_updates", 0) for model in owners_of("_setup_learn")[:1])
 
 
 def calling_vector_envs() -> list[Any]:
@@ -65,20 +145,6 @@ def has_dummy_steps() -> bool:
             if mode is not None:
                 return bool(mode == gym.vector.AutoresetMode.NEXT_STEP)
     return False
-
-
-def warn_if_testing(protocol: str) -> None:
-    """Warn if one of SB3's tests is running an env that resets the agent."""
-    if is_sb3_testing():
-        warnings.warn(
-            f"this test env resets the agent, under {protocol}, so its score is wrong. "
-            f"{TEST_WITHOUT}",
-            stacklevel=2,
-        )
-
-
-def is_sb3_stepping() -> bool:
-    return any(_module(frame).startswith("stable_baselines3.common.vec_env") for frame in callers())
 
 
 def calling_test() -> str | None:

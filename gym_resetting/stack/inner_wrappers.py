@@ -15,7 +15,6 @@ from gym_resetting.stack.adapter import (
 )
 from gym_resetting.stack.catalogue import Does, listed_name, wrapper_adapter
 from gym_resetting.stack.layers import is_library_env, layers, layers_named, layers_that
-from gym_resetting.stack.outer_wrappers import calling_wrappers, objection
 from gym_resetting.stack.patching import keeping, overridden
 
 _LIMIT_NAMES = ("max_steps", "max_episode_steps", "max_timesteps", "time_limit", "horizon")
@@ -70,16 +69,17 @@ class InnerLayers:
         self.autoresets = bool(layers_named(env, "Autoreset"))
         self._game_over_flags, self._unknown = _game_over_flags(env), layers_that(env, Does.UNKNOWN)
         self._warned: set[str] = set()
-        self._looks_left, self._restored = 3, False
+        self._restored = False
 
-    def reset(self, options: dict[str, Any] | None) -> Start:
+    def reset(self, options: dict[str, Any] | None, seed: int | None = None) -> Start:
         """Reset in mid-episode, all the way down."""
+        keywords: dict[str, Any] = {"options": options} | ({} if seed is None else {"seed": seed})
         for layer, flag in self._game_over_flags:
             setattr(layer, flag, True)
         for layer, adapter in self._adapted:
             adapter.allow_reset(layer)
         if not self._unknown:
-            return self._env.reset(options=options)
+            return self._env.reset(**keywords)
         base, calls = self._env.unwrapped, []
 
         def counted(reset: Callable[..., Start] = base.reset, **arguments: Any) -> Start:
@@ -87,7 +87,7 @@ class InnerLayers:
             return reset(**arguments)
 
         with overridden(base, reset=counted):
-            start = self._env.reset(options=options)
+            start = self._env.reset(**keywords)
         if not calls:
             names = " or ".join(type(layer).__name__ for layer in self._unknown)
             self._warn(
@@ -97,7 +97,7 @@ class InnerLayers:
         return start
 
     def keeping_counters(self, restart: Callable[[], Start]) -> Start:
-        """Teleport: time limits and episode statistics count on."""
+        """Restart, while time limits and episode statistics count on."""
         saved = [(layer, name, getattr(layer, name)) for layer, name in self._counters]
         if self.time_is_observed:
             self._restored = False
@@ -125,19 +125,9 @@ class InnerLayers:
                 stack.enter_context(overridden(layer, **{method: shown}))
             yield
 
-    def run_clocks_freely(self) -> None:
-        """On the way to a restart, the time shown is that of each state on the way."""
-        for layer, _, method in self._clocks_shown:
-            vars(layer).pop(method, None)
-
     def on_a_detour(self) -> contextlib.AbstractContextManager[None]:
         """A block after which the counters are as they were."""
         return keeping(self._counters)
-
-    def announce_truncation(self, info: dict[str, Any]) -> None:
-        """Let the inner layers end their episode, as they would at a time limit."""
-        for layer, adapter in reversed(self._adapted):
-            adapter.end_episode(layer, info)
 
     def check_restarts(self) -> None:
         """Refuse a stack in which `begin_episode` would leave some wrapper's books wrong."""
@@ -155,7 +145,7 @@ class InnerLayers:
         self._restored = True
         if self._own_clock:
             setattr(self._env.unwrapped, self._own_clock, steps)
-        if not (self.time_is_observed and steps):  # A teleport's start may show a later time.
+        if not (self.time_is_observed and steps):  # A restart may show a later time.
             for layer, counter in self._clocks:
                 setattr(layer, counter, 0)
 
@@ -168,16 +158,7 @@ class InnerLayers:
                 f"further out. Put {name} outside the reset wrapper and any time limit."
             )
 
-    def warn_of_surroundings(self, wrapper: gym.Env, mode: str) -> None:
-        """Call at each `reset`. Some wrappers reset their env before they are in place."""
-        if self._looks_left:
-            self._looks_left -= 1
-            if message := objection(calling_wrappers(wrapper), mode):
-                self._warn(f"{message}.")
-            if mode == "teleport":
-                self._warn_of_hidden_limit()
-
-    def _warn_of_hidden_limit(self) -> None:
+    def warn_of_hidden_limit(self) -> None:
         """Warn of an attribute that looks like a time limit inside an unknown env."""
         base = self._env.unwrapped
         if is_library_env(base) or self._own_clock or layers_named(self._env, "TimeLimit"):

@@ -60,7 +60,7 @@ def inner_steps_in_one(env: gym.Env) -> int:
     return math.prod(repeats_of(layer) or 1 for layer in layers_that(env, Does.REPEATS))
 
 
-def state_count(env: gym.Env) -> int | None:
-    """The number of states, if the observations are the integers from 0."""
+def numbered_states(env: gym.Env) -> tuple[int | None, int]:
+    """How many observations there are and which is the first, if they are integers."""
     space = env.observation_space
-    return int(space.n) if isinstance(space, gym.spaces.Discrete) and space.start == 0 else None
+    return (int(space.n), int(space.start)) if isinstance(space, gym.spaces.Discrete) else (None, 0)

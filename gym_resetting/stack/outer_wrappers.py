@@ -4,9 +4,8 @@ from collections.abc import Iterable
 
 import gymnasium as gym
 
-from gym_resetting.stack.callers import callers
 from gym_resetting.stack.catalogue import Does, does, listed_name
-from gym_resetting.stack.layers import layers, repeats_of
+from gym_resetting.stack.layers import repeats_of
 
 PUT_IT_OUTSIDE = "Put the reset wrapper outside every observation wrapper, or use mode='truncate'"
 
@@ -31,13 +30,3 @@ def objection(outer: Iterable[gym.Env], mode: str) -> str | None:
                 f"through it. {PUT_IT_OUTSIDE}"
             )
     return None
-
-
-def calling_wrappers(wrapper: gym.Env) -> list[gym.Env]:
-    """Those around `wrapper` whose `reset` is calling it, from the inside out."""
-    owners = (frame.f_locals.get("self") for frame in callers() if frame.f_code.co_name == "reset")
-    return [
-        owner
-        for owner in owners
-        if isinstance(owner, gym.Wrapper) and any(wrapper is layer for layer in layers(owner.env))
-    ]

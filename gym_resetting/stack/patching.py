@@ -47,12 +47,6 @@ def keeping(attributes: Iterable[tuple[Any, str]]) -> Iterator[None]:
             setattr(holder, name, value)
 
 
-def repeat_as_truncated(layer: Any, reward: float, info: dict[str, Any]) -> None:
-    """Show one wrapper a last step, while the env inside it stands still."""
-    with overridden(layer.env, step=lambda _: (None, reward, False, True, info)):
-        layer.step(None)
-
-
 def _put_back(own: dict[str, Any], before: dict[str, Any]) -> None:
     for name, value in before.items():
         if value is _MISSING:

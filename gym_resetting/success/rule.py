@@ -13,6 +13,7 @@ import gymnasium as gym
 import numpy as np
 
 from gym_resetting.envs.base import GoalEnv
+from gym_resetting.spaces.tables import listed_outcomes
 from gym_resetting.spaces.values import is_one_number, reward_number
 from gym_resetting.stack.adapter import (
     adapter_for,
@@ -28,7 +29,14 @@ from gym_resetting.stack.layers import (
     time_limit,
 )
 from gym_resetting.stack.patching import Tap, overridden
-from gym_resetting.success.guess import GUESS, NO_STORY, Payments, Story
+from gym_resetting.success.guess import (
+    ASK_FOR_A_RULE,
+    GUESS,
+    NO_STORY,
+    REPORTED_GUESS,
+    Payments,
+    Story,
+)
 
 SuccessFunction = Callable[[Any, float, bool, Mapping[str, Any]], bool]
 SuccessLike = str | SuccessFunction | None
@@ -57,6 +65,8 @@ class Memory:
     other_keys: set[str] = field(default_factory=set)
     own: Payments = field(default_factory=Payments)  # Beneath the wrappers.
     outer: Payments = field(default_factory=Payments)
+    has_doubted: bool = False  # Whether a `ReportingWatch` has passed over a guessed success...
+    has_succeeded: bool = False  # ...and whether it has seen one beyond that doubt.
 
 
 def checked_success(success: SuccessLike) -> SuccessLike:
@@ -86,6 +96,8 @@ class SuccessWatch:
         live: False if the env may have been reset by the time that a step is shown.
     """
 
+    _guess_in_words = GUESS
+
     def __init__(self, env: gym.Env | None, success: SuccessLike = None, live: bool = True) -> None:
         self.rule, self.memory = checked_success(success), Memory()
         self._env, self._live = env, live
@@ -108,6 +120,7 @@ class SuccessWatch:
         self._heard: tuple[float, bool] | None = None  # The env's own reward and ending.
         self._steps_without_key = 0
         self.is_in_doubt = False  # Of the latest success.
+        self.cannot_tell = False  # Whether that was a guess which a dead end would have met too.
         self.begin()
 
     @property
@@ -134,7 +147,7 @@ class SuccessWatch:
         self._last_reward, self._repeats = math.nan, 0  # Steps that `story` has yet to hear of.
 
     def forget_return(self) -> None:
-        """After a teleport, `return>X` counts from the start again."""
+        """After a reset, `return>X` counts from the start again."""
         self._total = 0.0
 
     def step(self, env: Any, action: Any) -> Any:
@@ -191,7 +204,7 @@ class SuccessWatch:
     def _is_success(
         self, observation: Any, reward: SupportsFloat, terminated: bool, info: Mapping[str, Any]
     ) -> bool:
-        self.is_in_doubt = False
+        self.is_in_doubt = self.cannot_tell = False
         for key in self._keys:
             if key in info:
                 self.memory.key = key
@@ -247,7 +260,7 @@ class SuccessWatch:
             return "nothing: this env has no goal, and ends only in a fall"
         if self._goal is not None:
             return "the env's own goal"
-        return f"{GUESS} (unless info has is_success or success)"
+        return f"{self._guess_in_words} (unless info has is_success or success)"
 
     def _known_goal(self, env: gym.Env) -> str | None:
         """The name of the method that judges a terminating step. A name survives pickling."""
@@ -289,11 +302,13 @@ class SuccessWatch:
             return False
         if own_ending:
             won, self.is_in_doubt = own.is_win(self.story, own_reward), not own.is_prize(own_reward)
+            self.cannot_tell = own.may_be_a_dead_end(own_reward)
             if won or not (self._heard and self._may_be_paid_outside and own.is_silent):
                 return won
         # A wrapper has ended the episode, or pays for an env that pays nothing: it sets the task.
         won = outer.is_win((None, self.story[1], 0), reward)
         self.is_in_doubt = not outer.is_prize(reward)
+        self.cannot_tell = outer.may_be_a_dead_end(reward)
         stands_out = reward > 0 >= outer.highest > -math.inf or reward >= 1 > 4 * outer.highest > 0
         return won and (not own_ending or stands_out)
 
@@ -315,8 +330,8 @@ class SuccessWatch:
 
     @functools.cached_property
     def _best_ending_reward(self) -> float:
-        table = self._base.P
-        outcomes = (o for s in table for a in range(len(table[s])) for o in table[s][a])
+        rows = (listed_outcomes(self._base.P, state) for state in self._base.P)
+        outcomes = (outcome for row in rows for each in row.values() for outcome in each)
         return max((reward for chance, _, reward, ends in outcomes if ends and chance), default=0)
 
     def _paid_ending(self, observation: Any, reward: float) -> bool:
@@ -325,3 +340,28 @@ class SuccessWatch:
             return at_goal
         own_reward, own_ending = self._heard or (reward, True)
         return (own_reward if own_ending else reward) > 0
+
+
+class ReportingWatch(SuccessWatch):
+    """For figures that a user will read. A guess that may be a dead end is no success here."""
+
+    _guess_in_words = REPORTED_GUESS
+
+    def _is_success(
+        self, observation: Any, reward: SupportsFloat, terminated: bool, info: Mapping[str, Any]
+    ) -> bool:
+        if not super()._is_success(observation, reward, terminated, info):
+            return False
+        self.memory.has_doubted |= self.cannot_tell
+        self.memory.has_succeeded |= not self.cannot_tell
+        return not self.cannot_tell
+
+    @property
+    def needs_a_rule(self) -> bool:
+        """Whether the only endings that might have been a success are of that kind."""
+        return self.memory.has_doubted and not self.memory.has_succeeded
+
+    def ask_for_a_rule(self) -> None:
+        """Warn, if a rule is needed."""
+        if self.needs_a_rule:
+            warnings.warn(f"No success is counted, since {ASK_FOR_A_RULE}.", stacklevel=2)

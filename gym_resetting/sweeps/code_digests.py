@@ -1,15 +1,18 @@
 """Digests of the user's code and values, by which a stored result notices that they changed."""
 
+import collections
+import contextlib
 import dataclasses
 import enum
 import functools
 import inspect
+import numbers
 import os
 import re
 import sys
 import tempfile
 import types
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -25,10 +28,10 @@ from gym_resetting.stack.adapter import (
 from gym_resetting.stack.catalogue import CHECKERS, Does, does, listed_name
 from gym_resetting.stack.layers import layers
 from gym_resetting.sweeps.code_for_workers import is_users_module
+from gym_resetting.sweeps.source_text import names_used_whole, nested_code, source_of
 
 _MAX_DEPTH = 6
 _NOT_SETTINGS = ("env", "spec", "_cached_spec", "render_mode", "P")
-_PYTHON = "Python {}.{}".format(*sys.version_info)  # Bytecode differs between versions.
 # After a part's name, this marks a digest that an older folder may hold for the same value.
 _EARLIER = ", as it was digested earlier"
 _UNDER_NUMPY_1, WITH_WHOLE_PATHS = f"{_EARLIER} under NumPy 1", f"{_EARLIER} with whole paths"
@@ -53,12 +56,20 @@ class CodeDigests:
         self._packages = packages
         self._seen: set[Any] = set()
         self._functions_met = 0
+        self._details: list[Any] = []  # Of the objects that `_plain` gives only by their type.
 
     def note(self, name: str, value: Any) -> None:
-        self._keep(name, repr(self._plain(value, 0)))
+        self._keep(name, *self._texts(value))
 
-    def _keep(self, name: str, text: str) -> None:
+    def _texts(self, value: Any) -> tuple[str, list[Any]]:
+        outer, self._details = self._details, []
+        text, details, self._details = repr(self._plain(value, 0)), self._details, outer
+        return text, details
+
+    def _keep(self, name: str, text: str, details: list[Any]) -> None:
         self.parts[name] = digest(text)
+        if details:
+            self.parts[f"the contents of {name}"] = digest(*sorted(map(repr, details)))
         if (earlier := re.sub(r"np\.int64\((\d+)\)", r"\1", text)) != text:
             self.parts[name + _UNDER_NUMPY_1] = digest(earlier)
 
@@ -121,6 +132,13 @@ class CodeDigests:
         holds_settings = dataclasses.is_dataclass(value) or kind.__name__.endswith("Namespace")
         if is_users_module(kind.__module__) or holds_settings:
             return self._class(kind), self._plain(getattr(value, "__dict__", None), depth + 1)
+        if isinstance(value, (slice, numbers.Number)):
+            self._details.append(value)
+        elif isinstance(value, os.PathLike):
+            self._details.append(self._plain(os.fspath(value), depth))
+        elif isinstance(value, collections.deque) or hasattr(kind, "__array__"):
+            with contextlib.suppress(Exception):  # A table or a tensor that NumPy cannot read.
+                self._details.append(self._plain(np.asarray(value), depth + 1))
         return self._plain(getattr(value, "__wrapped__", kind.__name__), depth + 1)
 
     def _class(self, kind: type) -> str:
@@ -135,6 +153,10 @@ class CodeDigests:
                 self.note(f"the members of {parent.__name__}", sorted(members))
                 for name, member in members.items():
                     self.note(f"{parent.__name__}.{name} in its class", member)
+                for member in vars(parent).values():  # Special methods, setters and the like.
+                    for each in (member, *(getattr(member, x, None) for x in ("func", "fset"))):
+                        if inspect.isfunction(each) and each.__code__.co_filename != "<string>":
+                            self._texts(each)
         return kind.__name__
 
     def _function(self, function: types.FunctionType, depth: int) -> Any:
@@ -145,36 +167,34 @@ class CodeDigests:
         self._seen.add(function)
         if not is_users_module(function.__module__):
             return name, self._plain(getattr(function, "__wrapped__", None), depth + 1)
-        codes = list(_nested(function.__code__))
+        codes = list(nested_code(function.__code__))
         constants = [c for code in codes for c in code.co_consts if not inspect.iscode(c)]
         constants = [c for c in constants if c is not None and c != function.__doc__]
         words = {word for code in codes for word in (*code.co_names, *constants)}
-        written = [[code.co_code for code in codes], [code.co_names for code in codes], constants]
-        key = f"the code of {name} ({_PYTHON})"
-        self.parts[key] = digest(self.parts.get(key, ""), repr(self._plain(written, 0)))
+        key = f"the source of {name}"
+        self.parts[key] = digest(self.parts.get(key, ""), source_of(function))
 
         outside = {w: function.__globals__[w] for w in words if w in function.__globals__}
         for variable, cell in zip(
             function.__code__.co_freevars, function.__closure__ or (), strict=True
         ):
             outside[variable] = _contents(cell)
-        for variable in sorted(outside):
-            before = self._functions_met
-            used = repr(self._plain(_used_part(outside[variable], words), 0))
+        imported = (w for code in codes for w in code.co_names if w in sys.modules)
+        outside = {w: sys.modules[w] for w in imported if is_users_module(w)} | outside
+        used_whole = names_used_whole(function)
+        for variable, value in sorted(outside.items()):
+            before, part = self._functions_met, _used_part(value, words)
+            used = self._texts(part)
             # Sweep format 2 has these under "reads", in digests that varied with the hash seed.
             verb = "reads" if self._functions_met == before else "uses"
-            self._keep(f"{variable}, which {name} {verb}", used)
+            self._keep(f"{variable}, which {name} {verb}", *used)
+            if part is not value and variable in used_whole and not inspect.ismodule(value):
+                self.note(f"all of {variable}, which {name} reads", value)
         return name, self._plain([function.__defaults__, function.__kwdefaults__], depth + 1)
 
 
 def _name(value: Any) -> str:
     return str(getattr(value, "__qualname__", ""))
-
-
-def _nested(code: types.CodeType) -> Iterator[types.CodeType]:
-    yield code
-    for constant in filter(inspect.iscode, code.co_consts):
-        yield from _nested(constant)
 
 
 def _contents(cell: types.CellType) -> Any:

@@ -4,7 +4,6 @@ import contextlib
 import functools
 import io
 import pickle
-import site
 import sys
 import sysconfig
 import warnings
@@ -35,9 +34,9 @@ _LIBRARIES = (
 
 
 @functools.cache
-def _library_folders() -> tuple[str, ...]:
-    paths = [sysconfig.get_path(name) for name in ("stdlib", "platstdlib", "purelib", "platlib")]
-    return (*paths, *site.getsitepackages(), site.getusersitepackages())
+def _library_folders() -> list[Path]:
+    names = "stdlib", "platstdlib", "purelib", "platlib"
+    return [Path(sysconfig.get_path(name)) for name in names]
 
 
 def is_users_module(name: str | None) -> bool:
@@ -49,9 +48,15 @@ def is_users_module(name: str | None) -> bool:
         isinstance(file, str)
         and file.endswith(".py")
         and name.partition(".")[0] not in (*_LIBRARIES, *declared("packages"))
-        and not file.startswith(_library_folders())
-        and not {"site-packages", "dist-packages"} & set(Path(file).parts)
+        and not _is_installed(file)
     )
+
+
+@functools.cache
+def _is_installed(file: str) -> bool:
+    path = Path(file)
+    in_a_library_folder = any(map(path.is_relative_to, _library_folders()))
+    return in_a_library_folder or bool({"site-packages", "dist-packages"} & set(path.parts))
 
 
 class _Pickler(cloudpickle.CloudPickler):

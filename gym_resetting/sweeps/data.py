@@ -12,7 +12,7 @@ from gym_resetting import _checks
 from gym_resetting.analysis.intervals import FEWEST_SEEDS, Interval, censored_ratio, resampled
 from gym_resetting.learners.curves import Curves
 from gym_resetting.learners.target import Target
-from gym_resetting.protocols import Backtrack, Protocol, parse_protocol
+from gym_resetting.protocols import Backtrack, ProtocolLike, parse_protocol
 from gym_resetting.sweeps.manifest import Manifest
 from gym_resetting.sweeps.store import Store
 
@@ -80,7 +80,7 @@ class SweepData:
 
     def select(
         self,
-        protocols: Iterable[Protocol | str] | None = None,
+        protocols: Iterable[ProtocolLike] | None = None,
         seeds: int | None = None,
         target_steps: float | None = None,
         *,
@@ -122,38 +122,38 @@ class SweepData:
             )
         return target
 
-    def rate(self, protocol: Protocol | str) -> float | None:
+    def rate(self, protocol: ProtocolLike) -> float | None:
         """The protocol's resets per step, where one number says it."""
         return self._manifest.protocols[self._label(protocol)].rate
 
-    def seeds(self, protocol: Protocol | str) -> np.ndarray:
+    def seeds(self, protocol: ProtocolLike) -> np.ndarray:
         """The seed of each row of the curves."""
         return self._reduce(protocol).seeds
 
-    def curves(self, protocol: Protocol | str) -> Curves:
+    def curves(self, protocol: ProtocolLike) -> Curves:
         return self._read(self._label(protocol))[1]
 
-    def median_curve(self, protocol: Protocol | str) -> np.ndarray:
+    def median_curve(self, protocol: ProtocolLike) -> np.ndarray:
         """The median over seeds of the target's metric."""
         return self._reduce(protocol).median_curve
 
-    def convergence_steps(self, protocol: Protocol | str) -> np.ndarray:
+    def convergence_steps(self, protocol: ProtocolLike) -> np.ndarray:
         """Each replicate's first checkpoint that meets the target; infinity if none does."""
         return self._reduce(protocol).convergence
 
-    def converged_at_end(self, protocol: Protocol | str) -> int | None:
+    def converged_at_end(self, protocol: ProtocolLike) -> int | None:
         """How many replicates met the target at the last checkpoint; unknown in a quick sweep."""
         return None if self.quick else self._reduce(protocol).met_at_end
 
-    def resets(self, protocol: Protocol | str) -> float:
+    def resets(self, protocol: ProtocolLike) -> float:
         """The mean number in a replicate, for as long as it ran; NaN if unknown."""
         return self._reduce(protocol).resets
 
-    def search_steps(self, protocol: Protocol | str) -> float:
+    def search_steps(self, protocol: ProtocolLike) -> float:
         """The mean number that `backtrack` took itself in a replicate; NaN if unknown."""
         return self._reduce(protocol).search_steps
 
-    def is_idle(self, protocol: Protocol | str) -> bool:
+    def is_idle(self, protocol: ProtocolLike) -> bool:
         """Whether it never reset. Where that was not recorded, its curves are the baseline's."""
         if not math.isnan(resets := self.resets(protocol)):
             return resets == 0
@@ -163,14 +163,14 @@ class SweepData:
             for name in ("test_steps", "episodes", "front")
         )
 
-    def seldom_reset(self, protocol: Protocol | str) -> bool:
+    def seldom_reset(self, protocol: ProtocolLike) -> bool:
         return self._reduce(protocol).reset_before_converging < 0.5
 
-    def late_goals(self, protocol: Protocol | str) -> float:
+    def late_goals(self, protocol: ProtocolLike) -> float:
         """Goals in the last quarter of training: the median of the runs that did not converge."""
         return self._reduce(protocol).late_goals
 
-    def speedup(self, protocol: Protocol | str, level: float = 0.95) -> Interval:
+    def speedup(self, protocol: ProtocolLike, level: float = 0.95) -> Interval:
         """The baseline's median convergence step over this protocol's, on their common seeds."""
         base, other = self._reduce(BASELINE), self._reduce(protocol)
         common, left, right = np.intersect1d(base.seeds, other.seeds, return_indices=True)
@@ -182,7 +182,7 @@ class SweepData:
             return Interval(ratio.value, 0.0, math.inf)
         return ratio
 
-    def search_speedup(self, protocol: Protocol | str) -> float:
+    def search_speedup(self, protocol: ProtocolLike) -> float:
         """The same ratio for the random walker's exact median passage time; NaN if unknown."""
         entries = self._manifest.protocols
         base, other = entries[BASELINE], entries[self._label(protocol)]
@@ -196,7 +196,7 @@ class SweepData:
         """The first checkpoint, along the last axis, at which `met` is true; else infinity."""
         return np.where(met.any(axis=-1), self.checkpoints[met.argmax(axis=-1)], np.inf)
 
-    def _label(self, protocol: Protocol | str) -> str:
+    def _label(self, protocol: ProtocolLike) -> str:
         if isinstance(protocol, str) and protocol in self._manifest.protocols:
             return protocol
         return _checks.choice("protocol", parse_protocol(protocol).label, self.protocols)
@@ -213,7 +213,7 @@ class SweepData:
                 curves.arrays()[name][rows] = array[wanted]
         return first + np.flatnonzero(present), curves if present.all() else curves.rows(present)
 
-    def _reduce(self, protocol: Protocol | str) -> _Reduced:
+    def _reduce(self, protocol: ProtocolLike) -> _Reduced:
         label = self._label(protocol)
         if label not in self._reduced:
             self._reduced[label] = self._reduced_from(*self._read(label))

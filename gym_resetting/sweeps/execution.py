@@ -17,11 +17,17 @@ from gym_resetting.sweeps.code_for_workers import packed, unpacked
 from gym_resetting.sweeps.job import Job
 from gym_resetting.sweeps.manifest import stored_name
 from gym_resetting.sweeps.store import pack
-from gym_resetting.sweeps.workers import cancelling, exit_with_parent
+from gym_resetting.sweeps.workers import cancelling, worker_processes
 
 
 class SweepError(RuntimeError):
-    """A replicate or a worker failed. The batches that had finished are kept."""
+    """A replicate or a worker failed. The batches that had finished are kept.
+
+    Attributes:
+        result: A `SweepResult` of the runs that had finished, or None if there are none.
+    """
+
+    result: Any = None
 
 
 class Batch(NamedTuple):
@@ -69,11 +75,6 @@ def run_batch(work: Work | bytes, batch: Batch, slot: Slot | None = None) -> Out
         return Outcome(batch, error=message, trace=traceback.format_exc())
 
 
-def _run_in_child(work: Work | bytes, batch: Batch, slot: Slot | None = None) -> Outcome:
-    exit_with_parent()
-    return run_batch(work, batch, slot)
-
-
 def _warnings_kept(in_worker: bool) -> contextlib.AbstractContextManager[Any]:
     """Catching warnings is not safe among threads, which a Dask worker has."""
     if in_worker and threading.current_thread() is threading.main_thread():
@@ -88,12 +89,10 @@ def run_locally(
     workers = min(workers, len(batches))
     in_this_process = compiled or workers == 1
     payload = work if in_this_process else packed(work)
-    backend = "threading" if in_this_process else "loky"
-    run = run_batch if in_this_process else _run_in_child
-    with joblib.parallel_config(backend, inner_max_num_threads=None if in_this_process else 1):
+    with joblib.parallel_config("threading") if in_this_process else worker_processes():
         parallel = joblib.Parallel(workers, return_as="generator_unordered", batch_size=1)
         outcomes = parallel(
-            joblib.delayed(run)(payload, batch, bar.slot(index))
+            joblib.delayed(run_batch)(payload, batch, bar.slot(index))
             for index, batch in enumerate(batches)
         )
     try:

@@ -29,7 +29,7 @@ from gym_resetting.search.guide import Guide
 from gym_resetting.search.library import Aids
 from gym_resetting.snapshots.setters import StateSetter
 from gym_resetting.spaces.randomness import GlobalStreams
-from gym_resetting.stack.layers import state_count
+from gym_resetting.stack.layers import numbered_states
 from gym_resetting.success.rule import SuccessLike
 from gym_resetting.wrappers.reset import ResetWrapper
 
@@ -89,7 +89,7 @@ class Job:
         if self.engine != "compiled" or (self.set_state and Uses.STATES in protocol.uses):
             return None
         if protocol.label not in self._rules:
-            bound = protocol.on_states(state_count(self._env))
+            bound = protocol.on_states(*numbered_states(self._env))
             self._rules[protocol.label] = try_to_compile(bound)
         return self._rules[protocol.label]
 
@@ -112,9 +112,7 @@ class Job:
         is_aided = self.routes or self.guide or self.heuristic or self.aim != "auto"
         if is_aided and isinstance(protocol, Backtrack):
             return _AidedWrapper(env, protocol, self)
-        # `backtrack` gives each segment a time limit of its own, which truncation allows.
-        mode = "truncate" if Uses.SEARCH in protocol.uses else "teleport"
-        return ResetWrapper(env, protocol, mode, self.set_state, self.success)
+        return ResetWrapper(env, protocol, set_state=self.set_state, success=self.success)
 
     @property
     def _tested_for(self) -> Target | None:
@@ -164,4 +162,4 @@ class _AidedWrapper(ResetWrapper):
         self._aids = Aids.checked(
             job.routes or None, job.guide, None, None, None, job.aim, job.heuristic
         )
-        super().__init__(env, protocol, "truncate", success=job.success)
+        super().__init__(env, protocol, success=job.success)

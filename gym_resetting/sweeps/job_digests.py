@@ -30,7 +30,9 @@ def _digests(job: Job, whole_paths: bool = False) -> CodeDigests:
         with contextlib.suppress(Exception):  # A replicate will report it, with its seed.
             env.reset(seed=0)
         digests.note_env(env)
-        digests.parts["what the env does from seed 0"] = trial_walk(env, warn=False).behaviour
+        walk = trial_walk(env, warn=False)
+        how = " by legal actions" * walk.has_masks
+        digests.parts[f"what the env does from seed 0{how}"] = walk.behaviour
         digests.note("success", job.success)
         for name, function in {"guide": job.guide, "heuristic": job.heuristic}.items():
             if function is not None:

@@ -9,9 +9,11 @@ from dataclasses import dataclass
 from typing import Any
 
 import gymnasium as gym
+import numpy as np
 
 from gym_resetting import _checks
 from gym_resetting._identity import describe
+from gym_resetting._interrupts import obeying_ctrl_c
 from gym_resetting.engines.dqn import settings as dqn_settings
 from gym_resetting.engines.tabular.engine import MAX_ACTIONS
 from gym_resetting.envs.base import GoalEnv
@@ -25,15 +27,16 @@ from gym_resetting.making.naming import EnvLike, WrapperLike
 from gym_resetting.making.tabular_model import model_of
 from gym_resetting.making.trial_walk import trial_walk
 from gym_resetting.model import TabularModel
-from gym_resetting.protocols import Backtrack, NoReset, Protocol, Uses, parse_protocol
+from gym_resetting.protocols import Backtrack, NoReset, Protocol, ProtocolLike, Uses, parse_protocol
 from gym_resetting.routes.demonstrations import RoutesLike, demonstrations_in
 from gym_resetting.routes.files import digest_of
 from gym_resetting.search.aim import Heuristic, checked_aim, checked_heuristic
 from gym_resetting.search.guide import Guide, checked_guide
-from gym_resetting.snapshots.setters import StateSetter
+from gym_resetting.snapshots.setters import StateSetter, takes_states
 from gym_resetting.spaces.randomness import GlobalStreams
 from gym_resetting.stack.catalogue import Does, listed_name
 from gym_resetting.stack.layers import altering_wrappers, layers_that, time_limit
+from gym_resetting.success.guess import ASK_FOR_A_RULE
 from gym_resetting.success.rule import SuccessLike, checked_success
 from gym_resetting.sweeps import defaults
 from gym_resetting.sweeps.job import AgentLike, Job
@@ -80,7 +83,7 @@ class Plan:
 
 def plan_sweep(
     env: EnvLike,
-    protocols: Iterable[Protocol | str] | Protocol | str | None = None,
+    protocols: Iterable[ProtocolLike] | ProtocolLike | None = None,
     seeds: int | None = None,
     *,
     agent: AgentLike = "q",
@@ -89,7 +92,8 @@ def plan_sweep(
     """See `sweep` for the options."""
     if not callable(agent):
         _checks.choice("agent", agent, AGENTS)
-    with GlobalStreams(0).in_use():  # Making envs and models draws from them, or seeds them.
+    # Making envs and models draws from the global streams, or seeds them.
+    with GlobalStreams(0).in_use(), obeying_ctrl_c():
         return _plan(
             env, None if protocols is None else _parse_all(protocols), seeds, agent, options
         )
@@ -120,6 +124,8 @@ def _plan(
     hyperparameters = _checked_hyperparameters(agent, engine, sample, hyperparameters, schedule)
     gamma = _checks.probability("gamma", hyperparameters.get("gamma", 0.99))
     target = choose_target(sample, model, gamma, schedule.horizon, goal, seen.step_penalty)
+    if seen.needs_a_rule and target.needs_goals:
+        raise ValueError(f"{ASK_FOR_A_RULE}; or give a target_return")
     if agent == "q" and model is not None:
         _warn_of_underflow(hyperparameters["learning_rate"], model.goal_distance)
     job = Job(
@@ -173,6 +179,8 @@ def _plan(
     for name in _LATER_OPTIONS:
         if getattr(way, name) != getattr(_Way(), name):
             settings[name] = getattr(way, name)
+    if seen.has_masks and agent == "q":  # Runs that ignored masks must not be pooled with these.
+        settings["takes_only_legal_actions"] = True
     if routes:
         settings["routes"] = digest_of(routes)
         notes.append(f"backtrack was given {len(routes):,} route(s), whose making is not counted.")
@@ -240,6 +248,8 @@ def _check_fit(protocol: Protocol, job: Job, env: gym.Env) -> None:
         raise ValueError(
             f"protocol '{protocol}' needs a Q-table; use agent 'q', or 'backtrack' or 'auto'"
         )
+    if Uses.STATES in protocol.uses and not takes_states(env) and job.is_compiled(protocol):
+        return  # The engine restarts in any state of the model, with no need to set the env.
     wrapper = job.with_resets(env, protocol)  # Raises if it does not fit the env.
     if protocol.uses & (Uses.SEARCH | Uses.STATES):
         wrapper.reset(seed=0)  # And this, if the env's snapshots do not replay.
@@ -264,10 +274,10 @@ def _warn_of_underflow(learning_rate: float, distance: float) -> None:
         )
 
 
-def _parse_all(protocols: Iterable[Protocol | str] | Protocol | str) -> list[Protocol]:
-    if isinstance(protocols, str) or not isinstance(protocols, Iterable):
-        protocols = [protocols]
-    return [parse_protocol(protocol) for protocol in protocols]
+def _parse_all(protocols: Iterable[ProtocolLike] | ProtocolLike) -> list[Protocol]:
+    given: Any = protocols
+    is_one = isinstance(given, str) or not np.iterable(given)
+    return [parse_protocol(protocol) for protocol in ([given] if is_one else given)]
 
 
 def _take(options: dict[str, Any], names: Iterable[str]) -> dict[str, Any]:
@@ -283,7 +293,7 @@ def _choose_engine(
     hyperparameters: Mapping[str, Any],
 ) -> str:
     if agent == "q":
-        compiles = model is not None and model.n_actions <= MAX_ACTIONS
+        compiles = bool(model and model.n_actions <= MAX_ACTIONS and model.legal.all())
     else:
         compiles = (
             agent == "dqn"

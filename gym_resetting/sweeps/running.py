@@ -5,11 +5,12 @@ import dataclasses
 import itertools
 import math
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 from gym_resetting import _checks
+from gym_resetting._interrupts import obeying_ctrl_c
 from gym_resetting._jit import announcing_compilation
 from gym_resetting._machine import default_workers
 from gym_resetting._progress import Bar
@@ -44,8 +45,12 @@ def run_plan(
     workers: int | None = None,
     scheduler: Any = None,
     progress: bool = True,
+    result_of: Callable[[Manifest, Store], Any] | None = None,
 ) -> tuple[Manifest, Store]:
-    """Returns the manifest of all that the folder holds, which may be more than the plan."""
+    """Returns the manifest of all that the folder holds, which may be more than the plan.
+
+    Whatever ends the work early gets the runs that had finished, as the `result_of` them.
+    """
     if workers is not None and scheduler is not None:
         raise ValueError("give workers or scheduler, not both: a cluster has its own workers")
     if not (scheduler is None or isinstance(scheduler, str) or hasattr(scheduler, "submit")):
@@ -69,9 +74,21 @@ def run_plan(
         store.clear_debris()
         if folder is not None:
             manifest.write(folder)
-        if batches:
-            _compute(plan, batches, store, workers, scheduler, progress)
+        try:
+            with obeying_ctrl_c():
+                _compute(plan, batches, store, workers, scheduler, progress)
+        except BaseException as error:
+            if result_of is not None and _has_runs(manifest, store):
+                vars(error)["result"] = result_of(manifest, store)
+                if folder is None:
+                    error.add_note("The finished runs are in this exception's `result`.")
+            raise
     return manifest, store
+
+
+def _has_runs(manifest: Manifest, store: Store) -> bool:
+    names = (entry.stored_as(label) for label, entry in manifest.protocols.items())
+    return any(next(store.batches(name), None) for name in names)
 
 
 def _check_folder(folder: Path) -> None:
@@ -93,10 +110,11 @@ def _extended_manifest(plan: Plan, folder: Path | None) -> Manifest:
         stored = Manifest.read(folder)
         stored.check_settings(plan.settings, folder)
         check_witness(stored.witness, witness, folder)
-        if not stored.witness and plan.model is None and plan.job.engine != "compiled":
+        is_blind = not stored.witness and plan.model is None and plan.job.engine != "compiled"
+        if is_blind or _has_source(witness) > _has_source(stored.witness):
             warnings.warn(
-                f"{folder} is in format 1, which does not record the env's code, so a change to "
-                "it cannot be seen. If there was one, use another folder.",
+                f"{folder} is from a release that did not record the source of your code, so a "
+                "change to it may go unseen. If there was one, use another folder.",
                 stacklevel=5,
             )
         notes = plan.notes + _notes_on_the_guess(stored, plan, folder)
@@ -116,6 +134,10 @@ def _extended_manifest(plan: Plan, folder: Path | None) -> Manifest:
     if installed_versions() not in manifest.versions:
         manifest.versions.append(installed_versions())
     return manifest
+
+
+def _has_source(witness: dict[str, str]) -> bool:
+    return any(name.startswith("the source of") for name in witness)
 
 
 def _set_earlier_method_apart(manifest: Manifest, protocol: Protocol, folder: Path | None) -> None:
@@ -190,6 +212,8 @@ def _runs(seeds: list[int], size: int) -> Iterator[range]:
 def _compute(
     plan: Plan, batches: list[Batch], store: Store, workers: int, scheduler: Any, progress: bool
 ) -> None:
+    if not batches:
+        return
     work = Work(plan.job, plan.protocols, store.fingerprint)
     sizes = [float(len(batch.seeds)) for batch in batches]
     done = plan.runs - sum(sizes)

@@ -83,8 +83,8 @@ def _optimal_path_length(model: TabularModel | None, gamma: float) -> float:
 
 def _default_target(env: gym.Env, model: TabularModel | None, gamma: float, horizon: int) -> Target:
     if model is not None:
-        best = np.eye(model.n_actions)[solve_model(model, gamma).policy]
-        uniform = np.full_like(best, 1 / model.n_actions)
+        best = np.eye(model.n_actions)[solve_model(model, gamma).policy - model.first_action]
+        uniform = model.legal / model.legal.sum(axis=1, keepdims=True)
         low, high = (expected_return(model, policy, horizon) for policy in (uniform, best))
         return Target("test_return", float(f"{low + _SHARE_OF_OPTIMUM * (high - low):.8g}"))
     spec = env.unwrapped.spec

@@ -31,10 +31,10 @@ class BacktrackWrapper(ResetWrapper):
     `info["backtrack"]`.
 
     A route serves only the `options` of `reset` with which it was found, and up to 16 wait for
-    theirs to recur. A new seed begins a new run, and drops the routes with a warning. They stay if
-    you call `resume_from(step)` next, or if SB3 seeds the env for a trained model, as after `load`.
-    The workers of a `SubprocVecEnv` cannot see the model and always keep them, so make new envs for
-    a new run.
+    theirs to recur. A seed after an unseeded `reset` begins a new run, and drops the routes with a
+    warning. They stay if you call `resume_from(step)` next, or if SB3 seeds the env for a trained
+    model, as after `load`. The workers of a `SubprocVecEnv` cannot see the model and always keep
+    them, so make new envs for a new run.
 
     Args:
         env: Any Gymnasium env that can be snapshotted or replayed.

@@ -1,6 +1,7 @@
 """The controller of `backtrack`: it begins each segment where the supervisor says."""
 
 import contextlib
+from collections.abc import Iterator
 from typing import Any
 
 import gymnasium as gym
@@ -13,19 +14,26 @@ from gym_resetting.search.driver import Driver
 from gym_resetting.search.library import Aids, Library
 from gym_resetting.search.source import RouteSource
 from gym_resetting.snapshots.parts import WorldChanged
+from gym_resetting.snapshots.setters import StateSetter
 from gym_resetting.snapshots.state import Snapshot
-from gym_resetting.spaces.values import copied, reward_number
-from gym_resetting.stack.callers import TEST_WITHOUT, calling_test, is_sb3_resuming, is_sb3_testing
+from gym_resetting.spaces.values import copied, reward_number, same_options
+from gym_resetting.stack.callers import (
+    TEST_WITHOUT,
+    calling_test,
+    calling_vector_envs,
+    has_dummy_steps,
+    is_sb3_evaluating,
+    is_sb3_resuming,
+)
 from gym_resetting.stack.catalogue import Does, does
 from gym_resetting.stack.inner_wrappers import Start
 from gym_resetting.stack.layers import layers_that
 from gym_resetting.success.rule import SuccessLike
-from gym_resetting.wrappers.controller import StepResult
-from gym_resetting.wrappers.info import LogFilter, may_hold_a_monitor, unlogged
-from gym_resetting.wrappers.misuse_warnings import vector_env_hazards
+from gym_resetting.wrappers.controller import Parts, StepResult
+from gym_resetting.wrappers.info import Ending, is_record
+from gym_resetting.wrappers.monitors import InnerMonitors, may_hold_a_monitor
 from gym_resetting.wrappers.restart_controllers import SnapshotController
 
-_SUSPICIOUS_RESEEDINGS = 20
 _QUIET_STEPS = 50  # Between reviews, while the supervisor only watches.
 
 
@@ -35,21 +43,21 @@ class BacktrackController(SnapshotController):
     If a subclass of `Backtrack` has a `wait` of its own, its alarms cut segments too.
     """
 
-    chooses_every_start = True
+    may_replay = True
     supervisor: Supervisor
 
     def __init__(
         self,
-        env: gym.Env,
+        parts: Parts,
         protocol: Protocol,
-        mode: str,
         success: SuccessLike,
+        set_state: StateSetter | None,
         aids: Aids,
         curriculum: CurriculumLike,
     ) -> None:
-        if layers_that(env, Does.RESETS):
+        if layers_that(parts.env, Does.RESETS):
             raise ValueError("env already has a reset wrapper; use backtrack alone")
-        super().__init__(env, protocol, mode, success)
+        super().__init__(parts, protocol, success, set_state)
         rule, cell = protocol.rule(), getattr(protocol, "cell", None)
         if rule.target is not Protocol.target:
             self._warner.once(
@@ -60,47 +68,46 @@ class BacktrackController(SnapshotController):
         watch = self.success.for_a_search()
         self._simulator = Driver(self.backend, self.inner, watch, cell, aids.aim, aids.heuristic)
         self._library, self._curriculum = Library(self._simulator, aids), curriculum
-        self._reseedings = self._quiet_steps = 0
+        self._quiet_steps = 0
         self._won_quietly = False
         self._in_test = self._has_practised = self._must_cut = False
-        self._last_run: Supervisor | None = None  # From a new seed until the next step.
-        self._logs, self._episode_is_logged = LogFilter(), True
-        self._has_monitor = may_hold_a_monitor(env)
+        self._last_run: Supervisor | None = None  # From a new run until the next step.
+        self._monitors, self._has_monitor = InnerMonitors(self.env), may_hold_a_monitor(self.env)
         self._home: Snapshot | None = None  # The env as its last ordinary episode left it.
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) if self.supervisor.source.can_be_copied else {**vars(self), "_home": None}
 
-    def step_env(self, action: Any) -> StepResult:
-        self._action = action
-        return (
-            self.success.step(self.env, action) if self._quiet_steps else super().step_env(action)
-        )
-
-    def review(self, step: StepResult, wrapper: gym.Env) -> StepResult:
-        if self._quiet_steps and not (step[2] or step[3]):
+    def step(self, action: Any) -> StepResult:
+        self._action, is_quiet = action, self._quiet_steps > 0
+        step = self._monitors.step(self._listen if is_quiet else self._step_env, action)
+        if is_quiet and not (step[2] or step[3]):
             return self._pass_quietly(*step)
         # Copies, since a search steps the env, which may reuse its buffers.
-        step = copied(step[0]), step[1], step[2], step[3], copied(step[4])
+        step = copied(step[0]), step[1], step[2], step[3], dict(copied(step[4]))
         self._hear(step[1], step[2])
-        observation, reward, terminated, truncated, info = super().review(step, wrapper)
-        self.episode.latest_step = observation, self._action
-        if terminated or truncated:
-            info = info if self._episode_is_logged else unlogged(info, self._has_monitor)
-            self._episode_is_logged = True
-        is_busy = terminated or truncated or self._has_alarms or self._stands_down
+        observation, reward, terminated, truncated, info = self._review(step)
+        self.trace.latest_step = observation, self._action
+        self._monitors.settle(self.outer.ending)
+        is_practice = self.outer.ending is Ending.PRACTICE
+        if is_practice and self._has_monitor and is_record(info.get("episode")):
+            del info["episode"]
+        is_busy = "backtrack" in info or self._has_alarms or self._stands_down
         self._quiet_steps = _QUIET_STEPS if self.supervisor.only_watches and not is_busy else 0
         return observation, reward, terminated, truncated, info
+
+    def _listen(self, action: Any) -> StepResult:
+        return self.success.step(self.env, action)
 
     def _pass_quietly(
         self, observation: Any, reward: Any, terminated: bool, truncated: bool, info: dict[str, Any]
     ) -> StepResult:
-        """The fast form of `review`. The next whole one hears of the step, and of any success."""
+        """The fast form of `_review`. The next whole one hears of the step, and of any success."""
         self._hear(reward, terminated)
         self._won_quietly = self.success.sees(observation, reward, terminated, info)
         self._quiet_steps = 0 if self._won_quietly else self._quiet_steps - 1
         self._tell_of_step(self._won_quietly)
-        self.episode.latest_step = observation, self._action
+        self.trace.latest_step = observation, self._action
         info = {**info, "was_reset": False, "from_start": True, "search_steps": 0}
         return observation, reward, terminated, truncated, info
 
@@ -112,13 +119,13 @@ class BacktrackController(SnapshotController):
         self._simulator.aim.note(self._own_reward, self._terminated, won)
         self.supervisor.note_step(self._action, self._reward, self._terminated, won)
 
-    def wants_reset(
-        self, steps: int, observation: Any, info: dict[str, Any], won: bool, ended: bool
-    ) -> bool:
-        """Tell the supervisor of the step. It may search before it answers."""
+    def _count(
+        self, observation: Any, info: dict[str, Any], won: bool, ended: bool
+    ) -> dict[str, Any]:
+        """Tell the supervisor of the step. It may search, and then says whether to reset."""
         if self._last_run is not None:
             self._drop_last_run()
-        self.clock.advance(steps, observation)
+        steps = self.clock.advance(observation)
         won, self._won_quietly = won or self._won_quietly, False
         if won:
             self.clock.count_goal()
@@ -136,13 +143,22 @@ class BacktrackController(SnapshotController):
         cuts, self._must_cut = (due or self._must_cut) and not ended, False
         if cuts or ended:
             info["backtrack"] = self.status.numbers()
-        # With teleports, one episode may hold several segments.
-        self._episode_is_logged &= self.supervisor.is_logged and not cuts
-        self._logs.hides_episode = not self._episode_is_logged
-        return cuts
+        if cuts:
+            self.clock.force_reset()
+        if cuts or not self.supervisor.is_logged:
+            self.outer.ending = Ending.PRACTICE  # Until the caller resets, so through any teleport.
+        return info
 
-    def restart(self) -> Start:
-        """Begin a segment after a cut: on a route if practice is due, and else at a new level."""
+    def restart(self, seed: int | None, options: dict[str, Any] | None) -> Start:
+        """Begin a segment after a cut, with a time limit of its own."""
+        if seed is not None or not same_options(options, self._options):
+            return self.start_episode(seed, options)
+        self._enter("wrapper")
+        self._options = options
+        return self._opened(self._restart(seed))
+
+    def _restart(self, seed: int | None) -> Start:
+        """On a route if practice is due, and else at a new level."""
         self._must_cut = False
         self.backend.check_if_due()
         if (start := self._practice()) is None:
@@ -154,20 +170,16 @@ class BacktrackController(SnapshotController):
             self.clock.start_segment(start[0], new_episode=False)
         return start
 
-    def _open_episode(self, observation: Any, info: dict[str, Any]) -> Start:
-        own = {"from_start": self.supervisor.from_start, "search_steps": 0}
-        return super()._open_episode(observation, {**info, **own})
+    def segment_info(self) -> dict[str, Any]:
+        return {"from_start": self.supervisor.from_start, "search_steps": 0}
 
-    def _begin_watch(self) -> None:
-        pay = self.supervisor.keeper.pay
+    def _opened(self, start: Start) -> Start:
+        start, pay = super()._opened(start), self.supervisor.keeper.pay
         self.success.begin(total=pay.total, steps=pay.steps)
+        return start
 
     def demonstrations(self, wrapper: gym.Env) -> tuple[Any, Any, float]:
-        return self.supervisor.demonstrations(wrapper, self.paused)
-
-    def _meet(self, outer: list[gym.Env]) -> None:
-        super()._meet(outer)
-        self._logs.guard(outer)
+        return self.supervisor.demonstrations(wrapper, self.clock.paused)
 
     def _leave(self, afresh: bool) -> None:
         if self.supervisor.holds_states or self._last_run is not None:
@@ -185,26 +197,21 @@ class BacktrackController(SnapshotController):
 
     @property
     def status(self) -> BacktrackStatus:
-        return self.supervisor.status(self.paused)
+        return self.supervisor.status(self.clock.paused)
 
     def close(self) -> None:
         self.supervisor.source.drop_search()
 
     @property
     def _stands_down(self) -> bool:
-        """Whether it is paused, by the user or for as long as a test of SB3's is calling."""
-        self._in_test = self._in_test and is_sb3_testing()
-        return self.paused or self._in_test
+        """Whether it is paused, by the user or for as long as SB3 is evaluating."""
+        self._in_test = self._in_test and is_sb3_evaluating()
+        return self.clock.paused or self._in_test
 
     def start_run(self, seed: int | None) -> None:
         """Begin afresh, but keep the last run for now, in case this one resumes it."""
-        self._reseedings += hasattr(self, "clock") and self.clock.progress.step > 0
-        if self._reseedings == _SUSPICIOUS_RESEEDINGS:
-            self._warner.once(
-                "each reset(seed=...) makes backtrack forget all that it has found. Pass a seed "
-                f"to the first reset only. If these are test episodes: {TEST_WITHOUT}"
-            )
         super().start_run(seed)
+        self._rng, self._reads_store = self.clock.rng, True
         if hasattr(self, "supervisor"):
             self.supervisor.source.drop_search()
             self._last_run = self.supervisor if self.supervisor.buffer.held else self._last_run
@@ -215,12 +222,7 @@ class BacktrackController(SnapshotController):
             source, self._curriculum, self.success, self._rng, self._warner
         )
 
-    def resume_from(self, step: int) -> None:
-        super().resume_from(step)
-        if step:
-            self._resume_last_run()
-
-    def _resume_last_run(self) -> None:
+    def resume_last_run(self) -> None:
         if (supervisor := self._last_run) is not None:
             supervisor.use_options(self._options)
             supervisor.take_over_from(self.supervisor)
@@ -236,23 +238,23 @@ class BacktrackController(SnapshotController):
             "practising. To keep them, reset without a seed, or call resume_from(step) next."
         )
 
-    def begin(self, seed: int | None, options: dict[str, Any] | None) -> Start:
-        self._episode_is_logged, self._must_cut = True, False
-        self._quiet_steps, self._won_quietly = 0, False
+    def _start_episode(self, seed: int | None, options: dict[str, Any] | None) -> Start:
+        self._quiet_steps, self._won_quietly, self._must_cut = 0, False, False
         self.supervisor.use_options(options)
         start = self._begin(seed, options)
         if self._last_run is not None and is_sb3_resuming():
-            self._resume_last_run()
+            self.resume_last_run()
         return start
 
     def _begin(self, seed: int | None, options: dict[str, Any] | None) -> Start:
         """Begin an episode: on a route if practice is due, and else at a new level."""
-        self._in_test = is_sb3_testing()
+        self._in_test = True  # Until the callers show otherwise.
         self._library.callers_seed = self._library.callers_seed if seed is None else seed
-        if seed is not None or not self.backend.has_begun:
+        if self._reads_store:
+            self._reads_store = False
             self._library.read_store(is_recent=False)
         if not self.backend.has_begun:
-            start = super().begin(seed, options)
+            start = super()._start_episode(seed, options)
             self._simulator.begin()
             self._library.check_demonstrations()
             return self.supervisor.open_level(
@@ -298,7 +300,24 @@ class BacktrackController(SnapshotController):
                 f"{test}() looks like a test, and backtrack now starts its episodes near the "
                 f"goal, so its score would be wrong. {TEST_WITHOUT}"
             )
-        for hazard in () if self._has_practised else vector_env_hazards():
+        for hazard in () if self._has_practised else _vector_env_hazards():
             self._warner.once(hazard)
         self._has_practised = True
         return supervisor.open_practice()
+
+
+def _vector_env_hazards() -> Iterator[str]:
+    """What the Gymnasium vector env that is calling may get wrong about `backtrack`'s restarts."""
+    if has_dummy_steps():
+        yield (
+            "this vector env resets in NEXT_STEP mode, as in CleanRL's PPO, which takes each "
+            "truncation for an ending (done = terminated or truncated). backtrack truncates very "
+            "often, and such a learner can fail altogether. Bootstrap at a truncation, and pass "
+            "autoreset_mode=SAME_STEP, as examples/ppo_single_file.py does. A learner that "
+            "bootstraps there and skips the dummy steps needs no change."
+        )
+    if any(type(each).__name__ == "RecordEpisodeStatistics" for each in calling_vector_envs()):
+        yield (
+            "the vector wrapper RecordEpisodeStatistics logs backtrack's practice as episodes. "
+            "Wrap each copy in gymnasium.wrappers.RecordEpisodeStatistics instead."
+        )

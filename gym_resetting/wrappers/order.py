@@ -10,7 +10,7 @@ import numpy as np
 from gym_resetting.spaces.values import same_values
 from gym_resetting.stack.layers import layers
 from gym_resetting.stack.outer_wrappers import PUT_IT_OUTSIDE, objection
-from gym_resetting.wrappers.controller import EpisodeState
+from gym_resetting.wrappers.controller import Trace
 from gym_resetting.wrappers.reset import ResetWrapper
 
 _STEPS_AUDITED = _TELEPORTS_AUDITED = 32  # Each look may be a message to another process.
@@ -33,7 +33,7 @@ def check_wrapper_order(env: gym.Env) -> None:
 class Audit:
     """Catches, at run time, an unknown wrapper that spoils a reset from outside."""
 
-    def __init__(self, read_trace: Callable[[], EpisodeState]) -> None:
+    def __init__(self, read_trace: Callable[[], Trace]) -> None:
         self._read_trace = read_trace
         self._steps = self._resets_seen = self._teleports = self._most_inner_steps = 0
         self._resets_before = 0
@@ -48,7 +48,7 @@ class Audit:
         """Check that what the learner got is what the reset wrapper sent, on some of the steps."""
         self._steps += 1
         self._resets_seen += bool(info.get("was_reset"))
-        if "pre_reset_obs" in info and not done and self._teleports < _TELEPORTS_AUDITED:
+        if "pre_reset_info" in info and not done and self._teleports < _TELEPORTS_AUDITED:
             self._teleports += 1
             sent = self._read_trace().teleported_to
             if not same_values(observation(), sent, _same_once_cast, may_lack_keys=True):
@@ -59,9 +59,9 @@ class Audit:
         if self._steps <= _STEPS_AUDITED or self._steps.bit_count() == 1:
             self._compare(self._read_trace(), done)
 
-    def _compare(self, trace: EpisodeState, done: bool) -> None:
+    def _compare(self, trace: Trace, done: bool) -> None:
         """Compare the learner's counts of steps and resets with the wrapper's."""
-        before, now = self._inner_steps, trace.steps + trace.interval - trace.countdown
+        before, now = self._inner_steps, trace.steps
         if before is not None and not done:
             self._most_inner_steps = max(self._most_inner_steps, now - before)
         self._inner_steps = None if done or self._steps >= _STEPS_AUDITED else now

@@ -1,125 +1,179 @@
-"""Resetting for one env. Most steps only count down, and `controller.py` reviews the others."""
+"""Resetting for one env. `protocols/clock.py` says when, and this file does it."""
 
-from collections.abc import Callable
 from typing import Any
 
 import gymnasium as gym
 from gymnasium.utils import RecordConstructorArgs
 
 from gym_resetting import _checks
-from gym_resetting.protocols import NoReset, Protocol, Sharp, Stochastic, parse_protocol
+from gym_resetting.protocols import NoReset, ProtocolLike, Sharp, Stochastic
 from gym_resetting.snapshots.setters import StateSetter
-from gym_resetting.stack.api_check import old_gym_hint
-from gym_resetting.stack.catalogue import Does
-from gym_resetting.stack.layers import layers_that
+from gym_resetting.spaces.values import copied
+from gym_resetting.stack.api_check import checking_api
+from gym_resetting.stack.callers import is_sb3_evaluating
+from gym_resetting.stack.inner_wrappers import Start
 from gym_resetting.success.rule import SuccessLike
 from gym_resetting.wrappers.controller import StepResult
-from gym_resetting.wrappers.hooks import Hooks
-
-MODES = ("teleport", "truncate")
+from gym_resetting.wrappers.settings import ResetSettings
 
 
-class ResetWrapper(gym.Wrapper, RecordConstructorArgs, Hooks):
+class ResetWrapper(ResetSettings):
     """Sends the agent back to its start whenever `protocol` says so. A reset costs no step.
 
-    `info["was_reset"]` is a bool on every step and every reset. A restart in a chosen state keeps
-    the keys of the reset's info that no step was seen to change. A restart from a snapshot of your
-    own has none of them.
+    `info["was_reset"]` is a bool on every step and every reset. On a reset, `info["pre_reset_obs"]`
+    is a copy of the true successor. The env's time limit counts on across resets.
 
     Args:
         env: Any Gymnasium env.
-        protocol: A `Protocol`, or its text form such as "stochastic:0.001" or "sharp:100".
-        mode: On a reset, "teleport" returns the start observation, and puts the true successor in
-            `info["pre_reset_obs"]` and its info in `info["pre_reset_info"]`. "truncate" returns
-            the true successor with `truncated=True`, and the caller resets. That is right only
-            for a learner that bootstraps at a truncation: its target must use `terminated`, and
-            not `terminated or truncated`.
+        protocol: A `Protocol`, its text form such as "sharp:100", or a rate.
+        mode: How a reset is reported. "truncate" returns the true successor with `truncated=True`,
+            and the caller resets. That suits any learner that bootstraps at a truncation.
+            "teleport" returns the start observation with neither flag set, and the step's own info
+            as `info["pre_reset_info"]`. The learner must then read `info["pre_reset_obs"]`.
         set_state: `(env, state) -> observation`, called just after `env.reset()`, for a restart
             distribution over the states of an env of your own.
         success: What counts as a success: "info:KEY", "terminated", "reward>X", "return>X" or a
-            function `(observation, reward, terminated, info) -> bool`. By default it is worked out.
+            function `(observation, reward, terminated, info) -> bool`. The default is the info's
+            "is_success" or "success", else the env's known goal, else a guess from its rewards.
 
     Examples:
         >>> env = ResetWrapper(gym.make("GridWorld-v0"), "sharp:1")
-        >>> env.reset(seed=0)[0]
-        6050
-        >>> observation, _, _, _, info = env.step(1)
-        >>> observation, info["was_reset"], info["pre_reset_obs"]
-        (6050, True, 6051)
+        >>> env.reset(seed=0)
+        (6050, {'was_reset': False})
+        >>> env.step(1)
+        (6051, 0.0, False, True, {'was_reset': True, 'pre_reset_obs': 6051})
     """
 
     def __init__(
         self,
         env: gym.Env,
-        protocol: Protocol | str,
-        mode: str = "teleport",
+        protocol: ProtocolLike,
+        mode: str = "truncate",
         set_state: StateSetter | None = None,
         success: SuccessLike = None,
     ) -> None:
-        if not isinstance(env, gym.Env):
-            raise ValueError(
-                f"env must be a single Gymnasium env, got {env!r}. Make one with gym.make; "
-                f"for a vector env use VectorResetWrapper{old_gym_hint(env)}"
-            )
-        self.protocol = parse_protocol(protocol)
-        self.mode = _checks.choice("mode", mode, MODES)
-        self._controller = self._make_controller(env, set_state, success)
-        self._controller.start_run(None)
-        self._episode, self._success = self._controller.episode, self._controller.success
-        recorded: dict[str, Any] = {"protocol": _for_spec(self.protocol), "mode": mode}
-        recorded |= {"set_state": set_state} | ({} if success is None else {"success": success})
-        RecordConstructorArgs.__init__(self, _disable_deepcopy=True, **recorded)
-        gym.Wrapper.__init__(self, env)
+        super().__init__(env, protocol, mode, set_state, success)
+        self._options: dict[str, Any] | None = None  # Those of the caller's `reset`.
+        self._was_seeded = False  # Whether the latest `reset` had a seed.
+        self._state_keys = {
+            "action_mask"
+        }  # The keys of an info that are known to describe a state.
 
     def step(self, action: Any) -> StepResult:
-        episode = self._episode
-        step = self._controller.step_env(action) if episode.looks_closely else self.env.step(action)
-        _, reward, terminated, truncated, info = step
-        # The protocol need not be asked until its alarm, an ending, or a success that it awaits.
-        episode.countdown -= 1
-        if episode.countdown <= 0 or terminated or truncated:
-            return self._controller.review(step, self)
-        if episode.awaits_success and not self._success.rules_out(reward, info):
-            return self._controller.review(step, self)
-        info["was_reset"] = False
-        return step
+        if self._phase != "running":
+            return self._step_out_of_turn(action)
+        clock = self._clock
+        clock.countdown -= 1
+        step = (self._controller or self.env).step(action)
+        observation, reward, terminated, truncated, info = step
+        if clock.countdown > 0 and not (terminated or truncated):  # Most steps end here.
+            info.setdefault("was_reset", False)
+            return step
 
-    def reset(
-        self, *, seed: int | None = None, options: dict[str, Any] | None = None
-    ) -> tuple[Any, dict[str, Any]]:
-        """Begin an episode. A seed also restarts the protocol's stream and its memory."""
-        return self._controller.reset(self, seed, options)
+        clock.advance(observation)
+        if terminated or truncated:
+            return observation, reward, terminated, truncated, self._end_segment(info)
+        if not clock.wants_reset() or is_sb3_evaluating():
+            return observation, reward, False, False, {"was_reset": False, **info}
 
-    @property
-    def success_rule(self) -> SuccessLike:
-        """The `success` that was given, which our learners and callbacks then follow too."""
-        return self._success.rule
+        # Copies, since the restart may overwrite the env's buffers.
+        self._trace.resets += 1
+        info = {key: copied(value) for key, value in info.items() if key != "was_reset"}
+        report = {"was_reset": True, "pre_reset_obs": copied(observation)}
+        if self._mode == "truncate":  # The caller's `reset` does the rest.
+            return copied(observation), reward, False, True, self._end_segment(info | report)
+        observation, start_info = self._restart(seed=None)
+        self._trace.teleported_to = observation
+        of_the_step = {key: info[key] for key in info if key not in self._state_keys}
+        info = {**of_the_step, **start_info, **report, "pre_reset_info": info}
+        return observation, reward, False, False, self._outer.marked(info)
 
-    def close(self) -> None:
-        self._controller.close()
-        super().close()
+    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> Start:
+        """Begin an episode. After a reset's truncation, go on with the same episode instead.
 
-    def offer_values(self, value_of: Callable[[Any], float]) -> None:
-        """Let the protocol ask a learner for an observation's greedy value. Call before `reset`."""
-        self._controller.offer_values(value_of)
-
-    def pause_resets(self, paused: bool = True) -> None:
-        """Switch resetting off, as for evaluation, or on again."""
-        for layer in layers_that(self, Does.RESETS):
-            layer._controller.paused = paused
-
-    def resume_from(self, step: int) -> None:
-        """Say that this run has already taken `step` steps. Call after `reset`.
-
-        A schedule goes on from there, and what a new seed would have dropped is kept.
+        Many loops pass a seed every time. So a seed begins a new run, with the protocol's memory
+        cleared, only if the `reset` before it had none.
         """
-        self._controller.resume_from(_checks.integer("step", step, 0))
+        outer_layers = self._meet_outer_layers()
+        self._clock.advance(self._clock.progress.state)
+        begins_run = self._run_is_due or (seed is not None and not self._was_seeded)
+        self._run_is_due, self._was_seeded = False, seed is not None
+        is_restart = self._phase == "cut" and not begins_run
+        if is_restart and self._outer.has_run_out(self._clock):
+            self._restart(seed=None)  # As a teleport would have, just before the time limit fell.
+            is_restart = False
+        if options or not is_restart:
+            self._options = copied(options)
+
+        if is_restart:
+            self._outer.keep_counting(outer_layers, self._clock)
+            observation, info = self._restart(seed)
+        else:
+            observation, info = self._start_episode(seed, options, begins_run)
+        self._phase = "first" if self._phase in ("new", "first") else "running"
+        own_info = self._controller.segment_info() if self._controller else {}
+        return observation, {**info, **own_info, "was_reset": False}
+
+    def _start_episode(
+        self, seed: int | None, options: dict[str, Any] | None, begins_run: bool
+    ) -> Start:
+        if begins_run:
+            self._start_run(seed)
+        elif seed is not None:
+            self._clock.seed(seed)
+        elif self._phase in ("running", "cut") and self._clock.progress.episode_steps:
+            self._inner.warn_of_unseen_ends()
+        self._outer.start_episode()
+        if self._controller:
+            start = self._controller.start_episode(seed, options)
+        else:
+            with checking_api(self.env, if_=self._phase == "new"):
+                start = self.env.reset(seed=seed, options=options)
+            self._clock.start_segment(start[0], new_episode=True)
+        self._state_keys.update(start[1])
+        return start
+
+    def _restart(self, seed: int | None) -> Start:
+        """Send the agent back. An earlier seed is not given again, as it would replay the noise."""
+        options = copied(self._options)
+        if self._controller:
+            return self._controller.restart(seed, options)
+        self._clock.draw_target()  # The compiled engines draw here too, and the streams must agree.
+        start = self._inner.keeping_counters(lambda: self._inner.reset(options, seed))
+        self._clock.start_segment(start[0], new_episode=False)
+        return start
+
+    def _end_segment(self, info: dict[str, Any]) -> dict[str, Any]:
+        """Note whether a reset or the env has ended the segment, and tell that to monitors."""
+        is_cut = info.get("was_reset") and "pre_reset_info" not in info
+        self._phase = "cut" if is_cut else "ended"
+        if is_cut:
+            self._outer.note_cut(self._clock)
+        return self._outer.marked({"was_reset": False, **info})
+
+    def _step_out_of_turn(self, action: Any) -> StepResult:
+        """The very first step, or one that follows the end of a segment with no `reset` between."""
+        phase = self._phase
+        if phase in ("cut", "ended") and self._inner.autoresets:  # Gymnasium's dummy step.
+            observation, info = ResetWrapper.reset(self)
+            return observation, 0.0, False, False, info
+        if phase == "cut":
+            raise gym.error.ResetNeeded(
+                "the last step was truncated by a reset. Call env.reset() before the next step, or "
+                "pass mode='teleport' to have the wrapper go back by itself"
+            )
+        if phase != "first":  # Something inside has reset itself.
+            self._outer.start_episode()
+            self._clock.start_segment(self._clock.progress.state, new_episode=True)
+        self._phase = "running"
+        with checking_api(self.env, if_=phase != "ended" and not self._controller):
+            return ResetWrapper.step(self, action)
 
 
 class StochasticResetWrapper(ResetWrapper):
     """Resets after each step with probability `rate`. See `ResetWrapper` for `mode`."""
 
-    def __init__(self, env: gym.Env, rate: float, mode: str = "teleport") -> None:
+    def __init__(self, env: gym.Env, rate: float, mode: str = "truncate") -> None:
         protocol = Stochastic(rate)
         RecordConstructorArgs.__init__(self, rate=protocol.rate, mode=mode)
         super().__init__(env, protocol, mode)
@@ -133,24 +187,15 @@ class SharpResetWrapper(ResetWrapper):
         env: gym.Env,
         period: int | None = None,
         rate: float | None = None,
-        mode: str = "teleport",
+        mode: str = "truncate",
     ) -> None:
-        protocol: Protocol
-        if period is not None and rate is None:
-            protocol = Sharp(period)
-            RecordConstructorArgs.__init__(self, period=protocol.period, mode=mode)
-        elif rate is not None and period is None:
-            rate = _checks.probability("rate", rate)
-            protocol = Sharp.at_rate(rate) if rate else NoReset()
-            RecordConstructorArgs.__init__(self, rate=rate, mode=mode)
-        else:
+        if (period is None) == (rate is None):
             raise ValueError(f"give one of period and rate, got period={period!r}, rate={rate!r}")
+        protocol = self._protocol_at(rate) if period is None else Sharp(period)
+        given = {"rate": float(rate or 0)} if period is None else {"period": int(period)}
+        RecordConstructorArgs.__init__(self, **given, mode=mode)
         super().__init__(env, protocol, mode)
 
-
-def _for_spec(protocol: Protocol) -> Protocol | str:
-    """The text form, which JSON can hold, unless it would not give the protocol back."""
-    try:
-        return str(protocol) if parse_protocol(str(protocol)) == protocol else protocol
-    except (ValueError, AttributeError):
-        return protocol
+    @staticmethod
+    def _protocol_at(rate: Any) -> Sharp | NoReset:
+        return Sharp.at_rate(rate) if _checks.probability("rate", rate) else NoReset()

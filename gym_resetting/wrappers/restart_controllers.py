@@ -1,5 +1,6 @@
 """The controllers that restart in states of the protocol's choice: by a setter, or by snapshots."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, Literal
 
@@ -7,6 +8,7 @@ import gymnasium as gym
 
 from gym_resetting._events import Warner
 from gym_resetting.protocols import Protocol, Uses
+from gym_resetting.protocols.front import FrontTracker
 from gym_resetting.snapshots import setters
 from gym_resetting.snapshots.backend import StateBackend
 from gym_resetting.snapshots.observing import observation_now
@@ -14,13 +16,12 @@ from gym_resetting.snapshots.public import STALE_SCALING, observation_of
 from gym_resetting.snapshots.state import Snapshot
 from gym_resetting.spaces.values import copied, same_values
 from gym_resetting.stack.inner_wrappers import Start
-from gym_resetting.stack.layers import state_count
-from gym_resetting.stack.outer_wrappers import calling_wrappers
+from gym_resetting.stack.layers import numbered_states
 from gym_resetting.success.rule import SuccessLike
-from gym_resetting.wrappers.controller import ResetController, StepResult
+from gym_resetting.wrappers.controller import Controller, Parts, StepResult
 
 
-def controller_class(env: gym.Env, protocol: Protocol, has_setter: bool) -> type[ResetController]:
+def controller_class(env: gym.Env, protocol: Protocol, has_setter: bool) -> type[Controller]:
     """The simplest controller that can follow the protocol. It refuses one that does not fit."""
     saved = [state for state in protocol.targets if isinstance(state, Snapshot)]
     if any(s.base is not env.unwrapped or observation_of(s) is None for s in saved):
@@ -28,12 +29,13 @@ def controller_class(env: gym.Env, protocol: Protocol, has_setter: bool) -> type
             "a restart state is a snapshot of another env, or has no observation; take each "
             "with snapshot(env, observation) of the env that is wrapped"
         )
+    # Rates go by the observation, but restart states are the bare env's.
+    getattr(protocol, "timing", protocol).check_states(*numbered_states(env))
     if has_setter:
         return SnapshotController if saved else ChosenStateController
-    protocol.check_states(state_count(env))
     if Uses.STATES not in protocol.uses:
         has_target = protocol.rule().target is not Protocol.target
-        return ChosenStateController if has_target else ResetController
+        return ChosenStateController if has_target else Controller
     if Uses.VALUES in protocol.uses:
         return ChosenStateController if setters.observations_are_states(env) else SnapshotController
     numbered = tuple(state for state in protocol.targets if not isinstance(state, Snapshot))
@@ -47,39 +49,51 @@ def controller_class(env: gym.Env, protocol: Protocol, has_setter: bool) -> type
     return SnapshotController if saved else ChosenStateController
 
 
-class ChosenStateController(ResetController):
+class ChosenStateController(Controller):
     """Sets the env to the state that the protocol draws.
 
     The info of such a restart has the keys of a reset's info that describe the level and not the
     state, which are those that no step has been seen to change.
     """
 
-    def __init__(self, env: gym.Env, protocol: Protocol, mode: str, success: SuccessLike) -> None:
-        super().__init__(env, protocol, mode, success)
+    def __init__(
+        self,
+        parts: Parts,
+        protocol: Protocol,
+        success: SuccessLike,
+        set_state: setters.StateSetter | None,
+    ) -> None:
+        super().__init__(parts, protocol, success, set_state)
         self._level_info: dict[str, Any] = {}
         self._changing = {"action_mask"}
+        self._mask_info: dict[str, Any] = {}  # The present state's mask, if infos give one.
 
-    def wants_reset(
-        self, steps: int, observation: Any, info: dict[str, Any], won: bool, ended: bool
-    ) -> bool:
+    def _count(
+        self, observation: Any, info: dict[str, Any], won: bool, ended: bool
+    ) -> dict[str, Any]:
         for key in self._level_info.keys() & info.keys() - self._changing:
             if not same_values(info[key], self._level_info[key]):
                 self._changing.add(key)
-        return super().wants_reset(steps, observation, info, won, ended)
+        self._note_mask(info)
+        return super()._count(observation, info, won, ended)
 
-    def restart(self) -> Start:
-        state = self._usable(self.clock.draw_target())
-        start = self.inner.reset(copied(self._options)) if state is None else self._go_to(state)
-        self._note_level(start[1])
-        self.clock.start_segment(start[0], new_episode=False, at_start=state is None)
-        return start
+    def _restart(self, seed: int | None) -> Start:
+        if (state := self._usable(self.clock.draw_target())) is None:
+            observation, info = self.inner.reset(self._options, seed)
+        else:
+            observation, info = self._go_to(state, seed)
+            info = info | setters.mask_info(self.env) if self._mask_info else info
+        self._note_level(info)
+        self.clock.start_segment(observation, new_episode=False, at_start=state is None)
+        return observation, info
 
     def _usable(self, state: Any) -> Any:
         return state
 
-    def _go_to(self, state: Any) -> Start:
-        arguments = state, copied(self._options), self.set_state, self._of_the_level
-        return setters.reset_to(self.env, self.inner.reset, *arguments)
+    def _go_to(self, state: Any, seed: int | None) -> Start:
+        reset = functools.partial(self.inner.reset, seed=seed)
+        arguments = state, self._options, self.set_state, self._of_the_level
+        return setters.reset_to(self.env, reset, *arguments)
 
     def _after_env_reset(self, observation: Any, info: dict[str, Any]) -> Start:
         self._note_level(info)
@@ -88,6 +102,11 @@ class ChosenStateController(ResetController):
     def _note_level(self, info: dict[str, Any]) -> None:
         if self.protocol.uses & (Uses.STATES | Uses.VALUES):
             self._level_info = self._of_the_level(info)
+        self._note_mask(info)
+
+    def _note_mask(self, info: dict[str, Any]) -> None:
+        if "action_mask" in info or self._mask_info:
+            self._mask_info = {"action_mask": info.get("action_mask")}
 
     def _of_the_level(self, info: dict[str, Any]) -> dict[str, Any]:
         return {key: copied(value) for key, value in info.items() if key not in self._changing}
@@ -96,55 +115,62 @@ class ChosenStateController(ResetController):
 class SnapshotController(ChosenStateController):
     """Restarts in snapshots. Around each call it notes what others have done to the env."""
 
-    def __init__(self, env: gym.Env, protocol: Protocol, mode: str, success: SuccessLike) -> None:
-        super().__init__(env, protocol, mode, success)
-        self.backend = StateBackend(env, may_replay=self.chooses_every_start)
+    may_replay = False
+
+    def __init__(
+        self,
+        parts: Parts,
+        protocol: Protocol,
+        success: SuccessLike,
+        set_state: setters.StateSetter | None,
+    ) -> None:
+        super().__init__(parts, protocol, success, set_state)
+        self.backend = StateBackend(self.env, may_replay=self.may_replay)
         self.inner.check_restarts()
-        self._always_looks = self._reviews_all = True
+        self._reviews_all = True
         # Whose work is under way. It stays set where an interrupt or an error has ended a call.
         self._at_work: Literal["env", "wrapper"] | None = None
         self._warner = Warner()
-        self._looks_left = 3  # Some wrappers reset their env before they are in place.
 
-    def step_env(self, action: Any) -> StepResult:
+    def _step_env(self, action: Any) -> StepResult:
         self._enter("env")
-        step = super().step_env(action)
+        step = super()._step_env(action)
         self._at_work = "wrapper"
-        self.backend.run.drop_overwritten(stepped=self.episode.phase == "running")
+        self.backend.run.drop_overwritten(stepped=not self._has_ended)
         return step
 
-    def review(self, step: StepResult, wrapper: gym.Env) -> StepResult:
-        if self.episode.phase != "running" and self.inner.autoresets:
-            self._leave(afresh=False)  # The wrapper's `reset` may be called next.
-        resets, step = self.episode.resets, super().review(step, wrapper)
-        self.episode.search_steps += step[4].get("search_steps", 0)
-        self._leave(afresh=self.episode.resets > resets and not step[3])
+    def _review(self, step: StepResult) -> StepResult:
+        step = super()._review(step)
+        self.trace.search_steps += step[4].get("search_steps", 0)
+        self._leave(afresh=False)
         return step
 
-    def wants_reset(
-        self, steps: int, observation: Any, info: dict[str, Any], won: bool, ended: bool
-    ) -> bool:
-        is_due = super().wants_reset(steps, observation, info, won, ended)
+    def _count(
+        self, observation: Any, info: dict[str, Any], won: bool, ended: bool
+    ) -> dict[str, Any]:
+        steps, info = self.clock.uncounted, super()._count(observation, info, won, ended)
         self.backend.count(steps, observation, info, ended)
-        if own_steps := self.backend.unreported_steps():
-            info["search_steps"] = own_steps
-        return is_due
+        own_steps = self.backend.unreported_steps()
+        return {**info, "search_steps": own_steps} if own_steps else info
 
-    def reset(self, wrapper: gym.Env, seed: int | None, options: dict[str, Any] | None) -> Start:
+    def start_episode(self, seed: int | None, options: dict[str, Any] | None) -> Start:
         self._enter("wrapper")
-        if self._looks_left:
-            self._looks_left -= 1
-            self._meet(calling_wrappers(wrapper))
-        start = super().reset(wrapper, seed, options)
+        return super().start_episode(seed, options)
+
+    def restart(self, seed: int | None, options: dict[str, Any] | None) -> Start:
+        self._enter("wrapper")
+        return super().restart(seed, options)
+
+    def _opened(self, start: Start) -> Start:
+        start = super()._opened(start)
         self._leave(afresh=True)
         return start
 
-    def begin(self, seed: int | None, options: dict[str, Any] | None) -> Start:
+    def _start_episode(self, seed: int | None, options: dict[str, Any] | None) -> Start:
         self._prepare()
-        return super().begin(seed, options)
+        return super()._start_episode(seed, options)
 
     def start_run(self, seed: int | None) -> None:
-        super().start_run(seed)
         self.backend.start_run()
 
     def _prepare(self) -> None:
@@ -157,8 +183,7 @@ class SnapshotController(ChosenStateController):
             self.backend.begin(*(start := copied(start)))
         return start
 
-    def _meet(self, outer: list[gym.Env]) -> None:
-        """Hear of the wrappers around this one, from the inside out."""
+    def meet(self, outer: list[gym.Env]) -> None:
         self.backend.stepper.masks.look_among(outer[::-1])
 
     def _enter(self, at_work: Literal["env", "wrapper"]) -> None:
@@ -177,12 +202,12 @@ class SnapshotController(ChosenStateController):
     def _recover(self) -> None:
         """An interrupt or an error has ended the wrapper's own work in the last call."""
 
-    def _track_values(self, capture: Callable[[Any], Any] | None = None) -> None:
-        super()._track_values(self._save)
+    def _tracker(self, value_of: Callable[[Any], float]) -> FrontTracker:
+        return FrontTracker(value_of, self._save)
 
     def _save(self, observation: Any) -> Snapshot:
         saved = self.backend.run.save(observation)
-        saved.level_info = self._level_info
+        saved.level_info = self._level_info | copied(self._mask_info)
         return saved
 
     def _usable(self, state: Any) -> Any:
@@ -193,14 +218,17 @@ class SnapshotController(ChosenStateController):
         is_trusted = self.backend.trusts(state) or state in self.protocol.targets
         return state if is_trusted and self.backend.restorer is not None else None
 
-    def _go_to(self, state: Any) -> Start:
+    def _go_to(self, state: Any, seed: int | None) -> Start:
         """Restore a snapshot, and begin an episode in the inner wrappers."""
         if not isinstance(state, Snapshot):
-            return super()._go_to(state)
+            return super()._go_to(state, seed)
         known = self.backend.run.load(state)
         if (observation := observation_now(self.backend.stack, state, known)) is None:
             self._warner.once(STALE_SCALING)
             observation = copied(known)
         self.inner.begin_episode((observation, {}))
         self.inner.set_clocks(0)
-        return observation, self._of_the_level(state.level_info)
+        info = self._of_the_level(state.level_info)
+        if (mask := state.level_info.get("action_mask")) is not None:
+            info["action_mask"] = copied(mask)
+        return observation, info

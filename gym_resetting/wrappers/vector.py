@@ -9,10 +9,9 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv, VectorEnv, VectorWrapper
 
-from gym_resetting.protocols import Protocol
+from gym_resetting.protocols import ProtocolLike
 from gym_resetting.snapshots.setters import StateSetter
 from gym_resetting.success.rule import SuccessLike
-from gym_resetting.wrappers.misuse_warnings import TeleportWatch
 from gym_resetting.wrappers.reset import ResetWrapper
 
 
@@ -24,7 +23,7 @@ class VectorResetWrapper(VectorWrapper):
     an `AsyncVectorEnv` are started afresh for that.
 
     `info["was_reset"]` is a bool array on every step. `info["pre_reset_obs"]` is there only when
-    some copy teleported, and is valid where `info["_pre_reset_obs"]` is true.
+    some copy was reset, and is valid where `info["_pre_reset_obs"]` is true.
 
     Examples:
         >>> envs = gym.make_vec("GridWorld-v0", 2, vectorization_mode="sync")
@@ -37,8 +36,8 @@ class VectorResetWrapper(VectorWrapper):
     def __init__(
         self,
         env: VectorEnv,
-        protocol: Protocol | str,
-        mode: str = "teleport",
+        protocol: ProtocolLike,
+        mode: str = "truncate",
         set_state: StateSetter | None = None,
         success: SuccessLike = None,
     ) -> None:
@@ -56,7 +55,6 @@ class VectorResetWrapper(VectorWrapper):
         else:
             _restart_workers(env, wrap)
         super().__init__(env)
-        self._teleports, self._steps = TeleportWatch(), 0
 
     def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> Any:
         # The vector env pops "reset_mask" from the dict that it is given.
@@ -69,9 +67,8 @@ class VectorResetWrapper(VectorWrapper):
             info["was_reset"] = np.logical_or(info["was_reset"], final["was_reset"])
             for key in {"from_start", "search_steps"} & final.keys() & info.keys():
                 info[key] = np.where(final[f"_{key}"], final[key], info[key])
-        self._steps += self.num_envs
-        if not self._teleports.is_settled and "pre_reset_obs" in info:
-            info = self._teleports.watched(info, self._steps)
+            if "pre_reset_obs" in final:
+                info |= {key: final[key] for key in ("pre_reset_obs", "_pre_reset_obs")}
         return observations, rewards, terminated, truncated, info
 
 

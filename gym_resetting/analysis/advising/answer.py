@@ -25,7 +25,7 @@ class SearchAdvice:
         period_speedup: The speedup at `period`.
         runs, successes, steps: The sample, or None if `exact`. A run is an episode.
         success: The success rule that was used.
-        time_limit: The env's, if it was sampled. Resets were taken to start it again.
+        time_limit: The env's, if it was sampled. It counts on across resets.
         rates, speedups, means: The curves: for each rate, a row of value, low and high.
     """
 

@@ -7,6 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gym_resetting.analysis.advising.answer import SearchAdvice, conclusion, rounded
+from gym_resetting.analysis.first_passage import renewal
+from gym_resetting.analysis.first_passage.chain import Law
 from gym_resetting.analysis.first_passage.sampled import FAILED, GOAL, STOPPED
 from gym_resetting.analysis.intervals import USEFUL_GAIN, Interval, interval
 
@@ -17,6 +19,7 @@ _CANDIDATES = 100
 _MOST_TIMES = 2000  # Distinct ones. More are rounded, by well under 1%.
 # The rate is chosen by looking at these intervals, so they are wider than the 95% that is promised.
 _LEVEL = 0.99
+_LONGEST_LIMIT = 2**17  # Past it the correction would take minutes, and few runs meet the limit.
 _HEAVY_TAIL = 0.5  # From this tail index up, a power law has no variance.
 
 
@@ -88,7 +91,7 @@ class _Law:
         return spent / np.append(0.0, np.cumsum(self.goal))[at]
 
 
-def advise_from_runs(runs: Runs, seed: int) -> SearchAdvice:
+def advise_from_runs(runs: Runs, seed: int, time_limit: int | None = None) -> SearchAdvice:
     sample: dict[str, Any] = {
         "runs": len(runs.times),
         "successes": int((runs.endings == GOAL).sum()),
@@ -99,8 +102,11 @@ def advise_from_runs(runs: Runs, seed: int) -> SearchAdvice:
     rates, periods = _candidates(np.sort(runs.times[runs.endings == GOAL]), steps[-1])
     powers = np.exp(np.outer(np.log1p(-rates), steps))
 
+    factors = np.append(1.0, _time_limit_factors(runs, time_limit, rates, periods))
+
     def means(law: _Law) -> np.ndarray:
-        return np.r_[law.mean, law.mean_at_rates(rates, powers), law.mean_at_periods(periods)]
+        by_candidate = law.mean_at_rates(rates, powers), law.mean_at_periods(periods)
+        return factors * np.hstack([law.mean, *by_candidate])
 
     rng, shares = np.random.default_rng(seed), counts.ravel() / counts.sum()
     draws = [counts, *rng.multinomial(counts.sum(), shares, _RESAMPLES).reshape(-1, *counts.shape)]
@@ -127,6 +133,35 @@ def advise_from_runs(runs: Runs, seed: int) -> SearchAdvice:
         "means": mean_curve,
     }
     return SearchAdvice(**fields | sample | curves)
+
+
+def _time_limit_factors(
+    runs: Runs, limit: int | None, rates: np.ndarray, periods: np.ndarray
+) -> np.ndarray:
+    """How much longer each candidate's search is, because the limit counts on across its resets.
+
+    They vary far less between resamples than the means do, so one set serves them all.
+    """
+    if limit is None or not runs.times.max() <= limit <= _LONGEST_LIMIT:
+        return np.ones(len(rates) + len(periods))
+    cells = runs.endings * (limit + 1) + runs.times.astype(int)
+    alive, goal = kaplan_meier(np.bincount(cells, minlength=3 * (limit + 1)).reshape(3, -1))
+    law, factors = Law(goal, np.zeros(limit + 1), alive), []
+    for rate in rates:
+        episode = renewal.with_constant_rate(law, law, rate, limit + 1)
+        unreset = (1 - rate) ** np.arange(limit)
+        afresh = (alive[:-1] @ unreset) / (goal[1:] @ unreset)
+        factors.append(episode.alive[:-1].sum() / episode.goal.sum() / afresh)
+    spent, won = np.append(0.0, alive.cumsum()), goal.cumsum()
+    for period in periods.astype(int):
+        whole, rest = divmod(limit, period)
+        weights = alive[period] ** np.arange(whole + 1)
+        before, last = weights[:-1].sum(), weights[-1]
+        mean = (before * spent[period] + last * spent[rest]) / (
+            before * won[period] + last * won[rest]
+        )
+        factors.append(mean * won[period] / spent[period])
+    return np.array(factors)
 
 
 def _tabulated(runs: Runs) -> tuple[np.ndarray, np.ndarray]:

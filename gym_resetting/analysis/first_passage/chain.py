@@ -1,5 +1,6 @@
 """The uniform random walker on a tabular model, as a Markov chain."""
 
+import functools
 import threading
 from typing import NamedTuple
 
@@ -8,6 +9,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from gym_resetting._jit import jit
+from gym_resetting.analysis.first_passage.elimination import Elimination
 from gym_resetting.model import TabularModel
 
 _NEGLIGIBLE = 1e-290  # Below this, probabilities would soon be slow subnormals.
@@ -25,7 +27,7 @@ class Walker:
     """`onward[s, t]` is the chance of a step from s to t that does not end the episode."""
 
     def __init__(self, model: TabularModel) -> None:
-        chance = model.probability / model.n_actions
+        chance = model.probability / model.legal.sum(axis=1)[:, None, None]
         goes_on = (chance > 0) & ~model.terminated
         self.model = model
         self.onward = sparse.csr_array(
@@ -48,6 +50,11 @@ class Walker:
             if start.tobytes() not in self._walks:
                 self._walks[start.tobytes()] = Propagation(self, start)
             return self._walks[start.tobytes()].up_to(steps)
+
+    @functools.cached_property
+    def elimination(self) -> Elimination:
+        """It is the same at every reset rate."""
+        return Elimination(self.onward)
 
     def steps_to_goal(self, start: np.ndarray) -> float:
         """The fewest steps from any state in `start`'s support to a goal."""
@@ -100,7 +107,7 @@ class Propagation:
     def up_to(self, steps: int) -> Law:
         """The law so far, extended without resets if need be."""
         while self.steps < steps:
-            if self._law[2, -1] < 1e-30:  # Nothing that is left could show in any result.
+            if self._law[2, -1] <= 1e-30 * self._law[0].sum():  # What is left cannot show.
                 self._law = np.pad(self._law, ((0, 0), (0, steps - self.steps)))
             else:
                 count = min(steps - self.steps, max(4096, self.steps))

@@ -10,7 +10,6 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse import linalg
 
 from gym_resetting import _checks
 from gym_resetting.analysis.first_passage import renewal
@@ -19,7 +18,7 @@ from gym_resetting.protocols import Protocol
 
 MAX_STEPS = 2**22
 _MAX_SEGMENTS = 2**24
-_SPENT = 1e-17  # A probability that can no longer change a mean.
+_SPENT = 1e-17  # A share of a probability that can no longer change a mean.
 
 
 class _Cycle(NamedTuple):
@@ -87,7 +86,12 @@ class Search:
         if self.limit is None:
             return float(self.mean_without_limit())
         law = self.limited_episode(self.limit)
-        return float(law.alive.sum() / law.goal.sum()) if law.goal.any() else math.inf
+        chance = self.chance_of_goal(law)
+        return float(law.alive.sum()) / chance if chance else math.inf
+
+    def chance_of_goal(self, episode: Law) -> float:
+        """That of one episode, which has this law up to the time limit."""
+        return float(episode.goal.sum())
 
     def survival(self, steps: int) -> np.ndarray:
         return renewal.over_episodes(self.limited_episode(steps), steps + 1)
@@ -120,6 +124,28 @@ class RateSearch(Search):
         first, later = (self.walker.reset_free(s, longest) for s in (self.start, self.restart))
         return renewal.with_constant_rate(first, later, rate, steps + 1)
 
+    def chance_of_goal(self, episode: Law) -> float:
+        """A Fourier transform drowns chances under 1e-16, so sum over the segments directly."""
+        rate, limit = float(self.rates[0]), len(episode.alive) - 1
+        if rate == 0 or np.any(self.rates != rate):
+            return super().chance_of_goal(episode)
+        first, later = (
+            self._goal_before_a_reset(s, rate, limit) for s in (self.start, self.restart)
+        )
+        # A segment begins after step t if the episode has gone on, and has limit - t steps left.
+        return float(first[-1] + rate * episode.alive[1:limit] @ later[limit - 1 : 0 : -1])
+
+    def _goal_before_a_reset(self, origin: np.ndarray, rate: float, limit: int) -> np.ndarray:
+        """By step, the chance that a segment has reached a goal by then."""
+        steps = int(min(limit, self.walker.steps_to_goal(origin) + 45 / rate))
+        while True:
+            law = self.walker.reset_free(origin, steps)
+            unreset = (1 - rate) ** np.arange(steps + 1)
+            reached = np.append(0.0, np.cumsum(law.goal[1:] * unreset[:-1]))
+            if steps == limit or law.alive[-1] * unreset[-1] <= _SPENT * reached[-1]:
+                return np.pad(reached, (0, limit - steps), "edge")
+            steps = min(limit, steps * 5 // 4 + 1)
+
     def mean_without_limit(self) -> float:
         return self.mean_from(self.start)
 
@@ -131,13 +157,10 @@ class RateSearch(Search):
         reached = np.isfinite(steps_from(self._unreset, origins.sum(axis=0) > 0))
         if np.any(reached & ~can_end):
             return math.inf
-        kept = np.flatnonzero(reached)
-        _checks.fits_in_memory("the exact mean", 2000.0 * len(kept), "pass samples=")
-        system = sparse.identity(len(kept)) - sparse.csr_matrix(self._unreset)[kept][:, kept]
-        # Pivoting on the diagonal keeps every term positive, and so tiny chances accurate.
-        factors = linalg.splu(sparse.csc_matrix(system), "MMD_AT_PLUS_A", diag_pivot_thresh=0)
-        by_state = factors.solve(np.column_stack([np.ones(len(kept)), endings[kept]]))
-        return _mean_over_cycles(*map(_Cycle._make, (origins[:, kept] @ by_state).tolist()))
+        gains = np.column_stack([np.ones(len(mass)), endings])
+        by_state = walker.elimination.solve(self._unreset, endings.sum(axis=1), gains)
+        cycles = (origin[origin > 0] @ by_state[origin > 0] for origin in origins)
+        return _mean_over_cycles(*(_Cycle(*cycle.tolist()) for cycle in cycles))
 
 
 class ScheduleSearch(Search):
@@ -234,7 +257,7 @@ class PeriodSearch(Search):
 
     def _cycle(self, origin: np.ndarray, period: int) -> _Cycle:
         law = self.walker.reset_free(origin, min(period, 4096))
-        while len(law.alive) <= period and law.alive[-1] > _SPENT:
+        while len(law.alive) <= period and law.alive[-1] > _SPENT * law.goal.sum():
             if len(law.alive) > MAX_STEPS:
                 raise ValueError(f"a period above {MAX_STEPS:,} steps is too long; pass samples=")
             law = self.walker.reset_free(origin, min(period, 2 * len(law.alive)))
@@ -252,7 +275,7 @@ class PeriodSearch(Search):
             return math.inf if weight > 0 or goal == 0 else length / goal
         cycles: dict[int, _Cycle] = {}
         for _, period in zip(range(_MAX_SEGMENTS), periods, strict=False):
-            if weight < _SPENT:
+            if weight <= _SPENT * goal:
                 return length / goal if goal else math.inf
             if period not in cycles:
                 cycles[period] = self._cycle(self.restart, period)

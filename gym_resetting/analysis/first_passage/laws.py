@@ -1,8 +1,9 @@
 """First-passage times of the uniform random walker."""
 
+import contextlib
 import functools
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import gymnasium as gym
@@ -10,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gym_resetting import _checks
+from gym_resetting._interrupts import obeying_ctrl_c
 from gym_resetting.analysis.first_passage.chain import walker_on
 from gym_resetting.analysis.first_passage.exact import MAX_STEPS, Search, search_under
 from gym_resetting.analysis.first_passage.sampled import walk_to_goal
@@ -17,10 +19,14 @@ from gym_resetting.making.copies import copy_for_tests
 from gym_resetting.making.naming import EnvLike, WrapperLike, as_env
 from gym_resetting.making.tabular_model import model_of
 from gym_resetting.model import TabularModel
-from gym_resetting.protocols import Protocol, Uses, parse_protocol
-from gym_resetting.spaces.randomness import GlobalStreams, random_actions
-from gym_resetting.stack.layers import state_count
-from gym_resetting.success.rule import SuccessLike, SuccessWatch
+from gym_resetting.protocols import Protocol, ProtocolLike, Uses, parse_protocol
+from gym_resetting.protocols.restart import SavedState
+from gym_resetting.snapshots import setters
+from gym_resetting.snapshots.state import Stack
+from gym_resetting.spaces.action_masks import RandomPolicy
+from gym_resetting.spaces.randomness import GlobalStreams
+from gym_resetting.success.guess import ASK_FOR_A_RULE
+from gym_resetting.success.rule import ReportingWatch, SuccessLike
 from gym_resetting.wrappers.order import reset_wrappers
 from gym_resetting.wrappers.reset import ResetWrapper
 
@@ -129,7 +135,7 @@ class SampledPassage(FirstPassage):
 
 def first_passage(
     env: EnvLike,
-    protocol: Protocol | str | None = None,
+    protocol: ProtocolLike | None = None,
     *,
     samples: int | None = None,
     horizon: int = 1_000_000,
@@ -137,15 +143,16 @@ def first_passage(
     env_kwargs: Mapping[str, Any] | None = None,
     wrappers: Iterable[WrapperLike] = (),
     success: SuccessLike = None,
+    set_state: setters.StateSetter | None = None,
 ) -> FirstPassage:
-    """How long a uniform random walker takes to reach a goal under a protocol.
+    """How long a walker that draws uniformly from the legal actions takes to reach a goal.
 
     It is exact on a tabular model, with survival to about 1e-10 and a fitted geometric tail beyond
     2²² steps. Otherwise, or if `samples` is given, it steps that many walkers (by default 200)
     through the env. One that is stopped at `horizon` counts as infinite.
 
     `protocol` replaces any reset wrapper on `env`, and defaults to that wrapper's protocol, or else
-    to "none". `env_kwargs`, `wrappers` and `success` are as for `sweep`.
+    to "none". `env_kwargs`, `wrappers`, `success` and `set_state` are as for `sweep`.
 
     Examples:
         >>> first_passage("GridWorld-v0", "stochastic:0.001").median
@@ -153,7 +160,7 @@ def first_passage(
         >>> first_passage("GridWorld-v0", "sharp:30").mean
         inf
     """
-    with GlobalStreams(_checks.integer("seed", seed, 0)).in_use():
+    with GlobalStreams(_checks.integer("seed", seed, 0)).in_use(), obeying_ctrl_c():
         env = as_env(env, env_kwargs, wrappers)
         resetters = reset_wrappers(env)
         if protocol is None and len(resetters) > 1:
@@ -163,18 +170,46 @@ def first_passage(
         protocol = parse_protocol(protocol)
         if protocol.uses & (Uses.REQUIRED_VALUES | Uses.SEARCH):
             raise ValueError(f"protocol '{protocol}' depends on learning; compare it with a sweep")
-        setter = resetters[0]._controller.set_state if resetters else None
+        setter = set_state or (resetters[0]._set_state if resetters else None)
         success = success or (resetters[0].success_rule if resetters else None)
         model = model_of(env, success) if samples is None and setter is None else None
         if exact := exact_passage(env, model, protocol):
             return exact
         samples = _checks.integer("samples", _DEFAULT_SAMPLES if samples is None else samples)
         horizon = _checks.integer("horizon", horizon)
-        rng = np.random.default_rng(seed)
-        walker = ResetWrapper(copy_for_tests(env), protocol, set_state=setter, success=success)
-        watch, actions = SuccessWatch(walker, success), random_actions(walker.action_space, rng)
-        seeds = (int(rng.integers(2**63)) for _ in range(samples))
-        times = [walk_to_goal(walker, watch, actions, horizon, each) for each in seeds]
+        with _env_to_walk_in(env, protocol) as plain:
+            walker = ResetWrapper(plain, protocol, set_state=setter, success=success)
+            return _sampled_passage(walker, samples, horizon, np.random.default_rng(seed))
+
+
+@contextlib.contextmanager
+def _env_to_walk_in(env: gym.Env, protocol: Protocol) -> Iterator[gym.Env]:
+    """A copy with no resets. Snapshots fit only the env itself, so that is put back afterwards."""
+    if not any(isinstance(state, SavedState) for state in protocol.targets):
+        yield copy_for_tests(env)
+        return
+    stack = Stack(env.env if isinstance(env, ResetWrapper) else env)
+    present = stack.save()
+    try:
+        with stack.off_the_record():
+            yield stack.env
+    finally:
+        stack.load(present, streams=True)
+
+
+def _sampled_passage(
+    walker: ResetWrapper, samples: int, horizon: int, rng: np.random.Generator
+) -> SampledPassage:
+    watch, policy, times = (
+        ReportingWatch(walker, walker.success_rule),
+        RandomPolicy(walker, rng),
+        [],
+    )
+    for _ in range(samples):
+        walker._begin_own_run()
+        times.append(walk_to_goal(walker, watch, policy, horizon, int(rng.integers(2**63))))
+        if watch.needs_a_rule:
+            raise ValueError(ASK_FOR_A_RULE)
     return SampledPassage(np.array(times, float), horizon)
 
 
@@ -182,10 +217,12 @@ def exact_passage(
     env: gym.Env, model: TabularModel | None, protocol: Protocol
 ) -> ExactPassage | None:
     learns = protocol.uses & (Uses.REQUIRED_VALUES | Uses.SEARCH)
-    if model is None or learns or protocol.on_states(state_count(env)) is None:
+    if model is None or learns:
         return None
-    if Uses.STATES in protocol.uses:
-        ResetWrapper(env, protocol)  # Raises if the env cannot start in those states.
-    bound = protocol.on_states(model.n_states)
+    if setters.takes_states(env):  # Its own rules may forbid some, such as a wall.
+        setters.check_states(
+            env, tuple(x for x in protocol.targets if not isinstance(x, SavedState))
+        )
+    bound = protocol.on_states(model.n_states, model.first_state)
     search = bound and search_under(walker_on(model), bound)
     return ExactPassage(search) if search else None

@@ -52,7 +52,7 @@ def run_dqn(
     tests = planned_tests(schedule, True, stop_at)
     curves = Curves.blank(len(seeds), schedule.n_checkpoints)
     for index, seed in enumerate(seeds):
-        learner, run = new_learner(settings, seed), clock.new_run(seed)
+        learner, run = new_learner(settings, seed), clock.new_run(seed, compiled)
         _replicate(task, learner, settings, tests, compiled.rule, run, row_of(curves, index))
     return curves
 

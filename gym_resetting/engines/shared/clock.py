@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import inspect
 import math
+import random
 import threading
 import types
 from collections.abc import Callable
@@ -20,6 +21,7 @@ from gym_resetting._jit import c_function, jit
 from gym_resetting.engines.shared.streams import PROTOCOL, streams_for, uniform
 from gym_resetting.protocols import Progress, Protocol, Uses
 from gym_resetting.protocols.clock import NEVER
+from gym_resetting.protocols.seeding import is_ours
 
 _PROGRESS = np.dtype(
     [(f.name, np.float64 if f.type is float else np.int64) for f in dataclasses.fields(Progress)],
@@ -47,9 +49,19 @@ class Run(NamedTuple):
     meter: np.ndarray
 
 
-def new_run(seed: int) -> Run:
+def new_run(seed: int, protocol: "Compiled") -> Run:
+    """Call it in the thread that will run the replicate."""
+    if protocol.may_draw:
+        _seed_numba(np.random.SeedSequence(seed, spawn_key=(PROTOCOL,)).generate_state(1)[0])
     progress = np.array([dataclasses.astuple(Progress())], _PROGRESS)
     return Run(progress, streams_for(seed), _progress.meter())
+
+
+@jit()
+def _seed_numba(seed: int) -> None:
+    """Compiled code has an `np.random` and a `random` of its own, in each thread."""
+    np.random.seed(seed)  # noqa: NPY002
+    random.seed(seed)
 
 
 class Compiled:
@@ -62,6 +74,7 @@ class Compiled:
     def __init__(self, protocol: Protocol) -> None:
         rule = protocol.rule()
         self.targets, self.tracks_front = protocol.targets, Uses.VALUES in protocol.uses
+        self.may_draw = not all(map(is_ours, rule[:3]))
         with _COMPILING:
             self._functions = [
                 _pointer(rule.wait, numba.float64(*_ARGUMENTS, numba.float64)),
@@ -86,7 +99,7 @@ def try_to_compile(protocol: Protocol | None) -> Compiled | None:
 
 
 def _pointer(function: Callable[..., Any], signature: Any) -> Any:
-    if function.__module__.startswith("gym_resetting."):
+    if is_ours(function):
         return _own_pointer(function, signature)
     return c_function(_with_compiled_helpers(function, {}), signature, cached=False)
 

@@ -75,7 +75,7 @@ class TabularEngine:
         for index, seed in enumerate(seeds):
             for used, fresh in zip(agent, blank, strict=True):
                 used[...] = fresh  # Reusing the memory is quicker than faulting in new pages.
-            run, row = clock.new_run(seed), row_of(curves, index)
+            run, row = clock.new_run(seed, protocol), row_of(curves, index)
             _replicate(task, agent, self._rates, self._tests, restarts, run, row, walkers)
         return curves, agent
 

@@ -1,0 +1,80 @@
+"""What the layers around a reset wrapper need, so that a reset does not end their episode."""
+
+from typing import Any
+
+import gymnasium as gym
+
+from gym_resetting.protocols.clock import Clock
+from gym_resetting.stack import callers
+from gym_resetting.stack.catalogue import Does, does, listed_name, wrapper_adapter
+from gym_resetting.stack.layers import layers
+from gym_resetting.wrappers import monitors
+from gym_resetting.wrappers.info import Ending, marked
+
+
+class OuterLayers(monitors.Episodes):
+    """Has time limits count on across a reset's truncation, and SB3's monitors join the segments.
+
+    It keeps no reference to those layers, so that the wrapper can be copied without them.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._time_limit: int | None = None
+        self._is_under_sb3 = False
+
+    def meet(self, wrapper: gym.Env, practises: bool) -> list[Any]:
+        """Call in each `reset`. Returns the wrappers that are calling, from the inside out."""
+        owners = [owner for owner in callers.owners_of("reset") if owner is not wrapper]
+        outer: list[Any] = [x for x in owners if isinstance(x, gym.Wrapper) and _holds(x, wrapper)]
+        self.ending, self._time_limit = Ending.EPISODE, None
+        names = [listed_name(layer) for layer in outer]
+        if any(name.endswith(("ResetWrapper", "BacktrackWrapper")) for name in names):
+            return outer  # That one sees to all of this.
+        if "TimeLimit" in names:
+            limits = (x for x, name in zip(outer, names, strict=True) if name == "TimeLimit")
+            self._time_limit = min(layer._max_episode_steps for layer in limits)
+        if callers.sb3_worker():
+            self._is_under_sb3 = True
+            callers.call_in_parent(monitors.join_segments_in_parent)
+        elif "Monitor" in names or any(callers.is_sb3s(owner, "VecEnv") for owner in owners):
+            self._is_under_sb3 = True
+            monitors.join_segments_in(owners)
+        for layer in outer if self._is_under_sb3 else ():
+            if wrapper_adapter(layer).is_monitor:
+                monitors.filter_steps(layer, self)
+        # A wrapper that we do not know may build a new info, and a time limit ends episodes unseen.
+        if (practises or self._is_under_sb3) and (
+            self._time_limit or any(Does.UNKNOWN in does(layer) for layer in outer)
+        ):
+            monitors.filter_steps(outer[-1], self)
+        return outer
+
+    def has_run_out(self, clock: Clock) -> bool:
+        """Whether a time limit further out ends the episode at the latest step."""
+        return self._time_limit is not None and clock.progress.episode_steps >= self._time_limit
+
+    def keep_counting(self, outer: list[Any], clock: Clock) -> None:
+        """Set the clocks of these layers forward again, after their `reset` has zeroed them."""
+        if any(Does.RESETS in does(layer) for layer in outer):
+            return
+        for layer in outer:
+            adapter = wrapper_adapter(layer)
+            for counter in () if adapter.is_monitor else adapter.counters:
+                setattr(layer, counter, clock.progress.episode_steps)
+
+    def note_cut(self, clock: Clock) -> None:
+        """A reset has truncated the segment."""
+        if self.ending is Ending.EPISODE and not self.has_run_out(clock):
+            self.ending = Ending.SEGMENT
+
+    def marked(self, info: dict[str, Any]) -> dict[str, Any]:
+        """The last info of a segment. It stays a plain dict unless its keys would mislead."""
+        if self.ending is Ending.SEGMENT:
+            return marked(info, self.ending) if self._is_under_sb3 else info
+        is_cut_too = info["was_reset"] and "pre_reset_info" not in info
+        return marked(info, self.ending) if is_cut_too or self.ending is Ending.PRACTICE else info
+
+
+def _holds(outer: gym.Wrapper, wrapper: gym.Env) -> bool:
+    return any(wrapper is layer for layer in layers(outer.env))

@@ -1,0 +1,278 @@
+"""What a reset wrapper is made of, and what users and learners may ask of it between steps."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any, Literal
+
+import cloudpickle
+import gymnasium as gym
+from gymnasium.utils import RecordConstructorArgs
+
+from gym_resetting import _checks
+from gym_resetting.curriculum.reverse import ReverseCurriculum
+from gym_resetting.curriculum.status import BacktrackStatus
+from gym_resetting.curriculum.supervisor import CurriculumLike
+from gym_resetting.protocols import Protocol, ProtocolLike, Sharp, Stochastic, Uses, parse_protocol
+from gym_resetting.protocols.clock import Clock
+from gym_resetting.search.library import Aids
+from gym_resetting.snapshots.setters import StateSetter
+from gym_resetting.stack.api_check import old_gym_hint
+from gym_resetting.stack.catalogue import Does
+from gym_resetting.stack.inner_wrappers import InnerLayers
+from gym_resetting.stack.layers import layers, layers_that, numbered_states, time_limit
+from gym_resetting.stack.outer_wrappers import objection
+from gym_resetting.success.rule import SuccessLike, checked_success
+from gym_resetting.wrappers.backtrack_controller import BacktrackController
+from gym_resetting.wrappers.controller import Controller, Parts, Trace
+from gym_resetting.wrappers.outer_layers import OuterLayers
+from gym_resetting.wrappers.restart_controllers import SnapshotController, controller_class
+
+MODES = ("truncate", "teleport")
+_RESETS_CHECKED = 3  # Some wrappers reset their env before they are in place.
+
+
+class ResetSettings(gym.Wrapper, RecordConstructorArgs):
+    """All of `ResetWrapper` but `step` and `reset`.
+
+    The private hooks have unusual names, since a user's own layers are searched for them too.
+    """
+
+    _aids = Aids()  # `BacktrackWrapper` sets this and the next.
+    _curriculum: CurriculumLike = ReverseCurriculum
+
+    def __init__(
+        self,
+        env: gym.Env,
+        protocol: ProtocolLike,
+        mode: str,
+        set_state: StateSetter | None,
+        success: SuccessLike,
+    ) -> None:
+        if not isinstance(env, gym.Env):
+            raise ValueError(
+                f"env must be a single Gymnasium env, got {env!r}. Make one with gym.make; "
+                f"for a vector env use VectorResetWrapper{old_gym_hint(env)}"
+            )
+        protocol, self._mode = parse_protocol(protocol), _checks.choice("mode", mode, MODES)
+        recorded: dict[str, Any] = {"protocol": _for_spec(protocol), "mode": mode}
+        recorded |= {"set_state": set_state} | ({} if success is None else {"success": success})
+        RecordConstructorArgs.__init__(self, _disable_deepcopy=True, **recorded)
+        gym.Wrapper.__init__(self, env)
+        # "first" lasts from the first reset to the first step. A reset's truncation is a "cut".
+        self._phase: Literal["new", "first", "running", "cut", "ended"] = "new"
+        self._set_state, self._success_rule = set_state, checked_success(success)
+        self._clock = Clock(protocol, len(layers_that(env, Does.RESETS)), numbered_states(env)[1])
+        self._inner, self._outer, self._trace = InnerLayers(env), OuterLayers(), Trace()
+        self._run_is_due = self._judges_endings = False
+        self._value_of: Callable[[Any], float] | None = None
+        self._resets_checked, self._warned = 0, set[str]()
+        self._controller = self._controller_for(protocol)
+        self._start_run(None)
+        self._warn_if_it_cannot_fire(time_limit(env), knows_learner=False)
+
+    def _controller_for(self, protocol: Protocol) -> Controller | None:
+        """What the protocol needs besides a clock. Plain resetting needs nothing."""
+        parts = Parts(self.env, self._clock, self._inner, self._outer, self._trace)
+        rules = protocol, self._success_rule, self._set_state
+        if Uses.SEARCH in protocol.uses:
+            return BacktrackController(parts, *rules, self._aids, self._curriculum)
+        kind = controller_class(self.env, protocol, self._set_state is not None)
+        is_asked_more = protocol.uses or self._success_rule or self._judges_endings
+        is_plain = kind is Controller and not (is_asked_more or layers_that(self.env, Does.RESETS))
+        return None if is_plain else kind(parts, *rules)
+
+    def _start_run(self, seed: int | None) -> None:
+        self._clock.start_run(seed)
+        if self._controller:
+            self._controller.start_run(seed)
+            self._controller.offer_values(self._value_of)
+
+    def _meet_outer_layers(self) -> list[Any]:
+        """The wrappers whose `reset` is calling, from the inside out. Warn of any that do harm."""
+        outer = self._outer.meet(self, practises=Uses.SEARCH in self.protocol.uses)
+        if self._resets_checked < _RESETS_CHECKED:
+            self._resets_checked += 1
+            if self._controller:
+                self._controller.meet(outer)
+            if self.protocol.nominal_rate != 0 and (message := objection(outer, self._mode)):
+                self._warn(f"{message}.")
+            if self.protocol.nominal_rate != 0 and self._mode == "teleport":
+                self._inner.warn_of_hidden_limit()
+            self._warn_if_it_cannot_fire(time_limit([self, *outer][-1]), knows_learner=True)
+        return outer
+
+    def _warn_if_it_cannot_fire(self, limit: int | None, knows_learner: bool) -> None:
+        protocol = self.protocol
+        if Uses.VALUES in protocol.uses and (self._value_of or not knows_learner):
+            return
+        if limit and (period := next(protocol.periods() or iter(()), 0)) >= limit:
+            self._warn(
+                f"protocol '{protocol.label}' never resets: it waits {period:,} steps, and the "
+                f"time limit ends each episode after {limit:,}. Use a shorter period."
+            )
+
+    def _warn(self, message: str) -> None:
+        if message not in self._warned:
+            self._warned.add(message)
+            warnings.warn(message, stacklevel=5)
+
+    @property
+    def protocol(self) -> Protocol:
+        """When to reset, and where to. Assign another, and the run goes on with it at once."""
+        return self._clock.protocol
+
+    @protocol.setter
+    def protocol(self, protocol: ProtocolLike) -> None:
+        protocol = parse_protocol(protocol)
+        controller = self._controller_for(protocol)
+        if isinstance(controller, SnapshotController) and self._phase != "new":
+            raise ValueError(
+                f"protocol '{protocol.label}' restarts in snapshots, so it cannot be assigned "
+                "after the first reset; wrap the env anew"
+            )
+        self._clock.follow(protocol)
+        self._take_on(controller)
+        self._record(protocol=_for_spec(protocol))
+        self._warn_if_it_cannot_fire(time_limit(self.env), knows_learner=False)
+
+    def _take_on(self, controller: Controller | None) -> None:
+        if self._controller:
+            self._controller.close()
+        self._controller = controller
+        if controller:
+            controller.start_run(None)
+            controller.offer_values(self._value_of)
+
+    def _record(self, **changed: Any) -> None:
+        """Keep `spec` true. The other wrappers' arguments cannot express every protocol."""
+        recorded = self._saved_kwargs
+        if "protocol" in changed and "protocol" not in recorded:
+            changed = {name: getattr(self, name) for name in ("period", "rate") if name in recorded}
+        self._saved_kwargs, self._cached_spec = recorded | changed, None
+
+    @property
+    def rate(self) -> float | None:
+        """Resets per step, where one number says it. It may be assigned, as `protocol` may."""
+        self._leave_to_the_env("rate")
+        return self.protocol.nominal_rate
+
+    @rate.setter
+    def rate(self, rate: float) -> None:
+        self.protocol = self._protocol_at(rate)
+
+    @staticmethod
+    def _protocol_at(rate: Any) -> Protocol:
+        return Stochastic(rate)
+
+    @property
+    def period(self) -> int | None:
+        """The steps between resets under a sharp protocol. It may be assigned too."""
+        self._leave_to_the_env("period")
+        return self.protocol.period if isinstance(self.protocol, Sharp) else None
+
+    @period.setter
+    def period(self, period: int) -> None:
+        self.protocol = Sharp(period)
+
+    def _leave_to_the_env(self, name: str) -> None:
+        """An env may have its own rate or period, which `set_wrapper_attr` must still reach."""
+        if any(hasattr(x, name) for x in layers(self.env) if not isinstance(x, ResetSettings)):
+            raise AttributeError(f"{name} is the env's own; read the wrapper's protocol instead")
+
+    @property
+    def mode(self) -> str:
+        """How a reset is reported: "truncate" or "teleport"."""
+        return self._mode
+
+    @mode.setter
+    def mode(self, mode: str) -> None:
+        self._mode = _checks.choice("mode", mode, MODES)
+        self._record(mode=mode)
+
+    @property
+    def success_rule(self) -> SuccessLike:
+        """The `success` that was given, which our learners and callbacks then follow too."""
+        return self._success_rule
+
+    def offer_values(self, value_of: Callable[[Any], float]) -> None:
+        """Let the protocol ask a learner for an observation's greedy value. Call before `reset`."""
+        self._value_of = value_of
+        if self._controller:
+            self._controller.offer_values(value_of)
+
+    def pause_resets(self, paused: bool = True) -> None:
+        """Switch resetting off, as for evaluation, or on again."""
+        for layer in layers_that(self, Does.RESETS):
+            layer._clock.paused = paused
+
+    def resume_from(self, step: int) -> None:
+        """Say that this run has already taken `step` steps. Call after `reset`.
+
+        A schedule goes on from there, and what a new run would have dropped is kept.
+        """
+        self._clock.skip_to(step := _checks.integer("step", step, 0))
+        if self._controller and step:
+            self._controller.resume_last_run()
+
+    def close(self) -> None:
+        if self._controller:
+            self._controller.close()
+        super().close()
+
+    @property
+    def status(self) -> BacktrackStatus:
+        """What `backtrack` is doing, and how well the learner does. It prints as one line."""
+        if (status := self._backtrack_status) is None:
+            raise AttributeError(f"only 'backtrack' has a status, and this is '{self.protocol}'")
+        return status
+
+    def demonstrations(self) -> tuple[Any, Any, float]:
+        """The steps of this copy's recent routes, for a learner to imitate.
+
+        Returns:
+            Observations as this wrapper shows them, the actions taken there, and a weight from 0
+            to 1 for the imitation. The arrays have a row for each step, and a dict or tuple space
+            gives a dict or tuple of them. Do not write to them. The weight is 0 while there are no
+            rows, and fades as the learner catches up.
+        """
+        if not isinstance(self._controller, BacktrackController):
+            raise ValueError(
+                f"only 'backtrack' has demonstrations, and this is '{self.protocol}'; use "
+                "BacktrackWrapper"
+            )
+        return self._controller.demonstrations(self)
+
+    # For our learners, which may be in another process.
+
+    def _begin_own_run(self) -> None:
+        """Have the next `reset` begin a new run, whatever came before it."""
+        for layer in layers_that(self, Does.RESETS):
+            layer._run_is_due = True
+
+    def _judge_endings(self) -> None:
+        """From now on, say in the trace whether each episode has ended in success."""
+        self._judges_endings = True
+        if not self._controller:
+            self._take_on(self._controller_for(self.protocol))
+
+    def _pickled_success_rule(self) -> bytes:
+        """A worker's own pickle cannot send back a function that it got from a script."""
+        return cloudpickle.dumps(self._success_rule)
+
+    @property
+    def _reset_trace(self) -> Trace:
+        self._trace.steps = self._clock.progress.step + self._clock.uncounted
+        return self._trace
+
+    @property
+    def _backtrack_status(self) -> BacktrackStatus | None:
+        controller = self._controller
+        return controller.status if isinstance(controller, BacktrackController) else None
+
+
+def _for_spec(protocol: Protocol) -> Protocol | str:
+    """The text form, which JSON can hold, unless it would not give the protocol back."""
+    try:
+        return str(protocol) if parse_protocol(str(protocol)) == protocol else protocol
+    except (ValueError, AttributeError):
+        return protocol
