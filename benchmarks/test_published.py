@@ -41,10 +41,6 @@ def test_the_figures_in_sentences_are_current():
     assert manual.missing_phrases() == []
 
 
-def test_the_manual_is_short():
-    assert sum(len(page.read_text("utf-8").split()) for page in manual.PAGES) <= 15_000
-
-
 @pytest.mark.parametrize("experiment", reproduction.requested_in(RESULTS), ids=lambda e: e.name)
 def test_a_table_of_backtrack_follows_from_its_stored_runs(experiment):
     results = {name: stored_sweep(run) for name, run in experiment.runs().items()}

@@ -1,4 +1,4 @@
-"""A hand-written learner. The one line that matters is the choice of `successor`."""
+"""A hand-written learner. It needs no change for resets, since it bootstraps at a truncation."""
 
 import gymnasium as gym
 import numpy as np
@@ -15,8 +15,7 @@ def main(steps=50_000):
     for _ in range(steps):
         action = int(rng.integers(4) if rng.random() < 0.3 else q[state].argmax())
         observation, reward, terminated, truncated, info = env.step(action)
-        successor = info["pre_reset_obs"] if info["was_reset"] else observation
-        target = reward + (0 if terminated else q[successor].max())
+        target = reward + (0 if terminated else q[observation].max())  # Not `or truncated`.
         q[state, action] += 0.5 * (target - q[state, action])
         resets += info["was_reset"]
         state = env.reset()[0] if terminated or truncated else observation

@@ -6,7 +6,7 @@ from stable_baselines3 import PPO
 from stable_baselines3.common.env_util import make_vec_env
 
 from gym_resetting import StochasticResetWrapper
-from gym_resetting.sb3 import GreedyEvalCallback, VecResetAsTruncation
+from gym_resetting.sb3 import GreedyEvalCallback
 
 
 def make_env():
@@ -14,9 +14,8 @@ def make_env():
 
 
 def main(steps=40_960):
-    # The reset wrapper goes outside the observation wrappers.
     venv = make_vec_env(lambda: StochasticResetWrapper(make_env(), rate=0.01), n_envs=4, seed=0)
-    model = PPO("MlpPolicy", VecResetAsTruncation(venv), n_steps=128, seed=0)
+    model = PPO("MlpPolicy", venv, n_steps=128, seed=0)
     tests = GreedyEvalCallback(make_env(), eval_every=512, horizon=256)
     model.learn(steps, tests)
     print("last test:", tests.history[-1])

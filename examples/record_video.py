@@ -7,8 +7,9 @@ from gym_resetting import SharpResetWrapper
 
 def main(steps=300):
     env = gym.make("MountainCarExtended-v0", render_mode="rgb_array", max_episode_steps=steps)
-    # Recorders go outside the reset wrapper. Inside, each teleport would start a new recording.
-    env = gym.wrappers.RecordVideo(SharpResetWrapper(env, period=steps // 3), "videos")
+    # A recorder starts a new video at each `reset()`. Outside a teleporting wrapper it sees none.
+    env = SharpResetWrapper(env, period=steps // 3, mode="teleport")
+    env = gym.wrappers.RecordVideo(env, "videos")
     observation, _ = env.reset(seed=0)
     terminated = truncated = False
     while not (terminated or truncated):

@@ -1,13 +1,12 @@
 # python -m rl_zoo3.train --algo dqn --env MountainCarExtended-v0 --gym-packages gym_resetting \
 #     --conf-file examples/rl_zoo_dqn.yml --eval-freq -1 --tensorboard-log logs
 #
-# The Zoo would apply env_wrapper to its own evaluation too, and that has no horizon.
-# So --eval-freq -1 turns it off, and GreedyEvalCallback takes its place.
+# Nothing resets in the Zoo's own evaluation, but its episodes may take 10,000 steps each.
+# So --eval-freq -1 turns it off, and GreedyEvalCallback takes its place with a shorter horizon.
 MountainCarExtended-v0:
   env_wrapper:
     - gym_resetting.StochasticResetWrapper:
         rate: 0.001
-  vec_env_wrapper: gym_resetting.sb3.VecResetAsTruncation
   callback:
     - gym_resetting.sb3.ResetLogCallback
     - gym_resetting.sb3.GreedyEvalCallback:

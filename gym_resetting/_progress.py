@@ -100,6 +100,5 @@ class Bar:
 
     def _draw(self) -> None:
         done = self._done + float((self._shares.clip(0, 1) * self._sizes).sum())
-        # Seeds of one batch run one after another, so its share also says how many are done.
-        self._bar.finished = self._done + np.floor(self._shares.clip(0, 1) * self._sizes).sum()
+        self._bar.finished = self._done + self._sizes[self._shares >= 1].sum()
         self._bar.update(min(done, self._bar.total) - self._bar.n)

@@ -20,7 +20,6 @@ if importlib.util.find_spec("torch") is None:
         "engines/test_dqn.py",
         "experiments/test_backtrack.py",
         "sweeps/test_cluster.py",
-        "wrappers/test_misuse_warnings.py",
         "test_examples.py",
     ]
 

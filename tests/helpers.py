@@ -176,6 +176,74 @@ class Lock(Corridor):
         return self.x, float(self.x == self.goal), self.x == self.goal, False, {}
 
 
+class Steps(gym.Env):
+    """Back, on, or a jump of two that only cell 1 allows. Each costs 1. It rejects the rest."""
+
+    action_space = gym.spaces.Discrete(3)
+
+    def __init__(self, goal=4):
+        self.goal, self.observation_space = goal, gym.spaces.Discrete(goal + 1)
+
+    def mask(self):
+        return np.array([self.cell > 0, True, self.cell == 1], np.int8)
+
+    def info(self):
+        return {"action_mask": self.mask(), "is_success": self.cell == self.goal}
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.cell = 0
+        return 0, self.info()
+
+    def step(self, action):
+        assert self.mask()[action], f"action {action} is illegal in cell {self.cell}"
+        self.cell += (-1, 1, 2)[action]
+        return self.cell, -1.0, self.cell == self.goal, False, self.info()
+
+
+class Table(gym.Env):
+    """Steps through any toy-text `P`, and fails on an action that it does not list."""
+
+    def __init__(self, table, n_states, n_actions, start=0, first_state=0, first_action=0):
+        self.P, self.start = table, start
+        self.observation_space = gym.spaces.Discrete(n_states, start=first_state)
+        self.action_space = gym.spaces.Discrete(n_actions, start=first_action)
+        self.initial_state_distrib = np.eye(n_states)[start - first_state]
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.s = self.start
+        return self.s, {}
+
+    def step(self, action):
+        outcomes = self.P[self.s][action]
+        drawn = np.searchsorted(np.cumsum([each[0] for each in outcomes]), self.np_random.random())
+        _, self.s, reward, terminated = outcomes[drawn]
+        return self.s, reward, terminated, False, {}
+
+
+class Fork(gym.Env):
+    """Action 0 at the start pays 0.5 and ends. Else any 6 steps pay 1, which is worth 0.59.
+
+    A learner that takes a reset for an ending, or bootstraps across it, prefers the 0.5.
+    """
+
+    observation_space, action_space = gym.spaces.Discrete(7), gym.spaces.Discrete(2)
+    gamma, rate = 0.9, 0.2
+    values = 0.9 ** np.arange(5.0, -1, -1)
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.at = 0
+        return 0, {}
+
+    def step(self, action):
+        if self.at == 0 and action == 0:
+            return 0, 0.5, True, False, {}
+        self.at += 1
+        return self.at, float(self.at == 6), self.at == 6, False, {}
+
+
 def tiny_sweep(env, protocols=(), seeds=1, **options):
     defaults = {"steps": 40, "eval_every": 20, "rollouts": 1, "horizon": 20, "workers": 1}
     return gym_resetting.sweep(env, protocols, seeds, progress=False, **defaults | options)

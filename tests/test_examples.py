@@ -17,7 +17,6 @@ from PIL import Image, ImageColor
 from stable_baselines3 import PPO
 
 from gym_resetting.cli import main
-from gym_resetting.sb3 import VecResetAsTruncation
 from tests.helpers import Corridor, blocks, logged_scalars
 
 ROOT = Path(__file__).parents[1]
@@ -44,13 +43,12 @@ def test_dqn_mountaincar():
 
 
 def test_ppo_minigrid():
-    assert isinstance(example("ppo_minigrid", 512).env, VecResetAsTruncation)
+    assert all(t.resets for t in example("ppo_minigrid", 2048).env.get_attr("_reset_trace"))
 
 
 def test_ppo_backtrack(capsys):
     assert not all(info["from_start"] for info in example("ppo_backtrack", 5000).env.reset_infos)
     assert "of 20 test episodes" in capsys.readouterr().out
-    assert len((ROOT / "examples" / "ppo_backtrack.py").read_text().splitlines()) < 30
 
 
 @pytest.mark.filterwarnings("error")

@@ -17,3 +17,12 @@ def test_a_containers_limit_bounds_memory_and_workers(tmp_path, monkeypatch, fil
     assert (_machine.memory(), _machine.default_workers(2**27)) == (2**28, 1)
     with pytest.raises(ValueError, match="GiB of memory"):
         quick_sweep(seeds=100_000)
+
+
+@pytest.mark.parametrize("kind", ["RLIMIT_AS", "RLIMIT_DATA"])
+def test_a_ulimit_bounds_memory(kind, monkeypatch):
+    resource = pytest.importorskip("resource")
+    limits = {getattr(resource, kind): (2**30, 2**30)}
+    unlimited = (resource.RLIM_INFINITY,) * 2
+    monkeypatch.setattr(resource, "getrlimit", lambda which: limits.get(which, unlimited))
+    assert _machine.memory() <= 2**30

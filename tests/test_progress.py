@@ -20,3 +20,10 @@ def test_a_file_gets_few_drawings_and_a_terminal_all(is_terminal, drawings, monk
             bar._draw()
     assert stream.getvalue().count("Work") in drawings
     assert "100%" in stream.getvalue()
+
+
+def test_it_counts_whole_runs(capsys):
+    with Bar([8.0, 8.0], 4, True, desc="Work", unit=" runs") as bar:
+        bar.finish(0)
+        bar._shares[1] = 0.7
+    assert " 12/20 runs" in capsys.readouterr().err

@@ -126,4 +126,4 @@ def _walk(
             finished_steps += steps * (ending != STOPPED)
             start = env.reset()
         _progress.meter()[0] = 1
-    return runs, watch.needs_a_rule
+    return runs, watch.memory.needs_a_rule

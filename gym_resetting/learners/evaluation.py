@@ -13,7 +13,7 @@ from gym_resetting import _checks
 from gym_resetting.learners.target import Target
 from gym_resetting.spaces.values import reward_number
 from gym_resetting.stack.inner_wrappers import reset_afresh
-from gym_resetting.success.rule import ReportingWatch
+from gym_resetting.success.rule import SuccessWatch
 from gym_resetting.wrappers.order import reset_wrappers
 
 
@@ -32,7 +32,7 @@ UNKNOWN = Evaluation(math.nan, math.nan, math.nan)
 @dataclass
 class Episode:
     env: gym.Env
-    watch: ReportingWatch
+    watch: SuccessWatch
     observation: Any = None
     info: dict[str, Any] = field(default_factory=dict)
     memory: Any = None  # For a recurrent policy.
@@ -57,7 +57,7 @@ class Episode:
 
 
 def evaluate(
-    envs: Sequence[tuple[gym.Env, ReportingWatch]],
+    envs: Sequence[tuple[gym.Env, SuccessWatch]],
     act: Callable[[list[Episode]], Sequence[Any]],
     rollouts: int,
     horizon: int,
@@ -97,10 +97,7 @@ def evaluate(
                 results.append(Evaluation(episode.passage or horizon, total, bool(episode.passage)))
                 free.append((episode.env, episode.watch))
             if len(results) < rollouts and (spare_failures < 0 or spare_steps < 0):
-                envs[0][1].ask_for_a_rule()
                 return UNKNOWN
-    if only_for is None or only_for.needs_goals:
-        envs[0][1].ask_for_a_rule()
     return Evaluation(*np.mean(results, axis=0).tolist())
 
 

@@ -5,7 +5,8 @@ import copy
 import dataclasses
 import functools
 import math
-from collections.abc import Mapping, Sequence
+import sys
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
@@ -164,21 +165,22 @@ class QLearner:
             self._audit.after_step(lambda: step[0], info, terminated or truncated)
 
         # The invariant: learn from the true successor, and never take a reset for an ending.
-        successor, own_info = true_step(observation, info)
-        mask = None if terminated else self._legal.now(successor, own_info, own_info is info)
-        values = [] if terminated else self._legal_values(self._states.index(successor), mask)
-        future = max(values, default=0.0)
+        observed, own_info = true_step(observation, info)
+        successor, was_teleported = self._states.index(observed), own_info is not info
+        mask = None if terminated else self._legal.now(observed, own_info, not was_teleported)
+        future = 0.0 if terminated else self._best_value(successor, mask)
         error = reward_number(reward) + settings.gamma * future - q[state, action]
         q[state, action] += settings.learning_rate * error
 
         self.num_timesteps += 1
         searched = info.get("search_steps", 0)
-        if terminated or truncated or (not values and own_info is info):
+        is_stuck = mask is not None and not (was_teleported or mask.any())
+        if terminated or truncated or is_stuck:
             return self._arrive(*self.env.reset()), searched
-        if own_info is not info:
+        if was_teleported:
             return self._arrive(observation, info), searched
         self._mask = mask
-        return self._states.index(observation), searched
+        return successor, searched
 
     def _arrive(self, observation: Any, info: Mapping[str, Any]) -> int:
         """The state in which a segment begins."""
@@ -192,34 +194,35 @@ class QLearner:
             if value == (-math.inf if action in allowed else 0):
                 row[action] = 0 if action in allowed else -math.inf
 
-    def _legal_actions(self, state: int, mask: Mask) -> tuple[Sequence[int], list[float]]:
-        """The legal actions and their values: by the mask, or else by what the table remembers."""
+    def _values(self, state: int, mask: Mask) -> list[float]:
+        """With minus infinity for each illegal action: by the mask, or else as the table has it."""
         values = self.q_table[state].tolist()
-        if mask is not None:
-            actions = allowed_indices(self.env.action_space, mask)
-            return actions, [0.0 if values[a] == -math.inf else values[a] for a in actions]
-        if -math.inf not in values:
-            return range(len(values)), values
-        actions = [action for action, value in enumerate(values) if value != -math.inf]
-        return actions, [values[action] for action in actions]
+        if mask is None:
+            return values
+        legal = [-math.inf] * len(values)
+        for action in allowed_indices(self.env.action_space, mask):
+            legal[action] = 0.0 if values[action] == -math.inf else values[action]
+        return legal
 
-    def _legal_values(self, state: int, mask: Mask) -> list[float]:
-        return self._legal_actions(state, mask)[1]
+    def _best_value(self, state: int, mask: Mask) -> float:
+        best = max(self._values(state, mask))
+        return 0.0 if best == -math.inf else best  # Where nothing is legal, nothing follows.
 
     def _choose(self, state: int, epsilon: float, rng: np.random.Generator, mask: Mask) -> int:
-        actions, values = self._legal_actions(state, mask)
-        if not actions:
+        values = self._values(state, mask)
+        explores = epsilon and rng.random() < epsilon
+        if explores and -math.inf not in values:
+            return int(rng.random() * len(values))
+        if (best := max(values)) == -math.inf:
             raise ValueError(
                 f"no action is legal at the observation {self._states.element(state)!r}; check the "
                 "env's action mask or its table P"
             )
-        if epsilon and rng.random() < epsilon:
-            return actions[int(rng.random() * len(actions))]
-        best = max(values)
-        ties = [action for action, value in zip(actions, values, strict=True) if value == best]
-        if not ties:
+        least = -sys.float_info.max if explores else best
+        choices = [action for action, value in enumerate(values) if value >= least]
+        if not choices:
             raise ValueError("the Q-table holds NaN; check that the env's rewards are finite")
-        return ties[int(rng.random() * len(ties))]
+        return choices[int(rng.random() * len(choices))]
 
     def _begin(self) -> int:
         for wrapper in self._resetters:
@@ -278,7 +281,9 @@ class QLearner:
 
     def evaluate(self, rollouts: int = 1, horizon: int = 5000) -> Evaluation:
         """Test the greedy policy, without resets and without disturbing the training run."""
-        return self._test(rollouts, horizon)
+        result = self._test(rollouts, horizon)
+        self._test_memory.ask_for_a_rule()
+        return result
 
     def _test(
         self, rollouts: int, horizon: int, sampled: bool = False, only_for: Target | None = None
@@ -300,7 +305,7 @@ class QLearner:
                 self._test_env = env, ReportingWatch(env, self._success)
                 self._test_legal = LegalActions(env)
             # A good policy alone shows too little of the rewards for a guess at success.
-            self._test_env[1].memory = copy.deepcopy(self.tally.memory)
+            self._test_env[1].memory = self._test_memory = copy.deepcopy(self.tally.memory)
             return evaluate([self._test_env], act, rollouts, horizon, rng, only_for)
 
     def save(self, path: str | Path) -> None:

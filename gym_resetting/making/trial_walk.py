@@ -75,5 +75,10 @@ def trial_walk(env: gym.Env, success: SuccessLike = None, warn: bool = True) -> 
     penalty = min(usual, 0.0) if count > _STEPS / 3 else 0.0
     seconds = (time.perf_counter() - began) / _STEPS
     return TrialWalk(
-        str(watch), penalty, digest(*seen), seconds, policy.has_met_a_mask, watch.needs_a_rule
+        str(watch),
+        penalty,
+        digest(*seen),
+        seconds,
+        policy.has_met_a_mask,
+        watch.memory.needs_a_rule,
     )

@@ -26,6 +26,11 @@ class Clock:
         first_state: The least observation, if they are integers.
     """
 
+    __slots__ = (  # They make the countdown quicker.
+        *("protocol", "progress", "tracker", "rng", "paused", "countdown", "_wound_to", "_alarm"),
+        *("_is_forced", "_stream", "_first_state", "_plain_rule", "_rule", "_targets"),
+    )
+
     def __init__(self, protocol: Protocol, stream: int = 0, first_state: int = 0) -> None:
         self._stream, self._first_state, self.paused = stream, first_state, False
         self._take_rule(protocol)
@@ -114,6 +119,10 @@ class Clock:
         """Have `wants_reset` say yes once, whatever the protocol's rule says."""
         self._is_forced = True
         self._wind_up()
+
+    def ring(self) -> None:
+        """End the countdown, so that the wrapper looks at this step. The alarm stays as it is."""
+        self.countdown, self._wound_to = 0, self.uncounted
 
     def draw_target(self) -> Any:
         """The state to restart in, or None for the env's start."""

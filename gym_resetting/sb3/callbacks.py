@@ -267,6 +267,7 @@ class GreedyEvalCallback(_PeriodicCallback):
         if self._is_due():
             assert self._tester is not None
             result = self._tester.test(self.model, self.rollouts, self.horizon)
+            self._tester.memory.ask_for_a_rule()
             self.history.append((self._steps, result))
             self._log(logs.evaluation_scalars(result))
         return True

@@ -1,7 +1,6 @@
 """One SB3 replicate of a sweep."""
 
 import contextlib
-import functools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -65,7 +64,12 @@ def learning_curves(
 ) -> Curves:
     """Train a model, and test it on the schedule."""
     recorder = Recorder(schedule, [env.tally for env in envs], stop_at)
-    test = functools.partial(tester.test, model, schedule.rollouts, schedule.horizon, tested_for)
+
+    def test() -> Evaluation:
+        # A greedy policy may always fall at the same step. Training shows that the task is to last.
+        tester.memory.own.lengths_vary |= any(env.tally.memory.own.lengths_vary for env in envs)
+        return tester.test(model, schedule.rollouts, schedule.horizon, tested_for)
+
     teachers = [ImitateRoutesCallback()] if imitates else []
     model.learn(schedule.steps, [_AtCheckpoints(recorder, test), *teachers])
     return recorder.curves

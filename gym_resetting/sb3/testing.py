@@ -31,8 +31,9 @@ class Tester:
         self, envs: Sequence[gym.Env], success: SuccessLike, sampled: bool, seed: int
     ) -> None:
         self._envs = [(env, _watch(env, success)) for env in envs]
+        self.memory = self._envs[0][1].memory
         for _, watch in self._envs:
-            watch.memory = self._envs[0][1].memory
+            watch.memory = self.memory
         self._sampled = sampled
         self._rng = np.random.default_rng([seed, _EVALUATION_SALT])
         self._globals = GlobalStreams(seed, _EVALUATION_SALT)

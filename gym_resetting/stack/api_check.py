@@ -10,7 +10,7 @@ import gymnasium as gym
 
 from gym_resetting.stack.catalogue import package_of
 from gym_resetting.stack.layers import layers
-from gym_resetting.stack.patching import Tap, overridden
+from gym_resetting.stack.patching import Tap
 
 _RESULTS = {
     "reset": ("observation", "info"),
@@ -54,7 +54,12 @@ def _checking_api(env: gym.Env, reads_reset_info: bool) -> Iterator[None]:
     try:
         with contextlib.ExitStack() as stack:
             for layer, name, tap in taps:
-                stack.enter_context(overridden(layer, **{name: tap}))
+                # Not through `vars(layer)`, which slows the env's own code for good in Python 3.11.
+                setattr(layer, name, tap)
+                if getattr(tap.method, "__func__", None) is getattr(type(layer), name):
+                    stack.callback(delattr, layer, name)
+                else:
+                    stack.callback(setattr, layer, name, tap.method)
             yield
     except WrongApi:
         raise

@@ -4,6 +4,7 @@ A worker of SB3's `SubprocVecEnv` cannot see the calls in its parent process, so
 """
 
 import functools
+import multiprocessing
 import re
 import sys
 from collections.abc import Callable, Iterator
@@ -35,10 +36,17 @@ def callers() -> Iterator[FrameType]:
         frame = frame.f_back
 
 
-def owners_of(method: str) -> list[Any]:
-    """The objects whose method of this name is calling, the nearest first."""
-    frames = [frame for frame in callers() if frame.f_code.co_name == method]
-    return [frame.f_locals.get("self") for frame in frames]
+def owners_of(method: str, skip: int = 0) -> list[Any]:
+    """The objects whose method of this name is calling, the nearest first.
+
+    `skip` leaves out so many frames beyond the caller's own.
+    """
+    owners, frame = [], sys._getframe(1 + skip).f_back
+    while frame is not None:  # Every episode asks, and this is twice as quick as `callers`.
+        if frame.f_code.co_name == method:
+            owners.append(frame.f_locals.get("self"))
+        frame = frame.f_back
+    return owners
 
 
 def is_sb3s(owner: Any, name: str) -> bool:
@@ -56,7 +64,7 @@ def is_sb3_evaluating() -> bool:
 
 def sb3_worker() -> FrameType | None:
     """The loop of a `SubprocVecEnv`'s worker, if that is calling."""
-    frame = _sb3_caller()
+    frame = _sb3_caller() if _SB3 in sys.modules and multiprocessing.parent_process() else None
     return frame if frame is not None and _is_worker(frame) else None
 
 

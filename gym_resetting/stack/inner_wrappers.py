@@ -24,7 +24,7 @@ Start = tuple[Any, dict[str, Any]]  # What a reset returns.
 def _game_over_flags(env: gym.Env) -> list[tuple[Any, str]]:
     names = [adapter.game_over_flag for adapter in ADAPTERS]
     return [
-        (layer, name) for layer in layers(env) for name in names if name and name in vars(layer)
+        (layer, name) for layer in layers(env) for name in names if name and hasattr(layer, name)
     ]
 
 

@@ -7,7 +7,7 @@ GUESS = (
     "a guess: an ending that pays and is no loss, or that ends a run of penalties where every "
     "step has one"
 )
-REPORTED_GUESS = "a guess: an ending that pays, stands out from other steps and is no loss"
+REPORTED_GUESS = "a guess: an ending that pays and is no loss"
 ASK_FOR_A_RULE = (
     "the rewards do not tell a goal from a dead end in this env. Say what counts as a success, as "
     "in success='terminated', 'reward>X' or 'info:KEY'"
@@ -58,10 +58,6 @@ class Payments:
     def is_prize(self, reward: float) -> bool:
         """Whether an ending pays so much more than any step that it leaves little doubt."""
         return reward > self.highest and reward >= _CLEAR_PRIZE
-
-    def may_be_a_dead_end(self, reward: float) -> bool:
-        """Whether a pit or a fall would have paid just the same as this ending."""
-        return reward <= 0 or (self.lowest > 0 and reward <= self.highest)
 
     @property
     def is_silent(self) -> bool:

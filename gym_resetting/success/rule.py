@@ -68,6 +68,16 @@ class Memory:
     has_doubted: bool = False  # Whether a `ReportingWatch` has passed over a guessed success...
     has_succeeded: bool = False  # ...and whether it has seen one beyond that doubt.
 
+    @property
+    def needs_a_rule(self) -> bool:
+        """Whether all the endings that might have been a success might have been dead ends."""
+        return self.has_doubted and not self.has_succeeded
+
+    def ask_for_a_rule(self) -> None:
+        """Warn, if one is needed."""
+        if self.needs_a_rule:
+            warnings.warn(f"No success is counted, since {ASK_FOR_A_RULE}.", stacklevel=3)
+
 
 def checked_success(success: SuccessLike) -> SuccessLike:
     """The rule in its standard spelling."""
@@ -120,7 +130,7 @@ class SuccessWatch:
         self._heard: tuple[float, bool] | None = None  # The env's own reward and ending.
         self._steps_without_key = 0
         self.is_in_doubt = False  # Of the latest success.
-        self.cannot_tell = False  # Whether that was a guess which a dead end would have met too.
+        self.cannot_tell = False  # Whether that was guessed from no pay, as a pit gives too.
         self.begin()
 
     @property
@@ -147,8 +157,9 @@ class SuccessWatch:
         self._last_reward, self._repeats = math.nan, 0  # Steps that `story` has yet to hear of.
 
     def forget_return(self) -> None:
-        """After a reset, `return>X` counts from the start again."""
-        self._total = 0.0
+        """After a reset, `return>X` and the guess count from the start again."""
+        self._count_repeats()
+        self._total, self.story = 0.0, NO_STORY
 
     def step(self, env: Any, action: Any) -> Any:
         """Step the env, or anything around it, and hear what it pays beneath its wrappers."""
@@ -302,13 +313,13 @@ class SuccessWatch:
             return False
         if own_ending:
             won, self.is_in_doubt = own.is_win(self.story, own_reward), not own.is_prize(own_reward)
-            self.cannot_tell = own.may_be_a_dead_end(own_reward)
+            self.cannot_tell = own_reward <= 0
             if won or not (self._heard and self._may_be_paid_outside and own.is_silent):
                 return won
         # A wrapper has ended the episode, or pays for an env that pays nothing: it sets the task.
         won = outer.is_win((None, self.story[1], 0), reward)
         self.is_in_doubt = not outer.is_prize(reward)
-        self.cannot_tell = outer.may_be_a_dead_end(reward)
+        self.cannot_tell = reward <= 0
         stands_out = reward > 0 >= outer.highest > -math.inf or reward >= 1 > 4 * outer.highest > 0
         return won and (not own_ending or stands_out)
 
@@ -355,13 +366,3 @@ class ReportingWatch(SuccessWatch):
         self.memory.has_doubted |= self.cannot_tell
         self.memory.has_succeeded |= not self.cannot_tell
         return not self.cannot_tell
-
-    @property
-    def needs_a_rule(self) -> bool:
-        """Whether the only endings that might have been a success are of that kind."""
-        return self.memory.has_doubted and not self.memory.has_succeeded
-
-    def ask_for_a_rule(self) -> None:
-        """Warn, if a rule is needed."""
-        if self.needs_a_rule:
-            warnings.warn(f"No success is counted, since {ASK_FOR_A_RULE}.", stacklevel=2)

@@ -56,6 +56,7 @@ class Job:
     hyperparameters: dict[str, Any]
     schedule: Schedule
     records_return: bool
+    needs_goals: bool = False  # Whether the target depends on what counts as a success.
     set_state: StateSetter | None = None
     success: SuccessLike = None
     n_envs: int = 1
@@ -137,6 +138,8 @@ class Job:
                 learner._train(recorder.steps_to_checkpoint, counting_search=True)
                 front = math.nan if model is None else front_distance(learner.q_table, model)
                 recorder.record_if_due(functools.partial(learner._test, *how), front)
+            if self.needs_goals:
+                learner._test_memory.ask_for_a_rule()
             return recorder.curves
 
     def _run_sb3(self, protocol: Protocol, seed: int) -> Curves:
@@ -150,9 +153,12 @@ class Job:
             tester = testing.Tester(test_envs, self.success, self.sampled_tests, seed)
             model = models.build_model(self.agent, self.hyperparameters, envs, seed, schedule.steps)
             imitates = isinstance(protocol, Imitating)
-            return replicate.learning_curves(
+            curves = replicate.learning_curves(
                 model, envs, tester, schedule, self.stop_at, self._tested_for, imitates
             )
+            if self.needs_goals:
+                tester.memory.ask_for_a_rule()
+            return curves
 
 
 class _AidedWrapper(ResetWrapper):

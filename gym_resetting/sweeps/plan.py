@@ -135,6 +135,7 @@ def _plan(
         hyperparameters,
         schedule,
         records_return=target.metric == "test_return" or not isinstance(sample.unwrapped, GoalEnv),
+        needs_goals=target.needs_goals,
         set_state=way.set_state,
         success=way.success,
         n_envs=way.n_envs,

@@ -15,16 +15,27 @@ _DEFINITIONS = (ast.FunctionDef, ast.AsyncFunctionDef, ast.Lambda)
 
 
 def definitions_of(function: types.FunctionType) -> list[ast.AST]:
-    """The syntax tree of a function, or of each lambda that begins on its line.
+    """The syntax tree of a function, in a list.
 
-    There is none if the function has no file, or if that has been edited since it was imported:
+    That is empty if the function has no file, or if that has been edited since it was imported:
     the file then no longer says what will run.
     """
     code = function.__code__
     linecache.checkcache(code.co_filename)
     text = "".join(linecache.getlines(code.co_filename, function.__globals__))
     by_line, compiled = _parsed(text)
-    return by_line.get(code.co_firstlineno, []) if code in compiled else []
+    on_its_line = by_line.get(code.co_firstlineno, []) if code in compiled else []
+    # Several lambdas may share a line. The inner ones come later.
+    return [node for node in on_its_line if _holds(node, code)][-1:] or on_its_line
+
+
+def _holds(node: Any, code: types.CodeType) -> bool:
+    first, last = (node.lineno, node.col_offset), (node.end_lineno, node.end_col_offset)
+    return all(
+        first <= (line, column) and (end_line, end_column) <= last
+        for line, end_line, column, end_column in code.co_positions()
+        if end_column
+    )
 
 
 def source_of(function: types.FunctionType) -> str:

@@ -58,9 +58,9 @@ class Controller:
         self.env, self.clock, self.inner, self.outer, self.trace = parts
         self.protocol, self.set_state = protocol, set_state
         self.success = SuccessWatch(self.env, success)
-        self._is_nested = bool(layers_that(self.env, Does.RESETS))
+        self._awaits_success, is_nested = bool(protocol.uses), layers_that(self.env, Does.RESETS)
         needs_states = protocol.uses & ~(Uses.GOALS | Uses.VALUES)
-        self._reviews_all = bool(self._is_nested or needs_states or success or self.success.listens)
+        self._reviews_all = bool(is_nested or needs_states or success or self.success.listens)
         self._options: dict[str, Any] | None = None
         self._has_stepped = self._has_reset = self._has_ended = self._was_cut_inside = False
         self._lacks_values = self._may_skip = False
@@ -94,7 +94,7 @@ class Controller:
             true_step(observation, info),
         )
         # A protocol that awaits no success can do with any reward, such as a vector of them.
-        can_judge = bool(self.protocol.uses) or is_one_number(reward)
+        can_judge = self._awaits_success or is_one_number(reward)
         won = can_judge and self.success.sees(successor, reward, terminated, own_info)
         self._has_ended = bool(terminated or truncated)
         info = self._count(observation, info, won, self._has_ended)
@@ -104,6 +104,7 @@ class Controller:
         elif was_teleported:
             self.trace.teleported_to = observation
             self.clock.start_segment(observation, new_episode=False)
+            self.clock.ring()  # So that the inner wrapper's `was_reset` is passed on.
         # Most steps need no review, unless the protocol or the success rule reads each state.
         self._may_skip = can_judge and not (
             self._reviews_all or self._has_ended or self.clock.tracker

@@ -6,7 +6,7 @@ import gymnasium as gym
 
 from gym_resetting.protocols.clock import Clock
 from gym_resetting.stack import callers
-from gym_resetting.stack.catalogue import Does, does, listed_name, wrapper_adapter
+from gym_resetting.stack.catalogue import Does, does, listed_as, listed_name, wrapper_adapter
 from gym_resetting.stack.layers import layers
 from gym_resetting.wrappers import monitors
 from gym_resetting.wrappers.info import Ending, marked
@@ -21,20 +21,27 @@ class OuterLayers(monitors.Episodes):
     def __init__(self) -> None:
         super().__init__()
         self._time_limit: int | None = None
-        self._is_under_sb3 = False
+        self._is_under_sb3 = self._practises = False
 
     def meet(self, wrapper: gym.Env, practises: bool) -> list[Any]:
-        """Call in each `reset`. Returns the wrappers that are calling, from the inside out."""
-        owners = [owner for owner in callers.owners_of("reset") if owner is not wrapper]
+        """Call in each `reset`. Returns the wrappers that are calling, from the inside out.
+
+        If the wrapper `practises`, each of its segments has a time limit of its own.
+        """
+        self.ending, self._time_limit, self._practises = Ending.EPISODE, None, practises
+        owners = callers.owners_of("reset", skip=2)  # Past the wrapper's own `reset`.
+        in_a_worker = callers.sb3_worker() is not None
+        return self._meet(wrapper, owners, in_a_worker) if owners or in_a_worker else []
+
+    def _meet(self, wrapper: gym.Env, owners: list[Any], in_a_worker: bool) -> list[Any]:
         outer: list[Any] = [x for x in owners if isinstance(x, gym.Wrapper) and _holds(x, wrapper)]
-        self.ending, self._time_limit = Ending.EPISODE, None
         names = [listed_name(layer) for layer in outer]
-        if any(name.endswith(("ResetWrapper", "BacktrackWrapper")) for name in names):
-            return outer  # That one sees to all of this.
-        if "TimeLimit" in names:
+        if any(Does.RESETS in listed_as(type(layer))[1] for layer in outer):
+            return []  # That one sees to all of this.
+        if "TimeLimit" in names and not self._practises:
             limits = (x for x, name in zip(outer, names, strict=True) if name == "TimeLimit")
             self._time_limit = min(layer._max_episode_steps for layer in limits)
-        if callers.sb3_worker():
+        if in_a_worker:
             self._is_under_sb3 = True
             callers.call_in_parent(monitors.join_segments_in_parent)
         elif "Monitor" in names or any(callers.is_sb3s(owner, "VecEnv") for owner in owners):
@@ -44,9 +51,7 @@ class OuterLayers(monitors.Episodes):
             if wrapper_adapter(layer).is_monitor:
                 monitors.filter_steps(layer, self)
         # A wrapper that we do not know may build a new info, and a time limit ends episodes unseen.
-        if (practises or self._is_under_sb3) and (
-            self._time_limit or any(Does.UNKNOWN in does(layer) for layer in outer)
-        ):
+        if (self._practises or self._is_under_sb3) and may_end_episodes(outer):
             monitors.filter_steps(outer[-1], self)
         return outer
 
@@ -56,9 +61,7 @@ class OuterLayers(monitors.Episodes):
 
     def keep_counting(self, outer: list[Any], clock: Clock) -> None:
         """Set the clocks of these layers forward again, after their `reset` has zeroed them."""
-        if any(Does.RESETS in does(layer) for layer in outer):
-            return
-        for layer in outer:
+        for layer in () if self._practises else outer:
             adapter = wrapper_adapter(layer)
             for counter in () if adapter.is_monitor else adapter.counters:
                 setattr(layer, counter, clock.progress.episode_steps)
@@ -74,6 +77,11 @@ class OuterLayers(monitors.Episodes):
             return marked(info, self.ending) if self._is_under_sb3 else info
         is_cut_too = info["was_reset"] and "pre_reset_info" not in info
         return marked(info, self.ending) if is_cut_too or self.ending is Ending.PRACTICE else info
+
+
+def may_end_episodes(outer: list[Any]) -> bool:
+    """Whether one of these wrappers is a time limit, or is not known."""
+    return any(listed_name(x) == "TimeLimit" or Does.UNKNOWN in does(x) for x in outer)
 
 
 def _holds(outer: gym.Wrapper, wrapper: gym.Env) -> bool:

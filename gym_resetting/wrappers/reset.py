@@ -67,7 +67,7 @@ class ResetWrapper(ResetSettings):
         step = (self._controller or self.env).step(action)
         observation, reward, terminated, truncated, info = step
         if clock.countdown > 0 and not (terminated or truncated):  # Most steps end here.
-            info.setdefault("was_reset", False)
+            info["was_reset"] = False
             return step
 
         clock.advance(observation)
@@ -78,14 +78,13 @@ class ResetWrapper(ResetSettings):
 
         # Copies, since the restart may overwrite the env's buffers.
         self._trace.resets += 1
-        info = {key: copied(value) for key, value in info.items() if key != "was_reset"}
+        info = copied(_without({"was_reset"}, info))
         report = {"was_reset": True, "pre_reset_obs": copied(observation)}
         if self._mode == "truncate":  # The caller's `reset` does the rest.
             return copied(observation), reward, False, True, self._end_segment(info | report)
         observation, start_info = self._restart(seed=None)
         self._trace.teleported_to = observation
-        of_the_step = {key: info[key] for key in info if key not in self._state_keys}
-        info = {**of_the_step, **start_info, **report, "pre_reset_info": info}
+        info = {**_without(self._state_keys, info), **start_info, **report, "pre_reset_info": info}
         return observation, reward, False, False, self._outer.marked(info)
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> Start:
@@ -95,7 +94,8 @@ class ResetWrapper(ResetSettings):
         cleared, only if the `reset` before it had none.
         """
         outer_layers = self._meet_outer_layers()
-        self._clock.advance(self._clock.progress.state)
+        if self._clock.uncounted:
+            self._clock.advance(self._clock.progress.state)
         begins_run = self._run_is_due or (seed is not None and not self._was_seeded)
         self._run_is_due, self._was_seeded = False, seed is not None
         is_restart = self._phase == "cut" and not begins_run
@@ -109,6 +109,7 @@ class ResetWrapper(ResetSettings):
             self._outer.keep_counting(outer_layers, self._clock)
             observation, info = self._restart(seed)
         else:
+            self._warn_of_an_unseen_end(outer_layers, begins_run)
             observation, info = self._start_episode(seed, options, begins_run)
         self._phase = "first" if self._phase in ("new", "first") else "running"
         own_info = self._controller.segment_info() if self._controller else {}
@@ -121,8 +122,6 @@ class ResetWrapper(ResetSettings):
             self._start_run(seed)
         elif seed is not None:
             self._clock.seed(seed)
-        elif self._phase in ("running", "cut") and self._clock.progress.episode_steps:
-            self._inner.warn_of_unseen_ends()
         self._outer.start_episode()
         if self._controller:
             start = self._controller.start_episode(seed, options)
@@ -199,3 +198,8 @@ class SharpResetWrapper(ResetWrapper):
     @staticmethod
     def _protocol_at(rate: Any) -> Sharp | NoReset:
         return Sharp.at_rate(rate) if _checks.probability("rate", rate) else NoReset()
+
+
+def _without(keys: set[str], info: dict[str, Any]) -> dict[str, Any]:
+    # Not inside `step`, where a comprehension would slow down every call under Python 3.11.
+    return {key: value for key, value in info.items() if key not in keys}

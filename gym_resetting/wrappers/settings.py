@@ -24,7 +24,7 @@ from gym_resetting.stack.outer_wrappers import objection
 from gym_resetting.success.rule import SuccessLike, checked_success
 from gym_resetting.wrappers.backtrack_controller import BacktrackController
 from gym_resetting.wrappers.controller import Controller, Parts, Trace
-from gym_resetting.wrappers.outer_layers import OuterLayers
+from gym_resetting.wrappers.outer_layers import OuterLayers, may_end_episodes
 from gym_resetting.wrappers.restart_controllers import SnapshotController, controller_class
 
 MODES = ("truncate", "teleport")
@@ -89,7 +89,7 @@ class ResetSettings(gym.Wrapper, RecordConstructorArgs):
 
     def _meet_outer_layers(self) -> list[Any]:
         """The wrappers whose `reset` is calling, from the inside out. Warn of any that do harm."""
-        outer = self._outer.meet(self, practises=Uses.SEARCH in self.protocol.uses)
+        outer = self._outer.meet(self, isinstance(self._controller, BacktrackController))
         if self._resets_checked < _RESETS_CHECKED:
             self._resets_checked += 1
             if self._controller:
@@ -100,6 +100,11 @@ class ResetSettings(gym.Wrapper, RecordConstructorArgs):
                 self._inner.warn_of_hidden_limit()
             self._warn_if_it_cannot_fire(time_limit([self, *outer][-1]), knows_learner=True)
         return outer
+
+    def _warn_of_an_unseen_end(self, outer: list[Any], begins_run: bool) -> None:
+        is_under_way = self._phase in ("running", "cut") and self._clock.progress.episode_steps
+        if is_under_way and not begins_run and may_end_episodes(outer):
+            self._inner.warn_of_unseen_ends()
 
     def _warn_if_it_cannot_fire(self, limit: int | None, knows_learner: bool) -> None:
         protocol = self.protocol

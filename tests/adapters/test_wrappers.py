@@ -138,7 +138,9 @@ def transitions(env, restart=None):
     found = []
     for step, action in enumerate(some_actions(env, 12), 1):
         observation, reward, _, truncated, info = env.step(action)
-        successor = copy.deepcopy(info.get("pre_reset_obs", observation))
+        successor = copy.deepcopy(
+            observation if truncated else info.get("pre_reset_obs", observation)
+        )
         if truncated or (restart and step % PERIOD == 0):
             observation = (restart or env.reset)()[0]
         found.append((successor, float(reward), copy.deepcopy(observation)))
@@ -160,7 +162,7 @@ def test_inside_a_reset_is_a_true_new_start(name, mode):
         transitions(SharpResetWrapper(wrap(make()), PERIOD, mode=mode)),
         transitions(twin, restart),
     )
-    if name == "TimeAwareObservation" and mode == "teleport":  # The time limit counts on.
+    if name == "TimeAwareObservation":  # The time limit counts on.
         for step, (successor, _, following) in enumerate(expected, 1):
             successor[-1] = following[-1] = step
     assert same_values(ours, expected)
@@ -199,7 +201,10 @@ def test_outside_it_is_right_or_refused(name, mode):
     twin = wrap(ByHand(make()) if mode == "teleport" else w.TimeLimit(make(), PERIOD))
     if name == "TimeAwareObservation":
         twin.max_timesteps = env.max_timesteps
-    assert same_values(*(tuple(step[:2] for step in transitions(each)) for each in (env, twin)))
+    ours, expected = (tuple(step[:2] for step in transitions(each)) for each in (env, twin))
+    for step, (successor, _) in enumerate(expected * (name == "TimeAwareObservation"), 1):
+        successor[-1] = step  # The time limit counts on.
+    assert same_values(ours, expected)
 
 
 @pytest.mark.filterwarnings("ignore:the state is restored")

@@ -136,3 +136,15 @@ def test_sampled_advice_counts_failed_episodes_as_the_model_does():
     rate = sampled.rates[len(sampled.rates) // 2]
     _, low, high = sampled.means[len(sampled.rates) // 2]
     assert low <= first_passage(lake, f"stochastic:{rate}").mean <= high
+
+
+def test_sampled_advice_knows_that_the_time_limit_counts_on():
+    def make():
+        return small_grid(size=41, start=(19, 19), goal=(21, 21), max_episode_steps=150)
+
+    advice = advise(make, wrappers=[gym.Wrapper], budget=300_000, workers=1)
+    assert not advice.exact
+    # A limit that began again at each reset would put these 7% too high.
+    for at in (np.searchsorted(advice.rates, rate) for rate in (0.005, 0.02)):
+        exact = first_passage(make(), advice.rates[at]).mean / first_passage(make()).mean
+        assert 1 / advice.speedups[at, 0] == pytest.approx(exact, rel=0.03)

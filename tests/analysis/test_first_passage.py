@@ -1,18 +1,22 @@
 import itertools
 import math
+from fractions import Fraction
 
 import gymnasium as gym
 import numpy as np
 import pytest
 
 from gym_resetting import (
+    ResetWrapper,
     RestartDistribution,
     StateDependentRate,
     StochasticResetWrapper,
+    advise,
     first_passage,
     parse_protocol,
+    snapshot,
 )
-from tests.helpers import small_cliff, small_grid
+from tests.helpers import Corridor, Table, small_cliff, small_grid
 from tests.reference import FIRST_PASSAGE
 
 
@@ -138,3 +142,80 @@ def test_a_wrapped_env_gives_its_own_protocol_and_unfinished_walkers_are_kept():
     assert math.isnan(stuck.mean)
     with pytest.raises(ValueError, match="depends on learning"):
         first_passage(small_grid(), "frontier")
+
+
+def ladder(rungs, falls_end=False):
+    """One action in four leads up, and the others back to the foot."""
+    table = {
+        s: {a: [(1.0, 0, 0.0, falls_end)] for a in range(1, 4)}
+        | {0: [(1.0, s + 1, float(s + 1 == rungs), s + 1 == rungs)]}
+        for s in range(rungs)
+    }
+    return Table(table, rungs + 1, 4)
+
+
+@pytest.mark.parametrize("rungs", [3, 30, 300])
+@pytest.mark.parametrize("rate", [0, 1e-30, 0.01, 0.5])
+@pytest.mark.parametrize("falls_end", [False, True])
+def test_a_huge_mean_keeps_its_digits(rungs, rate, falls_end):
+    up = (1 - Fraction(rate)) / 4  # The last step needs no luck with resets.
+    expected = sum(up**k for k in range(rungs)) / (up ** (rungs - 1) / 4)
+    passage = first_passage(ladder(rungs, falls_end), rate)
+    assert passage.mean == pytest.approx(float(expected), rel=1e-10)
+    assert rungs == 3 or passage.median == pytest.approx(math.log(2) * passage.mean, rel=1e-6)
+
+
+@pytest.mark.parametrize("protocol", ["none", 0.2, "sharp:70", "0.2@1=1"])
+def test_a_huge_mean_under_a_time_limit_keeps_its_digits(protocol):
+    rule, limit = parse_protocol(protocol), 90
+    mass, length, won = np.eye(60)[0], 0.0, 0.0
+    for step in range(1, limit + 1):  # Sums of positive terms only.
+        length, won = length + mass.sum(), won + mass[-1] / 4
+        mass = np.append(0.75 * mass.sum(), mass[:-1] / 4)
+        rate = step == 70 if protocol == "sharp:70" else rule.rates(step)
+        mass = (1 - rate) * mass + rate * mass.sum() * np.eye(60)[int(protocol == "0.2@1=1")]
+    mean = first_passage(gym.wrappers.TimeLimit(ladder(60), limit), protocol).mean
+    assert mean == pytest.approx(length / won, rel=1e-9) and mean > 1e30
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_the_elimination_agrees_with_a_dense_solve_on_a_random_graph(seed):
+    rng = np.random.default_rng(seed)
+    successors = np.column_stack([np.arange(1, 41), rng.integers(41, size=(40, 2))])
+    table = {
+        s: {a: [(1.0, to, float(to == 40), to == 40)] for a, to in enumerate(row)}
+        for s, row in enumerate(successors.tolist())
+    }
+    onward = np.eye(41)[successors].mean(axis=1)[:, :40]
+    expected = np.linalg.solve(np.eye(40) - onward, np.ones(40))[0]
+    assert first_passage(Table(table, 41, 3)).mean == pytest.approx(expected, rel=1e-11)
+
+
+def test_advice_on_a_huge_mean_is_no_and_past_float64_an_error():
+    assert advise(ladder(60)).helps is False
+    with pytest.raises(ValueError, match="beyond a float64"):
+        advise(ladder(600))
+
+
+def test_restart_states_need_only_a_model_or_a_setter():
+    assert first_passage(ladder(3), "sharp:1@2=1").mean == pytest.approx(5)
+
+    def place(env, x):
+        env.unwrapped.x = x
+        return x
+
+    passage = first_passage(Corridor(), "sharp:1@3=1", set_state=place, samples=500)
+    assert passage.mean == pytest.approx(3, abs=0.2)
+
+
+@pytest.mark.parametrize("outer", [lambda env: env, gym.wrappers.RecordEpisodeStatistics])
+def test_restart_states_may_be_snapshots_and_the_env_is_left_as_it_was(outer):
+    lake = gym.make("FrozenLake-v1", desc=["SFFFG"], is_slippery=False)
+    lake.reset(seed=0)
+    saved = snapshot(lake, [lake.step(2)[0] for _ in range(3)][-1])
+    env = outer(ResetWrapper(lake, RestartDistribution("sharp:1", [saved])))
+    env.reset(seed=0)
+    before = lake.np_random.bit_generator.state
+    assert first_passage(env, samples=300).mean == pytest.approx(5, abs=0.6)
+    assert (lake.unwrapped.s, lake.np_random.bit_generator.state) == (0, before)
+    assert env.step(0)[3] and env.reset()[0] == 3

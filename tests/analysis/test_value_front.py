@@ -31,3 +31,14 @@ def test_front_picture_and_animation(tmp_path):
     assert (agent.num_timesteps, Image.open(tmp_path / "front.gif").n_frames) == (3000, 3)
     ax = plot_value_front(agent.q_table, agent.env)
     assert ax.images[0].get_array().count() == np.count_nonzero(agent.q_table.max(axis=1))
+
+
+def test_the_front_goes_round_walls():
+    env = small_grid(size=5, start=(0, 0), goal=(0, 3), walls=[(row, 2) for row in range(4)])
+    q, distances = np.zeros((5, 5, 4)), []
+    for cell in [(1, 3), (2, 3), (3, 3), (4, 3), (4, 2)]:
+        distances.append(value_front_distance(q.reshape(25, 4), env))
+        q[cell] = 1
+    assert distances == [11, 10, 9, 8, 7]
+    (marks, *_) = plot_value_front(q.reshape(25, 4), env).lines
+    assert marks.get_xydata().tolist() == [[2, 4]]

@@ -13,7 +13,7 @@ from click.testing import CliRunner
 from gym_resetting import QLearner, Route, load_routes, save_routes
 from gym_resetting.cli import main
 from gym_resetting.routes.files import RoutesFile, write_file
-from tests.helpers import small_grid, wait_until
+from tests.helpers import CLIFF_WALKING, small_grid, wait_until
 
 STUCK_ENV = """
 import os, pathlib, time
@@ -114,3 +114,19 @@ def test_a_tilde_means_the_home_folder(monkeypatch):
     assert QLearner.load("~/agent.npz").num_timesteps == 5
     assert all(Path("home", name).exists() for name in ("agent.npz", "r.gif", "r.npz"))
     assert not Path("~").exists()
+
+
+@pytest.mark.parametrize("other", [f"{LAKE} --env-kwargs map_name=8x8", f"search {CLIFF_WALKING}"])
+def test_another_envs_routes_are_left_alone(other):
+    CliRunner().invoke(main, f"{LAKE} --seed 7 --out r.npz")
+    result = CliRunner().invoke(main, f"{other} --levels 1 --out r.npz")
+    assert result.exit_code == 0 and "Wrote r-1.npz" in result.output
+    assert (seeds_in("r.npz"), seeds_in("r-1.npz")) == ([7], [0])
+
+
+def test_routes_of_an_unknown_env_are_kept_and_the_same_envs_are_replaced():
+    save_routes("r.npz", [Route(9, [0])])
+    for seed in (3, 4):
+        assert CliRunner().invoke(main, f"{LAKE} --seed {seed} --out r.npz").exit_code == 0
+    files = {path.name: seeds_in(path) for path in Path().glob("*.npz")}
+    assert files == {"r.npz": [4], "r-earlier-1.npz": [9]}

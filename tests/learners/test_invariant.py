@@ -44,11 +44,12 @@ def test_every_protocol_reaches_the_optimal_values(protocol):
     assert error(engine.q_table(parse_protocol(protocol), seed=0)) < 1e-9
 
 
-def test_truncate_mode_and_an_outer_time_limit_do_too():
-    assert learned_error(ResetWrapper(grid(), "stochastic:0.3", "truncate")) < 1e-4
-    assert learned_error(ResetWrapper(grid(), "frontier", "truncate")) < 1e-4
+def test_teleport_mode_and_an_outer_time_limit_do_too():
+    assert learned_error(ResetWrapper(grid(), "stochastic:0.3", "teleport")) < 1e-4
+    assert learned_error(ResetWrapper(grid(), "frontier", "teleport")) < 1e-4
     # Every other teleport falls on the step on which the limit truncates.
-    assert learned_error(gym.wrappers.TimeLimit(ResetWrapper(grid(), "sharp:6"), 12)) < 1e-4
+    limited = gym.wrappers.TimeLimit(ResetWrapper(grid(), "sharp:6", "teleport"), 12)
+    assert learned_error(limited) < 1e-4
 
 
 class Shortcut(gym.Wrapper):
@@ -72,7 +73,7 @@ class Shortcut(gym.Wrapper):
     "terminal", [False, True], ids=["bootstrap-from-start", "reset-as-terminal"]
 )
 def test_both_shortcuts_fail_the_same_test(terminal):
-    assert learned_error(Shortcut(ResetWrapper(grid(), "stochastic:0.3"), terminal)) > 0.1
+    assert learned_error(Shortcut(ResetWrapper(grid(), 0.3, "teleport"), terminal)) > 0.1
     assert learned_error(Shortcut(ResetWrapper(grid(), "none"), terminal)) < 1e-4
 
 

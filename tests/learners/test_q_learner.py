@@ -89,9 +89,9 @@ def test_an_outer_observation_wrapper_is_refused():
         return gym.wrappers.TransformObservation(env, lambda s: 48 - s, env.observation_space)
 
     with pytest.raises(ValueError, match="Put the reset wrapper outside"):
-        QLearner(mirrored(SharpResetWrapper(small_grid(), 3)))
+        QLearner(mirrored(SharpResetWrapper(small_grid(), 3, mode="teleport")))
     with pytest.raises(ValueError, match="Put the reset wrapper outside"):
-        QLearner(Mirror(SharpResetWrapper(small_grid(), 3))).learn(10)
+        QLearner(Mirror(SharpResetWrapper(small_grid(), 3, mode="teleport"))).learn(10)
     for env in (
         SharpResetWrapper(mirrored(small_grid()), 3),
         mirrored(SharpResetWrapper(small_grid(), 3, mode="truncate")),
@@ -154,3 +154,17 @@ def test_a_table_too_large_is_refused():
     env.observation_space = spaces.MultiDiscrete([1000] * 5)
     with pytest.raises(ValueError, match="GiB of memory"):
         QLearner(env)
+
+
+def test_assigned_settings_take_effect_and_are_checked(tmp_path):
+    def lake(**settings):
+        return QLearner(gym.make("FrozenLake-v1", is_slippery=False), **settings)
+
+    agent = lake(epsilon=1.0)
+    agent.epsilon, agent.learning_rate, agent.gamma = 0.3, 0.2, 0.9
+    expected = lake(epsilon=0.3, learning_rate=0.2, gamma=0.9).learn(3000).q_table
+    assert expected.any() and (agent.learn(3000).q_table == expected).all()
+    with pytest.raises(ValueError, match="epsilon"):
+        agent.epsilon = 2
+    agent.save(tmp_path / "agent")
+    assert QLearner.load(tmp_path / "agent").epsilon == 0.3

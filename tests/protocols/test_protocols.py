@@ -62,7 +62,9 @@ def test_random_protocols_survive_text_and_pickle():
         ("stocastic:0.1", "Did you mean 'stochastic'"),
         ("schedule:0=0.1,0=0.2", "one rate for each step"),
         ("sharp:3@1=0", "all zero"),
-        (0.001, "stochastic:0.001"),
+        (None, "a Protocol, a rate or text"),
+        (True, "rate"),
+        (1000, "rate"),
     ],
 )
 def test_bad_text(text, message):
@@ -112,3 +114,10 @@ def test_auto_grows_across_episodes_and_leaves_room_for_success():
         step for step in np.cumsum(periods) if step <= 3000
     ]
     assert Auto.wait(None, Progress(step=9, goal_step=9, goal_age=1000.0), 0) == 1300
+
+
+@pytest.mark.parametrize("rate", [0.01, "0.01", np.float32(0.01), np.float64(0.01), np.array(0.01)])
+def test_a_number_is_a_rate(rate):
+    assert parse_protocol(rate) == parse_protocol("stochastic:0.01")
+    expected = parse_protocol("stochastic:0.01@3=1")
+    assert RestartDistribution(rate, {3: 1}) == parse_protocol("0.01@3=1") == expected

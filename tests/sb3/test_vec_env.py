@@ -9,7 +9,6 @@ from sb3_contrib import MaskablePPO, RecurrentPPO
 from stable_baselines3 import A2C, PPO, HerReplayBuffer
 from stable_baselines3.common.callbacks import EvalCallback
 from stable_baselines3.common.env_util import make_vec_env
-from stable_baselines3.common.evaluation import evaluate_policy
 from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecMonitor, VecNormalize
 
 from gym_resetting import ResetWrapper, SharpResetWrapper
@@ -46,15 +45,20 @@ class Track(gym.Env):
         return (achieved == desired)[:, 0] - np.array([info["cost"] for info in infos])
 
 
-def test_her_gets_the_steps_own_info():
+@pytest.mark.parametrize("mode", ["truncate", "teleport"])
+def test_her_gets_the_steps_own_info(mode):
     her = {"replay_buffer_class": HerReplayBuffer, "replay_buffer_kwargs": {"copy_info_dict": True}}
-    model = ResetAwareDQN("MultiInputPolicy", SharpResetWrapper(Track(), 4), buffer_size=99, **her)
+    model = ResetAwareDQN(
+        "MultiInputPolicy", SharpResetWrapper(Track(), 4, mode=mode), buffer_size=99, **her
+    )
     assert np.unique(model.learn(40).replay_buffer.sample(500).rewards).tolist() == [-5, -4]
 
 
-@pytest.mark.filterwarnings("ignore:VecMonitor is outside")
-def test_is_success_reaches_a_monitor_but_a_reset_is_not_logged_as_a_failure():
-    venv = VecNormalize(DummyVecEnv([lambda: SharpResetWrapper(TimeLimit(Track(), 10), 4)]))
+@pytest.mark.parametrize("mode", ["truncate", "teleport"])
+def test_is_success_reaches_a_monitor_but_a_reset_is_not_logged_as_a_failure(mode):
+    venv = VecNormalize(
+        DummyVecEnv([lambda: SharpResetWrapper(TimeLimit(Track(), 10), 4, mode=mode)])
+    )
     model = ResetAwareDQN(
         "MultiInputPolicy", VecMonitor(venv, info_keywords=("is_success",)), buffer_size=99
     )
@@ -68,14 +72,6 @@ def test_eval_callback_keeps_two_normalisers_in_step():
     model = ResetAwareDQN("MlpPolicy", train, buffer_size=99).learn(12, callback)
     np.testing.assert_array_equal(test.obs_rms.mean, train.obs_rms.mean)
     assert model.replay_buffer.timeouts.sum() == 4
-
-
-def test_an_inner_monitor_reports_segments_in_truncate_mode():
-    arguments = {"period": 5, "mode": "truncate"}
-    venv = make_vec_env("MountainCar-v0", wrapper_class=SharpResetWrapper, wrapper_kwargs=arguments)
-    model = ResetAwareDQN("MlpPolicy", venv, buffer_size=9)
-    assert evaluate_policy(model, venv, 2, return_episode_rewards=True) == ([-5, -5], [5, 5])
-    assert venv.get_attr("total_steps") == [10]
 
 
 @pytest.mark.parametrize("algorithm", [ResetAwareDQN, PPO])
@@ -210,7 +206,8 @@ def test_stock_ppo_in_subprocesses_logs_only_the_tasks_own_episodes():
     venv = make_vec_env(make, 2, vec_env_cls=SubprocVecEnv, vec_env_kwargs={"start_method": "fork"})
     log = ResetLogCallback()
     model = PPO("MlpPolicy", venv, n_steps=800, batch_size=800, n_epochs=1, seed=0).learn(1600, log)
-    assert max(map(max, venv.get_attr("episode_returns"))) == 1
+    assert all(status.practice_success for status in venv.get_attr("status"))
+    assert max(map(max, venv.get_attr("episode_returns"))) == 0
     venv.close()
     assert {episode["r"] for episode in model.ep_info_buffer} == set(model.ep_success_buffer) == {0}
     assert (log.tally.goals, log.tally.search_steps > 96) == (0, True)

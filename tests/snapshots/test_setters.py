@@ -22,7 +22,7 @@ def place(env, state):
 def test_a_chosen_state_is_shown_through_the_wrappers(set_state):
     state, restart = (0.1, 0.0), RestartDistribution("sharp:2", {(0.1, 0.0): 1})
     doubled = TransformObservation(gym.make("MountainCar-v0"), lambda x: 2 * x, None)
-    env = ResetWrapper(FrameStackObservation(doubled, 2), restart, set_state=set_state)
+    env = ResetWrapper(FrameStackObservation(doubled, 2), restart, "teleport", set_state)
     env.reset(seed=0)
     _, (at_restart, *_), (after, *_) = run(env, [1] * 3)
     np.testing.assert_allclose([*at_restart, after[0]], 2 * np.array([state] * 3), atol=1e-6)
@@ -31,12 +31,12 @@ def test_a_chosen_state_is_shown_through_the_wrappers(set_state):
 def test_set_state_may_return_the_wrapped_observation_but_not_nonsense():
     def restarted(set_state):
         doubled = TransformObservation(gym.make("MountainCar-v0"), lambda x: 2 * x, None)
-        env = ResetWrapper(doubled, "sharp:1@0.25/0=1", set_state=set_state)
+        env = ResetWrapper(doubled, "sharp:1@0.25/0=1", "teleport", set_state)
         env.reset(seed=0)
         return env.step(1)[0].tolist()
 
     assert restarted(place) == restarted(lambda env, state: 2 * place(env, state)) == [0.5, 0]
-    env = ResetWrapper(Corridor(), "sharp:1@3=1", set_state=lambda env, state: (state, {}))
+    env = ResetWrapper(Corridor(), "sharp:1@3=1", "teleport", lambda env, state: (state, {}))
     env.reset()
     with pytest.raises(ValueError, match="set_state returned"):
         env.step(0)

@@ -15,7 +15,7 @@ from tests.helpers import Corridor, backtracking, drive, practised, real, run
 
 
 def test_minigrids_own_time_limit_is_known_and_counts_on():
-    env = SharpResetWrapper(real("minigrid:MiniGrid-Empty-5x5-v0"), 7)
+    env = SharpResetWrapper(real("minigrid:MiniGrid-Empty-5x5-v0"), 7, mode="teleport")
     env.reset(seed=0)
     assert len(run(env, [0] * 500)) == 100
     pytest.importorskip("torch")
@@ -29,7 +29,7 @@ def test_a_likely_time_limit_inside_a_plain_env_gets_a_warning():
     env = Corridor()
     env.max_steps = 50
     with pytest.warns(UserWarning, match="Corridor.max_steps looks like a time limit"):
-        SharpResetWrapper(env, 5).reset()
+        SharpResetWrapper(env, 5, mode="teleport").reset()
 
 
 class TimeLeft(gym.ObservationWrapper):
@@ -59,8 +59,9 @@ def test_the_time_that_is_left_never_falls_below_zero(shows_time, mode):
     assert practised(seen) and min(observation[-1] for observation, *_ in seen) > 0
 
 
-def test_the_time_feature_counts_on_across_teleports_and_is_restored():
-    env = ResetWrapper(time_feature(gym.make("MountainCar-v0")), "sharp:60")
+@pytest.mark.parametrize("mode", ["teleport", "truncate"])
+def test_the_time_feature_counts_on_across_resets_and_is_restored(mode):
+    env = ResetWrapper(time_feature(gym.make("MountainCar-v0")), "sharp:60", mode)
     left = [observation[-1] for observation, *_ in drive(env, 200)]
     np.testing.assert_allclose(left, 1 - np.arange(200) / 200, atol=1e-6)
     shown, saved = env.step(0)[0], snapshot(env)

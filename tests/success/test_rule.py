@@ -264,7 +264,60 @@ def test_auto_goes_on_after_a_success_that_ends_nothing():
             self.age += 1
             return 0, 0.0, False, False, {"is_success": self.age >= 180}
 
-    env = ResetWrapper(Lingers(), "auto")
+    env = ResetWrapper(Lingers(), "auto", "teleport")
     env.reset(seed=0)
     resets = [step for step in range(1, 500) if env.step(0)[4]["was_reset"]]
     assert resets == [234, 468]  # 1.3 times the steps to the success.
+
+
+class Pit(Lock):
+    """Each step costs 1. A pit ends the episode near the start, and the goal pays 100 far away."""
+
+    def __init__(self, pay=-1.0, at=2):
+        super().__init__(28)
+        self.pay, self.at = pay, at
+
+    def step(self, action):
+        if self.x == self.at and action == (self.x + 1) % 3:
+            return 29, self.pay, True, False, {}
+        x, _, won, *_ = super().step(action)
+        return x, 100.0 if won else -1.0, won, False, {}
+
+
+@pytest.mark.parametrize("pay", [-1.0, 0.0])
+def test_an_ending_that_may_be_a_dead_end_is_never_reported_as_a_success(pay):
+    def make():
+        return TimeLimit(Pit(pay), 60)
+
+    for report in (
+        lambda: tiny_sweep(make),
+        lambda: first_passage(make, horizon=1000),
+        lambda: advise(make, budget=2000, workers=1),
+    ):
+        with pytest.raises(ValueError, match=r"goal from a dead end.*success="):
+            report()
+    agent = QLearner(make()).learn(1000)
+    with pytest.warns(UserWarning, match=r"goal from a dead end.*success="):
+        assert agent.evaluate().success_rate == agent.tally.goals == 0
+    assert QLearner(make(), success="terminated").learn(1000).evaluate().success_rate == 1
+    assert tiny_sweep(make, horizon=60, target_return=50).summary()[0]["converged"] == 0
+
+
+def test_a_pit_that_only_training_finds_is_no_convergence():
+    with pytest.warns(UserWarning, match="goal from a dead end"):
+        result = tiny_sweep(
+            lambda: Pit(at=7), steps=6000, eval_every=3000, epsilon=0.1, learning_rate=1
+        )
+    assert result.curves("none").test_return[0, -1] == -8
+    assert result.summary()[0]["converged"] == 0
+
+
+def test_a_deep_learner_that_always_falls_at_the_same_step_has_not_converged():
+    class Falls(Corridor):
+        def step(self, action):
+            self.x += 1 + action
+            return 0, 1.0, self.x > 5, False, {}
+
+    pytest.importorskip("torch")
+    result = tiny_sweep(Falls, agent="ppo", n_steps=40, batch_size=40, rollouts=3)
+    assert result.summary()[0]["converged"] == 0

@@ -4,7 +4,10 @@ import argparse
 import dataclasses
 import importlib
 import json
+import shutil
 import sys
+import sysconfig
+import types
 from pathlib import Path
 
 import gymnasium as gym
@@ -13,6 +16,7 @@ import pytest
 
 from gym_resetting import Protocol
 from gym_resetting.sweeps import job_digests
+from gym_resetting.sweeps.code_for_workers import is_users_module
 from tests.helpers import Corridor, tiny_sweep
 
 ARGUMENTS, CONFIG, LOG = argparse.Namespace(goal=3, seeds=1), {"pay": 1}, []
@@ -137,3 +141,89 @@ def test_a_folder_with_whole_paths_resumes(then, now, sweep_of_the_package_in, m
         sweep_of_the_package_in(then)
     assert "Arm.fullpath" in json.loads(Path("out/manifest.json").read_text())["witness"]
     assert sweep_of_the_package_in(now).missing == 0
+
+
+MODULE = """
+import functools, pathlib
+from tests.helpers import Corridor
+
+DOORS, PAY, PART, FILE = (25, 29), {0: 0.0, 27: 1.0}, slice(0, 1), pathlib.Path("a.txt")
+
+class Mine(Corridor):
+    def __contains__(self, x):
+        return x in DOORS[0:1] or x in DOORS[PART]
+
+    @functools.cached_property
+    def bonus(self):
+        return 0.25
+
+    def step(self, action):  # A comment.
+        import far_helper
+        x = super().step(action)[0]
+        pay = PAY.get(x, 0) + (x == 28) * (self.bonus + far_helper.more() + len(FILE.name))
+        return x, pay, x in self, False, {}
+
+def main():
+    return {"seeds": 1}
+"""
+HELPER = "def more():\n    return 0.125\n"
+
+
+@pytest.fixture
+def sweep_of_files(tmp_path, monkeypatch, without_reports_of_single_sweeps):
+    """Writes an env and its helper with one edit, and sweeps it as a new process would."""
+    (folder := tmp_path / "envs").mkdir()
+    monkeypatch.syspath_prepend(folder)
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
+
+    def sweep(old="", new="", imports=True):
+        for name, text in {"mine": MODULE, "far_helper": HELPER}.items():
+            (folder / f"{name}.py").write_text(text.replace(old, new) if old else text)
+            if imports:
+                sys.modules.pop(name, None)
+        importlib.invalidate_caches()
+        return tiny_sweep("mine:Mine", target_return=9, out=tmp_path / "out")
+
+    yield sweep
+    del sys.modules["mine"], sys.modules["far_helper"]
+
+
+@pytest.mark.parametrize(
+    "edit",
+    [
+        ("[0:1]", "[1:2]"),
+        ("slice(0, 1)", "slice(1, 2)"),
+        ("27: 1.0", "27: 2.0"),
+        ("0.25", "0.5"),
+        ("0.125", "0.5"),
+        ("a.txt", "b.txt"),
+    ],
+    ids=str,
+)
+def test_an_edit_that_the_trial_walk_cannot_meet_is_refused(edit, sweep_of_files):
+    sweep_of_files()
+    with pytest.raises(ValueError, match="there is a change in"):
+        sweep_of_files(*edit)
+
+
+@pytest.mark.parametrize(
+    "edit", [("# A comment.", "\n        'A docstring.'\n"), ('"seeds": 1', '"seeds": 2')], ids=str
+)
+def test_an_edit_that_changes_no_number_resumes(edit, sweep_of_files):
+    sweep_of_files()
+    assert sweep_of_files(*edit).missing == 0
+
+
+def test_an_edit_that_was_not_imported_is_not_recorded_as_if_it_had_run(sweep_of_files, tmp_path):
+    sweep_of_files()
+    shutil.rmtree(tmp_path / "out")
+    sweep_of_files("[0:1]", "[1:2] ", imports=False)
+    with pytest.raises(ValueError, match="the source of Mine"):
+        sweep_of_files("[0:1]", "[1:2] ")
+
+
+def test_a_folder_whose_name_begins_like_the_environments_is_the_users(monkeypatch):
+    module = types.ModuleType("beside")
+    module.__file__ = sysconfig.get_path("stdlib") + "s/beside.py"
+    monkeypatch.setitem(sys.modules, "beside", module)
+    assert is_users_module("beside") and not is_users_module("json")

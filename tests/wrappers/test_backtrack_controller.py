@@ -216,12 +216,14 @@ def test_it_is_seeded_pauses_and_takes_a_cell():
     assert not any(env.step(0)[4]["was_reset"] for _ in range(39))
 
 
-def test_a_seed_at_every_reset_gets_a_warning():
-    env = ResetWrapper(Lock(16), "backtrack")
-    with pytest.warns(UserWarning, match="first reset only") as caught:
-        for seed in range(30):
-            wander(env, 3, seed)
-    assert len(caught) == 1
+@pytest.mark.filterwarnings("error")
+def test_routes_go_on_under_a_seed_at_every_reset():
+    env, starts = ResetWrapper(gym.wrappers.TimeLimit(Lock(16), 40), "backtrack"), []
+    for seed in range(60):
+        starts.append(env.reset(seed=seed)[1]["from_start"])
+        while not any(env.step(1)[2:4]):
+            pass
+    assert env.status.routes_found and not all(starts)
 
 
 def test_check_env_copies_and_refusals():
@@ -308,3 +310,14 @@ def test_a_subclasss_own_target_gets_a_warning():
 
     with pytest.warns(UserWarning, match="Aiming.target.*curriculum="):
         ResetWrapper(Lock(), Aiming())
+
+
+@pytest.mark.parametrize("is_outside", [False, True])
+def test_each_restart_has_a_time_limit_of_its_own(is_outside):
+    limit = gym.wrappers.TimeLimit
+    env = limit(backtracking(Lock(16), None), 40) if is_outside else backtracking(Lock(16))
+    drive(env, 700, lambda _: 1)
+    while not env.step(1)[4]["was_reset"]:
+        pass
+    env.reset()
+    assert env.get_wrapper_attr("_elapsed_steps") == 0

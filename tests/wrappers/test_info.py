@@ -44,7 +44,6 @@ def episodes_in(seen):
     ],
     ids=["outside", "inside", "beyond a new info", "between new infos", "beyond the time limit"],
 )
-@pytest.mark.filterwarnings("ignore:nothing has read")
 def test_only_whole_episodes_from_the_start_are_logged(stack, mode, record):
     env = stack(lambda env: BacktrackWrapper(env, mode=mode), record, Lock(16))
     seen = drive(env, 2500, lambda x: x % 3 if x > 9 else 1)  # It wins only in practice.

@@ -21,6 +21,7 @@ def test_a_new_seed_drops_the_routes_with_a_warning_unless_the_run_is_resumed():
         env.resume_from(700)
         env.step(1)
     assert env.status == before and before.routes_found
+    env.reset()  # Else the next seed would begin no new run.
     with pytest.warns(UserWarning, match="dropped the routes"):
         assert not practised(drive(env, 100, lambda _: 1))
 

@@ -21,7 +21,8 @@ def transitions(envs, autoreset, steps):
         assert not info["was_reset"][dummy].any()
         for i in np.flatnonzero(~dummy):
             successor = after[i]
-            if "pre_reset_obs" in info and info["_pre_reset_obs"][i]:
+            if info["was_reset"][i]:
+                assert info["_pre_reset_obs"][i]
                 successor = info["pre_reset_obs"][i]
             elif autoreset == AutoresetMode.SAME_STEP and done[i]:
                 successor = info["final_obs"][i]
@@ -53,7 +54,7 @@ def test_each_copy_has_its_own_stream_and_keeps_its_time_limit():
     def run():
         envs = SyncVectorEnv([lambda: TimeLimit(Counter(), 50)] * 2)
         stored = transitions(
-            VectorResetWrapper(envs, "stochastic:0.3"), AutoresetMode.NEXT_STEP, 2000
+            VectorResetWrapper(envs, 0.3, "teleport"), AutoresetMode.NEXT_STEP, 2000
         )
         return np.array(stored)
 

@@ -34,6 +34,11 @@ def advise_from_model(model: TabularModel) -> SearchAdvice:
     longest = min(baseline, 1e12, model.time_limit or math.inf)
     rates = _log_grid(0.01 / longest, min(1.0, 10 / shortest))
     means = np.array([mean_at_rate(rate) for rate in rates])
+    if math.isinf(min(baseline, *means)):
+        raise ValueError(
+            "the mean search takes over 1e308 steps at every rate, which is beyond a float64; "
+            "bring the goal nearer, or try `gym-resetting search`"
+        )
     rate = rounded(_refine(mean_at_rate, rates, means))
     best = baseline / mean_at_rate(rate)
 

@@ -208,7 +208,7 @@ def _sampled_passage(
     for _ in range(samples):
         walker._begin_own_run()
         times.append(walk_to_goal(walker, watch, policy, horizon, int(rng.integers(2**63))))
-        if watch.needs_a_rule:
+        if watch.memory.needs_a_rule:
             raise ValueError(ASK_FOR_A_RULE)
     return SampledPassage(np.array(times, float), horizon)
 
