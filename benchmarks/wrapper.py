@@ -1,9 +1,9 @@
 """The time that a wrapper adds to a step, on an env that itself does nothing."""
 
 import functools
-import warnings
 
 import gymnasium as gym
+from stable_baselines3.common.monitor import Monitor
 
 from benchmarks.results import keep
 from benchmarks.timing import fastest, use_one_core
@@ -25,7 +25,8 @@ class Idle(gym.Env):
 def walk(env):
     env.reset(seed=0)
     for _ in range(STEPS):
-        env.step(0)
+        if env.step(0)[3]:
+            env.reset()
 
 
 class Paying(Idle):
@@ -40,10 +41,12 @@ class Paying(Idle):
 
 def main():
     use_one_core()
-    warnings.filterwarnings("ignore", "nothing has read")
     protocols = ("none", "stochastic:0.001", "sharp:1000", "stochastic:0.01", "auto")
     envs = {"Gymnasium's `RecordEpisodeStatistics`": gym.wrappers.RecordEpisodeStatistics(Idle())}
     envs |= {f"`{protocol}`": ResetWrapper(Idle(), protocol) for protocol in protocols}
+    envs["`stochastic:0.001`, teleporting"] = ResetWrapper(Idle(), 0.001, "teleport")
+    envs["SB3's `Monitor`"] = Monitor(Idle())
+    envs["SB3's `Monitor` around `stochastic:0.001`"] = Monitor(ResetWrapper(Idle(), 0.001))
     envs["`auto`, guessing success from ever-changing rewards"] = ResetWrapper(Paying(), "auto")
     walkers = envs | {Idle: Idle(), Paying: Paying()}
     times = fastest({name: functools.partial(walk, env) for name, env in walkers.items()}, 15)

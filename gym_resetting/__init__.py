@@ -35,7 +35,7 @@ if TYPE_CHECKING:
     from gym_resetting.learners.q_learner import QLearner
     from gym_resetting.sweeps.execution import SweepError
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 __all__ = [
     "Backtrack",
     "BacktrackStatus",

@@ -132,8 +132,10 @@ def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch):
     namespace = {"__name__": "page"}
     if page.name == "README.md":  # Its program trains for minutes.
         learn = PPO.learn
-        monkeypatch.setattr(PPO, "learn", lambda model, _, callback: learn(model, 1, callback))
-    for block in blocks(page, "python")[page.name == "README.md" :]:  # That one has its own test.
+        monkeypatch.setattr(PPO, "learn", lambda model, _, *callback: learn(model, 1, *callback))
+    for block in blocks(page, "python"):
+        if block.startswith("# cliff.py"):  # That one has its own test.
+            continue
         for package in re.findall("minari|metaworld|gymnasium_robotics", block):
             pytest.importorskip(package)
         if file := re.match(r"# (\w+\.py)\n", block):
@@ -145,8 +147,8 @@ def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch):
     assert page.name != "tutorial.md" or (namespace["won"] and Path("win.gif").exists())
 
 
-def test_the_readme_shows_what_its_first_program_prints(capsys):
-    exec(blocks(ROOT / "README.md", "python")[0], {})
+def test_the_readme_shows_what_its_program_prints(capsys):
+    exec(blocks(ROOT / "README.md", "python")[1], {})
     assert capsys.readouterr().out == blocks(ROOT / "README.md", "text")[0]
 
 

@@ -50,11 +50,18 @@ def set_global_state(state: tuple[Any, Any, Any]) -> None:
         np.random.set_state(state[1])  # noqa: NPY002
     if state[2] is not None:
         torch, (cpu, gpus, seed) = sys.modules["torch"], state[2]
+        was_reseeded = torch.initial_seed() != seed
         torch.set_rng_state(cpu)
         if gpus:
             torch.cuda.set_rng_state_all(gpus)
-        elif torch.cuda.is_initialized():  # Since then, so nothing had drawn from it.
-            torch.cuda.manual_seed_all(seed)
+        elif was_reseeded or torch.cuda.is_initialized():  # Nothing had drawn from them yet.
+            _seed_gpus(torch, seed)
+
+
+def _seed_gpus(torch: Any, seed: int) -> None:
+    """Before CUDA has started, torch only notes the seed."""
+    if torch.cuda.is_initialized() or torch.backends.cuda.is_built():
+        torch.cuda.manual_seed_all(seed)
 
 
 def streams_that_differ(first: tuple[Any, Any, Any], second: tuple[Any, Any, Any]) -> Streams:
@@ -70,8 +77,7 @@ def seed_globals(seed: int, streams: Streams = ALL_STREAMS) -> None:
     torch = sys.modules.get("torch") if "torch" in streams else None
     if hasattr(torch, "default_generator") and torch:
         torch.default_generator.manual_seed(seed % 2**63)
-        if torch.cuda.is_initialized():
-            torch.cuda.manual_seed_all(seed % 2**63)
+        _seed_gpus(torch, seed % 2**63)
 
 
 class GlobalStreams:

@@ -7,7 +7,6 @@ GUESS = (
     "a guess: an ending that pays and is no loss, or that ends a run of penalties where every "
     "step has one"
 )
-REPORTED_GUESS = "a guess: an ending that pays and is no loss"
 ASK_FOR_A_RULE = (
     "the rewards do not tell a goal from a dead end in this env. Say what counts as a success, as "
     "in success='terminated', 'reward>X' or 'info:KEY'"

@@ -33,7 +33,6 @@ from gym_resetting.success.guess import (
     ASK_FOR_A_RULE,
     GUESS,
     NO_STORY,
-    REPORTED_GUESS,
     Payments,
     Story,
 )
@@ -105,8 +104,6 @@ class SuccessWatch:
             env's known goal, and a guess from the reward of a terminating step.
         live: False if the env may have been reset by the time that a step is shown.
     """
-
-    _guess_in_words = GUESS
 
     def __init__(self, env: gym.Env | None, success: SuccessLike = None, live: bool = True) -> None:
         self.rule, self.memory = checked_success(success), Memory()
@@ -271,7 +268,7 @@ class SuccessWatch:
             return "nothing: this env has no goal, and ends only in a fall"
         if self._goal is not None:
             return "the env's own goal"
-        return f"{self._guess_in_words} (unless info has is_success or success)"
+        return f"{GUESS} (unless info has is_success or success)"
 
     def _known_goal(self, env: gym.Env) -> str | None:
         """The name of the method that judges a terminating step. A name survives pickling."""
@@ -356,7 +353,10 @@ class SuccessWatch:
 class ReportingWatch(SuccessWatch):
     """For figures that a user will read. A guess that may be a dead end is no success here."""
 
-    _guess_in_words = REPORTED_GUESS
+    def __str__(self) -> str:
+        if self.is_guessing and -math.inf < self.memory.own.highest < 0:
+            return "a guess: an ending that pays, as one that does not may be a dead end"
+        return super().__str__()
 
     def _is_success(
         self, observation: Any, reward: SupportsFloat, terminated: bool, info: Mapping[str, Any]

@@ -39,54 +39,76 @@ def may_hold_a_monitor(env: gym.Env) -> bool:
 
 def filter_steps(layer: gym.Wrapper, episodes: Episodes) -> None:
     """Have an outer wrapper mark the last info of a segment, and a monitor count only episodes."""
-    if not isinstance(own := vars(layer).get("step"), _FilteredStep):
-        vars(layer)["step"] = _FilteredStep(layer, own, episodes)
+    own = vars(layer).get("step")
+    if not isinstance(getattr(own, "__self__", None), _StandIn):
+        kind = _MonitorStandIn if wrapper_adapter(layer).is_monitor else _StandIn
+        vars(layer)["step"] = kind(layer, own, episodes).step
 
 
-class _FilteredStep:
-    """Stands in for the `step` of an outer wrapper."""
+class _StandIn:
+    """Has the `step` of an outer wrapper."""
 
     def __init__(self, layer: Any, own: Callable[[Any], Any] | None, episodes: Episodes) -> None:
-        self._layer, self._own, self._episodes = layer, own, episodes
-        self._is_monitor = wrapper_adapter(layer).is_monitor
-        self._sums: dict[int, dict[str, Any]] = {}  # The monitor's at a reset, by episode.
+        self._layer, self._episodes = layer, episodes
+        self._step = own or functools.partial(type(layer).step, layer)
 
-    def __call__(self, action: Any) -> Any:
-        *outcome, info = self._step_monitor(action) if self._is_monitor else self._step(action)
-        ending = self._episodes.ending
-        if ending is not Ending.EPISODE and (outcome[2] or outcome[3]):
+    def step(self, action: Any) -> Any:
+        step = self._step(action)
+        return self._marked(*step) if step[2] or step[3] else step
+
+    def _marked(self, *step: Any) -> Any:
+        *outcome, info = step
+        if (ending := self._episodes.ending) is not Ending.EPISODE:
             info = marked(info, ending)
             if is_record(dict.get(info, "episode")) and may_hold_a_monitor(self._layer):
                 del info["episode"]
         return *outcome, info
 
-    def _step(self, action: Any) -> Any:
-        return self._own(action) if self._own else type(self._layer).step(self._layer, action)
 
-    def _step_monitor(self, action: Any) -> Any:
-        monitor, episodes, inner_step = self._layer, self._episodes, self._layer.env.step
+class _MonitorStandIn(_StandIn):
+    """For the length of each step, it puts a `_Screen` between the monitor and its env."""
+
+    def __init__(self, layer: Any, own: Callable[[Any], Any] | None, episodes: Episodes) -> None:
+        super().__init__(layer, own, episodes)
+        self._screen = _Screen(layer, episodes)
+        self._sums: dict[int, dict[str, Any]] = {}  # The monitor's at a reset, by episode.
+
+    def step(self, action: Any) -> Any:
+        monitor, screen = self._layer, self._screen
         if self._sums:  # The monitor's own `reset` has zeroed them.
-            vars(monitor).update(self._sums.get(episodes.count, {}))
+            vars(monitor).update(self._sums.get(self._episodes.count, {}))
             self._sums = {}
-        hidden: list[bool] = []
-
-        def hide_ending(action: Any) -> Any:
-            step = observation, reward, terminated, truncated, info = inner_step(action)
-            if episodes.ending is Ending.EPISODE or not (terminated or truncated):
-                return step
-            hidden.extend((terminated, truncated))
-            return observation, reward, False, False, info
-
-        with overridden(monitor.env, step=hide_ending):
+        screen.env, screen.hidden, monitor.env = monitor.env, None, screen
+        try:
             step = self._step(action)
-        if not hidden:
+        finally:
+            monitor.env = screen.env
+        if screen.hidden is None:
             return step
         adapter = wrapper_adapter(monitor)
-        if episodes.ending is Ending.SEGMENT:
-            self._sums = {episodes.count: {name: vars(monitor)[name] for name in adapter.counters}}
+        if self._episodes.ending is Ending.SEGMENT:
+            sums = map(functools.partial(getattr, monitor), adapter.counters)
+            self._sums = {self._episodes.count: dict(zip(adapter.counters, sums, strict=True))}
         if not getattr(monitor, "allow_early_resets", True):
             adapter.allow_reset(monitor)
-        return *step[:2], *hidden, step[4]
+        return self._marked(*step[:2], *screen.hidden, step[4])
+
+
+class _Screen(gym.Wrapper):
+    """Takes one step of a monitor's env, and holds back an ending that is not an episode's."""
+
+    def __init__(self, monitor: Any, episodes: Episodes) -> None:
+        super().__init__(monitor.env)
+        self._monitor, self._episodes = monitor, episodes
+        self.hidden: tuple[bool, bool] | None = None
+
+    def step(self, action: Any) -> Any:
+        self._monitor.env = self.env  # So that nothing further in finds it in the stack.
+        step = observation, reward, terminated, truncated, info = self.env.step(action)
+        if (terminated or truncated) and self._episodes.ending is not Ending.EPISODE:
+            self.hidden = terminated, truncated
+            return observation, reward, False, False, info
+        return step
 
 
 def join_segments_in(owners: Iterable[Any]) -> None:

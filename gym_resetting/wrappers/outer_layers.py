@@ -36,7 +36,7 @@ class OuterLayers(monitors.Episodes):
     def _meet(self, wrapper: gym.Env, owners: list[Any], in_a_worker: bool) -> list[Any]:
         outer: list[Any] = [x for x in owners if isinstance(x, gym.Wrapper) and _holds(x, wrapper)]
         names = [listed_name(layer) for layer in outer]
-        if any(Does.RESETS in listed_as(type(layer))[1] for layer in outer):
+        if any(Does.RESETS in listed_as(layer.__class__)[1] for layer in outer):
             return []  # That one sees to all of this.
         if "TimeLimit" in names and not self._practises:
             limits = (x for x, name in zip(outer, names, strict=True) if name == "TimeLimit")

@@ -1,11 +1,13 @@
 """What a reset wrapper is made of, and what users and learners may ask of it between steps."""
 
+import dataclasses
 import warnings
 from collections.abc import Callable
 from typing import Any, Literal
 
 import cloudpickle
 import gymnasium as gym
+from gymnasium.envs.registration import EnvSpec, WrapperSpec
 from gymnasium.utils import RecordConstructorArgs
 
 from gym_resetting import _checks
@@ -54,18 +56,16 @@ class ResetSettings(gym.Wrapper, RecordConstructorArgs):
                 f"for a vector env use VectorResetWrapper{old_gym_hint(env)}"
             )
         protocol, self._mode = parse_protocol(protocol), _checks.choice("mode", mode, MODES)
-        recorded: dict[str, Any] = {"protocol": _for_spec(protocol), "mode": mode}
-        recorded |= {"set_state": set_state} | ({} if success is None else {"success": success})
-        RecordConstructorArgs.__init__(self, _disable_deepcopy=True, **recorded)
         gym.Wrapper.__init__(self, env)
         # "first" lasts from the first reset to the first step. A reset's truncation is a "cut".
         self._phase: Literal["new", "first", "running", "cut", "ended"] = "new"
         self._set_state, self._success_rule = set_state, checked_success(success)
         self._clock = Clock(protocol, len(layers_that(env, Does.RESETS)), numbered_states(env)[1])
         self._inner, self._outer, self._trace = InnerLayers(env), OuterLayers(), Trace()
-        self._run_is_due = self._judges_endings = False
+        self._run_is_due = self._judges_endings = self._was_assigned = False
         self._value_of: Callable[[Any], float] | None = None
         self._resets_checked, self._warned = 0, set[str]()
+        RecordConstructorArgs.__init__(self, _disable_deepcopy=True, **self._arguments())
         self._controller = self._controller_for(protocol)
         self._start_run(None)
         self._warn_if_it_cannot_fire(time_limit(env), knows_learner=False)
@@ -137,7 +137,7 @@ class ResetSettings(gym.Wrapper, RecordConstructorArgs):
             )
         self._clock.follow(protocol)
         self._take_on(controller)
-        self._record(protocol=_for_spec(protocol))
+        self._was_assigned = True
         self._warn_if_it_cannot_fire(time_limit(self.env), knows_learner=False)
 
     def _take_on(self, controller: Controller | None) -> None:
@@ -148,12 +148,20 @@ class ResetSettings(gym.Wrapper, RecordConstructorArgs):
             controller.start_run(None)
             controller.offer_values(self._value_of)
 
-    def _record(self, **changed: Any) -> None:
-        """Keep `spec` true. The other wrappers' arguments cannot express every protocol."""
-        recorded = self._saved_kwargs
-        if "protocol" in changed and "protocol" not in recorded:
-            changed = {name: getattr(self, name) for name in ("period", "rate") if name in recorded}
-        self._saved_kwargs, self._cached_spec = recorded | changed, None
+    @property
+    def spec(self) -> EnvSpec | None:  # type: ignore[override]
+        """After `protocol` was assigned it names `ResetWrapper`, which can express any."""
+        spec = super().spec
+        if spec is None or not self._was_assigned:
+            return spec
+        own = WrapperSpec("ResetWrapper", f"{__package__}.reset:ResetWrapper", self._arguments())
+        return dataclasses.replace(spec, additional_wrappers=(*spec.additional_wrappers[:-1], own))
+
+    def _arguments(self) -> dict[str, Any]:
+        """Those with which `ResetWrapper` makes this wrapper."""
+        given = {"protocol": _for_spec(self.protocol), "mode": self._mode}
+        success = {} if self._success_rule is None else {"success": self._success_rule}
+        return {**given, "set_state": self._set_state, **success}
 
     @property
     def rate(self) -> float | None:
@@ -192,7 +200,7 @@ class ResetSettings(gym.Wrapper, RecordConstructorArgs):
     @mode.setter
     def mode(self, mode: str) -> None:
         self._mode = _checks.choice("mode", mode, MODES)
-        self._record(mode=mode)
+        self._saved_kwargs, self._cached_spec = self._saved_kwargs | {"mode": mode}, None
 
     @property
     def success_rule(self) -> SuccessLike:

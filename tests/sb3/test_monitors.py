@@ -1,6 +1,7 @@
 """SB3's monitors report whole episodes from the true start, in `rollout/` and in their file."""
 
 import copy
+import pickle
 
 import gymnasium as gym
 import pytest
@@ -63,6 +64,7 @@ STACKS = {
 }
 
 
+@pytest.mark.filterwarnings("ignore:.*drops its info")
 @pytest.mark.parametrize("stack", STACKS)
 @pytest.mark.parametrize(
     ("protocol", "mode", "algorithm"),
@@ -89,7 +91,7 @@ def test_only_whole_episodes_are_reported(stack, protocol, mode, algorithm, tmp_
 def test_an_abandoned_episode_is_not_joined_to_the_next_and_a_copy_joins_its_own():
     env = Monitor(SharpResetWrapper(TimeLimit(Fresh(Counter()), 10), 3))
     drive(env, 3)
-    for each in (env, copy.deepcopy(env)):
+    for each in (env, copy.deepcopy(env), pickle.loads(pickle.dumps(env))):
         drive(each, 20)
         assert each.get_episode_lengths() == [10, 10]
 

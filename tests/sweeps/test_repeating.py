@@ -79,6 +79,16 @@ def test_a_gpus_generator_is_kept_apart_too(monkeypatch):
     assert torch.equal(before, gpu.get_state())
 
 
+def test_a_seed_that_waits_for_cuda_to_start_is_put_back(monkeypatch):
+    torch, seeds = pytest.importorskip("torch"), []
+    monkeypatch.setattr(torch.backends.cuda, "is_built", lambda: True)
+    monkeypatch.setattr(torch.cuda, "is_initialized", lambda: False)
+    monkeypatch.setattr(torch.cuda, "manual_seed_all", seeds.append)
+    torch.manual_seed(123)
+    tiny_sweep("CartPole-v1", agent="dqn")
+    assert seeds[0] == seeds[-1] == 123 and len(set(seeds)) > 1
+
+
 def failing_at(step, fail):
     steps = itertools.count(1)
 

@@ -24,7 +24,9 @@ from gym_resetting.wrappers import backtrack_controller
 from tests.helpers import (
     Corridor,
     Lock,
+    backtracking,
     counted,
+    drive,
     drive_into_practice,
     monitor,
     opening,

@@ -238,6 +238,7 @@ def test_a_protocols_own_draws_follow_the_seed_and_leave_the_callers_alone():
         (lambda env: ResetWrapper(env, "sharp:2"), "protocol", "sharp:10"),
         (lambda env: ResetWrapper(env, "auto"), "protocol", Sharp(10)),
         (lambda env: ResetWrapper(env, "none"), "protocol", "sharp:10@3=1"),
+        (lambda env: StochasticResetWrapper(env, 0), "protocol", "sharp:10"),
         (lambda env: SharpResetWrapper(env, 2), "period", 10),
         (lambda env: SharpResetWrapper(env, rate=0.5), "rate", 0.1),
     ],
