@@ -13,6 +13,7 @@ from gym_resetting.making.copies import copy_for_tests
 from gym_resetting.model import TabularModel
 from gym_resetting.spaces.action_masks import RandomPolicy
 from gym_resetting.spaces.randomness import GlobalStreams
+from gym_resetting.spaces.tables import has_table, numbers_of
 from gym_resetting.stack.layers import altering_wrappers, is_library_env, time_limit
 from gym_resetting.success.rule import INFO_KEYS, SuccessLike, SuccessWatch
 
@@ -80,11 +81,10 @@ def _obstacle(env: gym.Env) -> str | None:
     if wrappers := altering_wrappers(env):
         return f"the wrapper {wrappers[0]} may change the task"
     if not isinstance(base, GridEnv):
-        kinds = base.observation_space, base.action_space
         if not (hasattr(base, "P") and hasattr(base, "initial_state_distrib")):
             return "it lacks P or initial_state_distrib"
-        if not all(isinstance(space, gym.spaces.Discrete) for space in kinds):
-            return "its spaces are not Discrete"
+        if not has_table(base):
+            return "its P is not a toy-text table over Discrete spaces"
         if getattr(base, "fickle_passenger", False):
             return "a fickle passenger acts outside P"
     if _overrides_dynamics(base):
@@ -102,8 +102,7 @@ def _overrides_dynamics(base: gym.Env) -> bool:
 
 
 def _read_toy_text(base: Any) -> TabularModel:
-    kinds = base.observation_space, base.action_space
-    states, actions = (range(space.start, space.start + space.n) for space in kinds)
+    states, actions = numbers_of(base.observation_space), numbers_of(base.action_space)
     model = TabularModel.from_toy_text(base.P, base.initial_state_distrib, states, actions)
     letters = np.ravel(getattr(base, "desc", ()))
     if letters.size == model.n_states and letters.dtype.kind == "S" and b"G" in letters:

@@ -11,7 +11,7 @@ import numpy as np
 from gymnasium import spaces
 
 from gym_resetting.spaces.randomness import random_actions
-from gym_resetting.spaces.tables import listed_outcomes
+from gym_resetting.spaces.tables import has_table, listed_outcomes, numbers_of
 from gym_resetting.stack.catalogue import Does
 from gym_resetting.stack.layers import is_library_env, layers, layers_that
 
@@ -121,13 +121,9 @@ class RandomPolicy:
 
 def _has_table(env: gym.Env) -> bool:
     base = env.unwrapped
-    kinds = base.observation_space, base.action_space
-    if not all(isinstance(each, spaces.Discrete) for each in kinds):
-        return False
     # On our grids `P` is built when it is first read, so ask the class before the env.
-    has_p = is_library_env(base) and hasattr(type(base), "P")
-    has_p = has_p or isinstance(getattr(base, "P", None), (Mapping, list, tuple))
-    return has_p and env.action_space == base.action_space
+    is_ours = is_library_env(base) and hasattr(type(base), "P")
+    return env.action_space == base.action_space and (is_ours or has_table(base))
 
 
 def _masks_in_table(env: gym.Env) -> np.ndarray | None:
@@ -135,12 +131,10 @@ def _masks_in_table(env: gym.Env) -> np.ndarray | None:
     base: Any = env.unwrapped
     if is_library_env(base) or not _has_table(env):
         return None
-    first_state, first_action = int(base.observation_space.start), int(base.action_space.start)
-    actions = range(first_action, first_action + base.action_space.n)
-    states = range(first_state, first_state + base.observation_space.n)
-    rows = (listed_outcomes(base.P, state, first_action) for state in states)
+    states, actions = numbers_of(base.observation_space), numbers_of(base.action_space)
+    rows = (listed_outcomes(base.P, state, actions.start) for state in states)
     listed = np.array([[action in row for action in actions] for row in rows])
-    return None if listed.all() or not listed.any() else listed
+    return None if listed.all() else listed
 
 
 def listed_actions(space: gym.Space, most: int) -> list[Any] | None:

@@ -13,7 +13,7 @@ import gymnasium as gym
 import numpy as np
 
 from gym_resetting.envs.base import GoalEnv
-from gym_resetting.spaces.tables import listed_outcomes
+from gym_resetting.spaces.tables import has_table, listed_outcomes, numbers_of
 from gym_resetting.spaces.values import is_one_number, reward_number
 from gym_resetting.stack.adapter import (
     adapter_for,
@@ -290,7 +290,7 @@ class SuccessWatch:
         can_tell = self._live or not layers_that(env, Does.REWARDS | Does.UNKNOWN)
         if adapter_for(base).pays_only_for_success and can_tell:
             return "_paid_ending"
-        if isinstance(getattr(base, "P", None), Mapping) and not altering_wrappers(env):
+        if not altering_wrappers(env) and has_table(base):
             return "_best_ending" if hasattr(base, "initial_state_distrib") else None
         return None
 
@@ -338,7 +338,10 @@ class SuccessWatch:
 
     @functools.cached_property
     def _best_ending_reward(self) -> float:
-        rows = (listed_outcomes(self._base.P, state) for state in self._base.P)
+        rows = (
+            listed_outcomes(self._base.P, state)
+            for state in numbers_of(self._base.observation_space)
+        )
         outcomes = (outcome for row in rows for each in row.values() for outcome in each)
         return max((reward for chance, _, reward, ends in outcomes if ends and chance), default=0)
 

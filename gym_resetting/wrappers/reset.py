@@ -55,9 +55,7 @@ class ResetWrapper(ResetSettings):
         super().__init__(env, protocol, mode, set_state, success)
         self._options: dict[str, Any] | None = None  # Those of the caller's `reset`.
         self._was_seeded = False  # Whether the latest `reset` had a seed.
-        self._state_keys = {
-            "action_mask"
-        }  # The keys of an info that are known to describe a state.
+        self._state_keys = {"action_mask"}  # The info keys that are known to describe a state.
 
     def step(self, action: Any) -> StepResult:
         if self._phase != "running":
@@ -76,8 +74,8 @@ class ResetWrapper(ResetSettings):
         if not clock.wants_reset() or is_sb3_evaluating():
             return observation, reward, False, False, {"was_reset": False, **info}
 
-        # Copies, since the restart may overwrite the env's buffers.
         self._trace.resets += 1
+        # Copies, since the restart may overwrite the env's buffers.
         info = copied(_without({"was_reset"}, info))
         report = {"was_reset": True, "pre_reset_obs": copied(observation)}
         if self._mode == "truncate":  # The caller's `reset` does the rest.
@@ -98,7 +96,7 @@ class ResetWrapper(ResetSettings):
             self._clock.advance(self._clock.progress.state)
         begins_run = self._run_is_due or (seed is not None and not self._was_seeded)
         self._run_is_due, self._was_seeded = False, seed is not None
-        is_restart = self._phase == "cut" and not begins_run
+        is_restart = self._phase == "cut" and not (begins_run or self._is_evaluated())
         if is_restart and self._outer.has_run_out(self._clock):
             self._restart(seed=None)  # As a teleport would have, just before the time limit fell.
             is_restart = False
@@ -114,6 +112,10 @@ class ResetWrapper(ResetSettings):
         self._phase = "first" if self._phase in ("new", "first") else "running"
         own_info = self._controller.segment_info() if self._controller else {}
         return observation, {**info, **own_info, "was_reset": False}
+
+    def _is_evaluated(self) -> bool:
+        """Whether an evaluation is under way. Its episodes are whole, and begin at the start."""
+        return self._clock.paused or is_sb3_evaluating()
 
     def _start_episode(
         self, seed: int | None, options: dict[str, Any] | None, begins_run: bool

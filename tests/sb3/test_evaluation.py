@@ -131,3 +131,16 @@ def test_the_line_of_advice_works_with_any_learner():
 @pytest.mark.filterwarnings("error")
 def test_an_env_that_the_learner_solves_gets_no_warning():
     assert all(info["from_start"] for *_, info in drive(backtracking(Lock(2)), 3000))
+
+
+def test_an_evaluation_that_follows_a_truncation_begins_a_whole_episode():
+    def just_reset():
+        env = ResetWrapper(small_grid(max_episode_steps=10), "sharp:4@3=1")
+        start = env.reset(seed=0)[0]
+        assert len(run(env, [0] * 9)) == 4
+        return env, start
+
+    assert episodes(0, just_reset()[0], 1)[1] == [10]
+    env, start = just_reset()
+    env.pause_resets()
+    assert env.reset()[0] == start and len(run(env, [0] * 99)) == 10

@@ -129,3 +129,15 @@ def test_a_state_with_no_legal_action_ends_the_episode():
 
     assert QLearner(Stuck(), learning_rate=1, gamma=1).learn(300).q_table[1, 1] == -1
     assert first_passage(Stuck(), samples=20).mean < 100
+
+
+@pytest.mark.parametrize(
+    "other", [0.3, [0.3, 0.7], np.full((5, 3, 5), 0.2), {(0, 1): 1}, steps_table(1).P | {9: {}}]
+)
+def test_an_attribute_p_that_is_no_table_is_passed_over(other):
+    env = Steps()
+    env.P, env.initial_state_distrib = other, np.eye(5)[0]
+    assert (
+        QLearner(env, learning_rate=1, gamma=1, epsilon=1).learn(600).q_table[:4].tolist() == VALUES
+    )
+    assert not first_passage(env, samples=None).exact
