@@ -12,6 +12,7 @@ from gymnasium import spaces
 
 from gym_resetting.spaces.randomness import random_actions
 from gym_resetting.spaces.tables import has_table, listed_outcomes, numbers_of
+from gym_resetting.stack.adapter import comes_from
 from gym_resetting.stack.catalogue import Does
 from gym_resetting.stack.layers import is_library_env, layers, layers_that
 
@@ -121,15 +122,18 @@ class RandomPolicy:
 
 def _has_table(env: gym.Env) -> bool:
     base = env.unwrapped
-    # On our grids `P` is built when it is first read, so ask the class before the env.
-    is_ours = is_library_env(base) and hasattr(type(base), "P")
-    return env.action_space == base.action_space and (is_ours or has_table(base))
+    return env.action_space == base.action_space and (_is_our_grid(base) or has_table(base))
+
+
+def _is_our_grid(base: gym.Env) -> bool:
+    """Its `P` lists every action, and is slow to build."""
+    return comes_from(type(base), "gym_resetting.envs.grids")
 
 
 def _masks_in_table(env: gym.Env) -> np.ndarray | None:
     """By state and action, what the env's `P` lists; None if it has none, or lists everything."""
     base: Any = env.unwrapped
-    if is_library_env(base) or not _has_table(env):
+    if _is_our_grid(base) or is_library_env(base) or not _has_table(env):
         return None
     states, actions = numbers_of(base.observation_space), numbers_of(base.action_space)
     rows = (listed_outcomes(base.P, state, actions.start) for state in states)
