@@ -14,7 +14,6 @@ from gym_resetting.search.driver import Driver
 from gym_resetting.search.library import Aids, Library
 from gym_resetting.search.source import RouteSource
 from gym_resetting.snapshots.parts import WorldChanged
-from gym_resetting.snapshots.setters import StateSetter
 from gym_resetting.snapshots.state import Snapshot
 from gym_resetting.spaces.values import copied, reward_number, same_options
 from gym_resetting.stack.callers import (
@@ -28,7 +27,6 @@ from gym_resetting.stack.callers import (
 from gym_resetting.stack.catalogue import Does, does
 from gym_resetting.stack.inner_wrappers import Start
 from gym_resetting.stack.layers import layers_that
-from gym_resetting.success.rule import SuccessLike
 from gym_resetting.wrappers.controller import Parts, StepResult
 from gym_resetting.wrappers.info import Ending, is_record
 from gym_resetting.wrappers.monitors import InnerMonitors, may_hold_a_monitor
@@ -50,14 +48,12 @@ class BacktrackController(SnapshotController):
         self,
         parts: Parts,
         protocol: Protocol,
-        success: SuccessLike,
-        set_state: StateSetter | None,
         aids: Aids,
         curriculum: CurriculumLike,
     ) -> None:
         if layers_that(parts.env, Does.RESETS):
             raise ValueError("env already has a reset wrapper; use backtrack alone")
-        super().__init__(parts, protocol, success, set_state)
+        super().__init__(parts, protocol)
         rule, cell = protocol.rule(), getattr(protocol, "cell", None)
         if rule.target is not Protocol.target:
             self._warner.once(

@@ -43,6 +43,8 @@ class Parts(NamedTuple):
     inner: InnerLayers
     outer: OuterLayers
     trace: Trace
+    success: SuccessLike
+    set_state: StateSetter | None
 
 
 class Controller:
@@ -52,11 +54,9 @@ class Controller:
     `_restart` and `_start_episode`. Call `start_run` before the first episode.
     """
 
-    def __init__(
-        self, parts: Parts, protocol: Protocol, success: SuccessLike, set_state: StateSetter | None
-    ) -> None:
-        self.env, self.clock, self.inner, self.outer, self.trace = parts
-        self.protocol, self.set_state = protocol, set_state
+    def __init__(self, parts: Parts, protocol: Protocol) -> None:
+        self.env, self.clock, self.inner, self.outer, self.trace, success, self.set_state = parts
+        self.protocol = protocol
         self.success = SuccessWatch(self.env, success)
         self._awaits_success, is_nested = bool(protocol.uses), layers_that(self.env, Does.RESETS)
         needs_states = protocol.uses & ~(Uses.GOALS | Uses.VALUES)

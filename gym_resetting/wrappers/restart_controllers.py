@@ -17,7 +17,6 @@ from gym_resetting.snapshots.state import Snapshot
 from gym_resetting.spaces.values import copied, same_values
 from gym_resetting.stack.inner_wrappers import Start
 from gym_resetting.stack.layers import numbered_states
-from gym_resetting.success.rule import SuccessLike
 from gym_resetting.wrappers.controller import Controller, Parts, StepResult
 
 
@@ -56,14 +55,8 @@ class ChosenStateController(Controller):
     state, which are those that no step has been seen to change.
     """
 
-    def __init__(
-        self,
-        parts: Parts,
-        protocol: Protocol,
-        success: SuccessLike,
-        set_state: setters.StateSetter | None,
-    ) -> None:
-        super().__init__(parts, protocol, success, set_state)
+    def __init__(self, parts: Parts, protocol: Protocol) -> None:
+        super().__init__(parts, protocol)
         self._level_info: dict[str, Any] = {}
         self._changing = {"action_mask"}
         self._mask_info: dict[str, Any] = {}  # The present state's mask, if infos give one.
@@ -117,14 +110,8 @@ class SnapshotController(ChosenStateController):
 
     may_replay = False
 
-    def __init__(
-        self,
-        parts: Parts,
-        protocol: Protocol,
-        success: SuccessLike,
-        set_state: setters.StateSetter | None,
-    ) -> None:
-        super().__init__(parts, protocol, success, set_state)
+    def __init__(self, parts: Parts, protocol: Protocol) -> None:
+        super().__init__(parts, protocol)
         self.backend = StateBackend(self.env, may_replay=self.may_replay)
         self.inner.check_restarts()
         self._reviews_all = True

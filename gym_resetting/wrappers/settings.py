@@ -72,14 +72,14 @@ class ResetSettings(gym.Wrapper, RecordConstructorArgs):
 
     def _controller_for(self, protocol: Protocol) -> Controller | None:
         """What the protocol needs besides a clock. Plain resetting needs nothing."""
-        parts = Parts(self.env, self._clock, self._inner, self._outer, self._trace)
-        rules = protocol, self._success_rule, self._set_state
+        shared = self.env, self._clock, self._inner, self._outer, self._trace
+        parts = Parts(*shared, self._success_rule, self._set_state)
         if Uses.SEARCH in protocol.uses:
-            return BacktrackController(parts, *rules, self._aids, self._curriculum)
+            return BacktrackController(parts, protocol, self._aids, self._curriculum)
         kind = controller_class(self.env, protocol, self._set_state is not None)
         is_asked_more = protocol.uses or self._success_rule or self._judges_endings
         is_plain = kind is Controller and not (is_asked_more or layers_that(self.env, Does.RESETS))
-        return None if is_plain else kind(parts, *rules)
+        return None if is_plain else kind(parts, protocol)
 
     def _start_run(self, seed: int | None) -> None:
         self._clock.start_run(seed)
