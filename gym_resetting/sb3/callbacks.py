@@ -91,10 +91,8 @@ class _RawSteps:
     """Stands in for `step_wait` beneath all vector wrappers, which may scale, clip or stack."""
 
     def __init__(self, venv: VecEnv) -> None:
-        own = vars(venv).get("step_wait")
-        # An interrupted run may have left one in place.
-        self._own: Any = own._own if isinstance(own, _RawSteps) else own
-        self._venv = venv
+        self._venv, self._is_needed = venv, True
+        self._own: Any = vars(venv).get("step_wait")  # That of another callback, perhaps.
         self._latest: list[logs.Step] = []
         vars(venv)["step_wait"] = self
 
@@ -114,9 +112,11 @@ class _RawSteps:
         return latest
 
     def remove(self) -> None:
-        if vars(self._venv).get("step_wait") is self:
-            del vars(self._venv)["step_wait"]
-            vars(self._venv).update({"step_wait": self._own} if self._own else {})
+        """Leave the vector env as it was, as soon as no later callback stands in for this one."""
+        self._is_needed, own = False, vars(self._venv)
+        while isinstance(top := own.get("step_wait"), _RawSteps) and not top._is_needed:
+            del own["step_wait"]
+            own.update({"step_wait": top._own} if top._own else {})
 
 
 class ResetLogCallback(_PeriodicCallback):

@@ -102,8 +102,9 @@ def test_the_log_sees_raw_steps_beneath_any_vector_wrappers(order):
     for wrap in (VecNormalize, lambda venv: VecFrameStack(venv, 4))[::order]:
         venv = wrap(venv)
     log = ResetLogCallback(success=lambda x, reward, *_: x.tolist() == [5] and reward == 1)
-    PPO("MlpPolicy", venv, n_steps=64, n_epochs=1).learn(64, log)
-    assert (log.tally.resets, log.tally.goals) == (8, 8)
+    other = ResetLogCallback(success="terminated")
+    PPO("MlpPolicy", venv, n_steps=64, n_epochs=1).learn(64, [log, other])
+    assert [(each.tally.resets, each.tally.goals) for each in (log, other)] == [(8, 8), (8, 0)]
     assert "step_wait" not in vars(venv.unwrapped)
 
 
