@@ -119,10 +119,8 @@ class TabularModel:
         is_final = np.array([not row for row in listed])
         totals = probability.sum(axis=2)[tuple(zip(*merged, strict=True))]
         start = np.asarray(start, dtype=float)
-        if (
-            start.shape == (states.stop,) and states.start > 0
-        ):  # It is indexed by the env's numbers.
-            start = start[states.start :]
+        if start.shape == (states.stop,) and states.start > 0:
+            start = start[states.start :]  # It was indexed by the env's numbers.
         if (
             start.shape != (n_states,)
             or not np.allclose([*totals, start.sum()], 1)

@@ -28,11 +28,8 @@ class RoutesOutput:
         self._path = self._interim = path
         self._held, self._written = held, 0
         if path is not None and held is not None and self._is_of_another_env(held):
-            self._path, self._interim, self._held = (
-                _beside(path),
-                _beside(path, "-unfinished"),
-                None,
-            )
+            self._path, self._interim = _beside(path), _beside(path, "-unfinished")
+            self._held = None
             click.echo(
                 f"{path} holds the routes of another env ({held.env}, or its arguments), so these "
                 f"go to {self._path}.",

@@ -53,7 +53,7 @@ class Clock:
 
     def follow(self, protocol: Protocol) -> None:
         """Go on with this run under another protocol, in a segment that begins now."""
-        self.advance(self.progress.state)
+        self.catch_up()
         self._take_rule(protocol)
         self._rule = with_seeded_draws(self._plain_rule, self.rng)
         self.tracker, self.progress.age, self.progress.episode_resets = None, 0, 0
@@ -89,6 +89,10 @@ class Clock:
         self._wind_up()
         return steps
 
+    def catch_up(self) -> None:
+        """Count the steps taken so far, for a caller that does not have their observation."""
+        self.advance(self.progress.state)
+
     def count_goal(self) -> None:
         progress = self.progress
         progress.goals, progress.goal_step = progress.goals + 1, progress.step
@@ -96,7 +100,7 @@ class Clock:
 
     def skip_to(self, step: int) -> None:
         """Take up a run that had come this far."""
-        self.advance(self.progress.state)
+        self.catch_up()
         if step > self.progress.step:
             self.progress.goal_step += step - self.progress.step
             self.progress.step = step

@@ -90,7 +90,7 @@ class InnerLayers:
             start = self._env.reset(**keywords)
         if not calls:
             names = " or ".join(type(layer).__name__ for layer in self._unknown)
-            self._warn(
+            self.warn_once(
                 f"{names} did not pass a reset on to the env, so the agent may not be back at its "
                 "start. Put that wrapper outside the reset wrapper, or make it reset the env."
             )
@@ -153,7 +153,7 @@ class InnerLayers:
         """Warn that a monitor inside has missed the end of an episode."""
         if self._monitors:
             name = listed_name(self._monitors[0])
-            self._warn(
+            self.warn_once(
                 f"{name} is inside the reset wrapper, so it misses episodes that are truncated "
                 f"further out. Put {name} outside the reset wrapper and any time limit."
             )
@@ -165,13 +165,14 @@ class InnerLayers:
             return
         for name in _LIMIT_NAMES:
             if type(getattr(base, name, None)) is int:
-                self._warn(
+                self.warn_once(
                     f"{type(base).__name__}.{name} looks like a time limit inside the env, which "
                     "each teleport would start again. Wrap the env in TimeLimit, or use "
                     "mode='truncate'."
                 )
 
-    def _warn(self, message: str) -> None:
+    def warn_once(self, message: str, stacklevel: int = 4) -> None:
+        """Give a warning, unless it has been given for this stack."""
         if message not in self._warned:
             self._warned.add(message)
-            warnings.warn(message, stacklevel=4)
+            warnings.warn(message, stacklevel=stacklevel)

@@ -15,11 +15,7 @@ import numpy as np
 from gym_resetting.envs.base import GoalEnv
 from gym_resetting.spaces.tables import has_table, listed_outcomes, numbers_of
 from gym_resetting.spaces.values import is_one_number, reward_number
-from gym_resetting.stack.adapter import (
-    adapter_for,
-    comes_from,
-    declared,
-)
+from gym_resetting.stack.adapter import adapter_for, comes_from, declared
 from gym_resetting.stack.catalogue import Does, does, may_change_endings, may_change_rewards
 from gym_resetting.stack.layers import (
     altering_wrappers,
@@ -29,13 +25,7 @@ from gym_resetting.stack.layers import (
     time_limit,
 )
 from gym_resetting.stack.patching import Tap, overridden
-from gym_resetting.success.guess import (
-    ASK_FOR_A_RULE,
-    GUESS,
-    NO_STORY,
-    Payments,
-    Story,
-)
+from gym_resetting.success.guess import ASK_FOR_A_RULE, GUESS, NO_STORY, Payments, Story
 
 SuccessFunction = Callable[[Any, float, bool, Mapping[str, Any]], bool]
 SuccessLike = str | SuccessFunction | None

@@ -28,7 +28,12 @@ from gym_resetting.stack.adapter import (
 from gym_resetting.stack.catalogue import CHECKERS, Does, does, listed_name
 from gym_resetting.stack.layers import layers
 from gym_resetting.sweeps.code_for_workers import is_users_module
-from gym_resetting.sweeps.source_text import names_used_whole, nested_code, source_of
+from gym_resetting.sweeps.source_text import (
+    definitions_of,
+    names_used_whole,
+    nested_code,
+    source_of,
+)
 
 _MAX_DEPTH = 6
 _NOT_SETTINGS = ("env", "spec", "_cached_spec", "render_mode", "P")
@@ -171,8 +176,9 @@ class CodeDigests:
         constants = [c for code in codes for c in code.co_consts if not inspect.iscode(c)]
         constants = [c for c in constants if c is not None and c != function.__doc__]
         words = {word for code in codes for word in (*code.co_names, *constants)}
+        definitions = definitions_of(function)
         key = f"the source of {name}"
-        self.parts[key] = digest(self.parts.get(key, ""), source_of(function))
+        self.parts[key] = digest(self.parts.get(key, ""), source_of(function, definitions))
 
         outside = {w: function.__globals__[w] for w in words if w in function.__globals__}
         for variable, cell in zip(
@@ -181,7 +187,7 @@ class CodeDigests:
             outside[variable] = _contents(cell)
         imported = (w for code in codes for w in code.co_names if w in sys.modules)
         outside = {w: sys.modules[w] for w in imported if is_users_module(w)} | outside
-        used_whole = names_used_whole(function)
+        used_whole = names_used_whole(definitions)
         for variable, value in sorted(outside.items()):
             before, part = self._functions_met, _used_part(value, words)
             used = self._texts(part)

@@ -38,15 +38,14 @@ def _holds(node: Any, code: types.CodeType) -> bool:
     )
 
 
-def source_of(function: types.FunctionType) -> str:
+def source_of(function: types.FunctionType, definitions: list[ast.AST]) -> str:
     """Text that changes whenever the function does, and is the same under any Python if it can."""
-    definitions = definitions_of(function)
     return repr(_canonical(definitions) if definitions else describe(function.__code__))
 
 
-def names_used_whole(function: types.FunctionType) -> set[str]:
+def names_used_whole(definitions: list[ast.AST]) -> set[str]:
     """The names that a function uses other than by a fixed key, as in `a.x` or `a["x"]`."""
-    nodes = [node for each in definitions_of(function) for node in ast.walk(each)]
+    nodes = [node for each in definitions for node in ast.walk(each)]
     by_fixed_key = {id(holder) for holder in map(_holder_of_a_fixed_key, nodes)}
     return {x.id for x in nodes if isinstance(x, ast.Name) and id(x) not in by_fixed_key}
 

@@ -17,7 +17,7 @@ from gym_resetting.stack.catalogue import Does
 from gym_resetting.stack.inner_wrappers import InnerLayers, Start
 from gym_resetting.stack.layers import layers_that
 from gym_resetting.success.rule import SuccessLike, SuccessWatch
-from gym_resetting.wrappers.info import true_step
+from gym_resetting.wrappers.info import is_cut, true_step
 from gym_resetting.wrappers.outer_layers import OuterLayers
 
 StepResult = tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]
@@ -89,10 +89,8 @@ class Controller:
         if self._has_ended:  # Something inside has reset itself.
             self.success.begin()
         # A reset wrapper further in may have teleported. Success is judged on the true step.
-        was_teleported, (successor, own_info) = (
-            "pre_reset_info" in info,
-            true_step(observation, info),
-        )
+        was_teleported = "pre_reset_info" in info
+        successor, own_info = true_step(observation, info)
         # A protocol that awaits no success can do with any reward, such as a vector of them.
         can_judge = self._awaits_success or is_one_number(reward)
         won = can_judge and self.success.sees(successor, reward, terminated, own_info)
@@ -100,7 +98,7 @@ class Controller:
         info = self._count(observation, info, won, self._has_ended)
         if self._has_ended:
             self.trace.ended_in_success = self.success.succeeded and not self.success.cannot_tell
-            self._was_cut_inside = bool(info.get("was_reset")) and not was_teleported
+            self._was_cut_inside = is_cut(info)
         elif was_teleported:
             self.trace.teleported_to = observation
             self.clock.start_segment(observation, new_episode=False)
@@ -175,7 +173,7 @@ class Controller:
         """Follow the value front from now on, if the protocol uses it."""
         self._lacks_values = value_of is None and Uses.REQUIRED_VALUES in self.protocol.uses
         if value_of is not None and Uses.VALUES in self.protocol.uses:
-            self.clock.advance(self.clock.progress.state)
+            self.clock.catch_up()
             self.clock.tracker, self._may_skip = self._tracker(value_of), False
 
     def _tracker(self, value_of: Callable[[Any], float]) -> FrontTracker:

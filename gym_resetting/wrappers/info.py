@@ -53,8 +53,12 @@ def ending_of(info: Mapping[str, Any]) -> Ending:
         return info.ending
     if not info.get("from_start", True):
         return Ending.PRACTICE
-    is_cut = info.get("was_reset") and "pre_reset_info" not in info
-    return Ending.SEGMENT if is_cut else Ending.EPISODE
+    return Ending.SEGMENT if is_cut(info) else Ending.EPISODE
+
+
+def is_cut(info: Mapping[str, Any]) -> bool:
+    """Whether a reset has truncated this step, as opposed to a teleport or no reset."""
+    return bool(info.get("was_reset")) and "pre_reset_info" not in info
 
 
 def is_logged(info: Mapping[str, Any]) -> bool:

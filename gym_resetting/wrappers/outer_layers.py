@@ -9,7 +9,7 @@ from gym_resetting.stack import callers
 from gym_resetting.stack.catalogue import Does, does, listed_as, listed_name, wrapper_adapter
 from gym_resetting.stack.layers import layers
 from gym_resetting.wrappers import monitors
-from gym_resetting.wrappers.info import Ending, marked
+from gym_resetting.wrappers.info import Ending, is_cut, marked
 
 
 class OuterLayers(monitors.Episodes):
@@ -75,8 +75,7 @@ class OuterLayers(monitors.Episodes):
         """The last info of a segment. It stays a plain dict unless its keys would mislead."""
         if self.ending is Ending.SEGMENT:
             return marked(info, self.ending) if self._is_under_sb3 else info
-        is_cut_too = info["was_reset"] and "pre_reset_info" not in info
-        return marked(info, self.ending) if is_cut_too or self.ending is Ending.PRACTICE else info
+        return marked(info, self.ending) if is_cut(info) or self.ending is Ending.PRACTICE else info
 
 
 def may_end_episodes(outer: list[Any]) -> bool:

@@ -14,6 +14,7 @@ from gym_resetting.stack.callers import is_sb3_evaluating
 from gym_resetting.stack.inner_wrappers import Start
 from gym_resetting.success.rule import SuccessLike
 from gym_resetting.wrappers.controller import StepResult
+from gym_resetting.wrappers.info import is_cut
 from gym_resetting.wrappers.settings import ResetSettings
 
 
@@ -93,7 +94,7 @@ class ResetWrapper(ResetSettings):
         """
         outer_layers = self._meet_outer_layers()
         if self._clock.uncounted:
-            self._clock.advance(self._clock.progress.state)
+            self._clock.catch_up()
         begins_run = self._run_is_due or (seed is not None and not self._was_seeded)
         self._run_is_due, self._was_seeded = False, seed is not None
         is_restart = self._phase == "cut" and not (begins_run or self._is_evaluated())
@@ -146,9 +147,8 @@ class ResetWrapper(ResetSettings):
 
     def _end_segment(self, info: dict[str, Any]) -> dict[str, Any]:
         """Note whether a reset or the env has ended the segment, and tell that to monitors."""
-        is_cut = info.get("was_reset") and "pre_reset_info" not in info
-        self._phase = "cut" if is_cut else "ended"
-        if is_cut:
+        self._phase = "cut" if is_cut(info) else "ended"
+        if self._phase == "cut":
             self._outer.note_cut(self._clock)
         return self._outer.marked({"was_reset": False, **info})
 

@@ -1,7 +1,6 @@
 """What a reset wrapper is made of, and what users and learners may ask of it between steps."""
 
 import dataclasses
-import warnings
 from collections.abc import Callable
 from typing import Any, Literal
 
@@ -64,7 +63,7 @@ class ResetSettings(gym.Wrapper, RecordConstructorArgs):
         self._inner, self._outer, self._trace = InnerLayers(env), OuterLayers(), Trace()
         self._run_is_due = self._judges_endings = self._was_assigned = False
         self._value_of: Callable[[Any], float] | None = None
-        self._resets_checked, self._warned = 0, set[str]()
+        self._resets_checked = 0
         RecordConstructorArgs.__init__(self, _disable_deepcopy=True, **self._arguments())
         self._controller = self._controller_for(protocol)
         self._start_run(None)
@@ -95,7 +94,7 @@ class ResetSettings(gym.Wrapper, RecordConstructorArgs):
             if self._controller:
                 self._controller.meet(outer)
             if self.protocol.nominal_rate != 0 and (message := objection(outer, self._mode)):
-                self._warn(f"{message}.")
+                self._inner.warn_once(f"{message}.", stacklevel=5)
             if self.protocol.nominal_rate != 0 and self._mode == "teleport":
                 self._inner.warn_of_hidden_limit()
             self._warn_if_it_cannot_fire(time_limit([self, *outer][-1]), knows_learner=True)
@@ -111,15 +110,11 @@ class ResetSettings(gym.Wrapper, RecordConstructorArgs):
         if Uses.VALUES in protocol.uses and (self._value_of or not knows_learner):
             return
         if limit and (period := next(protocol.periods() or iter(()), 0)) >= limit:
-            self._warn(
+            self._inner.warn_once(
                 f"protocol '{protocol.label}' never resets: it waits {period:,} steps, and the "
-                f"time limit ends each episode after {limit:,}. Use a shorter period."
+                f"time limit ends each episode after {limit:,}. Use a shorter period.",
+                stacklevel=5,
             )
-
-    def _warn(self, message: str) -> None:
-        if message not in self._warned:
-            self._warned.add(message)
-            warnings.warn(message, stacklevel=5)
 
     @property
     def protocol(self) -> Protocol:

@@ -27,10 +27,8 @@ class Elimination:
         counts = np.zeros(len(self._order), np.int64)
         _fill_in(*self._edges, self._parents, counts, np.empty(0, np.uint32))
         _checks.fits_in_memory("the exact mean", 12.0 * counts.sum(), "pass samples=")
-        self._starts, self._columns = (
-            np.append(0, counts.cumsum()),
-            np.empty(counts.sum(), np.uint32),
-        )
+        self._starts = np.append(0, counts.cumsum())
+        self._columns = np.empty(counts.sum(), np.uint32)
         _fill_in(*self._edges, self._parents, self._starts[:-1].copy(), self._columns)
 
     def solve(self, onward: sparse.sparray, leaving: np.ndarray, gains: np.ndarray) -> np.ndarray:

@@ -129,9 +129,9 @@ class RateSearch(Search):
         rate, limit = float(self.rates[0]), len(episode.alive) - 1
         if rate == 0 or np.any(self.rates != rate):
             return super().chance_of_goal(episode)
-        first, later = (
-            self._goal_before_a_reset(s, rate, limit) for s in (self.start, self.restart)
-        )
+        first = later = self._goal_before_a_reset(self.start, rate, limit)
+        if self.restart is not self.start:
+            later = self._goal_before_a_reset(self.restart, rate, limit)
         # A segment begins after step t if the episode has gone on, and has limit - t steps left.
         return float(first[-1] + rate * episode.alive[1:limit] @ later[limit - 1 : 0 : -1])
 

@@ -200,11 +200,8 @@ def _env_to_walk_in(env: gym.Env, protocol: Protocol) -> Iterator[gym.Env]:
 def _sampled_passage(
     walker: ResetWrapper, samples: int, horizon: int, rng: np.random.Generator
 ) -> SampledPassage:
-    watch, policy, times = (
-        ReportingWatch(walker, walker.success_rule),
-        RandomPolicy(walker, rng),
-        [],
-    )
+    watch, policy = ReportingWatch(walker, walker.success_rule), RandomPolicy(walker, rng)
+    times = []
     for _ in range(samples):
         walker._begin_own_run()
         times.append(walk_to_goal(walker, watch, policy, horizon, int(rng.integers(2**63))))
