@@ -13,19 +13,18 @@ from benchmarks import resuming
 from benchmarks.results import keep
 from benchmarks.small_games import BinPacking, Carry, Maze
 from gym_resetting import BacktrackWrapper
-from gym_resetting.adapters.minigrid import OneHotView
+from gym_resetting.backtrack.search.driver import Driver
+from gym_resetting.backtrack.search.methods.best_first import ActionPrior, GraphSearch
+from gym_resetting.backtrack.search.methods.goal_directed import GoalDirectedSearch
+from gym_resetting.backtrack.search.scheduler import DEFAULT_SEARCHES, LevelSearch, Scheduler
 from gym_resetting.curriculum import ReverseCurriculum, ReverseSettings
 from gym_resetting.experiments.arms import metaworld
-from gym_resetting.making.naming import as_env
-from gym_resetting.search.driver import Driver
-from gym_resetting.search.methods.action_prior import ActionPrior
-from gym_resetting.search.methods.best_first import GraphSearch
-from gym_resetting.search.methods.goal_directed import GoalDirectedSearch
-from gym_resetting.search.scheduler import DEFAULT_SEARCHES, LevelSearch, Scheduler
+from gym_resetting.interop.encodings import OneHotView
+from gym_resetting.interop.inner_wrappers import InnerLayers
+from gym_resetting.interop.naming import as_env
+from gym_resetting.interop.success import SuccessWatch
 from gym_resetting.snapshots.backend import StateBackend
 from gym_resetting.snapshots.restorers import Level
-from gym_resetting.stack.inner_wrappers import InnerLayers
-from gym_resetting.success.rule import SuccessWatch
 from gym_resetting.sweeps.summary import aligned_records
 from tests.helpers import TAXI, from_the_manual
 from tests.puzzles import Hanoi, Sokoban, Storerooms

@@ -4,7 +4,7 @@ import re
 
 from benchmarks import suite_table
 from benchmarks.results import read
-from gym_resetting.experiments import backtrack_tasks
+from gym_resetting.experiments import backtrack
 
 _PAGE = "docs/backtrack-results.md"
 _ALONE, _WRAPPER, _IMITATION = "none", "backtrack", "backtrack+imitation"
@@ -22,7 +22,7 @@ def _runs():
 
 
 def _hard_tasks(runs):
-    others = (*_FREQUENT_REWARDS, *backtrack_tasks.DEFAULTS)
+    others = (*_FREQUENT_REWARDS, *backtrack.DEFAULTS)
     return {task: rows for task, rows in runs.items() if task not in others}
 
 
@@ -36,7 +36,7 @@ def _named(task):
 
 
 def _budget(task):
-    return f"{backtrack_tasks.TASKS[task].run.settings['steps'] // 1000:,}"
+    return f"{backtrack.TASKS[task].run.settings['steps'] // 1000:,}"
 
 
 def _seeds(row):
@@ -92,7 +92,7 @@ def tables():
         "Task | Budget | One copy | Eight copies | Eight, with `n_steps=128`": [
             [_named(task), _budget(f"{task}, {_COPIES[0]}")]
             + [_seeds(runs[f"{task}, {way}"][_WRAPPER]) for way in _COPIES]
-            for task in dict.fromkeys(name.partition(",")[0] for name in backtrack_tasks.DEFAULTS)
+            for task in dict.fromkeys(name.partition(",")[0] for name in backtrack.DEFAULTS)
         ],
         "Task | Budget | Levels with a route | Solved at random | Median steps to a way": [
             [
@@ -127,5 +127,5 @@ def phrases():
     only = sum(rows[_ALONE]["solved"].startswith("0") for rows in solved)
     yield "README.md", f"solves {len(solved)} of our {len(by_ppo)} hard"
     yield "README.md", f"On {only} of those {len(solved)}, PPO alone solved nothing"
-    alone = [runs[task][_ALONE]["solved"][0] != "0" for task in backtrack_tasks.DEFAULTS]
+    alone = [runs[task][_ALONE]["solved"][0] != "0" for task in backtrack.DEFAULTS]
     yield _PAGE, f"solved {sum(alone)} of these {len(alone)} cases"

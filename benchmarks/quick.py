@@ -10,7 +10,7 @@ import numpy as np  # noqa: E402
 from scipy import stats  # noqa: E402
 
 from benchmarks.results import keep  # noqa: E402
-from gym_resetting.learners.target import Target  # noqa: E402
+from gym_resetting.learners.evaluation import Target  # noqa: E402
 from gym_resetting.sweeps.plan import plan_sweep  # noqa: E402
 
 JOBS = (("WindyCliff-v0", "q", 128, 2), ("MountainCarExtended-v0", "dqn", 3, 1))

@@ -8,9 +8,8 @@ from benchmarks import resuming
 from benchmarks.results import keep_runs
 from benchmarks.suite import GRID, GRID_SEED
 from gym_resetting import sweep
-from gym_resetting.adapters.minigrid import MINIGRID_PPO
-from gym_resetting.experiments.backtrack_learners import normalised_ppo
-from gym_resetting.experiments.backtrack_tasks import TASKS
+from gym_resetting.experiments.backtrack import TASKS, normalised_ppo
+from gym_resetting.sweeps.defaults import MINIGRID_PPO
 from gym_resetting.sweeps.summary import aligned_records
 
 NAMES, SEEDS = ("DoorKey-8x8-v0", "KeyCorridorS3R3-v0", "PointMaze-corners"), 3

@@ -8,9 +8,9 @@ import numpy as np
 
 from benchmarks.results import keep
 from gym_resetting import BacktrackWrapper
-from gym_resetting.experiments.backtrack_tasks import point_maze
-from gym_resetting.making.naming import as_env
-from gym_resetting.search.finding import DEFAULT_BUDGET, Level, search_level
+from gym_resetting.backtrack.search.finding import DEFAULT_BUDGET, Level, search_level
+from gym_resetting.experiments.backtrack import point_maze
+from gym_resetting.interop.naming import as_env
 from tests.puzzles import Hanoi, SlidingTiles, Sokoban, optimum
 
 SEEDS, MOST_CALLS = range(100, 105), 20_000

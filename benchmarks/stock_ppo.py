@@ -8,8 +8,8 @@ from stable_baselines3 import PPO
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
 
-from gym_resetting.adapters.minigrid import MINIGRID_PPO
 from gym_resetting.sb3 import ImitateRoutesCallback
+from gym_resetting.sweeps.defaults import MINIGRID_PPO
 
 COPIES, ROLLOUT = 8, 128
 

@@ -12,7 +12,7 @@ import numpy as np  # noqa: E402
 from benchmarks import jax_q_learning  # noqa: E402
 from benchmarks.plain_loop import PLAIN_STEPS, plain_loop  # noqa: E402
 from benchmarks.results import keep  # noqa: E402
-from gym_resetting.engines.shared.streams import STRIDE, scramble  # noqa: E402
+from gym_resetting.learners.kernels import STRIDE, scramble  # noqa: E402
 from gym_resetting.sweeps.plan import plan_sweep  # noqa: E402
 
 STEPS, SEEDS, RATE = 2_000_000, 16, 0.001

@@ -10,7 +10,7 @@ from benchmarks.results import RESULTS, read, stored_sweep
 from gym_resetting import sweep
 from gym_resetting.experiments import backtrack_search, reproduction
 from gym_resetting.experiments.base import Run
-from gym_resetting.experiments.protocol_tasks import TASKS
+from gym_resetting.experiments.protocols import TASKS
 
 if not RESULTS.is_dir():
     pytest.skip(

@@ -12,7 +12,7 @@ from benchmarks.results import keep
 from benchmarks.snapshots import cost
 from benchmarks.timing import use_one_core
 from gym_resetting import ResetWrapper, restore, snapshot
-from gym_resetting.spaces.values import same_values
+from gym_resetting.interop.values import same_values
 
 TRIALS, STEPS = 10, 30
 HEADINGS = "Env", "Goes back by", "A snapshot", "Replays that agree", "Observation from `restore`"

@@ -1,46 +1,65 @@
 """Resetting for reinforcement learning. Importing this package registers its three envs."""
 
 import importlib
-import sys
 from typing import TYPE_CHECKING, Any
 
-from gym_resetting import adapters  # noqa: F401 (importing them registers them)
-from gym_resetting.curriculum import Curriculum
-from gym_resetting.curriculum.status import BacktrackStatus
-from gym_resetting.envs.registration import register_envs
+from gym_resetting.envs import register_envs
 from gym_resetting.protocols import (
-    Backtrack,
     Protocol,
     RateSchedule,
     RestartDistribution,
     StateDependentRate,
     parse_protocol,
 )
-from gym_resetting.routes.files import save_routes
-from gym_resetting.routes.route import Route
-from gym_resetting.routes.store import load_routes
-from gym_resetting.search import Search, Simulator
-from gym_resetting.search.finding import find_route
-from gym_resetting.snapshots.public import restore, snapshot
-from gym_resetting.wrappers.backtrack import BacktrackWrapper
 from gym_resetting.wrappers.reset import ResetWrapper, SharpResetWrapper, StochasticResetWrapper
-from gym_resetting.wrappers.vector import VectorResetWrapper
 
 if TYPE_CHECKING:
-    from gym_resetting.analysis.dynamic_programming import solve
-    from gym_resetting.analysis.first_passage.laws import first_passage
+    from gym_resetting._sweep import SweepResult, load_sweep, sweep
+    from gym_resetting.analysis.advice import Advice, advise
+    from gym_resetting.analysis.dynamic_programming import Solution, solve
+    from gym_resetting.analysis.passage import FirstPassage, first_passage
     from gym_resetting.analysis.value_front import front_by_episode, value_front_distance
-    from gym_resetting.api.advise import advise
-    from gym_resetting.api.sweep import load_sweep, sweep
+    from gym_resetting.backtrack import (
+        Backtrack,
+        BacktrackStatus,
+        BacktrackWrapper,
+        Curriculum,
+        Route,
+        Search,
+        Simulator,
+        find_route,
+        load_routes,
+        save_routes,
+    )
     from gym_resetting.learners.q_learner import QLearner
-    from gym_resetting.sweeps.execution import SweepError
+    from gym_resetting.snapshots import restore, snapshot
+    from gym_resetting.sweeps.running import SweepError
+    from gym_resetting.wrappers.vector import VectorResetWrapper
 
 __version__ = "0.5.0"
+
+# These are imported on first use, so that wrapping an env loads little but Gymnasium and NumPy.
+_LAZY = {
+    "_sweep": "SweepResult load_sweep sweep",
+    "analysis.advice": "Advice advise",
+    "analysis.dynamic_programming": "Solution solve",
+    "analysis.passage": "FirstPassage first_passage",
+    "analysis.value_front": "front_by_episode value_front_distance",
+    "learners.q_learner": "QLearner",
+    "snapshots": "restore snapshot",
+    "sweeps.running": "SweepError",
+    "wrappers.vector": "VectorResetWrapper",
+    "backtrack": "Backtrack BacktrackStatus BacktrackWrapper Curriculum Route Search Simulator "
+    "find_route load_routes save_routes",
+}
+_MODULE_OF = {name: module for module, names in _LAZY.items() for name in names.split()}
 __all__ = [
+    "Advice",
     "Backtrack",
     "BacktrackStatus",
     "BacktrackWrapper",
     "Curriculum",
+    "FirstPassage",
     "Protocol",
     "QLearner",
     "RateSchedule",
@@ -50,9 +69,11 @@ __all__ = [
     "Search",
     "SharpResetWrapper",
     "Simulator",
+    "Solution",
     "StateDependentRate",
     "StochasticResetWrapper",
     "SweepError",
+    "SweepResult",
     "VectorResetWrapper",
     "advise",
     "find_route",
@@ -69,24 +90,13 @@ __all__ = [
     "value_front_distance",
 ]
 
-# Imported on first use, so that wrapping an env loads only Gymnasium and NumPy.
-_LAZY = {
-    "QLearner": "learners.q_learner",
-    "SweepError": "sweeps.execution",
-    "advise": "api.advise",
-    "first_passage": "analysis.first_passage.laws",
-    "front_by_episode": "analysis.value_front",
-    "load_sweep": "api.sweep",
-    "solve": "analysis.dynamic_programming",
-    "sweep": "api.sweep",
-    "value_front_distance": "analysis.value_front",
-}
-
 
 def __getattr__(name: str) -> Any:
-    if name not in _LAZY:
+    if name in ("search", "curriculum"):
+        return importlib.import_module(f"{__name__}.{name}")
+    if name not in _MODULE_OF:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(importlib.import_module(f"{__name__}.{_LAZY[name]}"), name)
+    return getattr(importlib.import_module(f"{__name__}.{_MODULE_OF[name]}"), name)
 
 
 def __dir__() -> list[str]:
@@ -94,7 +104,3 @@ def __dir__() -> list[str]:
 
 
 register_envs()
-
-# Pickles from earlier releases name these modules, for routes and statuses.
-sys.modules[f"{__name__}.backtrack.route"] = sys.modules[Route.__module__]
-sys.modules[f"{__name__}.backtrack.status"] = sys.modules[BacktrackStatus.__module__]

@@ -14,10 +14,10 @@ from tqdm.auto import tqdm
 
 # Compiled code calls nothing in these, so editing them costs no recompilation.
 _NEVER_COMPILED = {
-    *("adapters", "api", "cli", "curriculum", "experiments", "making", "plots", "routes", "sb3"),
-    *("search", "snapshots", "spaces", "stack", "success", "sweeps", "wrappers"),
+    *("backtrack", "cli", "experiments", "interop", "plots", "sb3", "snapshots", "sweeps"),
+    *("wrappers", "_sweep.py"),
 }
-_SLOW_TO_COMPILE = ("gym_resetting.engines.", "gym_resetting.analysis.")
+_SLOW_TO_COMPILE = ("gym_resetting.learners.", "gym_resetting.analysis.")
 
 
 def _source_stamp() -> bytes:

@@ -16,8 +16,8 @@ collect_ignore = []
 if importlib.util.find_spec("torch") is None:
     collect_ignore = [
         "sb3",
-        "adapters/test_wrappers.py",
-        "engines/test_dqn.py",
+        "interop/test_wrappers.py",
+        "learners/test_dqn_engine.py",
         "experiments/test_backtrack.py",
         "sweeps/test_cluster.py",
         "test_examples.py",
@@ -31,7 +31,7 @@ def pytest_collection_finish():
 @pytest.fixture
 def without_reports_of_single_sweeps(monkeypatch):
     """For tests that store many sweeps and look at none of their figures, for speed."""
-    from gym_resetting.api.sweep import SweepResult  # Only once the variables above are set.
+    from gym_resetting._sweep import SweepResult
 
     monkeypatch.setattr(SweepResult, "write_report", lambda self, folder: None)
 

@@ -123,7 +123,7 @@ def wait_until(condition, *processes):
 
 def real(env_id, **kwargs):
     """An env of another package, or a skip where that package is not installed."""
-    from gym_resetting.making.naming import as_env
+    from gym_resetting.interop.naming import as_env
 
     if ":" in env_id:
         pytest.importorskip(env_id.partition(":")[0])

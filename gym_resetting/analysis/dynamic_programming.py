@@ -10,9 +10,9 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from gym_resetting import _checks
-from gym_resetting.making.naming import EnvLike, as_env
-from gym_resetting.making.tabular_model import require_model
-from gym_resetting.model import TabularModel
+from gym_resetting.envs.model import TabularModel
+from gym_resetting.interop.naming import EnvLike, as_env
+from gym_resetting.interop.tabular import require_model
 
 _TOLERANCE = 1e-13
 _MAX_SWEEPS = 500_000

@@ -3,9 +3,9 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gym_resetting.making.naming import EnvLike, as_env
-from gym_resetting.making.tabular_model import require_model
-from gym_resetting.model import TabularModel
+from gym_resetting.envs.model import TabularModel
+from gym_resetting.interop.naming import EnvLike, as_env
+from gym_resetting.interop.tabular import require_model
 
 
 def value_front_distance(q_table: ArrayLike, env: EnvLike) -> float:

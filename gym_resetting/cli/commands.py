@@ -9,6 +9,7 @@ from typing import Any
 import click
 
 from gym_resetting import __version__, _checks
+from gym_resetting.backtrack.search.finding import DEFAULT_BUDGET
 from gym_resetting.cli.parsing import (
     Count,
     FriendlyGroup,
@@ -17,7 +18,6 @@ from gym_resetting.cli.parsing import (
     literal,
     split_protocols,
 )
-from gym_resetting.search.finding import DEFAULT_BUDGET
 
 _COUNT = Count()
 _FOLDER = UsersPath(path_type=Path)
@@ -203,10 +203,10 @@ def sweep(
     gym-resetting sweep MountainCarExtended-v0 --agent dqn --seeds 8
     gym-resetting sweep my_env.py:MyEnv --agent ppo --protocols backtrack --quick
     """
-    from gym_resetting.api.sweep import carry_out
-    from gym_resetting.making.naming import resolved_function
-    from gym_resetting.sweeps.manifest import Manifest
+    from gym_resetting._sweep import carry_out
+    from gym_resetting.interop.naming import resolved_function
     from gym_resetting.sweeps.plan import plan_sweep
+    from gym_resetting.sweeps.store import Manifest
 
     if options["heuristic"] is not None:
         options["heuristic"] = resolved_function("--heuristic", options["heuristic"])
@@ -273,11 +273,11 @@ def reproduce(
 
     Experiments in one folder share their runs. Repeating a command resumes it.
     """
+    from gym_resetting._checks import default_workers
     from gym_resetting._jit import announcing_compilation
-    from gym_resetting._machine import default_workers
-    from gym_resetting.api.sweep import carry_out
+    from gym_resetting._sweep import carry_out
     from gym_resetting.experiments import backtrack_search, reproduction
-    from gym_resetting.experiments.estimate import estimated_core_seconds
+    from gym_resetting.experiments.reproduction import estimated_core_seconds
     from gym_resetting.sweeps.store import locked
 
     cores = max(1, workers or default_workers(0))
@@ -324,7 +324,7 @@ def advise(env: str, as_json: bool, plot: Path | None, **options: Any) -> None:
 
     The answer is exact if ENV has a tabular model, and otherwise comes from random rollouts.
     """
-    from gym_resetting.api.advise import advise as advice_for
+    from gym_resetting.analysis.advice import advise as advice_for
     from gym_resetting.plots import style
 
     if plot is not None and plot.suffix.lower() != ".png":
@@ -344,7 +344,7 @@ def advise(env: str, as_json: bool, plot: Path | None, **options: Any) -> None:
 @click.argument("folder", metavar="DIR", type=_FOLDER)
 def report(folder: Path) -> None:
     """Redraw the sweep or reproduction in DIR from what is there, and say if it is partial."""
-    from gym_resetting.api.sweep import load_sweep
+    from gym_resetting._sweep import load_sweep
     from gym_resetting.experiments import reproduction
 
     experiments = reproduction.requested_in(folder)

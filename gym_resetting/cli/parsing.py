@@ -6,6 +6,7 @@ import dataclasses
 import decimal
 import os
 import re
+import signal
 import sys
 import traceback
 import warnings
@@ -15,9 +16,30 @@ from typing import Any
 import click
 import gymnasium as gym
 
-from gym_resetting.cli.stopping import acknowledge, signals_as_interrupts
+from gym_resetting._interrupts import Interrupt, interrupting_on
+from gym_resetting.interop.workers import is_users_module
 from gym_resetting.protocols.base import REGISTRY
-from gym_resetting.sweeps.code_for_workers import is_users_module
+
+_NAMES = ("SIGINT", "SIGTERM", "SIGHUP", "SIGQUIT", "SIGXCPU")  # Windows lacks some.
+
+
+def signals_as_interrupts(ignored: bool = False) -> contextlib.AbstractContextManager[list[int]]:
+    """In the block these signals raise `KeyboardInterrupt`, or with `ignored` do nothing.
+
+    Code in the block that catches the interrupt must call `acknowledge`, or it is raised again.
+    """
+    numbers = [getattr(signal, name) for name in _NAMES if hasattr(signal, name)]
+    deaf = signal.SIG_IGN, None  # As under `nohup`.
+    return interrupting_on([n for n in numbers if signal.getsignal(n) not in deaf], ignored)
+
+
+def acknowledge(interrupt: KeyboardInterrupt) -> int:
+    """Mark an interrupt as obeyed, and return the exit code that a shell gives for its signal."""
+    if not isinstance(interrupt, Interrupt):
+        return 128 + signal.SIGINT
+    interrupt.is_acknowledged = True
+    return 128 + interrupt.number
+
 
 _LIST_OPTIONS = ("--env-kwargs", "--protocols", "--hyperparams")
 _WORDS = {"true": True, "false": False}

@@ -2,22 +2,80 @@
 
 import bisect
 import contextlib
+import itertools
 import json
 import os
 import sys
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import click
 
 from gym_resetting._files import real_path
-from gym_resetting.api.search import SearchReport, search_levels
-from gym_resetting.cli.routes_output import RoutesOutput
-from gym_resetting.cli.stopping import acknowledge, signals_as_interrupts
-from gym_resetting.making.factory import factory_for
-from gym_resetting.making.naming import as_env, resolved_function
-from gym_resetting.routes.files import RoutesFile, read_file
-from gym_resetting.success.rule import checked_success
+from gym_resetting._identity import digest
+from gym_resetting.backtrack.levels import SearchReport, search_levels
+from gym_resetting.backtrack.routes.files import RoutesFile, read_file, write_file
+from gym_resetting.backtrack.routes.route import Route
+from gym_resetting.cli.parsing import acknowledge, signals_as_interrupts
+from gym_resetting.interop.naming import as_env, factory_for, resolved_function
+from gym_resetting.interop.success import checked_success
+
+_GROWTH = 1.01
+
+
+class RoutesOutput:
+    """A complete run replaces the routes that the file held, if they are of the same env.
+
+    Until then its routes are added to those. If those are of another env, or of this one with other
+    arguments or wrappers, the file is left alone and the new routes go beside it. If the file does
+    not say, a copy of it is kept.
+    """
+
+    def __init__(self, path: Path | None, held: RoutesFile | None, env: Mapping[str, Any]) -> None:
+        self._file = RoutesFile([], env["name"], digest(json.dumps(env, sort_keys=True)))
+        self._path = self._interim = path
+        self._held, self._written = held, 0
+        if path is not None and held is not None and self._is_of_another_env(held):
+            self._path, self._interim = _beside(path), _beside(path, "-unfinished")
+            self._held = None
+            click.echo(
+                f"{path} holds the routes of another env ({held.env}, or its arguments), so these "
+                f"go to {self._path}.",
+                err=True,
+            )
+
+    def _is_of_another_env(self, held: RoutesFile) -> bool:
+        mine = self._file
+        return held.env not in (None, mine.env) or held.env_digest not in (None, mine.env_digest)
+
+    def is_due(self, routes: int) -> bool:
+        """Past 100 routes it waits for 1% more, or writing would take most of the time."""
+        return routes > self._written and routes >= _GROWTH * self._written
+
+    def write(self, routes: list[Route], is_complete: bool) -> Path | None:
+        """Returns the file that now holds these routes, if there are any."""
+        if self._path is None or self._interim is None or not routes:
+            return None
+        held = self._held or self._file
+        if not is_complete:
+            both = held._replace(routes=[*dict.fromkeys(held.routes + routes)])
+            write_file(self._interim, both)
+            self._written = len(routes)
+            return self._interim
+        if held.env_digest is None and not set(held.routes) <= set(routes):
+            write_file(copy := _beside(self._path, "-earlier"), held)
+            click.echo(f"The routes that {self._path} held are now in {copy}.", err=True)
+        write_file(self._path, self._file._replace(routes=routes))
+        if self._interim != self._path:
+            self._interim.unlink(missing_ok=True)
+        return self._path
+
+
+def _beside(path: Path, mark: str = "") -> Path:
+    """A name that is free, such as routes-1.npz."""
+    names = (path.with_stem(f"{path.stem}{mark}-{n}") for n in itertools.count(1))
+    return next(name for name in names if not name.exists())
 
 
 def run_search(
@@ -65,7 +123,7 @@ def run_search(
         click.echo(f"Interrupted after {len(report.findings)} level(s).", err=True)
         return acknowledge(interrupt)
     if video is not None and report.routes:
-        from gym_resetting.plots.film import write_film
+        from gym_resetting.backtrack.film import write_film
 
         solved = [finding for finding in report.findings if finding.route is not None]
         route = max(solved, key=lambda each: report.is_for_score and (each.earned or 0)).route
@@ -94,7 +152,7 @@ def _check_outputs(out: Path | None, video: Path | None) -> RoutesFile | None:
         except ValueError as error:
             raise click.UsageError(f"--out would overwrite other data: {error}") from None
     if video is not None:
-        from gym_resetting.plots.film import check_film_path
+        from gym_resetting.backtrack.film import check_film_path
 
         check_film_path(video)
     return held

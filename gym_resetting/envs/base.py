@@ -6,7 +6,7 @@ import gymnasium as gym
 import numpy as np
 
 from gym_resetting import _checks
-from gym_resetting.stack import callers
+from gym_resetting.interop import callers
 
 
 class GoalEnv(gym.Env):

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gym_resetting.grid import Grid
+from gym_resetting.envs.grid import Grid
 
 _FLOOR, _WALL, _CLIFF, _START, _GOAL, _AGENT = range(6)
 _LETTERS = np.array(list("o#CSTx"))

@@ -10,8 +10,8 @@ from gymnasium import spaces
 from gym_resetting import _checks
 from gym_resetting.envs.base import GoalEnv
 from gym_resetting.envs.drawing import draw_grid, grid_as_text
-from gym_resetting.grid import Cell, Grid
-from gym_resetting.model import ToyTextP
+from gym_resetting.envs.grid import Cell, Grid
+from gym_resetting.envs.model import ToyTextP
 
 
 class GridEnv(GoalEnv):

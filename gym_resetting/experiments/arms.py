@@ -7,7 +7,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from gym_resetting.making.naming import as_env
+from gym_resetting.interop.naming import as_env
 
 _INSTALL_METAWORLD = "pip install mujoco==3.3.7 imageio && pip install --no-deps metaworld==3.1.1"
 

@@ -14,13 +14,13 @@ import numpy as np
 from gym_resetting import _checks
 from gym_resetting._files import write_atomically, write_csv
 from gym_resetting._progress import Bar
+from gym_resetting.backtrack.protocol import Backtrack
+from gym_resetting.backtrack.search.finding import search_level
 from gym_resetting.experiments import arms
-from gym_resetting.making.naming import as_env
-from gym_resetting.protocols import Backtrack
-from gym_resetting.search.finding import search_level
+from gym_resetting.interop.naming import as_env
+from gym_resetting.interop.randomness import random_actions
+from gym_resetting.interop.success import SuccessWatch
 from gym_resetting.snapshots.restorers import Level
-from gym_resetting.spaces.randomness import random_actions
-from gym_resetting.success.rule import SuccessWatch
 from gym_resetting.sweeps import summary
 
 NAME = "backtrack-search"

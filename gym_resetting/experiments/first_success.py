@@ -4,7 +4,7 @@ import dataclasses
 
 from matplotlib.figure import Figure
 
-from gym_resetting.experiments import claims, mountaincar
+from gym_resetting.experiments import base, mountaincar
 from gym_resetting.experiments.base import Experiment, Results, Run, stochastic
 from gym_resetting.plots import plot_curves, plot_speedup, style
 
@@ -46,17 +46,17 @@ def _figure(results: Results) -> Figure:
     return figure
 
 
-def _main_claims(results: Results) -> list[claims.Claim]:
+def _main_claims(results: Results) -> list[base.Claim]:
     (result,) = results.values()
     return [
-        claims.speeds_up("Resetting gets within 200 steps earlier", result),
-        claims.falls_again("The highest rate is slower than the best", result),
+        base.speeds_up("Resetting gets within 200 steps earlier", result),
+        base.falls_again("The highest rate is slower than the best", result),
     ]
 
 
-def _control_claims(results: Results) -> list[claims.Claim]:
+def _control_claims(results: Results) -> list[base.Claim]:
     papers = {name: result for name, result in results.items() if name != _SCALED}
-    still_helps = claims.speeds_up("Resetting still helps with scaled inputs", results[_SCALED])
+    still_helps = base.speeds_up("Resetting still helps with scaled inputs", results[_SCALED])
     return [*mountaincar.CONTROLS.claims(papers), still_helps]
 
 

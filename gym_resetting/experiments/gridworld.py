@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from gym_resetting.analysis.intervals import interval, resampled
 from gym_resetting.analysis.value_front import front_by_episode
-from gym_resetting.experiments import claims
+from gym_resetting.experiments import base
 from gym_resetting.experiments.base import Experiment, Results, Run, stochastic
 from gym_resetting.plots import plot_heatmap, plot_speedup, style
 from gym_resetting.plots.sweeps import draw_lines, rate_name
@@ -68,9 +68,9 @@ def _figure(results: Results) -> Figure:
     return figure
 
 
-def _claims(results: Results) -> list[claims.Claim]:
+def _claims(results: Results) -> list[base.Claim]:
     result = results["stochastic"]
-    labels = claims.resetting(result)
+    labels = base.resetting(result)
     rates = np.array([result.rate(label) for label in labels])
     medians = np.array([resampled(result.convergence_steps(label)) for label in labels])
     search_peak = rates[np.argmax([result.search_speedup(label) for label in labels])]
@@ -82,28 +82,28 @@ def _claims(results: Results) -> list[claims.Claim]:
         for label in result.select(stochastic(FEW_RATES)).protocols
     }
     return [
-        claims.speeds_up("Resetting speeds up learning", result),
-        claims.falls_again("The speedup falls again at high rates", result),
-        claims.beats_search("Learning gains more than search at every rate", {"": result}),
-        claims.above(
+        base.speeds_up("Resetting speeds up learning", result),
+        base.falls_again("The speedup falls again at high rates", result),
+        base.beats_search("Learning gains more than search at every rate", {"": result}),
+        base.above(
             "Learning peaks at a higher rate than search",
             f"best learning rate over best search rate ({search_peak:g})",
             interval(rates[medians.argmin(axis=0)] / search_peak),
         ),
-        claims.each_above(
+        base.each_above(
             "Moderate rates complete the most early episodes",
             f"mean episodes at {moderate} less those at the extremes",
             {
-                label: claims.mean_difference(episodes[moderate], episodes[label])
+                label: base.mean_difference(episodes[moderate], episodes[label])
                 for label in ("none", highest)
             },
             0,
         ),
-        claims.each_above(
+        base.each_above(
             "Per episode, the front moves faster at each higher rate",
             f"fall in mean front distance over episodes 0 to {MAX_EPISODES}, from the rate before",
             {
-                higher: claims.mean_difference(front[lower], front[higher])
+                higher: base.mean_difference(front[lower], front[higher])
                 for lower, higher in itertools.pairwise(front)
             },
             0,

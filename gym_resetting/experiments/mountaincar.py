@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from gym_resetting.experiments import claims
+from gym_resetting.experiments import base
 from gym_resetting.experiments.base import Experiment, Results, Run, stochastic
 from gym_resetting.plots import style
 from gym_resetting.plots.sweeps import draw_lines, rate_name
@@ -60,7 +60,7 @@ def car_figure(results: Results) -> Figure:
     return figure
 
 
-def _main_claims(results: Results) -> list[claims.Claim]:
+def _main_claims(results: Results) -> list[base.Claim]:
     (result,) = results.values()
     highest = result.protocols[-1]
     share = {label: _solved(result, label).mean(axis=1) for label in result.protocols}
@@ -68,13 +68,13 @@ def _main_claims(results: Results) -> list[claims.Claim]:
         label: result.curves(label).episodes[:, -1].astype(float) for label in result.protocols
     }
 
-    def gain(text: str, measure: str, values: dict[str, np.ndarray], other: str) -> claims.Claim:
-        difference = claims.mean_difference(values[_INTERMEDIATE], values[other])
-        return claims.above(text, f"{measure}, {_INTERMEDIATE} less {other}", difference, 0)
+    def gain(text: str, measure: str, values: dict[str, np.ndarray], other: str) -> base.Claim:
+        difference = base.mean_difference(values[_INTERMEDIATE], values[other])
+        return base.above(text, f"{measure}, {_INTERMEDIATE} less {other}", difference, 0)
 
     solved = "share of checkpoints within 200 steps"
     return [
-        claims.speeds_up("Resetting gets within 200 steps earlier", result),
+        base.speeds_up("Resetting gets within 200 steps earlier", result),
         gain("An intermediate rate stays higher", solved, share, "none"),
         gain("An intermediate rate reaches more goals", "mean goals", goals, "none"),
         gain("The highest rate reaches fewer goals", "mean goals", goals, highest),
@@ -82,12 +82,12 @@ def _main_claims(results: Results) -> list[claims.Claim]:
     ]
 
 
-def _control_claims(results: Results) -> list[claims.Claim]:
+def _control_claims(results: Results) -> list[base.Claim]:
     return [
-        claims.each_below(
+        base.each_below(
             f"No benefit (under {_NEGLIGIBLE_GAIN:g} times) on the {name}",
             "speedup",
-            {label: result.speedup(label) for label in claims.resetting(result)},
+            {label: result.speedup(label) for label in base.resetting(result)},
             _NEGLIGIBLE_GAIN,
         )
         for name, result in results.items()

@@ -1,20 +1,92 @@
 """`auto`, `frontier`, `luby` and the advised rate, against the best fixed rate in hindsight."""
 
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
+import gymnasium as gym
 import numpy as np
 from matplotlib.figure import Figure
 
-from gym_resetting.analysis.advising.from_model import advise_from_model
+from gym_resetting.analysis.best_rate import advise_from_model
 from gym_resetting.analysis.intervals import Interval, interval, resampled
-from gym_resetting.experiments import claims, mountaincar
+from gym_resetting.experiments import base, mountaincar
 from gym_resetting.experiments.base import Experiment, Results, Run, stochastic
-from gym_resetting.experiments.protocol_tasks import TASKS
-from gym_resetting.making.naming import as_env
-from gym_resetting.making.tabular_model import require_model
+from gym_resetting.interop.naming import as_env
+from gym_resetting.interop.tabular import require_model
 from gym_resetting.plots import style
 from gym_resetting.sweeps.data import SweepData
+
+
+class Task(NamedTuple):
+    name: str
+    held_out: bool
+    env: str
+    env_kwargs: dict[str, Any]
+    settings: dict[str, Any]
+    rates: tuple[float, ...]  # The fixed rates to beat, besides zero.
+
+
+_LOW = (0.0001, 0.0003, 0.0006, 0.001, 0.002, 0.003, 0.005)
+_HIGH = (0.0003, 0.001, 0.002, 0.003, 0.005, 0.01, 0.02, 0.04)
+_TAXI = "Taxi-v4" if "Taxi-v4" in gym.registry else "Taxi-v3"  # Older Gymnasium has only v3.
+
+# Two walls across the direct route, with their gaps at opposite ends.
+_MAZE = [(row, 36) for row in range(24, 50)] + [(row, 44) for row in range(30, 56)]
+
+
+def _grid(size: int, distance: int, **more: Any) -> dict[str, Any]:
+    near, far = size // 2 - distance // 4, size // 2 + distance // 4
+    return {"size": size, "start": (near, near), "goal": (far, far), **more}
+
+
+TASKS = (
+    Task("grid-120-40", False, "gym_resetting/GridWorld-v0", {}, {"steps": 1_200_000}, _LOW),
+    Task("grid-60-40", False, "gym_resetting/GridWorld-v0", {"size": 60}, {"steps": 600_000}, _LOW),
+    Task(
+        "grid-160-16",
+        False,
+        "gym_resetting/GridWorld-v0",
+        _grid(160, 16),
+        {"steps": 200_000, "eval_every": 250, "horizon": 1000},
+        _HIGH,
+    ),
+    Task("windy-300-20", False, "gym_resetting/WindyCliff-v0", {}, {"steps": 450_000}, _LOW),
+    Task("frozenlake-8x8", False, "FrozenLake8x8-v1", {}, {"steps": 150_000}, _HIGH),
+    Task(
+        "grid-30-24",
+        True,
+        "gym_resetting/GridWorld-v0",
+        _grid(30, 24),
+        {"steps": 150_000, "eval_every": 250, "horizon": 1000},
+        _HIGH,
+    ),
+    Task(
+        "grid-200-56",
+        True,
+        "gym_resetting/GridWorld-v0",
+        _grid(200, 56),
+        {"steps": 1_600_000},
+        _LOW,
+    ),
+    Task(
+        "maze-80",
+        True,
+        "gym_resetting/GridWorld-v0",
+        {"size": 80, "start": (40, 32), "goal": (40, 48), "walls": _MAZE},
+        {"steps": 1_200_000},
+        _LOW,
+    ),
+    Task(
+        "windy-120-10",
+        True,
+        "gym_resetting/WindyCliff-v0",
+        {"width": 120, "height": 60, "start_column": 55, "goal_column": 65},
+        {"steps": 150_000, "eval_every": 500, "horizon": 1000},
+        _HIGH,
+    ),
+    Task("taxi", True, _TAXI, {}, {"steps": 150_000, "eval_every": 1000}, _HIGH),
+)
+
 
 _RIVALS = ("auto", "frontier", "luby:256")
 _AUTO_BOUND = 1.15
@@ -41,11 +113,11 @@ def _runs() -> dict[str, Run]:
 
 
 def _best_fixed(result: SweepData) -> str:
-    return claims.fastest(result, [p for p in result.protocols if result.rate(p) is not None])
+    return base.fastest(result, [p for p in result.protocols if result.rate(p) is not None])
 
 
 def _against_best(result: SweepData, label: str) -> Interval:
-    return claims.steps_ratio((result, label), (result, _best_fixed(result)))
+    return base.steps_ratio((result, label), (result, _best_fixed(result)))
 
 
 def _contenders(task: str) -> dict[str, str]:
@@ -98,18 +170,18 @@ def _geometric_mean(results: list[SweepData]) -> Interval:
         return interval(np.exp(np.mean(logs, axis=0)))
 
 
-def _claims(results: Results) -> list[claims.Claim]:
+def _claims(results: Results) -> list[base.Claim]:
     measure = "steps over those of the best fixed rate"
     ratios = {task: _against_best(result, "auto") for task, result in results.items()}
     held_out = [results[task.name] for task in TASKS if task.held_out]
     return [
-        claims.each_below(
+        base.each_below(
             f"auto is within {_AUTO_BOUND} times on every task", measure, ratios, _AUTO_BOUND
         ),
-        claims.below("auto wins in geometric mean", measure, _geometric_mean([*results.values()])),
-        claims.below("auto wins on the held-out tasks", measure, _geometric_mean(held_out)),
+        base.below("auto wins in geometric mean", measure, _geometric_mean([*results.values()])),
+        base.below("auto wins on the held-out tasks", measure, _geometric_mean(held_out)),
         *(
-            claims.above(
+            base.above(
                 f"frontier is {least} times as fast as no resetting on {task}",
                 "speedup",
                 results[task].speedup("frontier"),
@@ -120,11 +192,11 @@ def _claims(results: Results) -> list[claims.Claim]:
     ]
 
 
-def _dqn_claims(results: Results) -> list[claims.Claim]:
+def _dqn_claims(results: Results) -> list[base.Claim]:
     (result,) = results.values()
     return [
-        claims.above("auto beats no resetting with DQN", "speedup", result.speedup("auto")),
-        claims.below(
+        base.above("auto beats no resetting with DQN", "speedup", result.speedup("auto")),
+        base.below(
             f"auto is within {_AUTO_BOUND} times of the best fixed rate with DQN",
             f"steps over those of {_best_fixed(result)}",
             _against_best(result, "auto"),

@@ -3,7 +3,9 @@
 import dataclasses
 import json
 import re
+import time
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -11,9 +13,9 @@ import numpy as np
 
 from gym_resetting import _checks
 from gym_resetting._files import write_csv
+from gym_resetting._sweep import SweepResult, load_sweep
 from gym_resetting.analysis.intervals import FEWEST_SEEDS
-from gym_resetting.api.sweep import SweepResult, load_sweep
-from gym_resetting.experiments import backtrack, claims
+from gym_resetting.experiments import backtrack, base
 from gym_resetting.experiments.base import Experiment, Results
 from gym_resetting.experiments.first_success import FIRST_SUCCESS, FIRST_SUCCESS_CONTROLS
 from gym_resetting.experiments.gridworld import GRIDWORLD
@@ -23,8 +25,56 @@ from gym_resetting.experiments.robustness import EXPLORATION, THRESHOLDS
 from gym_resetting.experiments.sharp import SHARP
 from gym_resetting.experiments.windycliff import WINDYCLIFF
 from gym_resetting.plots import style
-from gym_resetting.sweeps import manifest, summary
+from gym_resetting.sweeps import store, summary
+from gym_resetting.sweeps import store as manifest
+from gym_resetting.sweeps.job import Job
 from gym_resetting.sweeps.plan import Plan, plan_sweep
+from gym_resetting.sweeps.running import missing_batches
+from gym_resetting.sweeps.store import Store
+
+_TIMED_STEPS = 4000  # Of a run in Python.
+_FEW_RUNS = 24  # For fewer, timing whole runs would be a large part of the work.
+
+
+def estimated_core_seconds(plans: dict[Path, Plan], workers: int) -> float:
+    """Time a sample of each plan, and scale it to the runs still missing."""
+    total = 0.0
+    for folder, plan in plans.items():
+        missing = plan.runs
+        if (folder / manifest.FILE_NAME).exists():
+            stored = manifest.Manifest.read(folder)
+            store = Store(folder, stored.fingerprint, stored.schedule.n_checkpoints)
+            missing = sum(len(batch.seeds) for batch in missing_batches(plan, store))
+        if missing:
+            total += missing * _seconds_per_run(plan, workers, missing)
+    return total
+
+
+def _seconds_per_run(plan: Plan, workers: int, runs: int) -> float:
+    """Compiled runs are timed whole, since they slow as they learn, and with every core busy."""
+    schedule, compiled = plan.job.schedule, plan.job.engine == "compiled"
+    timed = schedule.steps if compiled and runs >= _FEW_RUNS else min(schedule.steps, _TIMED_STEPS)
+
+    def shortened(steps: int) -> Job:
+        shorter = {"steps": steps, "eval_every": min(steps, schedule.eval_every)}
+        # A test that stands for fewer training steps is shortened to match.
+        shorter["horizon"] = max(1, schedule.horizon * shorter["eval_every"] // schedule.eval_every)
+        return dataclasses.replace(plan.job, schedule=dataclasses.replace(schedule, **shorter))
+
+    protocols = [p for p in plan.protocols if plan.job.is_compiled(p)] or plan.protocols[:1]
+    shortened(1).run(protocols[0], [0])  # Compiles, or imports.
+    job, threads = shortened(timed), workers if compiled else 1
+    rounds = 3 if compiled and (job.stop_at or job.agent == "q") else 1
+
+    def seconds(seed: int) -> float:
+        start = time.perf_counter()
+        job.run(protocols[seed % len(protocols)], [seed])
+        return time.perf_counter() - start
+
+    with ThreadPoolExecutor(threads) as pool:
+        times = list(pool.map(seconds, range(threads * rounds)))
+    return sum(times) / len(times) * schedule.steps / timed
+
 
 _TABULAR = (GRIDWORLD, SHARP, THRESHOLDS, EXPLORATION, WINDYCLIFF)
 _ALL = (
@@ -73,18 +123,18 @@ def _as_stored(settings: dict[str, Any], path: Path) -> dict[str, Any]:
 
     That source changes with most releases. The env and the model that it makes are still checked.
     """
-    if not (path / manifest.FILE_NAME).is_file():
+    if not (path / store.FILE_NAME).is_file():
         return settings
-    stored = manifest.Manifest.read(path).settings
+    stored = store.Manifest.read(path).settings
     texts = {re.sub(r"#\w+", "", json.dumps(each, sort_keys=True)) for each in (stored, settings)}
     return stored if len(texts) == 1 else settings
 
 
 def requested_in(folder: Path) -> list[Experiment]:
     """The experiments that have been started in a folder. A plain sweep's folder has none."""
-    if not (folder / manifest.FILE_NAME).is_file():
+    if not (folder / store.FILE_NAME).is_file():
         return []
-    with manifest.reading(folder) as content:
+    with store.reading(folder) as content:
         return [
             experiment for experiment in _ALL if experiment.name in content.get("experiments", ())
         ]
@@ -93,18 +143,18 @@ def requested_in(folder: Path) -> list[Experiment]:
 def check_folder(folder: Path, plans: dict[Path, Plan]) -> None:
     """Refuse a folder that holds other results, or any of these sweeps with other settings."""
     foreign_summary = (folder / "summary.csv").exists() and not (folder / _SWEEPS).exists()
-    if not requested_in(folder) and (foreign_summary or (folder / manifest.FILE_NAME).exists()):
+    if not requested_in(folder) and (foreign_summary or (folder / store.FILE_NAME).exists()):
         raise ValueError(f"{folder} holds other results, which would be lost; use another folder")
     for path, plan in plans.items():
-        if (path / manifest.FILE_NAME).is_file():
-            manifest.Manifest.read(path).check_settings(plan.settings, path)
+        if (path / store.FILE_NAME).is_file():
+            store.Manifest.read(path).check_settings(plan.settings, path)
 
 
 def record_request(name: str, folder: Path) -> None:
     """Write the manifest by which `report` knows what the folder is for. Hold the lock for this."""
     earlier = requested_in(folder)
     names = [experiment.name for experiment in _ALL if experiment in (*earlier, *EXPERIMENTS[name])]
-    manifest.write(folder, {"experiments": names, "sweeps": _SWEEPS})
+    store.write(folder, {"experiments": names, "sweeps": _SWEEPS})
 
 
 def write_summary(folder: Path) -> None:
@@ -112,7 +162,7 @@ def write_summary(folder: Path) -> None:
     own = {run.folder for experiment in requested_in(folder) for run in experiment.runs().values()}
     rows = [
         {**row, "sweep": path.parent.name}
-        for path in sorted(folder.glob(f"{_SWEEPS}/*/{manifest.FILE_NAME}"))
+        for path in sorted(folder.glob(f"{_SWEEPS}/*/{store.FILE_NAME}"))
         if path.parent.name in own  # And not a copy that someone has left beside it.
         for row in load_sweep(path.parent).summary()
     ]
@@ -126,7 +176,7 @@ def report(experiment: Experiment, folder: Path, seeds: int | None = None) -> It
     yield f"\n{experiment.name}"
     for name, run in experiment.runs().items():
         path = folder / _SWEEPS / run.folder
-        stored = load_sweep(path) if (path / manifest.FILE_NAME).exists() else None
+        stored = load_sweep(path) if (path / store.FILE_NAME).exists() else None
         if stored is None or not {*map(str, run.protocols)} <= {*stored.protocols}:
             yield f"Partial: {run.folder} has not started, so there is nothing to draw yet."
             return
@@ -153,7 +203,7 @@ def _publish(experiment: Experiment, results: Results, folder: Path, seeds: int)
         style.save(experiment.figure(results), folder / f"{experiment.name}.png")
         checked = experiment.claims(results)
     if seeds < FEWEST_SEEDS:
-        checked = [claim._replace(verdict=claims.INCONCLUSIVE) for claim in checked]
+        checked = [claim._replace(verdict=base.INCONCLUSIVE) for claim in checked]
     rows = [
         {
             "claim": c.text,

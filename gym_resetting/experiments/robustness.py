@@ -6,7 +6,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from gym_resetting.analysis.intervals import censored_interval, resampled
-from gym_resetting.experiments import claims
+from gym_resetting.experiments import base
 from gym_resetting.experiments.base import Experiment, Results, Run, stochastic
 from gym_resetting.experiments.gridworld import FEW_RATES, grid_run
 from gym_resetting.plots import style
@@ -58,25 +58,25 @@ def _thresholds_figure(results: Results) -> Figure:
     return figure
 
 
-def _thresholds_claims(results: Results) -> list[claims.Claim]:
+def _thresholds_claims(results: Results) -> list[base.Claim]:
     large, small = _by_envelope(results, 120), _by_envelope(results, 60)
     optimum = {
-        f"{name}, {edge}": claims.steps_ratio((result, edge), (result, claims.fastest(result)))
+        f"{name}, {edge}": base.steps_ratio((result, edge), (result, base.fastest(result)))
         for name, result in large.items()
         for edge in (result.protocols[0], result.protocols[-1])
     }
     speedups = {
         f"{name}, {label}": result.speedup(label)
         for name, result in small.items()
-        for label in claims.resetting(result)
+        for label in base.resetting(result)
     }
     return [
-        claims.each_above(
+        base.each_above(
             "At size 120 the best rate is intermediate under every envelope",
             "steps at an end of the range over steps at the best rate",
             optimum,
         ),
-        claims.each_below("At size 60 every rate slows learning", "speedup", speedups),
+        base.each_below("At size 60 every rate slows learning", "speedup", speedups),
     ]
 
 
@@ -95,9 +95,9 @@ def _exploration_figure(results: Results) -> Figure:
     return figure
 
 
-def _exploration_claims(results: Results) -> list[claims.Claim]:
+def _exploration_claims(results: Results) -> list[base.Claim]:
     slower = {
-        f"size {size}, epsilon {epsilon:g}, {label}": claims.steps_ratio(
+        f"size {size}, epsilon {epsilon:g}, {label}": base.steps_ratio(
             (results[f"{size}/{epsilon:g}"], label), (results[f"{size}/1"], label)
         )
         for size in _SIZES
@@ -105,14 +105,14 @@ def _exploration_claims(results: Results) -> list[claims.Claim]:
         for label in ("none", *stochastic([0.001]))
     }
     small = results["60/1"]
-    search = max(small.search_speedup(label) for label in claims.resetting(small))
+    search = max(small.search_speedup(label) for label in base.resetting(small))
     return [
-        claims.each_above("Epsilon 1 converges fastest", "steps over those at epsilon 1", slower),
-        claims.exactly(
+        base.each_above("Epsilon 1 converges fastest", "steps over those at epsilon 1", slower),
+        base.exactly(
             "At size 60 resetting slows search", "best search speedup", search, search < 1
         ),
-        claims.beats_search("At size 60 learning suffers less than search", {"epsilon 1": small}),
-        claims.beats_search(
+        base.beats_search("At size 60 learning suffers less than search", {"epsilon 1": small}),
+        base.beats_search(
             "At size 120 and middle rates, learning gains more than search at every epsilon",
             {
                 name: result.select(stochastic(FEW_RATES[1:4]))

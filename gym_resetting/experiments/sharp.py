@@ -13,7 +13,7 @@ from gym_resetting.analysis.intervals import (
     interval,
     resampled,
 )
-from gym_resetting.experiments import claims
+from gym_resetting.experiments import base
 from gym_resetting.experiments.base import Experiment, Results, Run, sharp, stochastic
 from gym_resetting.experiments.gridworld import MAX_EPISODES, RATES, grid_run, median_front
 from gym_resetting.plots import plot_heatmap, style
@@ -94,20 +94,18 @@ def _figure(results: Results) -> Figure:
 def _band_width(result: SweepData) -> np.ndarray:
     """Resampled decades of rate over which the speedup is at least half of its peak."""
     fine = np.log10(np.geomspace(RATES[0], RATES[-1], 401))
-    speeds = np.array(
-        [1 / resampled(result.convergence_steps(p)) for p in claims.resetting(result)]
-    )
+    speeds = np.array([1 / resampled(result.convergence_steps(p)) for p in base.resetting(result)])
     curves = np.array([np.interp(fine, np.log10(RATES), draw) for draw in speeds.T])
     return (curves >= curves.max(axis=1, keepdims=True) / 2).mean(axis=1) * np.ptp(fine)
 
 
-def _claims(results: Results) -> list[claims.Claim]:
+def _claims(results: Results) -> list[base.Claim]:
     random, fixed = results["stochastic"], results["sharp"]
-    peaks = (random, claims.fastest(random)), (fixed, claims.fastest(fixed))
+    peaks = (random, base.fastest(random)), (fixed, base.fastest(fixed))
     rates = [f"rate {rate:g}" for rate in RATES]
     high = [index for index, rate in enumerate(RATES) if rate >= _HIGH_RATES]
     slower = [
-        claims.steps_ratio((fixed, first), (random, second))
+        base.steps_ratio((fixed, first), (random, second))
         for first, second in zip(sharp(RATES), stochastic(RATES), strict=True)
     ]
     third: list[Interval] = [
@@ -119,38 +117,38 @@ def _claims(results: Results) -> list[claims.Claim]:
         rates, _episodes_to_arrive(random)[1:], _episodes_to_arrive(fixed)[1:], strict=True
     )
     saved = {
-        rate: claims.mean_difference(first, second)
+        rate: base.mean_difference(first, second)
         for rate, first, second in arrivals
         if np.isfinite([first, second]).all()
     }
     return [
-        claims.above(
+        base.above(
             "Sharp resetting has the higher peak",
             f"steps at {peaks[0][1]} over steps at {peaks[1][1]}",
-            claims.steps_ratio(*peaks),
+            base.steps_ratio(*peaks),
         ),
-        claims.above(
+        base.above(
             "Its optimum is narrower",
             "decades of rate above half the peak, stochastic less sharp",
             interval(_band_width(random) - _band_width(fixed)),
             0,
         ),
-        claims.above(
+        base.above(
             "It falls off more steeply",
             f"sharp steps over stochastic steps at {rates[high[0]]}",
             slower[high[0]],
         ),
-        claims.each_below(
+        base.each_below(
             "It completes a third episode sooner at low and middle rates",
             "sharp steps over stochastic steps",
             {rates[i]: third[i] for i, rate in enumerate(RATES) if rate <= _LOW_RATES},
         ),
-        claims.each_above(
+        base.each_above(
             "It completes a third episode later at high rates",
             "sharp steps over stochastic steps",
             {rates[i]: third[i] for i in high},
         ),
-        claims.each_above(
+        base.each_above(
             "Its front reaches the start in fewer episodes at every rate",
             f"mean episodes saved, at the {len(saved)} rates where every front arrived",
             saved,

@@ -9,10 +9,10 @@ from matplotlib.figure import Figure
 
 from gym_resetting.analysis.dynamic_programming import Solution, solve
 from gym_resetting.analysis.intervals import Interval, interval, resampled
-from gym_resetting.experiments import claims
+from gym_resetting.experiments import base
 from gym_resetting.experiments.base import Experiment, Results, Run, stochastic
 from gym_resetting.plots import plot_heatmap, plot_speedup, style
-from gym_resetting.plots.front import draw_landmarks
+from gym_resetting.plots.analysis import draw_landmarks
 
 _ENV = "gym_resetting/WindyCliff-v0"
 _RATES = (0.0001, 0.0003, 0.0006, 0.001, 0.002, 0.003)
@@ -39,7 +39,7 @@ def _optimum(gamma: float) -> Solution:
 
 def _discount_speedups(results: Results) -> dict[str, Interval]:
     reference = (results["0.99"], "none")
-    return {f"gamma {g}": claims.steps_ratio(reference, (results[g], "none")) for g in results}
+    return {f"gamma {g}": base.steps_ratio(reference, (results[g], "none")) for g in results}
 
 
 def _draw_paths(ax: Axes) -> None:
@@ -71,33 +71,31 @@ def _figure(results: Results) -> Figure:
     return figure
 
 
-def _claims(results: Results) -> list[claims.Claim]:
+def _claims(results: Results) -> list[base.Claim]:
     result = results["0.99"]
-    labels, best = claims.resetting(result), claims.fastest(result)
+    labels, best = base.resetting(result), base.fastest(result)
     slowed = {label: result.speedup(label) for label in labels if result.search_speedup(label) < 1}
     lengths = np.array([_optimum(gamma).path_length for gamma in _GAMMAS])
     final = {p: resampled(result.curves(p).test_steps[:, -1]) for p in result.protocols}
     discount = _discount_speedups(results)
     del discount["gamma 0.99"]
     return [
-        claims.speeds_up("Resetting speeds up learning", result),
-        claims.beats_search("Learning gains more than search at every rate", {"": result}),
-        claims.each_above(
-            "Learning still gains at every rate that slows search", "speedup", slowed
-        ),
-        claims.below(
+        base.speeds_up("Resetting speeds up learning", result),
+        base.beats_search("Learning gains more than search at every rate", {"": result}),
+        base.each_above("Learning still gains at every rate that slows search", "speedup", slowed),
+        base.below(
             "Resetting leaves the learned path as it is (within 5%)",
             f"relative change in final median test steps at {best}",
             interval(abs(final[best] / final["none"] - 1)),
             0.05,
         ),
-        claims.exactly(
+        base.exactly(
             "The optimal path shortens as the discount rises",
             "steps lost from discount 0.3 to 0.99, with none regained",
             lengths[0] - lengths[-1],
             bool(np.all(np.diff(lengths) <= 0) and lengths[0] > lengths[-1]),
         ),
-        claims.each_below("No discount speeds up learning (by 10%)", "speedup", discount, 1.1),
+        base.each_below("No discount speeds up learning (by 10%)", "speedup", discount, 1.1),
     ]
 
 

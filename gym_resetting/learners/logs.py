@@ -11,10 +11,10 @@ from typing import Any, SupportsFloat
 import gymnasium as gym
 
 from gym_resetting import _checks
-from gym_resetting.curriculum.status import BacktrackStatus
+from gym_resetting.backtrack.curriculum.status import BacktrackStatus
+from gym_resetting.interop.infos import is_logged, true_step
+from gym_resetting.interop.success import Memory, ReportingWatch, SuccessLike
 from gym_resetting.learners.evaluation import Evaluation
-from gym_resetting.success.rule import Memory, ReportingWatch, SuccessLike
-from gym_resetting.wrappers.info import is_logged, true_step
 
 VALUE_FRONT_TAG = "resetting/value_front"
 _COUNTS = ("routes_found", "routes_mastered", "search_steps")

@@ -16,20 +16,18 @@ import numpy as np
 
 from gym_resetting import _checks
 from gym_resetting.analysis.value_front import front_distance
-from gym_resetting.learners import logs, saving
-from gym_resetting.learners.evaluation import Episode, Evaluation, evaluate
-from gym_resetting.learners.indexing import SpaceIndex
-from gym_resetting.learners.target import Target
-from gym_resetting.making.copies import copy_for_tests, share_statistics
-from gym_resetting.making.naming import EnvLike, as_env, name_of
-from gym_resetting.making.tabular_model import model_of
-from gym_resetting.spaces.action_masks import LegalActions, Mask, allowed_indices
-from gym_resetting.spaces.randomness import GlobalStreams
-from gym_resetting.spaces.values import reward_number
-from gym_resetting.stack.api_check import checking_api
-from gym_resetting.success.rule import ReportingWatch, SuccessLike, checked_success
+from gym_resetting.interop.actions import LegalActions, Mask, allowed_indices
+from gym_resetting.interop.copies import copy_for_evaluation, share_statistics
+from gym_resetting.interop.infos import true_step
+from gym_resetting.interop.naming import EnvLike, as_env, name_of
+from gym_resetting.interop.randomness import GlobalStreams
+from gym_resetting.interop.success import ReportingWatch, SuccessLike, checked_success
+from gym_resetting.interop.tabular import model_of
+from gym_resetting.interop.values import reward_number
+from gym_resetting.learners import logs, q_table
+from gym_resetting.learners.evaluation import Episode, Evaluation, Target, evaluate
+from gym_resetting.learners.q_table import SpaceIndex
 from gym_resetting.wrappers import order
-from gym_resetting.wrappers.info import true_step
 
 
 @dataclass(frozen=True)
@@ -145,11 +143,7 @@ class QLearner:
             state = self._begin() if self._state is None else self._state
             self._state = None  # If the env raises, the next call starts a new episode.
             while steps > 0:
-                if self.num_timesteps:
-                    state, searched = self._step(state)
-                else:
-                    with checking_api(self.env):
-                        state, searched = self._step(state)
+                state, searched = self._step(state)
                 steps -= 1 + searched * counting_search
             self._state = state
 
@@ -229,8 +223,7 @@ class QLearner:
             wrapper.offer_values(self._value_of)
             wrapper._begin_own_run()
         self.tally.abandon_episodes()
-        with checking_api(self.env, reads_reset_info=False):
-            observation, info = self.env.reset(seed=int(self._training_rng.integers(2**63)))
+        observation, info = self.env.reset(seed=int(self._training_rng.integers(2**63)))
         for wrapper in self._resetters:
             wrapper.resume_from(self.num_timesteps)
         if self._resetters:
@@ -300,7 +293,11 @@ class QLearner:
 
         with self._test_globals.in_use():
             if self._test_env is None:
-                env = copy_for_tests(self.env) if self._eval_env is None else as_env(self._eval_env)
+                env = (
+                    copy_for_evaluation(self.env)
+                    if self._eval_env is None
+                    else as_env(self._eval_env)
+                )
                 share_statistics(self.env, env)
                 self._test_env = env, ReportingWatch(env, self._success)
                 self._test_legal = LegalActions(env)
@@ -322,7 +319,7 @@ class QLearner:
             "goals": self.tally.goals,
             "search_steps": self.tally.search_steps,
         }
-        saving.write_agent(Path(path), self.q_table, details, self.env)
+        q_table.write_agent(Path(path), self.q_table, details, self.env)
 
     @classmethod
     def load(cls, path: str | Path, env: EnvLike | None = None, **arguments: Any) -> Self:
@@ -330,15 +327,18 @@ class QLearner:
 
         A table that does not fit the env, or half of the memory, is refused before it is read.
         """
-        details, shape = saving.read_details(Path(path))
-        env = saving.saved_env(details) if env is None else env
+        details, shape = q_table.read_details(Path(path))
+        env = q_table.saved_env(details) if env is None else env
         agent = cls(env, **{**details["settings"], "seed": details["seed"], **arguments})
         if shape != agent.q_table.shape:
             raise ValueError(
                 f"{path} holds a Q-table of shape {shape}, but env needs "
                 f"{agent.q_table.shape}; pass the env that the agent was trained on"
             )
-        agent.q_table, agent.num_timesteps = saving.read_table(Path(path)), details["num_timesteps"]
+        agent.q_table, agent.num_timesteps = (
+            q_table.read_table(Path(path)),
+            details["num_timesteps"],
+        )
         agent.tally.resets, agent.tally.goals = details["resets"], details["goals"]
         agent.tally.steps = agent.num_timesteps
         agent.tally.search_steps = details.get("search_steps", 0)

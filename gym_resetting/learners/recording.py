@@ -4,9 +4,8 @@ from collections.abc import Callable, Sequence
 
 from gym_resetting import _progress
 from gym_resetting.learners.curves import Curves, Schedule
-from gym_resetting.learners.evaluation import Evaluation
+from gym_resetting.learners.evaluation import Evaluation, Target
 from gym_resetting.learners.logs import Tally
-from gym_resetting.learners.target import Target
 
 
 class Recorder:

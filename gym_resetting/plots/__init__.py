@@ -1,7 +1,6 @@
 """Figures from results. Each function draws on the `ax` it is given, or else on a new one."""
 
-from gym_resetting.plots.advice import plot_advice
-from gym_resetting.plots.front import animate_value_front, plot_value_front
+from gym_resetting.plots.analysis import animate_value_front, plot_advice, plot_value_front
 from gym_resetting.plots.sweeps import plot_curves, plot_heatmap, plot_speedup
 
 __all__ = [

@@ -3,14 +3,94 @@
 import dataclasses
 import enum
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from gym_resetting.protocols.law import ResetLaw
-from gym_resetting.protocols.text_form import TextForm
+from gym_resetting._identity import digest
+
+_MAX_LABEL = 60
+
+
+@dataclass(frozen=True)
+class TextForm:
+    """The default text form of a dataclass of numbers, such as `sharp:1000`."""
+
+    name: ClassVar[str]
+
+    @classmethod
+    def from_text(cls, argument: str) -> Self:
+        """Build from what follows the colon: by default, a number for each field."""
+        fields = dataclasses.fields(cls)
+        numbers = argument.split(",") if argument else []
+        required = sum(field.default is dataclasses.MISSING for field in fields)
+        if not required <= len(numbers) <= len(fields):
+            form = cls.name + (":" if fields else "") + ",".join(f.name.upper() for f in fields)
+            given = f"{cls.name}:{argument}".rstrip(":")
+            raise ValueError(f"protocol {given!r} must be written as {form}")
+        return cls(*(parse_number(f.name, text) for f, text in zip(fields, numbers, strict=False)))
+
+    def __str__(self) -> str:
+        argument = ",".join(map(format_number, dataclasses.astuple(self)))
+        return f"{self.name}:{argument}" if argument else self.name
+
+    @property
+    def label(self) -> str:
+        """The text form, cut short (but still unique) if it is too long for a table."""
+        text = str(self)
+        return text if len(text) <= _MAX_LABEL else f"{text[:24]}...#{digest(text)}"
+
+
+def parse_number(name: str, text: str) -> float:
+    try:
+        number = float(text)
+    except ValueError:
+        raise ValueError(f"{name} must be a number, as in 0.001 or 1e3; got {text!r}") from None
+    return int(number) if number.is_integer() else number
+
+
+def format_number(number: float) -> str:
+    if 0 < abs(number) < 1e-9:
+        return repr(float(number))
+    return np.format_float_positional(float(number), trim="-")
+
+
+def split_pair(text: str, form: str) -> tuple[str, str]:
+    key, equals, value = text.partition("=")
+    if not equals:
+        raise ValueError(f"protocol entry {text!r} must be written as {form}")
+    return key, value
+
+
+class ResetLaw:
+    """Exact first passage needs `rates` or `periods`. A protocol with neither is sampled."""
+
+    remembers_episodes: ClassVar[bool] = False  # If so, `periods` holds for a first episode only.
+
+    @property
+    def nominal_rate(self) -> float | None:
+        """Resets per step, where one number says it. Plots use it as the x value."""
+        return None
+
+    def rates(self, step: int) -> float | np.ndarray | None:
+        """The chance of a reset after this step of the run: one number, or one per state."""
+        return None
+
+    def periods(self) -> Iterator[int] | None:
+        """The segment lengths of a first episode, if they are fixed in advance."""
+        return None
+
+    @property
+    def steady_from(self) -> float:
+        """The step from which the rates, or the periods, no longer change."""
+        return math.inf
+
+    def restart_distribution(self, n_states: int) -> np.ndarray | None:
+        """Where resets lead, if not to the env's start."""
+        return None
+
 
 REGISTRY: dict[str, type["Protocol"]] = {}
 
@@ -24,14 +104,6 @@ class Uses(enum.Flag):
     REQUIRED_VALUES = enum.auto()  # It cannot run without them.
     STATES = enum.auto()  # To restart in states of its choice.
     SEARCH = enum.auto()  # To step the simulator itself.
-
-
-# A subclass may set, or read, these booleans in place of `uses`.
-_FLAGS = {
-    "uses_values": Uses.VALUES,
-    "needs_values": Uses.REQUIRED_VALUES,
-    "sets_state": Uses.STATES,
-}
 
 
 @dataclass(slots=True)
@@ -78,10 +150,6 @@ class Protocol(TextForm, ResetLaw):
     def __init_subclass__(cls) -> None:
         if "name" in vars(cls):
             REGISTRY[cls.name] = cls
-        for name, use in _FLAGS.items():
-            if name in vars(cls):
-                cls.uses = cls.uses | use if vars(cls)[name] else cls.uses & ~use
-            setattr(cls, name, use in cls.uses)
         if {"wait", "chance", "target"} & vars(cls).keys() and "uses" not in vars(cls):
             cls.uses |= Uses.GOALS  # A new rule may read them, whatever its parent does.
 
@@ -125,6 +193,9 @@ class Protocol(TextForm, ResetLaw):
         self.check_states(n_states, first)
         # A user's own rule may read or name states, by the env's numbers.
         return self if not first or type(self).__module__.startswith("gym_resetting.") else None
+
+    def make_controller(self, parts: Any) -> Any:
+        """The `Controller` that follows this protocol in a wrapper, if it brings its own."""
 
     def _store(self, **checked: Any) -> None:
         for field, value in checked.items():

@@ -15,8 +15,10 @@ from gym_resetting.protocols.base import (
     Protocol,
     Rule,
     Uses,
+    format_number,
+    parse_number,
+    split_pair,
 )
-from gym_resetting.protocols.text_form import format_number, parse_number, split_pair
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
-"""Restarting somewhere other than the env's start."""
+"""Restart distributions, and the parser of every protocol's text form."""
 
 import contextlib
+import importlib
 import numbers
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
@@ -16,9 +17,14 @@ from gym_resetting.protocols.base import (
     ProtocolLike,
     Rule,
     Uses,
+    format_number,
+    parse_number,
+    split_pair,
 )
 from gym_resetting.protocols.rates import Stochastic
-from gym_resetting.protocols.text_form import format_number, parse_number, split_pair
+
+# Protocols that are loaded only when they are named, as an env is by its entry point.
+_REGISTERED_BY = {"backtrack": "gym_resetting.backtrack.protocol"}
 
 
 class SavedState:
@@ -44,7 +50,9 @@ def parse_timing(text: ProtocolLike) -> Protocol:
     name, _, argument = (part.strip() for part in text.lower().partition(":"))
     if len(argument.split()) > 1 and not any(mark in argument for mark in ",=*"):
         raise ValueError(f"protocol {text!r} has a space inside its number; remove it")
-    name = _checks.choice("protocol", name, REGISTRY)
+    name = _checks.choice("protocol", name, dict.fromkeys([*REGISTRY, *_REGISTERED_BY]))
+    if name not in REGISTRY:
+        importlib.import_module(_REGISTERED_BY[name])
     return REGISTRY[name].from_text("".join(argument.split()))
 
 
@@ -169,3 +177,20 @@ def _state(state: Any) -> int | tuple[float, ...] | SavedState:
             for entry, number in zip(state, reals, strict=True)
         )
     return _checks.integer("a restart state", state, -(2**53))
+
+
+def parse_protocol(protocol: ProtocolLike) -> Protocol:
+    """Turn a text form or a rate into a protocol, forgiving case and spaces.
+
+    A protocol passes through.
+
+    Examples:
+        >>> parse_protocol(" Stochastic : 1e-3")
+        Stochastic(rate=0.001)
+        >>> parse_protocol(0.001)
+        Stochastic(rate=0.001)
+    """
+    if isinstance(protocol, str) and "@" in protocol:
+        timing, _, weights = protocol.partition("@")
+        return RestartDistribution.from_parts(timing, weights)
+    return parse_timing(protocol)

@@ -11,15 +11,15 @@ from stable_baselines3.common.on_policy_algorithm import OnPolicyAlgorithm
 from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv
 
 from gym_resetting import _checks
-from gym_resetting.curriculum.status import BacktrackStatus
+from gym_resetting.backtrack.curriculum.status import BacktrackStatus
+from gym_resetting.interop.callers import RawSteps
+from gym_resetting.interop.infos import ending_of, marked
+from gym_resetting.interop.naming import EnvLike, as_env, factory_for
+from gym_resetting.interop.success import SuccessLike, checked_success
 from gym_resetting.learners import logs
 from gym_resetting.learners.evaluation import TEST_POLICIES, Evaluation
-from gym_resetting.making.factory import factory_for
-from gym_resetting.making.naming import EnvLike, as_env
-from gym_resetting.sb3.testing import MOST_TEST_ENVS, OneCopy, Tester
+from gym_resetting.sb3.evaluation import MOST_TEST_ENVS, OneCopy, Tester
 from gym_resetting.sb3.vec_env import observation_of, resume_schedules, success_rule_of, trace_of
-from gym_resetting.success.rule import SuccessLike, checked_success
-from gym_resetting.wrappers.info import ending_of, marked
 
 _SEARCH_STEPS = "_gym_resetting_search_steps"
 
@@ -87,36 +87,15 @@ class _BeforeEachTable(KVWriter):
         pass
 
 
-class _RawSteps:
-    """Stands in for `step_wait` beneath all vector wrappers, which may scale, clip or stack."""
-
-    def __init__(self, venv: VecEnv) -> None:
-        self._venv, self._is_needed = venv, True
-        self._own: Any = vars(venv).get("step_wait")  # That of another callback, perhaps.
-        self._latest: list[logs.Step] = []
-        vars(venv)["step_wait"] = self
-
-    def __call__(self) -> Any:
-        result = self._own() if self._own else type(self._venv).step_wait(self._venv)
-        self._latest = []
-        for copy, (reward, done, info) in enumerate(zip(*result[1:], strict=True)):
-            truncated = bool(done and info.get("TimeLimit.truncated"))
-            info = marked(info, ending_of(info))
-            observation = info.pop("terminal_observation", observation_of(result[0], copy))
-            self._latest.append((observation, reward, done and not truncated, truncated, info))
-        return result
-
-    def take(self) -> list[logs.Step]:
-        """Each copy's latest step, once."""
-        latest, self._latest = self._latest, []
-        return latest
-
-    def remove(self) -> None:
-        """Leave the vector env as it was, as soon as no later callback stands in for this one."""
-        self._is_needed, own = False, vars(self._venv)
-        while isinstance(top := own.get("step_wait"), _RawSteps) and not top._is_needed:
-            del own["step_wait"]
-            own.update({"step_wait": top._own} if top._own else {})
+def _true_steps(observations: Any, *outcomes: Any) -> list[logs.Step]:
+    """Each copy's step, from what a vector env's `step_wait` has returned."""
+    steps: list[logs.Step] = []
+    for copy, (reward, done, info) in enumerate(zip(*outcomes, strict=True)):
+        truncated = bool(done and info.get("TimeLimit.truncated"))
+        info = marked(info, ending_of(info))
+        observation = info.pop("terminal_observation", observation_of(observations, copy))
+        steps.append((observation, reward, done and not truncated, truncated, info))
+    return steps
 
 
 class ResetLogCallback(_PeriodicCallback):
@@ -153,7 +132,7 @@ class ResetLogCallback(_PeriodicCallback):
         self._asks_wrapper &= self.training_env.has_attr("_reset_trace")
         if self._asks_wrapper:
             self.training_env.env_method("_judge_endings")
-        self._raw_steps = _RawSteps(base)
+        self._raw_steps = RawSteps(base, _true_steps)
         self._has_status = self.training_env.has_attr("_backtrack_status")
         self._read_statuses()
         # A table of SB3's has only what was recorded since the last, and one step may print two.

@@ -16,9 +16,9 @@ from stable_baselines3.common.vec_env import (
 )
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvObs, VecEnvStepReturn
 
-from gym_resetting.success.rule import SuccessLike
+from gym_resetting.interop.infos import Ending, ending_of, marked
+from gym_resetting.interop.success import SuccessLike
 from gym_resetting.wrappers.controller import Trace
-from gym_resetting.wrappers.info import Ending, ending_of, marked
 from gym_resetting.wrappers.order import Audit, check_wrapper_order
 
 _LEAVE_OBSERVATIONS_ALONE = (VecMonitor, VecCheckNan, VecVideoRecorder)

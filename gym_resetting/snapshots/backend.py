@@ -9,6 +9,15 @@ import gymnasium as gym
 import numpy as np
 
 from gym_resetting._events import LOG, warn
+from gym_resetting.interop.actions import Mask
+from gym_resetting.interop.inner_wrappers import ResetResult
+from gym_resetting.interop.randomness import (
+    ALL_STREAMS,
+    Streams,
+    global_state,
+    random_actions,
+    streams_that_differ,
+)
 from gym_resetting.snapshots import checks
 from gym_resetting.snapshots.parts import WorldChanged
 from gym_resetting.snapshots.restorers import Checkpoint, ReplayRestorer, SnapshotRestorer
@@ -18,15 +27,6 @@ from gym_resetting.snapshots.stepper import Stepper
 from gym_resetting.snapshots.stream_pool import StreamPool
 from gym_resetting.snapshots.survey import Survey, carried_over_resets
 from gym_resetting.snapshots.usage import keep_usage_counts
-from gym_resetting.spaces.action_masks import Mask
-from gym_resetting.spaces.randomness import (
-    ALL_STREAMS,
-    Streams,
-    global_state,
-    random_actions,
-    streams_that_differ,
-)
-from gym_resetting.stack.inner_wrappers import Start
 
 _FIRST_STEPS, _LATER_STEPS = 24, 8  # Each is taken twice.
 _SHARE, _FREE_STEPS, _LEAST_INTERVAL = 0.01, 100, 2000
@@ -120,7 +120,7 @@ class StateBackend:
         """Whether steps have been seen to draw random numbers. Under replay they may."""
         return self.restorer is not None and self.restorer.is_stochastic
 
-    def begin_level(self, seed: int) -> Start:
+    def begin_level(self, seed: int) -> ResetResult:
         assert isinstance(self.restorer, ReplayRestorer)
         return self.restorer.begin_level(seed)
 
@@ -176,7 +176,11 @@ class StateBackend:
                 self._give_up(refusal)
 
     def _check(
-        self, start: checks.Start, actions: list[Any], thorough: bool, each_twice: bool = False
+        self,
+        start: checks.Start,
+        actions: list[Any],
+        thorough: bool,
+        each_twice: bool = False,
     ) -> tuple[list[checks.Rollout], str | None]:
         """Take the actions twice from snapshots. Returns the rollouts, and any disagreement."""
         rollouts, fault, restorer = [], None, SnapshotRestorer(self.stepper, self.run)

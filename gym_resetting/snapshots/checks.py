@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gym_resetting.interop.actions import Mask
+from gym_resetting.interop.values import same_values
 from gym_resetting.snapshots.big_data import tables_in
 from gym_resetting.snapshots.comparing import changes, name_of
 from gym_resetting.snapshots.state import Snapshot
 from gym_resetting.snapshots.stepper import OutOfSteps, Step, Stepper
-from gym_resetting.spaces.action_masks import Mask
-from gym_resetting.spaces.values import same_values
 
 _MOST_SHORT_ROLLOUTS = 24
 _MOST_NAMED = 3

@@ -14,9 +14,7 @@ import types
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-from gym_resetting.stack.adapter import (
-    declared,
-)
+from gym_resetting.snapshots.adapter import declared
 
 _LIBRARIES = sys.stdlib_module_names | {"numpy", "scipy", "torch", "pandas", "pygame"}
 _CONSTRUCTORS = ("__init__", "__post_init__")

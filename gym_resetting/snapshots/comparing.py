@@ -8,14 +8,13 @@ from typing import Any
 
 import numpy as np
 
+from gym_resetting.interop.values import SCALARS
+from gym_resetting.interop.wrappers import package_of
 from gym_resetting.snapshots import numeric, parts
+from gym_resetting.snapshots.adapter import ADAPTERS
 from gym_resetting.snapshots.parts import Missing
 from gym_resetting.snapshots.state_dict import Entry, Path, StateDict
-from gym_resetting.spaces.values import SCALARS, is_record
-from gym_resetting.stack.adapter import (
-    ADAPTERS,
-)
-from gym_resetting.stack.catalogue import package_of
+from gym_resetting.snapshots.values import is_record
 
 _SEED = "_np_random_seed"  # Two seeds may lead to the same level.
 _VALUE_PACKAGES = ("datetime", "decimal", "fractions", "pathlib")

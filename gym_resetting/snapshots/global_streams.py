@@ -17,13 +17,13 @@ from typing import Any
 
 import numpy as np
 
+from gym_resetting.interop.randomness import ALL_STREAMS, Streams
+from gym_resetting.interop.values import SCALARS
+from gym_resetting.interop.wrappers import package_of
 from gym_resetting.snapshots import code
+from gym_resetting.snapshots.adapter import declared
 from gym_resetting.snapshots.lookahead import Lookahead
 from gym_resetting.snapshots.state_dict import StateDict
-from gym_resetting.spaces.randomness import ALL_STREAMS, Streams
-from gym_resetting.spaces.values import SCALARS
-from gym_resetting.stack.adapter import declared
-from gym_resetting.stack.catalogue import package_of
 
 _NONE: Streams = frozenset()
 # Packages whose code is not followed, with the streams that it may use.

@@ -16,18 +16,15 @@ import numpy as np
 from gymnasium.envs.registration import EnvSpec
 
 from gym_resetting.envs.base import GoalEnv
-from gym_resetting.grid import Grid
-from gym_resetting.model import TabularModel
+from gym_resetting.envs.grid import Grid
+from gym_resetting.envs.model import TabularModel
+from gym_resetting.interop.values import SCALARS
+from gym_resetting.interop.wrappers import CHECKERS, Does, listed_as, package_of
 from gym_resetting.protocols.restart import SavedState
 from gym_resetting.snapshots import numeric, parts
+from gym_resetting.snapshots.adapter import ADAPTERS, adapter_for_class, declared
 from gym_resetting.snapshots.parts import Part
-from gym_resetting.spaces.values import SCALARS, copied_or
-from gym_resetting.stack.adapter import (
-    ADAPTERS,
-    adapter_for_class,
-    declared,
-)
-from gym_resetting.stack.catalogue import CHECKERS, Does, listed_as, package_of
+from gym_resetting.snapshots.values import copied_or
 
 Parts = tuple[type[Part], ...]
 OF_THE_RUN = Does.RECORDS | Does.ADAPTS
@@ -45,9 +42,8 @@ _CONSTANT_MODULES = (
     *("logging", "wandb", "tensorboard", "threading", "_thread", "_io", "tempfile", "pathlib"),
     *("re", "datetime", "decimal", "fractions", "uuid", "weakref", "_weakrefset", "typing"),
     *("operator", "pandas", "numba", "lxml", "xml", "shapely", "gym.spaces"),
-    *("dm_env.specs", "torch.utils.tensorboard", "gym_resetting.wrappers.backtrack_controller"),
-    *(f"gym_resetting.{name}" for name in ("snapshots", "adapters", "routes", "search")),
-    *(f"gym_resetting.{name}" for name in ("curriculum", "learners", "sb3")),
+    *("dm_env.specs", "torch.utils.tensorboard", "gym_resetting.backtrack"),
+    *(f"gym_resetting.{name}" for name in ("snapshots", "learners", "sb3")),
 )
 _BY_NAME: dict[tuple[str, str], Parts] = {
     **{("torch", name): () for name in ("device", "dtype")},

@@ -11,7 +11,7 @@ from typing import Any
 
 from gym_resetting.snapshots.parts import Opaque, Part
 from gym_resetting.snapshots.state_dict import StateDict
-from gym_resetting.spaces.values import copied_or
+from gym_resetting.snapshots.values import copied_or
 
 _MOST_AHEAD = 64  # Items. After these our resets see the same ones again.
 

@@ -13,18 +13,18 @@ from typing import Any, NamedTuple
 import gymnasium as gym
 import numpy as np
 
+from gym_resetting.interop.callers import Tap, overridden
+from gym_resetting.interop.inner_wrappers import ResetResult
+from gym_resetting.interop.randomness import random_actions
+from gym_resetting.interop.values import copied, same_values
+from gym_resetting.interop.wrappers import Does, find_wrappers, is_library_env
 from gym_resetting.snapshots import code, readers
 from gym_resetting.snapshots.kinds import has, parts_of
 from gym_resetting.snapshots.parts import Attributes, attributes_of
 from gym_resetting.snapshots.readers import MoreReaders, Reader
 from gym_resetting.snapshots.state import Snapshot, Stack, remembered
 from gym_resetting.snapshots.stepper import Stepper
-from gym_resetting.spaces.randomness import random_actions
-from gym_resetting.spaces.values import copied, copied_or, same_values
-from gym_resetting.stack.catalogue import Does
-from gym_resetting.stack.inner_wrappers import Start
-from gym_resetting.stack.layers import is_library_env, layers_that
-from gym_resetting.stack.patching import Tap, overridden
+from gym_resetting.snapshots.values import copied_or
 
 Address = tuple[str, ...]  # The attributes that lead from the outermost wrapper to an env in it.
 _TRIAL_STEPS, _DEEPEST = 16, 40
@@ -58,8 +58,12 @@ def observation_now(
     then, now = saved.scaling, stack.scaling()
     if known is not None and same_values(tuple(then), tuple(now)):
         return copied(known)
-    outermost = layers_that(stack.env, Does.OBSERVATIONS)[:1]
-    if known is not None and len(now) == 1 and outermost == layers_that(stack.env, Does.ADAPTS)[:1]:
+    outermost = find_wrappers(stack.env, Does.OBSERVATIONS)[:1]
+    if (
+        known is not None
+        and len(now) == 1
+        and outermost == find_wrappers(stack.env, Does.ADAPTS)[:1]
+    ):
         raw = known * then[0][1] + then[0][0]
         return ((raw - now[0][0]) / now[0][1]).astype(known.dtype)
     if (observation := current_observation(stack.env, more)) is not None:
@@ -124,7 +128,7 @@ class _Observer:
             or any(entry.part.is_external for entry in state_dict.engines())
             or code.writes_outside(frozenset(type(env) for _, env in _envs_in(self._stack.env)))
         )
-        start: Start = None, {}
+        start: ResetResult = None, {}
         try:
             start = sample("reset") if resets else start
         except Exception:  # It may need options.

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from gym_resetting.spaces.values import SCALARS
+from gym_resetting.interop.values import SCALARS
 
 _LONG, _MANY = 64, 2048  # A container is big if it is long, and holds many items in all.
 _ITEM_BYTES = 40

@@ -5,12 +5,12 @@ from typing import Any
 
 import gymnasium as gym
 
+from gym_resetting.interop.values import copied
+from gym_resetting.interop.wrappers import find_wrappers
+from gym_resetting.snapshots.adapter import wrapper_adapter
 from gym_resetting.snapshots.observing import observation_now
 from gym_resetting.snapshots.state import HOW_TO_ADD, Snapshot, Stack
 from gym_resetting.snapshots.step_source import returned_expressions
-from gym_resetting.spaces.values import copied
-from gym_resetting.stack.catalogue import wrapper_adapter
-from gym_resetting.stack.layers import layers_named
 
 STALE_SCALING = (
     "the observation could not be worked out afresh, so it is scaled as it was when the "
@@ -52,7 +52,7 @@ def snapshot(env: gym.Env, observation: Any = None) -> Snapshot:
         (6051, 6050)
     """
     stack = _stack_of(env)
-    if not all(layer.has_reset for layer in layers_named(env, "OrderEnforcing")):
+    if not all(layer.has_reset for layer in find_wrappers(env, "OrderEnforcing")):
         raise ValueError("env has no state to save yet; call env.reset() before snapshot")
     saved = stack.save(observation)
     stack.refuse_if_impossible(saved)

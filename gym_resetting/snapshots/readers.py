@@ -11,17 +11,17 @@ import gymnasium as gym
 import numpy as np
 
 from gym_resetting.envs.base import GoalEnv
-from gym_resetting.snapshots.kinds import has
-from gym_resetting.snapshots.parts import attributes_of
-from gym_resetting.spaces.values import same_values
-from gym_resetting.stack.adapter import (
+from gym_resetting.interop.callers import overridden
+from gym_resetting.interop.values import same_values
+from gym_resetting.interop.wrappers import Does, does, is_library_env, listed_name
+from gym_resetting.snapshots.adapter import (
     WRAPPER_ADAPTERS,
     WrapperAdapter,
     adapter_for,
+    wrapper_adapter,
 )
-from gym_resetting.stack.catalogue import Does, does, listed_name, wrapper_adapter
-from gym_resetting.stack.layers import is_library_env
-from gym_resetting.stack.patching import overridden
+from gym_resetting.snapshots.kinds import has
+from gym_resetting.snapshots.parts import attributes_of
 
 # From an env, and the observations of the envs that it holds, by the name of their attribute.
 Reader = Callable[[Any, dict[str, Any]], Any]

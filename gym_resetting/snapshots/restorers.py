@@ -8,22 +8,23 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gym_resetting.interop.callers import Tap, overridden
+from gym_resetting.interop.inner_wrappers import ResetResult, reset_afresh
+from gym_resetting.interop.randomness import (
+    global_state,
+    random_actions,
+    seed_globals,
+    set_global_state,
+)
+from gym_resetting.interop.values import copied
+from gym_resetting.snapshots.adapter import adapter_for
 from gym_resetting.snapshots.checks import Rollout, difference_of
 from gym_resetting.snapshots.kinds import has
 from gym_resetting.snapshots.parts import WorldChanged
 from gym_resetting.snapshots.run_state import Held, RunState
 from gym_resetting.snapshots.state import Snapshot
 from gym_resetting.snapshots.stepper import Stepper
-from gym_resetting.spaces.randomness import (
-    global_state,
-    random_actions,
-    seed_globals,
-    set_global_state,
-)
-from gym_resetting.spaces.values import copied, hash_of
-from gym_resetting.stack.adapter import adapter_for
-from gym_resetting.stack.inner_wrappers import Start, reset_afresh
-from gym_resetting.stack.patching import Tap, overridden
+from gym_resetting.snapshots.values import hash_of
 
 
 class CannotRestore(Exception):
@@ -129,17 +130,17 @@ class SnapshotRestorer:
     ) -> Checkpoint:
         return Checkpoint(before, actions, len(actions) + (before.steps if before else 0), saved)
 
-    def enter(self, level: Level) -> Start:
+    def enter(self, level: Level) -> ResetResult:
         """Begin a level, in a detour."""
         return self.reset_plainly(*level)
 
-    def reset_plainly(self, seed: int | None, options: dict[str, Any] | None) -> Start:
+    def reset_plainly(self, seed: int | None, options: dict[str, Any] | None) -> ResetResult:
         """Reset as a user would, in a detour. What it draws does not make the env stochastic."""
         start = self._stepper.reset_with(seed, options)
         self._after_reset = None if self.is_stochastic else self._stack.save()
         return start
 
-    def go_to(self, checkpoint: Checkpoint, streams: bool = False) -> Start | None:
+    def go_to(self, checkpoint: Checkpoint, streams: bool = False) -> ResetResult | None:
         """Restore a checkpoint. Returns the observation and info, if it has made them anew.
 
         One that was kept without a snapshot, to save memory, is reached by some steps.
@@ -179,7 +180,7 @@ class ReplayRestorer(SnapshotRestorer):
         self._at: tuple[Checkpoint, int] | None = None  # With the stepper's count of steps there.
         self.misses = 0
 
-    def begin_level(self, seed: int) -> Start:
+    def begin_level(self, seed: int) -> ResetResult:
         """The reset of an ordinary episode."""
         streams = global_state(self._stack.global_streams)
         self._level = Level(seed, self._stepper.options)
@@ -218,11 +219,11 @@ class ReplayRestorer(SnapshotRestorer):
         checkpoint.shown, self._at = self._heard[-1], (checkpoint, self._stepper.steps)
         return checkpoint
 
-    def enter(self, level: Level) -> Start:
+    def enter(self, level: Level) -> ResetResult:
         self._level, self._at = level, None
         return self._reset(level)
 
-    def go_to(self, checkpoint: Checkpoint, streams: bool = False) -> Start | None:
+    def go_to(self, checkpoint: Checkpoint, streams: bool = False) -> ResetResult | None:
         """Replay the way to a checkpoint, and raise if that leads somewhere else."""
         if self._at == (checkpoint, self._stepper.steps):
             return None
@@ -289,7 +290,7 @@ class ReplayRestorer(SnapshotRestorer):
             mask = step.mask
         return rollout
 
-    def _reset(self, level: Level) -> Start:
+    def _reset(self, level: Level) -> ResetResult:
         self._sow(level.seed)
         return self._stepper.reset_with(*level)
 

@@ -9,21 +9,16 @@ import numpy as np
 
 from gym_resetting.envs.base import GoalEnv
 from gym_resetting.envs.mountain_car import UNSCALED
+from gym_resetting.interop.callers import overridden
+from gym_resetting.interop.inner_wrappers import ResetResult, StateSetter
+from gym_resetting.interop.values import same_values
+from gym_resetting.interop.wrappers import Does, comes_from, find_wrappers, is_library_env
+from gym_resetting.snapshots.adapter import adapter_for
 from gym_resetting.snapshots.observing import current_observation
 from gym_resetting.snapshots.public import restore, snapshot
-from gym_resetting.spaces.shapes import has_shape_of
-from gym_resetting.spaces.values import same_values
-from gym_resetting.stack.adapter import (
-    adapter_for,
-    comes_from,
-)
-from gym_resetting.stack.catalogue import Does
-from gym_resetting.stack.inner_wrappers import Start
-from gym_resetting.stack.layers import is_library_env, layers_that
-from gym_resetting.stack.patching import overridden
+from gym_resetting.snapshots.values import has_shape_of
 
-StateSetter = Callable[[gym.Env, Any], Any]
-Reset = Callable[[dict[str, Any] | None], Start]
+Reset = Callable[[dict[str, Any] | None], ResetResult]
 
 
 def takes_states(env: gym.Env) -> bool:
@@ -35,7 +30,7 @@ def takes_states(env: gym.Env) -> bool:
 def observations_are_states(env: gym.Env) -> bool:
     """Whether an observation is all that is needed to set the env to its state."""
     base = env.unwrapped
-    if layers_that(env, Does.OBSERVATIONS):
+    if find_wrappers(env, Does.OBSERVATIONS):
         return False
     if isinstance(base, GoalEnv):
         numbered = isinstance(base.observation_space, gym.spaces.Discrete)
@@ -63,7 +58,7 @@ def reset_to(
     options: dict[str, Any] | None,
     set_state: StateSetter | None,
     of_the_level: Callable[[dict[str, Any]], dict[str, Any]],
-) -> Start:
+) -> ResetResult:
     """Reset, and set the state. `of_the_level` drops the info that describes only the start."""
     base: Any = env.unwrapped
     if set_state is None and isinstance(base, GoalEnv):
@@ -81,7 +76,7 @@ def reset_to(
         else:
             base.state = np.array(state, float)
         observation, info = current_observation(base), of_the_level(info)
-    if layers_that(env, Does.OBSERVATIONS | Does.UNKNOWN):
+    if find_wrappers(env, Does.OBSERVATIONS | Does.UNKNOWN):
         observation = _through_wrappers(env, reset, observation)
     return observation, info
 
@@ -107,8 +102,8 @@ def _users_observation(env: gym.Env, reset: Reset, given: Any) -> Any:
     if given is None:
         raise ValueError("set_state returned None; it must return the state's observation")
     base, fits = env.unwrapped, has_shape_of(env.observation_space, given)
-    if altering := layers_that(env, Does.OBSERVATIONS):
-        bare, has_history = _bare_observation(base), layers_that(env, Does.HISTORY)
+    if altering := find_wrappers(env, Does.OBSERVATIONS):
+        bare, has_history = _bare_observation(base), find_wrappers(env, Does.HISTORY)
         may_be_bare = has_shape_of(base.observation_space, given)
         if bare is None and may_be_bare and (has_history or not fits):
             bare = given

@@ -10,8 +10,28 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
+from gym_resetting.interop.callers import Tap, keeping, leaving_as_found, overridden
+from gym_resetting.interop.randomness import (
+    ALL_STREAMS,
+    Streams,
+    global_state,
+    seed_globals,
+    set_global_state,
+)
+from gym_resetting.interop.values import copied, same_values
+from gym_resetting.interop.wrappers import (
+    CHECKERS,
+    Does,
+    does,
+    find_wrappers,
+    is_all_known,
+    layers,
+    listed_name,
+    package_of,
+)
 from gym_resetting.protocols.restart import SavedState
 from gym_resetting.snapshots import code, kinds
+from gym_resetting.snapshots.adapter import ADAPTERS, declared, wrapper_adapter
 from gym_resetting.snapshots.big_data import SharedData, in_doubt
 from gym_resetting.snapshots.comparing import name_of
 from gym_resetting.snapshots.global_streams import held_in, streams_used_by
@@ -19,29 +39,7 @@ from gym_resetting.snapshots.lookahead import Lookahead
 from gym_resetting.snapshots.numeric import Stream
 from gym_resetting.snapshots.parts import Attributes, Opaque, Part, Set, Unsavable, attributes_of
 from gym_resetting.snapshots.state_dict import StateDict
-from gym_resetting.spaces.randomness import (
-    ALL_STREAMS,
-    Streams,
-    global_state,
-    seed_globals,
-    set_global_state,
-)
-from gym_resetting.spaces.shapes import has_shape_of
-from gym_resetting.spaces.values import bytes_in, copied, same_values
-from gym_resetting.stack.adapter import (
-    ADAPTERS,
-    declared,
-)
-from gym_resetting.stack.catalogue import (
-    CHECKERS,
-    Does,
-    does,
-    listed_name,
-    package_of,
-    wrapper_adapter,
-)
-from gym_resetting.stack.layers import is_all_known, layers, layers_named, layers_that
-from gym_resetting.stack.patching import Tap, keeping, leaving_as_found, overridden
+from gym_resetting.snapshots.values import bytes_in, has_shape_of
 
 HOW_TO_ADD = "Give the env, or a wrapper around it, the methods save_state() and load_state(state)"
 OR_DO_WITHOUT = "or use a protocol that needs no snapshots, such as 'auto'"
@@ -140,7 +138,7 @@ class Stack:
         self.global_streams: Streams = frozenset()
         self.usage_counts: list[tuple[type[Part], Any, Any]] = []
         self.usage_logs: list[Any] = []
-        self._normalisers = layers_named(env, "NormalizeObservation")
+        self._normalisers = find_wrappers(env, "NormalizeObservation")
 
     @property
     def shared(self) -> SharedData:
@@ -245,7 +243,9 @@ class Stack:
             return saved.observation
         outermost = self.self_saving[-1]
         shown = next((value for holder, value in returned if holder is outermost), None)
-        if layers_that(self.env, Does.OBSERVATIONS) != layers_that(outermost, Does.OBSERVATIONS):
+        if find_wrappers(self.env, Does.OBSERVATIONS) != find_wrappers(
+            outermost, Does.OBSERVATIONS
+        ):
             return None
         return shown if has_shape_of(self.env.observation_space, shown) else None
 

@@ -7,10 +7,11 @@ of a grid), no constructor runs again (`EzPickle`), and a window or a lock is si
 from collections.abc import Collection, Iterable, Iterator
 from typing import Any, NamedTuple, Protocol
 
+from gym_resetting.interop.values import SCALARS
 from gym_resetting.snapshots.kinds import Parts, parts_of
 from gym_resetting.snapshots.numeric import Stream
 from gym_resetting.snapshots.parts import Part
-from gym_resetting.spaces.values import SCALARS, is_record
+from gym_resetting.snapshots.values import is_record
 
 _ENTRY_BYTES = 250
 

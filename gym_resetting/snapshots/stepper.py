@@ -5,16 +5,13 @@ import copy
 import math
 from typing import Any, NamedTuple
 
+from gym_resetting.interop.actions import Mask, Masks
+from gym_resetting.interop.callers import Tap, overridden
+from gym_resetting.interop.inner_wrappers import ResetResult, end_game
+from gym_resetting.interop.values import copied
+from gym_resetting.snapshots.adapter import adapter_for
 from gym_resetting.snapshots.lookahead import Lookaheads
 from gym_resetting.snapshots.state import Snapshot, Stack
-from gym_resetting.spaces.action_masks import Mask, Masks
-from gym_resetting.spaces.values import copied
-from gym_resetting.stack.adapter import (
-    adapter_for,
-)
-from gym_resetting.stack.api_check import checking_api
-from gym_resetting.stack.inner_wrappers import Start, end_game
-from gym_resetting.stack.patching import Tap, overridden
 
 
 class OutOfSteps(Exception):
@@ -41,7 +38,7 @@ class Stepper:
         self.stack, self.masks = stack, Masks(stack.env)
         self.options: dict[str, Any] | None = None  # Of the caller's last reset.
         self.limit, self.lookaheads = math.inf, Lookaheads()
-        self._steps, self._has_stepped, self._has_reset = 0, False, False
+        self._steps = 0
         self._probes = adapter_for(stack.base).probes(stack.env)
 
     @property
@@ -55,28 +52,19 @@ class Stepper:
         self._steps += 1
 
     def step(self, action: Any) -> Any:
-        """Take a step, and check the env's API on the first."""
         self._count_step()
-        if self._has_stepped:
-            return self.stack.env.step(copied(action))
-        with checking_api(self.stack.env):
-            result = self.stack.env.step(copied(action))
-        self._has_stepped = True
-        return result
+        return self.stack.env.step(copied(action))
 
-    def reset(self, seed: int | None = None) -> Start:
+    def reset(self, seed: int | None = None) -> ResetResult:
         return self.reset_with(seed, self.options)
 
-    def reset_with(self, seed: int | None, options: dict[str, Any] | None) -> Start:
+    def reset_with(self, seed: int | None, options: dict[str, Any] | None) -> ResetResult:
         """Reset all the way down, without using up any of the env's levels."""
         end_game(self.stack.env)
         with contextlib.ExitStack() as stack:
-            if not self._has_reset:
-                stack.enter_context(checking_api(self.stack.env))
             stack.enter_context(self.counting_inner_steps())
             stack.enter_context(self.lookaheads.peeking())
             start = self.stack.env.reset(seed=seed, options=copied(options))
-        self._has_reset = True
         return start
 
     def counting_inner_steps(self) -> contextlib.AbstractContextManager[None]:

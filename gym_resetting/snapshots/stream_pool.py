@@ -4,7 +4,7 @@ from collections.abc import Hashable
 from typing import Any
 
 from gym_resetting.snapshots.state import Snapshot
-from gym_resetting.spaces.values import bytes_in, hash_of
+from gym_resetting.snapshots.values import bytes_in, hash_of
 
 
 class StreamPool:

@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
+from gym_resetting.interop.randomness import random_actions
+from gym_resetting.interop.values import is_one_number, reward_number, same_values
 from gym_resetting.snapshots.checks import Rollout, Start
 from gym_resetting.snapshots.comparing import changes
 from gym_resetting.snapshots.run_state import RunState
 from gym_resetting.snapshots.state_dict import Path, StateDict
 from gym_resetting.snapshots.stepper import Step, Stepper
-from gym_resetting.spaces.randomness import random_actions
-from gym_resetting.spaces.values import is_one_number, reward_number, same_values
 
 _STEPS_AFTER_RESET = 8
 _RESETS_COMPARED = 3

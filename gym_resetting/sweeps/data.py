@@ -10,11 +10,11 @@ import numpy as np
 
 from gym_resetting import _checks
 from gym_resetting.analysis.intervals import FEWEST_SEEDS, Interval, censored_ratio, resampled
+from gym_resetting.backtrack.protocol import Backtrack
 from gym_resetting.learners.curves import Curves
-from gym_resetting.learners.target import Target
-from gym_resetting.protocols import Backtrack, ProtocolLike, parse_protocol
-from gym_resetting.sweeps.manifest import Manifest
-from gym_resetting.sweeps.store import Store
+from gym_resetting.learners.evaluation import Target
+from gym_resetting.protocols import ProtocolLike, parse_protocol
+from gym_resetting.sweeps.store import Manifest, Store
 
 BASELINE = "none"
 

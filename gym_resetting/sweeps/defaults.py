@@ -28,29 +28,111 @@ The 90% rule is lax where a uniform policy is disastrous, so on CliffWalking pas
 short, so there it must also succeed.
 """
 
+import dataclasses
 import math
 from collections.abc import Mapping
 from typing import Any
 
 import gymnasium as gym
+import numpy as np
 
 from gym_resetting import _checks
-from gym_resetting.engines.dqn.settings import DQNSettings
-from gym_resetting.envs.grids import GridWorldEnv, WindyCliffEnv
+from gym_resetting.analysis.dynamic_programming import expected_return, solve_model
+from gym_resetting.envs.grids import GridEnv, GridWorldEnv, WindyCliffEnv
+from gym_resetting.envs.model import TabularModel
 from gym_resetting.envs.mountain_car import MountainCarExtendedEnv
+from gym_resetting.interop.wrappers import find_wrappers, time_limit
 from gym_resetting.learners.curves import Schedule
-from gym_resetting.model import TabularModel
+from gym_resetting.learners.dqn_settings import DQNSettings
+from gym_resetting.learners.evaluation import Target
 from gym_resetting.protocols import Protocol, Stochastic
-from gym_resetting.stack.adapter import (
-    adapter_for,
-)
-from gym_resetting.stack.layers import time_limit
+
+_SHARE_OF_OPTIMUM = 0.9
+_MOUNTAIN_CAR_STEPS = 200.0
+_SHARE_OF_SUCCESSES = 0.8
+
+
+def choose_target(
+    env: gym.Env,
+    model: TabularModel | None,
+    gamma: float,
+    horizon: int,
+    given: dict[str, float],
+    step_penalty: float,
+) -> Target:
+    """`given` holds whichever of `envelope` and the three `target_` options the user set."""
+    target = _asked_or_default(env, model, gamma, horizon, given)
+    cut_short = horizon < (time_limit(env) or math.inf)
+    # Under step penalties, an episode that gets nowhere looks the better the sooner it is stopped.
+    if (
+        target.metric == "test_return"
+        and cut_short
+        and 0 > step_penalty * horizon >= target.threshold
+    ):
+        return dataclasses.replace(target, needs_success=True)
+    return target
+
+
+def _asked_or_default(
+    env: gym.Env, model: TabularModel | None, gamma: float, horizon: int, given: dict[str, float]
+) -> Target:
+    if len(given) > 1:
+        raise ValueError(f"give only one of {' and '.join(given)}")
+    if "target_success" in given:
+        return Target(
+            "test_success", _checks.positive("target_success", given["target_success"], 1)
+        )
+    if "target_return" in given:
+        return Target("test_return", _checks.real("target_return", given["target_return"]))
+    if "target_steps" in given:
+        steps = _checks.real("target_steps", given["target_steps"], 1)
+    elif "envelope" in given or (model and isinstance(env.unwrapped, GridEnv)):
+        default = 1.5 if isinstance(env.unwrapped, WindyCliffEnv) else 1.1
+        envelope = _checks.real("envelope", given.get("envelope", default), 1)
+        steps = round(envelope * _optimal_path_length(model, gamma), 6)
+    elif isinstance(env.unwrapped, MountainCarExtendedEnv):
+        steps = _MOUNTAIN_CAR_STEPS
+    else:
+        return _default_target(env, model, gamma, horizon)
+    if steps >= horizon:
+        raise ValueError(
+            f"the target of {steps:g} steps is not below horizon={horizon}, so a failed test "
+            "would meet it; raise horizon, or lower target_steps"
+        )
+    return Target("test_steps", steps)
+
+
+def _optimal_path_length(model: TabularModel | None, gamma: float) -> float:
+    if model is None:
+        raise ValueError("envelope needs a tabular model; pass target_steps or target_return")
+    length = solve_model(model, gamma).path_length
+    if math.isinf(length):
+        raise ValueError(
+            f"at gamma={gamma} the optimal policy has no path to a goal, so there is no envelope; "
+            "check the env's arguments, or pass target_return"
+        )
+    return length
+
+
+def _default_target(env: gym.Env, model: TabularModel | None, gamma: float, horizon: int) -> Target:
+    if model is not None:
+        best = np.eye(model.n_actions)[solve_model(model, gamma).policy - model.first_action]
+        uniform = model.legal / model.legal.sum(axis=1, keepdims=True)
+        low, high = (expected_return(model, policy, horizon) for policy in (uniform, best))
+        return Target("test_return", float(f"{low + _SHARE_OF_OPTIMUM * (high - low):.8g}"))
+    spec = env.unwrapped.spec
+    if spec is not None and spec.reward_threshold is not None:
+        return Target("test_return", float(spec.reward_threshold))
+    return Target("test_success", _SHARE_OF_SUCCESSES)
+
 
 _STEP_PENALTY = {
     "learning_rate": 4e-3,
     "exploration_final_eps": 0.07,
     "target_update_interval": 600,
 }
+MINIGRID_PPO = {"batch_size": 256, "n_epochs": 4, "learning_rate": 1e-3, "ent_coef": 0.01}
+_MINIGRID_ROLLOUT = 1024
 _FEWEST_CHECKPOINTS = 20
 _TRAINING_PER_TEST_STEP = 15  # In units of the horizon. A failed quick test takes about three.
 
@@ -64,7 +146,14 @@ def default_hyperparameters(env: gym.Env, agent: Any, n_envs: int = 1) -> dict[s
         return {"learning_rate": learning_rate, "gamma": 0.99, "epsilon": 0.5}
     if agent in ("dqn", "qrdqn") and isinstance(base, MountainCarExtendedEnv):
         return DQNSettings()._asdict() | (_STEP_PENALTY if base.reward_scheme != "sparse" else {})
-    return adapter_for(env).tuned_ppo(env, n_envs) if agent == "ppo" else {}
+    return _tuned_ppo(env, n_envs) if agent == "ppo" else {}
+
+
+def _tuned_ppo(env: gym.Env, n_envs: int = 1) -> dict[str, Any]:
+    """PPO's settings for MiniGrid in our encoding. On other envs none were tuned."""
+    if not find_wrappers(env, "OneHotView"):
+        return {}
+    return {**MINIGRID_PPO, "n_steps": max(1, _MINIGRID_ROLLOUT // n_envs)}
 
 
 def choose_schedule(
@@ -79,13 +168,13 @@ def choose_schedule(
         default = Schedule(600_000, 2000, 16, 5000)
     elif engine == "compiled":
         default = Schedule(300_000, 500, 32, horizon)
-    elif n_envs > 1 or adapter_for(env).tuned_ppo(env):
+    elif n_envs > 1 or _tuned_ppo(env):
         default = Schedule(200_000, 1000, 10, horizon)
     else:
         default = Schedule(50_000, 1000, 10, horizon)
     steps = _checks.integer("steps", given.get("steps", default.steps))
     eval_every = min(default.eval_every, max(1, steps // _FEWEST_CHECKPOINTS))
-    if n_envs > 1 or adapter_for(env).tuned_ppo(env):
+    if n_envs > 1 or _tuned_ppo(env):
         # Batched training is quick, and tests at the usual spacing would take most of the time.
         longest = _checks.integer("horizon", given.get("horizon", default.horizon))
         spaced = max(1000 * n_envs, _TRAINING_PER_TEST_STEP * longest)

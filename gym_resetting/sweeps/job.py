@@ -12,25 +12,26 @@ from typing import Any
 import gymnasium as gym
 
 from gym_resetting.analysis.value_front import front_distance
-from gym_resetting.engines.dqn import run_dqn
-from gym_resetting.engines.dqn.settings import checked_settings
-from gym_resetting.engines.shared.clock import Compiled, try_to_compile
-from gym_resetting.engines.tabular.engine import TabularEngine
+from gym_resetting.backtrack.protocol import Backtrack
+from gym_resetting.backtrack.routes.route import Route
+from gym_resetting.backtrack.search.aim import Heuristic
+from gym_resetting.backtrack.search.guide import Guide
+from gym_resetting.backtrack.search.library import Aids
 from gym_resetting.envs.mountain_car import MountainCarExtendedEnv
+from gym_resetting.interop.inner_wrappers import StateSetter
+from gym_resetting.interop.randomness import GlobalStreams
+from gym_resetting.interop.success import SuccessLike
+from gym_resetting.interop.tabular import model_of
+from gym_resetting.interop.wrappers import numbered_states
 from gym_resetting.learners.curves import Curves, Schedule
+from gym_resetting.learners.dqn_engine import run_dqn
+from gym_resetting.learners.dqn_settings import checked_settings
+from gym_resetting.learners.evaluation import Target
+from gym_resetting.learners.kernels import Compiled, try_to_compile
+from gym_resetting.learners.q_engine import TabularEngine
 from gym_resetting.learners.q_learner import QLearner, QSettings
 from gym_resetting.learners.recording import Recorder
-from gym_resetting.learners.target import Target
-from gym_resetting.making.tabular_model import model_of
-from gym_resetting.protocols import Backtrack, Protocol, Uses
-from gym_resetting.routes.route import Route
-from gym_resetting.search.aim import Heuristic
-from gym_resetting.search.guide import Guide
-from gym_resetting.search.library import Aids
-from gym_resetting.snapshots.setters import StateSetter
-from gym_resetting.spaces.randomness import GlobalStreams
-from gym_resetting.stack.layers import numbered_states
-from gym_resetting.success.rule import SuccessLike
+from gym_resetting.protocols import Protocol, Uses
 from gym_resetting.wrappers.reset import ResetWrapper
 
 AgentLike = str | Callable[..., Any]
@@ -143,15 +144,17 @@ class Job:
             return recorder.curves
 
     def _run_sb3(self, protocol: Protocol, seed: int) -> Curves:
-        from gym_resetting.sb3 import models, replicate, testing  # They need torch.
+        from gym_resetting.sb3 import evaluation, replicate
 
         schedule = self.schedule
         with GlobalStreams(seed).in_use(), replicate.one_thread(), contextlib.ExitStack() as stack:
             bare = self._make(self.n_envs, stack)
             envs = [replicate.Tallied(self.with_resets(env, protocol)) for env in bare]
-            test_envs = self._make(min(schedule.rollouts, testing.MOST_TEST_ENVS), stack)
-            tester = testing.Tester(test_envs, self.success, self.sampled_tests, seed)
-            model = models.build_model(self.agent, self.hyperparameters, envs, seed, schedule.steps)
+            test_envs = self._make(min(schedule.rollouts, evaluation.MOST_TEST_ENVS), stack)
+            tester = evaluation.Tester(test_envs, self.success, self.sampled_tests, seed)
+            model = replicate.build_model(
+                self.agent, self.hyperparameters, envs, seed, schedule.steps
+            )
             imitates = isinstance(protocol, Imitating)
             curves = replicate.learning_curves(
                 model, envs, tester, schedule, self.stop_at, self._tested_for, imitates

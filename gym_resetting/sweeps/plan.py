@@ -14,33 +14,38 @@ import numpy as np
 from gym_resetting import _checks
 from gym_resetting._identity import describe
 from gym_resetting._interrupts import obeying_ctrl_c
-from gym_resetting.engines.dqn import settings as dqn_settings
-from gym_resetting.engines.tabular.engine import MAX_ACTIONS
+from gym_resetting.backtrack.protocol import Backtrack
+from gym_resetting.backtrack.routes.files import digest_of
+from gym_resetting.backtrack.routes.store import RoutesLike, demonstrations_in
+from gym_resetting.backtrack.search.aim import Heuristic, checked_aim, checked_heuristic
+from gym_resetting.backtrack.search.guide import Guide, checked_guide
 from gym_resetting.envs.base import GoalEnv
+from gym_resetting.envs.model import TabularModel
 from gym_resetting.envs.mountain_car import MountainCarExtendedEnv
+from gym_resetting.interop.encodings import default_encoding
+from gym_resetting.interop.inner_wrappers import StateSetter
+from gym_resetting.interop.naming import EnvFactory, EnvLike, WrapperLike, factory_for
+from gym_resetting.interop.randomness import GlobalStreams
+from gym_resetting.interop.success import ASK_FOR_A_RULE, SuccessLike, checked_success
+from gym_resetting.interop.tabular import model_of
+from gym_resetting.interop.trial_walk import trial_walk
+from gym_resetting.interop.wrappers import (
+    Does,
+    altering_wrappers,
+    find_wrappers,
+    listed_name,
+    time_limit,
+)
+from gym_resetting.learners import dqn_settings as dqn_settings
 from gym_resetting.learners.curves import Schedule
 from gym_resetting.learners.evaluation import TEST_POLICIES
+from gym_resetting.learners.q_engine import MAX_ACTIONS
 from gym_resetting.learners.q_learner import QLearner, QSettings
-from gym_resetting.making.encodings import default_encoding
-from gym_resetting.making.factory import EnvFactory, factory_for
-from gym_resetting.making.naming import EnvLike, WrapperLike
-from gym_resetting.making.tabular_model import model_of
-from gym_resetting.making.trial_walk import trial_walk
-from gym_resetting.model import TabularModel
-from gym_resetting.protocols import Backtrack, NoReset, Protocol, ProtocolLike, Uses, parse_protocol
-from gym_resetting.routes.demonstrations import RoutesLike, demonstrations_in
-from gym_resetting.routes.files import digest_of
-from gym_resetting.search.aim import Heuristic, checked_aim, checked_heuristic
-from gym_resetting.search.guide import Guide, checked_guide
-from gym_resetting.snapshots.setters import StateSetter, takes_states
-from gym_resetting.spaces.randomness import GlobalStreams
-from gym_resetting.stack.catalogue import Does, listed_name
-from gym_resetting.stack.layers import altering_wrappers, layers_that, time_limit
-from gym_resetting.success.guess import ASK_FOR_A_RULE
-from gym_resetting.success.rule import SuccessLike, checked_success
+from gym_resetting.protocols import NoReset, Protocol, ProtocolLike, Uses, parse_protocol
+from gym_resetting.snapshots.setters import takes_states
 from gym_resetting.sweeps import defaults
+from gym_resetting.sweeps.defaults import choose_target
 from gym_resetting.sweeps.job import AgentLike, Job
-from gym_resetting.sweeps.targets import choose_target
 from gym_resetting.wrappers.order import reset_wrappers
 
 AGENTS = ("q", "dqn", "qrdqn", "ppo", "sac")
@@ -257,8 +262,8 @@ def _check_fit(protocol: Protocol, job: Job, env: gym.Env) -> None:
 
 
 def _doubts_about_threshold(env: gym.Env) -> list[str]:
-    changing = [x for x in layers_that(env, Does.REWARDS) if listed_name(x) != "NormalizeReward"]
-    changing += [x for x in layers_that(env, Does.UNKNOWN) if type(x).step is not _PASSES_REWARDS]
+    changing = [x for x in find_wrappers(env, Does.REWARDS) if listed_name(x) != "NormalizeReward"]
+    changing += [x for x in find_wrappers(env, Does.UNKNOWN) if type(x).step is not _PASSES_REWARDS]
     return [
         f"The target is the spec's reward_threshold, though {type(layer).__name__} may change "
         "rewards. If it does, set a target."
@@ -321,7 +326,7 @@ def _checked_hyperparameters(
         return dataclasses.asdict(QLearner(env, **hyperparameters).settings)
     if engine == "compiled":
         return dqn_settings.checked_settings(hyperparameters)._asdict()
-    from gym_resetting.sb3.models import build_model  # Needs torch.
+    from gym_resetting.sb3.replicate import build_model
 
     with GlobalStreams(0).in_use(), warnings.catch_warnings():  # Now with torch's stream too.
         warnings.simplefilter("ignore")  # Each replicate warns for itself, of its own copies.

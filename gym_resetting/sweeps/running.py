@@ -4,31 +4,217 @@ import contextlib
 import dataclasses
 import itertools
 import math
+import threading
+import traceback
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator, Sequence
+from concurrent.futures import BrokenExecutor, CancelledError
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
+
+import joblib
 
 from gym_resetting import _checks
+from gym_resetting._checks import default_workers
+from gym_resetting._identity import digest
 from gym_resetting._interrupts import obeying_ctrl_c
 from gym_resetting._jit import announcing_compilation
-from gym_resetting._machine import default_workers
-from gym_resetting._progress import Bar
-from gym_resetting.analysis.first_passage.laws import exact_passage
+from gym_resetting._progress import Bar, Slot, reporting_to
+from gym_resetting.analysis.passage import exact_passage
+from gym_resetting.interop.randomness import GlobalStreams
+from gym_resetting.interop.trial_walk import trial_walk
+from gym_resetting.interop.workers import (
+    cancelling,
+    is_users_module,
+    packed,
+    unpacked,
+    worker_processes,
+)
 from gym_resetting.protocols import Protocol
-from gym_resetting.sweeps.code_digests import to_store
-from gym_resetting.sweeps.execution import Batch, SweepError, Work, run_locally, run_on_cluster
-from gym_resetting.sweeps.job_digests import digests_of_job, digests_of_protocol
-from gym_resetting.sweeps.manifest import (
+from gym_resetting.sweeps.digests import WITH_WHOLE_PATHS, CodeDigests, package_folders, to_store
+from gym_resetting.sweeps.job import Job
+from gym_resetting.sweeps.plan import Plan
+from gym_resetting.sweeps.store import (
+    BATCHES,
     FILE_NAME,
     Entry,
     Manifest,
+    Store,
     check_witness,
     installed_versions,
+    locked,
+    pack,
     stored_name,
 )
-from gym_resetting.sweeps.plan import Plan
-from gym_resetting.sweeps.store import BATCHES, Store, locked
+
+# They say where a model logs, or how far it has come.
+_NOT_SETTINGS = {"verbose", "tensorboard_log", "seed", "start_time", "device", "env", "lr_schedule"}
+
+
+def digests_of_job(job: Job) -> dict[str, str]:
+    """Taken twice. What differs between the two, such as a log or a clock, is left out."""
+    first, second = _digests(job), _digests(job).parts
+    steady = {name: value for name, value in first.parts.items() if second.get(name) == value}
+    earlier = _digests(job, whole_paths=True).parts if first.has_shortened_a_path else {}
+    return steady | {name + WITH_WHOLE_PATHS: value for name, value in earlier.items()}
+
+
+def _digests(job: Job, whole_paths: bool = False) -> CodeDigests:
+    with GlobalStreams(0).in_use(), contextlib.closing(job.make_env()) as env:
+        digests = CodeDigests(() if whole_paths else package_folders(env))
+        with contextlib.suppress(Exception):  # A replicate will report it, with its seed.
+            env.reset(seed=0)
+        digests.note_env(env)
+        walk = trial_walk(env, warn=False)
+        how = " by legal actions" * walk.has_masks
+        digests.parts[f"what the env does from seed 0{how}"] = walk.behaviour
+        digests.note("success", job.success)
+        for name, function in {"guide": job.guide, "heuristic": job.heuristic}.items():
+            if function is not None:
+                digests.note(name, function)
+        digests.note("set_state", job.set_state)
+        digests.note("hyperparameters", job.hyperparameters)
+        if callable(job.agent):
+            from gym_resetting.sb3.replicate import build_model
+
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")  # They would be about one copy, not a run's.
+                model = build_model(job.agent, job.hyperparameters, [env], 0, job.schedule.steps)
+            _note_model(digests, model)
+    return digests
+
+
+def _note_model(digests: CodeDigests, model: Any) -> None:
+    """The model that an agent function built says more than the function's code can."""
+    digests.note("the agent's class", type(model))
+    digests.note("the agent's network", str(model.policy))
+    for name, value in vars(model).items():
+        if not name.startswith("_") and name not in _NOT_SETTINGS:
+            digests.note(f"the agent's {name}", value)
+    layer = model.env
+    while hasattr(layer, "__dict__") and "venv" in vars(layer):
+        plain = {k: v for k, v in vars(layer).items() if isinstance(v, (bool, int, float))}
+        plain.pop("t_start", None)
+        digests.note(f"the agent's {type(layer).__name__}", plain)
+        layer = layer.venv
+
+
+def digests_of_protocol(protocol: Protocol) -> dict[str, str]:
+    digests = CodeDigests()
+    for part in (protocol, getattr(protocol, "timing", None)):
+        if part is not None and (is_users_module(type(part).__module__) or "#" in str(part)):
+            digests.note(f"protocol {digest(str(part))}", part)
+    return digests.parts
+
+
+class SweepError(RuntimeError):
+    """A replicate or a worker failed. The batches that had finished are kept.
+
+    Attributes:
+        result: A `SweepResult` of the runs that had finished, or None if there are none.
+    """
+
+    result: Any = None
+
+
+class Batch(NamedTuple):
+    protocol: int  # An index into the sweep's protocols.
+    seeds: range
+
+
+class Work(NamedTuple):
+    job: Job
+    protocols: list[Protocol]
+    fingerprint: str
+
+
+class Outcome(NamedTuple):
+    """A failure is returned, not raised, so that it cannot overtake results still on their way."""
+
+    batch: Batch
+    content: bytes = b""
+    error: str = ""
+    trace: str = ""
+    warnings: tuple[str, ...] = ()  # From a worker process, to be given once by the caller's.
+
+
+def run_batch(work: Work | bytes, batch: Batch, slot: Slot | None = None) -> Outcome:
+    try:
+        job, protocols, fingerprint = unpacked(work) if isinstance(work, bytes) else work
+    except Exception as error:
+        message = (
+            f"a worker could not load the env or agent ({type(error).__name__}: {error}). Install "
+            "there what they import, at the same versions, or use local workers"
+        )
+        return Outcome(batch, error=message, trace=traceback.format_exc())
+    protocol, seeds = protocols[batch.protocol], batch.seeds
+    try:
+        with reporting_to(slot), _warnings_kept(isinstance(work, bytes)) as caught:
+            curves = job.run(protocol, seeds)
+        told = tuple({str(warning.message): None for warning in caught})
+        name = stored_name(protocol.label, protocol._method)
+        return Outcome(batch, pack(fingerprint, name, seeds, curves), warnings=told)
+    except Exception as error:
+        which = f"seed {seeds[0]}" if len(seeds) == 1 else f"seeds {seeds[0]} to {seeds[-1]}"
+        message = (
+            f"{which} under protocol '{protocol.label}' raised {type(error).__name__}: {error}"
+        )
+        return Outcome(batch, error=message, trace=traceback.format_exc())
+
+
+def _warnings_kept(in_worker: bool) -> contextlib.AbstractContextManager[Any]:
+    """Catching warnings is not safe among threads, which a Dask worker has."""
+    if in_worker and threading.current_thread() is threading.main_thread():
+        return warnings.catch_warnings(record=True)
+    return contextlib.nullcontext([])
+
+
+def run_locally(
+    work: Work, batches: Sequence[Batch], workers: int, compiled: bool, bar: Bar
+) -> Generator[Outcome, None, None]:
+    """Compiled code releases the GIL, so threads serve it; Python code needs processes."""
+    workers = min(workers, len(batches))
+    in_this_process = compiled or workers == 1
+    payload = work if in_this_process else packed(work)
+    with joblib.parallel_config("threading") if in_this_process else worker_processes():
+        parallel = joblib.Parallel(workers, return_as="generator_unordered", batch_size=1)
+        outcomes = parallel(
+            joblib.delayed(run_batch)(payload, batch, bar.slot(index))
+            for index, batch in enumerate(batches)
+        )
+    try:
+        with cancelling(outcomes):
+            for outcome in outcomes:  # noqa: UP028 (`yield from` would close it with a warning)
+                yield outcome
+    except BrokenExecutor as error:
+        raise SweepError(f"a worker process died, perhaps out of memory: {error}") from error
+
+
+def run_on_cluster(
+    work: Work, batches: Sequence[Batch], scheduler: Any
+) -> Generator[Outcome, None, None]:
+    """Results come back over the network, so workers need no shared disk."""
+    distributed = _checks.optional_module("distributed", "dask")
+    with contextlib.ExitStack() as stack:
+        client = scheduler
+        if isinstance(scheduler, str):
+            try:
+                client = stack.enter_context(distributed.Client(scheduler, set_as_default=False))
+            except (OSError, ValueError) as error:
+                raise ValueError(f"no Dask scheduler answers at {scheduler!r}: {error}") from error
+        # A task, not scattered data: it is sent once, and made again if its worker dies.
+        payload = client.submit(bytes, packed(work), pure=False)
+        futures = {client.submit(run_batch, payload, batch, pure=False) for batch in batches}
+        try:
+            for future in distributed.as_completed(futures, loop=client.loop):
+                yield future.result()
+                futures.remove(future)  # Frees the worker's copy.
+        except (distributed.KilledWorker, CancelledError) as error:
+            raise SweepError(f"the cluster lost a batch: {error}") from error
+        finally:
+            if client.status == "running":
+                client.cancel(list(futures))
+
 
 _STEPS_PER_BATCH = 32_000_000  # Under a second: little to lose, and little overhead.
 _PROCESS_BYTES = {"compiled": 0, "plain": 2**28, "sb3": 2**29}  # What a worker starts with.

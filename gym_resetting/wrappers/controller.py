@@ -6,18 +6,14 @@ from typing import Any, NamedTuple, SupportsFloat
 
 import gymnasium as gym
 
+from gym_resetting.interop.callers import is_sb3_evaluating
+from gym_resetting.interop.infos import is_cut, true_step
+from gym_resetting.interop.inner_wrappers import InnerLayers, ResetResult, StateSetter
+from gym_resetting.interop.success import SuccessLike, SuccessWatch
+from gym_resetting.interop.values import copied, is_one_number
+from gym_resetting.interop.wrappers import Does, find_wrappers
 from gym_resetting.protocols import Protocol, Uses
-from gym_resetting.protocols.clock import Clock
-from gym_resetting.protocols.front import FrontTracker
-from gym_resetting.snapshots.setters import StateSetter
-from gym_resetting.spaces.values import copied, is_one_number
-from gym_resetting.stack.api_check import checking_api
-from gym_resetting.stack.callers import is_sb3_evaluating
-from gym_resetting.stack.catalogue import Does
-from gym_resetting.stack.inner_wrappers import InnerLayers, Start
-from gym_resetting.stack.layers import layers_that
-from gym_resetting.success.rule import SuccessLike, SuccessWatch
-from gym_resetting.wrappers.info import is_cut, true_step
+from gym_resetting.protocols.clock import Clock, FrontTracker
 from gym_resetting.wrappers.outer_layers import OuterLayers
 
 StepResult = tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]
@@ -54,15 +50,18 @@ class Controller:
     `_restart` and `_start_episode`. Call `start_run` before the first episode.
     """
 
+    practises = False  # Whether its segments have time limits of their own, and may be no episodes.
+    uses_snapshots = False
+
     def __init__(self, parts: Parts, protocol: Protocol) -> None:
         self.env, self.clock, self.inner, self.outer, self.trace, success, self.set_state = parts
         self.protocol = protocol
         self.success = SuccessWatch(self.env, success)
-        self._awaits_success, is_nested = bool(protocol.uses), layers_that(self.env, Does.RESETS)
+        self._awaits_success, is_nested = bool(protocol.uses), find_wrappers(self.env, Does.RESETS)
         needs_states = protocol.uses & ~(Uses.GOALS | Uses.VALUES)
         self._reviews_all = bool(is_nested or needs_states or success or self.success.listens)
         self._options: dict[str, Any] | None = None
-        self._has_stepped = self._has_reset = self._has_ended = self._was_cut_inside = False
+        self._has_ended = self._was_cut_inside = False
         self._lacks_values = self._may_skip = False
 
     def step(self, action: Any) -> StepResult:
@@ -75,13 +74,8 @@ class Controller:
         return step
 
     def _step_env(self, action: Any) -> StepResult:
-        """Step the env, check its API the first time, and hear what it pays beneath wrappers."""
-        if self._has_stepped:
-            return self.success.step(self.env, action)
-        with checking_api(self.env):
-            step = self.success.step(self.env, action)
-        self._has_stepped = True
-        return step
+        """Step the env, and hear what it pays beneath its wrappers."""
+        return self.success.step(self.env, action)
 
     def _review(self, step: StepResult) -> StepResult:
         """Judge whether a step is a success, and count it."""
@@ -123,37 +117,35 @@ class Controller:
             self.clock.count_goal()
         return info
 
-    def start_episode(self, seed: int | None, options: dict[str, Any] | None) -> Start:
+    def start_episode(self, seed: int | None, options: dict[str, Any] | None) -> ResetResult:
         """Reset the env for a new episode."""
         self._options = copied(options)
         return self._opened(self._start_episode(seed, options))
 
-    def _start_episode(self, seed: int | None, options: dict[str, Any] | None) -> Start:
-        with checking_api(self.env, if_=not self._has_reset):
-            start = self.env.reset(seed=seed, options=options)
-        self._has_reset, start = True, self._after_env_reset(*start)
+    def _start_episode(self, seed: int | None, options: dict[str, Any] | None) -> ResetResult:
+        start = self._after_env_reset(*self.env.reset(seed=seed, options=options))
         self.clock.start_segment(start[0], new_episode=True)
         return start
 
-    def _after_env_reset(self, observation: Any, info: dict[str, Any]) -> Start:
+    def _after_env_reset(self, observation: Any, info: dict[str, Any]) -> ResetResult:
         return observation, info
 
-    def restart(self, seed: int | None, options: dict[str, Any] | None) -> Start:
+    def restart(self, seed: int | None, options: dict[str, Any] | None) -> ResetResult:
         """Send the agent back, while the episode and its time limit go on."""
         self._options = options
         restart = self._pass_reset_on if self._was_cut_inside else self._restart
         return self._opened(self.inner.keeping_counters(lambda: restart(seed)))
 
-    def _restart(self, seed: int | None) -> Start:
+    def _restart(self, seed: int | None) -> ResetResult:
         self.clock.draw_target()  # The compiled engines draw here too, and the streams must agree.
         return self._pass_reset_on(seed)
 
-    def _pass_reset_on(self, seed: int | None) -> Start:
+    def _pass_reset_on(self, seed: int | None) -> ResetResult:
         start = self.inner.reset(self._options, seed)
         self.clock.start_segment(start[0], new_episode=False)
         return start
 
-    def _opened(self, start: Start) -> Start:
+    def _opened(self, start: ResetResult) -> ResetResult:
         """Look for the first success of the segment that has just begun."""
         self._has_ended = self._was_cut_inside = False
         self.success.begin()
@@ -162,6 +154,13 @@ class Controller:
     def segment_info(self) -> dict[str, Any]:
         """What the wrapper's `reset` adds to its info."""
         return {}
+
+    @property
+    def status(self) -> Any:
+        """What the wrapper's `status` shows, or None if the protocol has none."""
+
+    def demonstrations(self, wrapper: gym.Env) -> tuple[Any, Any, float] | None:
+        """What the wrapper's `demonstrations` returns, or None if the protocol has none."""
 
     def start_run(self, seed: int | None) -> None:
         """Forget the run so far, as the clock has."""

@@ -7,10 +7,10 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from gym_resetting.spaces.values import same_values
-from gym_resetting.stack.layers import layers
-from gym_resetting.stack.outer_wrappers import PUT_IT_OUTSIDE, objection
+from gym_resetting.interop.values import same_values
+from gym_resetting.interop.wrappers import layers
 from gym_resetting.wrappers.controller import Trace
+from gym_resetting.wrappers.outer_layers import PUT_IT_OUTSIDE, objection
 from gym_resetting.wrappers.reset import ResetWrapper
 
 _STEPS_AUDITED = _TELEPORTS_AUDITED = 32  # Each look may be a message to another process.

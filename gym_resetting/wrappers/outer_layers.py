@@ -1,18 +1,28 @@
 """What the layers around a reset wrapper need, so that a reset does not end their episode."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import gymnasium as gym
 
+from gym_resetting.interop import callers
+from gym_resetting.interop.infos import Ending, Episodes, is_cut, marked
+from gym_resetting.interop.wrappers import (
+    CLOCKS,
+    EPISODE_SUMS,
+    Does,
+    does,
+    layers,
+    listed_as,
+    listed_name,
+    repeats_of,
+)
 from gym_resetting.protocols.clock import Clock
-from gym_resetting.stack import callers
-from gym_resetting.stack.catalogue import Does, does, listed_as, listed_name, wrapper_adapter
-from gym_resetting.stack.layers import layers
-from gym_resetting.wrappers import monitors
-from gym_resetting.wrappers.info import Ending, is_cut, marked
+
+PUT_IT_OUTSIDE = "Put the reset wrapper outside every observation wrapper, or use mode='truncate'"
 
 
-class OuterLayers(monitors.Episodes):
+class OuterLayers(Episodes):
     """Has time limits count on across a reset's truncation, and SB3's monitors join the segments.
 
     It keeps no reference to those layers, so that the wrapper can be copied without them.
@@ -43,16 +53,16 @@ class OuterLayers(monitors.Episodes):
             self._time_limit = min(layer._max_episode_steps for layer in limits)
         if in_a_worker:
             self._is_under_sb3 = True
-            callers.call_in_parent(monitors.join_segments_in_parent)
+            callers.call_in_parent(callers.join_segments_in_parent)
         elif "Monitor" in names or any(callers.is_sb3s(owner, "VecEnv") for owner in owners):
             self._is_under_sb3 = True
-            monitors.join_segments_in(owners)
+            callers.join_segments_in(owners)
         for layer in outer if self._is_under_sb3 else ():
-            if wrapper_adapter(layer).is_monitor:
-                monitors.filter_steps(layer, self)
+            if listed_name(layer) in EPISODE_SUMS:
+                callers.filter_steps(layer, self)
         # A wrapper that we do not know may build a new info, and a time limit ends episodes unseen.
         if (self._practises or self._is_under_sb3) and may_end_episodes(outer):
-            monitors.filter_steps(outer[-1], self)
+            callers.filter_steps(outer[-1], self)
         return outer
 
     def has_run_out(self, clock: Clock) -> bool:
@@ -62,8 +72,7 @@ class OuterLayers(monitors.Episodes):
     def keep_counting(self, outer: list[Any], clock: Clock) -> None:
         """Set the clocks of these layers forward again, after their `reset` has zeroed them."""
         for layer in () if self._practises else outer:
-            adapter = wrapper_adapter(layer)
-            for counter in () if adapter.is_monitor else adapter.counters:
+            if counter := CLOCKS.get(listed_name(layer)):
                 setattr(layer, counter, clock.progress.episode_steps)
 
     def note_cut(self, clock: Clock) -> None:
@@ -85,3 +94,25 @@ def may_end_episodes(outer: list[Any]) -> bool:
 
 def _holds(outer: gym.Wrapper, wrapper: gym.Env) -> bool:
     return any(wrapper is layer for layer in layers(outer.env))
+
+
+def objection(outer: Iterable[gym.Env], mode: str) -> str | None:
+    """What is wrong with having these wrappers around a reset wrapper, if anything."""
+    for layer in outer:
+        name, kind = type(layer).__name__, does(layer)
+        if Does.REPEATS in kind and repeats_of(layer) != 1:
+            return (
+                f"{name} is outside the reset wrapper, so a reset would fall in the middle of a "
+                "repeated action. Put the reset wrapper outside it"
+            )
+        if mode == "teleport" and listed_name(layer) == "EpisodicLifeEnv":
+            return (
+                f"{name} is outside the reset wrapper, so a teleport would hide the loss of a "
+                "life from it. Put the reset wrapper outside it, or use mode='truncate'"
+            )
+        if mode == "teleport" and Does.OBSERVATIONS in kind:
+            return (
+                f"{name} is outside the reset wrapper, so info['pre_reset_obs'] would not pass "
+                f"through it. {PUT_IT_OUTSIDE}"
+            )
+    return None

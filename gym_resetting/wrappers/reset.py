@@ -6,19 +6,17 @@ import gymnasium as gym
 from gymnasium.utils import RecordConstructorArgs
 
 from gym_resetting import _checks
+from gym_resetting.interop.callers import is_sb3_evaluating
+from gym_resetting.interop.infos import is_cut
+from gym_resetting.interop.inner_wrappers import ResetResult, StateSetter
+from gym_resetting.interop.success import SuccessLike
+from gym_resetting.interop.values import copied
 from gym_resetting.protocols import NoReset, ProtocolLike, Sharp, Stochastic
-from gym_resetting.snapshots.setters import StateSetter
-from gym_resetting.spaces.values import copied
-from gym_resetting.stack.api_check import checking_api
-from gym_resetting.stack.callers import is_sb3_evaluating
-from gym_resetting.stack.inner_wrappers import Start
-from gym_resetting.success.rule import SuccessLike
+from gym_resetting.wrappers.base import ResetWrapperBase
 from gym_resetting.wrappers.controller import StepResult
-from gym_resetting.wrappers.info import is_cut
-from gym_resetting.wrappers.settings import ResetSettings
 
 
-class ResetWrapper(ResetSettings):
+class ResetWrapper(ResetWrapperBase):
     """Sends the agent back to its start whenever `protocol` says so. A reset costs no step.
 
     `info["was_reset"]` is a bool on every step and every reset. On a reset, `info["pre_reset_obs"]`
@@ -86,7 +84,9 @@ class ResetWrapper(ResetSettings):
         info = {**_without(self._state_keys, info), **start_info, **report, "pre_reset_info": info}
         return observation, reward, False, False, self._outer.marked(info)
 
-    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> Start:
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> ResetResult:
         """Begin an episode. After a reset's truncation, go on with the same episode instead.
 
         Many loops pass a seed every time. So a seed begins a new run, with the protocol's memory
@@ -120,7 +120,7 @@ class ResetWrapper(ResetSettings):
 
     def _start_episode(
         self, seed: int | None, options: dict[str, Any] | None, begins_run: bool
-    ) -> Start:
+    ) -> ResetResult:
         if begins_run:
             self._start_run(seed)
         elif seed is not None:
@@ -129,13 +129,12 @@ class ResetWrapper(ResetSettings):
         if self._controller:
             start = self._controller.start_episode(seed, options)
         else:
-            with checking_api(self.env, if_=self._phase == "new"):
-                start = self.env.reset(seed=seed, options=options)
+            start = self.env.reset(seed=seed, options=options)
             self._clock.start_segment(start[0], new_episode=True)
         self._state_keys.update(start[1])
         return start
 
-    def _restart(self, seed: int | None) -> Start:
+    def _restart(self, seed: int | None) -> ResetResult:
         """Send the agent back. An earlier seed is not given again, as it would replay the noise."""
         options = copied(self._options)
         if self._controller:
@@ -167,8 +166,7 @@ class ResetWrapper(ResetSettings):
             self._outer.start_episode()
             self._clock.start_segment(self._clock.progress.state, new_episode=True)
         self._phase = "running"
-        with checking_api(self.env, if_=phase != "ended" and not self._controller):
-            return ResetWrapper.step(self, action)
+        return ResetWrapper.step(self, action)
 
 
 class StochasticResetWrapper(ResetWrapper):

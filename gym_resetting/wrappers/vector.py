@@ -9,9 +9,9 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv, VectorEnv, VectorWrapper
 
+from gym_resetting.interop.inner_wrappers import StateSetter
+from gym_resetting.interop.success import SuccessLike
 from gym_resetting.protocols import ProtocolLike
-from gym_resetting.snapshots.setters import StateSetter
-from gym_resetting.success.rule import SuccessLike
 from gym_resetting.wrappers.reset import ResetWrapper
 
 

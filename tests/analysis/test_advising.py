@@ -12,7 +12,7 @@ from gym_resetting import (
     advise,
     first_passage,
 )
-from gym_resetting.analysis.advising.from_samples import _tabulated, checked_runs, kaplan_meier
+from gym_resetting.analysis.best_rate import _tabulated, checked_runs, kaplan_meier
 from tests.helpers import small_grid
 
 

@@ -8,7 +8,7 @@ from gym_resetting import (
     solve,
 )
 from gym_resetting.analysis.dynamic_programming import expected_return
-from gym_resetting.making.tabular_model import require_model
+from gym_resetting.interop.tabular import require_model
 from tests.helpers import CLIFF_WALKING, Table, small_cliff, small_grid
 from tests.reference import PATH_LENGTH, START_VALUE
 

@@ -12,10 +12,8 @@ from gym_resetting.cli import main
 from gym_resetting.cli.parsing import split_protocols
 from gym_resetting.experiments import (
     backtrack,
-    backtrack_tasks,
-    claims,
+    base,
     gridworld,
-    protocol_tasks,
     protocols,
     reproduction,
     sharp,
@@ -148,7 +146,7 @@ def test_a_run_too_short_to_converge_is_drawn_and_called_inconclusive(
 
 
 def test_reproduce_protocols(run, tmp_path, monkeypatch):
-    near = next(task for task in protocol_tasks.TASKS if task.name == "grid-30-24")
+    near = next(task for task in protocols.TASKS if task.name == "grid-30-24")
     monkeypatch.setattr(
         protocols, "TASKS", [near._replace(name=n) for n in ("grid-120-40", "windy-300-20")]
     )
@@ -167,7 +165,7 @@ def test_tabular_plans_each_shared_run_once(tmp_path):
 def test_a_claim_is_as_good_as_its_worst_case():
     cases = {"a": Interval(2, 1.5, 3), "b": Interval(1.1, 0.5, 2), "c": Interval(0.9, 0.8, 0.95)}
     judged = [
-        claims.each_above("", "", {k: cases[k] for k in keys}).verdict
+        base.each_above("", "", {k: cases[k] for k in keys}).verdict
         for keys in ("a", "ab", "abc", "")
     ]
     assert judged == ["holds", "inconclusive", "does not hold", "inconclusive"]
@@ -242,5 +240,5 @@ def test_reproduce_backtrack_draws_every_task(run, tmp_path, monkeypatch):
     assert "over 800" in output
     assert "inconclusive" in output
     assert (tmp_path / "a/backtrack.png").exists()
-    maze = backtrack_tasks.point_maze(corners=True)
+    maze = backtrack.point_maze(corners=True)
     assert maze.reset(seed=0)[0][[0, 1, 2, 3]] == pytest.approx([2.5, -2.5, -2.5, 2.5], abs=0.3)

@@ -11,8 +11,8 @@ import pytest
 from click.testing import CliRunner
 
 from gym_resetting import QLearner, Route, load_routes, save_routes
+from gym_resetting.backtrack.routes.files import RoutesFile, write_file
 from gym_resetting.cli import main
-from gym_resetting.routes.files import RoutesFile, write_file
 from tests.helpers import CLIFF_WALKING, small_grid, wait_until
 
 STUCK_ENV = """

@@ -13,7 +13,7 @@ from PIL import Image, ImageSequence
 import gym_resetting
 from gym_resetting import Route, load_routes
 from gym_resetting.cli import main
-from gym_resetting.making.naming import as_env
+from gym_resetting.interop.naming import as_env
 from tests.helpers import drive, opening, practised
 from tests.scored import return_of
 

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from gymnasium.utils.env_checker import check_env
 
-from gym_resetting.making.tabular_model import model_of
+from gym_resetting.interop.tabular import model_of
 from tests.helpers import CLIFF_WALKING, TAXI, small_cliff, small_grid
 
 IDS = ["GridWorld-v0", "WindyCliff-v0", "MountainCarExtended-v0"]

@@ -10,10 +10,10 @@ import numpy as np
 import pytest
 from click.testing import CliRunner
 
+from gym_resetting.backtrack.protocol import Backtrack
 from gym_resetting.cli import main
-from gym_resetting.experiments import arms, backtrack, backtrack_search, estimate, reproduction
+from gym_resetting.experiments import arms, backtrack, backtrack_search, reproduction
 from gym_resetting.experiments.base import Run
-from gym_resetting.protocols import Backtrack
 from tests.helpers import Corridor, Lock, tiny_sweep
 
 PART = "backtrack-arms"
@@ -120,18 +120,20 @@ def run_of_a_lock(monkeypatch, without_reports_of_single_sweeps):
 def test_a_folder_is_checked_before_the_time_is_estimated(monkeypatch):
     Path("b").mkdir()
     Path("b/summary.csv").touch()
-    monkeypatch.setattr(estimate, "estimated_core_seconds", lambda *_: pytest.fail("it was timed"))
+    monkeypatch.setattr(
+        reproduction, "estimated_core_seconds", lambda *_: pytest.fail("it was timed")
+    )
     assert "other settings" in reproduce(f"{PART} --steps 80 --out a").output
     assert "other results" in reproduce(f"{PART} --out b").output
 
 
 @pytest.mark.usefixtures("run_of_a_lock")
 def test_the_estimate_counts_runs_of_an_earlier_method_as_missing(monkeypatch):
-    monkeypatch.setattr(estimate, "_seconds_per_run", lambda *_: 60)
+    monkeypatch.setattr(reproduction, "_seconds_per_run", lambda *_: 60)
     plans = reproduction.plan_experiments(PART, 1, Path("a"))
-    assert estimate.estimated_core_seconds(plans, 1) == 0
+    assert reproduction.estimated_core_seconds(plans, 1) == 0
     monkeypatch.setattr(Backtrack, "_method", Backtrack._method + 1)
-    assert estimate.estimated_core_seconds(plans, 1) == 60
+    assert reproduction.estimated_core_seconds(plans, 1) == 60
 
 
 def test_a_folder_resumes_when_our_source_has_changed_but_not_the_env(run_of_a_lock):

@@ -5,10 +5,10 @@ import numpy as np
 import pytest
 
 from gym_resetting import QLearner, ResetWrapper, StateDependentRate, parse_protocol, solve
-from gym_resetting.engines.tabular.engine import TabularEngine
+from gym_resetting.interop.tabular import model_of
 from gym_resetting.learners.curves import Schedule
+from gym_resetting.learners.q_engine import TabularEngine
 from gym_resetting.learners.q_learner import QSettings
-from gym_resetting.making.tabular_model import model_of
 from tests.helpers import small_grid
 
 SETTINGS = {"learning_rate": 0.5, "gamma": 0.9, "epsilon": 1.0}

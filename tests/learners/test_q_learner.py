@@ -6,7 +6,7 @@ import pytest
 from gymnasium import spaces
 
 from gym_resetting import QLearner, ResetWrapper, SharpResetWrapper, value_front_distance
-from gym_resetting.learners.indexing import SpaceIndex
+from gym_resetting.learners.q_table import SpaceIndex
 from tests.helpers import logged_scalars, monitor, small_cliff, small_grid
 
 

@@ -8,7 +8,7 @@ from stable_baselines3 import DQN, PPO
 from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv
 
 from gym_resetting import BacktrackWrapper, ResetWrapper
-from gym_resetting.routes.demonstrations import demonstrations_in
+from gym_resetting.backtrack.routes.store import demonstrations_in
 from gym_resetting.sb3 import ResetLogCallback
 from tests.helpers import Lock, drive, logged_scalars, practised, replays, small_grid
 

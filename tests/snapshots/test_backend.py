@@ -10,9 +10,9 @@ import numpy as np
 import pytest
 
 from gym_resetting import QLearner, ResetWrapper, RestartDistribution, snapshot
+from gym_resetting.interop.values import same_values
 from gym_resetting.snapshots.backend import StateBackend
 from gym_resetting.snapshots.restorers import Checkpoint, ReplayRestorer, SnapshotRestorer
-from gym_resetting.spaces.values import same_values
 from tests.helpers import (
     TAXI,
     Lock,

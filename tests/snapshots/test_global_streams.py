@@ -12,8 +12,8 @@ import scipy.stats
 from numpy.random import rand
 
 from gym_resetting import BacktrackWrapper, find_route, restore, snapshot
+from gym_resetting.interop.randomness import global_state, streams_that_differ
 from gym_resetting.snapshots.global_streams import streams_used_by
-from gym_resetting.spaces.randomness import global_state, streams_that_differ
 from tests.helpers import Lock, backtracking, drive, practised, run
 
 # ruff: noqa: NPY002

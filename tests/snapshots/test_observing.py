@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from gym_resetting import restore, snapshot
+from gym_resetting.interop.values import same_values
 from gym_resetting.snapshots import step_source
-from gym_resetting.spaces.values import same_values
 from tests.helpers import Lock, real, run, some_actions
 
 

@@ -9,7 +9,7 @@ import pytest
 from gymnasium import wrappers
 
 from gym_resetting import QLearner, ResetWrapper, RestartDistribution, restore, snapshot
-from gym_resetting.spaces.values import same_values
+from gym_resetting.interop.values import same_values
 from tests.helpers import (
     CLIFF_WALKING,
     TAXI,

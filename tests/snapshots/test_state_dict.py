@@ -14,9 +14,9 @@ import numpy as np
 import pytest
 
 from gym_resetting import restore, snapshot
+from gym_resetting.interop.values import same_values
 from gym_resetting.snapshots.comparing import fingerprint
 from gym_resetting.snapshots.state_dict import StateDict
-from gym_resetting.spaces.values import same_values
 from tests.helpers import (
     Held,
     Lock,

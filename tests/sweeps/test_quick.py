@@ -5,9 +5,8 @@ import pytest
 from scipy import stats
 
 from gym_resetting import load_sweep, sweep
-from gym_resetting.learners.evaluation import evaluate
-from gym_resetting.learners.target import Target
-from gym_resetting.success.rule import SuccessWatch
+from gym_resetting.interop.success import SuccessWatch
+from gym_resetting.learners.evaluation import Target, evaluate
 from tests.helpers import SMALL_CLIFF, Corridor, quick_sweep
 
 

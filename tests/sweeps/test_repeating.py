@@ -14,8 +14,8 @@ import numpy as np
 import pytest
 
 from gym_resetting import Protocol, SweepError, advise, first_passage
+from gym_resetting.interop.randomness import GlobalStreams
 from gym_resetting.plots import plot_heatmap
-from gym_resetting.spaces.randomness import GlobalStreams
 from tests.helpers import Corridor, quick_sweep, same_numbers, tiny_sweep
 
 

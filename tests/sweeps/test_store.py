@@ -18,7 +18,7 @@ import pytest
 
 from gym_resetting import QLearner, SweepError, load_sweep, sweep
 from gym_resetting._identity import digest
-from gym_resetting.sweeps.code_digests import CodeDigests, differences
+from gym_resetting.sweeps.digests import CodeDigests, differences
 from gym_resetting.sweeps.job import Job
 from tests.helpers import (
     SMALL_GRID,

@@ -5,13 +5,12 @@ import numpy as np
 import pytest
 
 from gym_resetting import load_sweep
+from gym_resetting._sweep import SweepResult
 from gym_resetting.analysis.intervals import censored_ratio, interval, resampled
-from gym_resetting.api.sweep import SweepResult
 from gym_resetting.learners.curves import Curves
 from gym_resetting.plots import plot_curves
-from gym_resetting.sweeps.manifest import Entry, Manifest
-from gym_resetting.sweeps.store import Store, pack
-from gym_resetting.sweeps.verdict import verdict
+from gym_resetting.sweeps.store import Entry, Manifest, Store, pack
+from gym_resetting.sweeps.summary import verdict
 from tests.helpers import Corridor, quick_sweep, tiny_sweep
 
 

@@ -17,7 +17,7 @@ from gymnasium.vector import AsyncVectorEnv, AutoresetMode, SyncVectorEnv
 from gymnasium.wrappers import RecordEpisodeStatistics, TimeLimit
 
 from gym_resetting import BacktrackWrapper, find_route
-from gym_resetting.wrappers.info import is_logged
+from gym_resetting.interop.infos import is_logged
 from tests.helpers import Lock, backtracking, counted, drive, monitor, own_steps, practised, real
 
 

@@ -18,9 +18,9 @@ from gym_resetting import (
     SharpResetWrapper,
     StochasticResetWrapper,
 )
+from gym_resetting.interop.randomness import global_state, streams_that_differ
+from gym_resetting.interop.values import same_values
 from gym_resetting.protocols import Sharp
-from gym_resetting.spaces.randomness import global_state, streams_that_differ
-from gym_resetting.spaces.values import same_values
 from tests.helpers import (
     TAXI,
     Counter,

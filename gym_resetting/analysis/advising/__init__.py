@@ -1,1 +1,0 @@
-"""Will resetting shorten that search, and at what rate?"""

@@ -1,0 +1,1 @@
+"""When help is needed, and where the next segment starts. To add a curriculum, read `base.py`."""

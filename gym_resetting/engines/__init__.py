@@ -1,1 +1,0 @@
-"""Compiled learners that run many seeds quickly. Each has a plain counterpart."""

@@ -1,1 +1,0 @@
-"""What both engines use: random streams, and a protocol in compiled form."""

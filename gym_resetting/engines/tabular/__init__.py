@@ -1,1 +1,0 @@
-"""Q-learning on any tabular model."""

@@ -1,0 +1,186 @@
+"""The tabular model: the one description of a finite task that envs, engines and analysis read."""
+
+import functools
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+from gymnasium import spaces
+
+from gym_resetting import _checks
+from gym_resetting._identity import digest
+
+Outcomes = list[tuple[float, int, float, bool]]  # Probability, successor, reward, terminated.
+
+
+def numbers_of(space: Any) -> range:
+    """The elements of a `Discrete` space."""
+    return range(space.start, space.start + space.n)
+
+
+def has_table(base: Any) -> bool:
+    """Whether a bare env has such a table. An attribute `P` may well be something else."""
+    kinds = base.observation_space, base.action_space
+    if not (all(isinstance(each, spaces.Discrete) for each in kinds) and hasattr(base, "P")):
+        return False
+    table, states = base.P, numbers_of(base.observation_space)
+    try:
+        first_row = next(filter(None, (listed_outcomes(table, state) for state in states)))
+        fits = all(len(outcome) == 4 for each in first_row.values() for outcome in each)
+        if isinstance(table, Mapping):
+            return fits and all(int(key) in states for key in table)
+        return fits and states.start == 0
+    except (StopIteration, TypeError, ValueError):
+        return False
+
+
+def listed_outcomes(table: Any, state: int, first_action: int = 0) -> dict[int, Outcomes]:
+    """The outcomes of each action that the table lists for a state. Rows may be dicts or lists."""
+    try:
+        row = table[state]
+    except LookupError:
+        return {}
+    pairs = (
+        row.items()
+        if isinstance(row, Mapping)
+        else enumerate(() if row is None else row, first_action)
+    )
+    return {action: list(each) for action, each in pairs if each is not None and len(each)}
+
+
+ToyTextP = Mapping[int, Mapping[int, Sequence[tuple[float, int, float, bool]]]]
+
+
+@dataclass(frozen=True, eq=False)
+class TabularModel:
+    """A finite MDP. The first five arrays are indexed by `[state, action, outcome]`.
+
+    Outcome 0 is the nominal one: no wind on a grid, the likeliest elsewhere. Unused outcomes have
+    probability zero, as have all those of an illegal action. `goal` marks the terminating outcomes
+    that count as success. States and actions are numbered from 0, where the env's own numbers
+    begin at `first_state` and `first_action`.
+    """
+
+    probability: np.ndarray
+    successor: np.ndarray
+    reward: np.ndarray
+    terminated: np.ndarray
+    goal: np.ndarray
+    start: np.ndarray
+    time_limit: int | None = None
+    grid_shape: tuple[int, int] | None = None
+    has_walls: bool = False
+    first_state: int = 0
+    first_action: int = 0
+
+    @property
+    def n_states(self) -> int:
+        return self.successor.shape[0]
+
+    @property
+    def n_actions(self) -> int:
+        return self.successor.shape[1]
+
+    @functools.cached_property
+    def legal(self) -> np.ndarray:
+        """By `[state, action]`. Every state has a legal action, if only one that ends at once."""
+        return self.probability.max(axis=2) > 0
+
+    @functools.cached_property
+    def fingerprint(self) -> str:
+        arrays = (self.probability, self.successor, self.reward, self.terminated, self.goal)
+        shape = str((self.successor.shape, self.time_limit))
+        return digest(shape, *(array.tobytes() for array in (*arrays, self.start)))
+
+    @functools.cached_property
+    def distance(self) -> np.ndarray:
+        """Each state's fewest steps from a start. A grid counts walls, but no wind or cliff."""
+        if self.grid_shape is not None and not self.has_walls:
+            rows, columns = np.divmod(np.arange(self.n_states), self.grid_shape[1])
+            origin = self.start.argmax()
+            return (abs(rows - rows[origin]) + abs(columns - columns[origin])).astype(float)
+        distance = np.full(self.n_states, np.inf)
+        continues = (self.probability > 0) & (~self.terminated | (self.grid_shape is not None))
+        shell, steps = np.flatnonzero(self.start), 0
+        while shell.size:
+            distance[shell] = steps
+            reached = np.unique(self.successor[shell][continues[shell]])
+            shell, steps = reached[np.isinf(distance[reached])], steps + 1
+        return distance
+
+    @functools.cached_property
+    def goal_distance(self) -> float:
+        arrives = self.goal & (self.probability > 0)
+        if self.grid_shape is not None:
+            return float(self.distance[self.successor[arrives]].min(initial=np.inf))
+        return float(self.distance[arrives.any(axis=(1, 2))].min(initial=np.inf) + 1)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        return self  # Nothing changes a model, so copies of an env can share it.
+
+    def to_toy_text(self) -> ToyTextP:
+        arrays = (self.probability, self.successor, self.reward, self.terminated)
+        return {
+            state: {
+                action: [outcome for outcome in zip(*columns, strict=True) if outcome[0] > 0]
+                for action, columns in enumerate(zip(*rows, strict=True))
+            }
+            for state, rows in enumerate(zip(*(array.tolist() for array in arrays), strict=True))
+        }
+
+    @classmethod
+    def from_toy_text(cls, table: ToyTextP, start: Any, states: range, actions: range) -> Self:
+        """Read a toy-text `P`. An ending is a goal if it pays, or if no ending pays more.
+
+        The actions that it lists for a state are the legal ones. To reach a state with none ends
+        the episode.
+        """
+        n_states, n_actions = len(states), len(actions)
+        listed = [listed_outcomes(table, state, actions.start) for state in states]
+        if not any(listed) or not all(action in actions for row in listed for action in row):
+            raise ValueError(
+                f"the env's P must list actions from {actions[0]} to {actions[-1]}, for the states "
+                f"{states[0]} to {states[-1]}"
+            )
+        merged = {
+            (state, action - actions.start): _merge_duplicates(outcomes, states.start)
+            for state, row in enumerate(listed)
+            for action, outcomes in row.items()
+        }
+        shape = (n_states, n_actions, max(map(len, merged.values())))
+        _checks.fits_in_memory("the model", 64.0 * np.prod(shape), "use a smaller env")
+        packed = np.zeros((*shape, 4))
+        for pair, outcomes in merged.items():
+            packed[pair][: len(outcomes)] = outcomes
+        probability, successor, reward, ends = (packed[..., i].copy() for i in range(4))
+        is_final = np.array([not row for row in listed])
+        totals = probability.sum(axis=2)[tuple(zip(*merged, strict=True))]
+        start = np.asarray(start, dtype=float)
+        if start.shape == (states.stop,) and states.start > 0:
+            start = start[states.start :]  # It was indexed by the env's numbers.
+        if (
+            start.shape != (n_states,)
+            or not np.allclose([*totals, start.sum()], 1)
+            or min(probability.min(), start.min(), successor.min()) < 0
+            or successor.max() >= n_states
+        ):
+            raise ValueError(
+                "the env's P and initial_state_distrib must hold probabilities that sum to 1, "
+                f"over the states {states[0]} to {states[-1]}"
+            )
+        terminated = (ends > 0) | (is_final[successor.astype(int)] & (probability > 0))
+        goal = terminated & ((reward > 0) | (reward == reward[terminated].max(initial=-np.inf)))
+        # As in FrozenLake, any step from a final state stays there and ends, unpaid.
+        probability[is_final, :, 0] = terminated[is_final, :, 0] = 1
+        successor[is_final, :, 0] = np.flatnonzero(is_final)[:, None]
+        arrays = probability, successor.astype(np.int32), reward, terminated, goal, start
+        return cls(*arrays, first_state=states.start, first_action=actions.start)
+
+
+def _merge_duplicates(outcomes: Outcomes, first_state: int) -> Outcomes:
+    total: dict[tuple[int, float, bool], float] = {}
+    for probability, successor, reward, terminated in outcomes:
+        key = (int(successor) - first_state, float(reward), bool(terminated))
+        total[key] = total.get(key, 0.0) + probability
+    return sorted(((p, *key) for key, p in total.items() if p != 0), key=lambda row: -row[0])

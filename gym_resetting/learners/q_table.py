@@ -1,0 +1,137 @@
+"""A Q-table's rows and columns for an env's spaces, and its file."""
+
+import contextlib
+import json
+import math
+import zipfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from gymnasium import spaces
+
+from gym_resetting import _checks
+from gym_resetting._files import DAMAGE, declared_bytes, declared_shape, read_array, write_archive
+from gym_resetting._identity import describe
+from gym_resetting.interop.naming import as_env
+from gym_resetting.interop.wrappers import altering_wrappers
+
+
+class SpaceIndex:
+    """A bijection between a discrete space, or a tuple of them, and `range(size)`."""
+
+    def __init__(self, name: str, space: spaces.Space) -> None:
+        self._name, self._space = name, space
+        self._axes = _axes(name, space)
+        self.size = math.prod(count for _, count in self._axes)
+
+    def index(self, element: Any) -> int:
+        digits = [element] if type(element) is int else _digits(element)
+        fits = len(digits) == len(self._axes)
+        index = 0
+        for digit, (start, count) in zip(digits, self._axes, strict=False):
+            fits = fits and 0 <= digit - start < count and digit == int(digit)
+            index = index * count + digit - start
+        if not fits:
+            raise ValueError(f"{self._name} {element!r} is not in {self._space}")
+        return int(index)
+
+    def element(self, index: int) -> Any:
+        digits = []
+        for start, count in reversed(self._axes):
+            index, digit = divmod(index, count)
+            digits.append(start + digit)
+        return _assemble(self._space, digits)
+
+
+def _axes(name: str, space: spaces.Space) -> list[tuple[int, int]]:
+    if isinstance(space, spaces.Discrete):
+        return [(int(space.start), int(space.n))]
+    if isinstance(space, spaces.MultiDiscrete):
+        return list(zip(space.start.ravel().tolist(), space.nvec.ravel().tolist(), strict=True))
+    if isinstance(space, spaces.MultiBinary):
+        return [(0, 2)] * math.prod(space.shape)
+    if isinstance(space, spaces.Tuple):
+        return [axis for part in space.spaces for axis in _axes(name, part)]
+    raise ValueError(
+        f"tabular Q-learning needs a discrete {name} space (Discrete, MultiDiscrete, MultiBinary "
+        f"or a Tuple of them), got {space}. Discretise the env, or use a deep learner: "
+        "ResetAwareDQN, or --agent dqn in a sweep"
+    )
+
+
+def _digits(element: Any) -> list[Any]:
+    if isinstance(element, (tuple, list)):
+        return [digit for part in element for digit in _digits(part)]
+    return np.ravel(element).tolist()
+
+
+def _assemble(space: spaces.Space, stack: list[int]) -> Any:
+    if isinstance(space, spaces.Discrete):
+        return stack.pop()
+    if isinstance(space, spaces.Tuple):
+        return tuple(_assemble(part, stack) for part in space.spaces)
+    shape = space.shape or ()
+    return np.array([stack.pop() for _ in range(math.prod(shape))], space.dtype).reshape(shape)
+
+
+FORMAT_VERSION = 1
+_LONGEST_HEADER = 2**26
+
+
+def write_agent(path: Path, q_table: np.ndarray, details: dict[str, Any], env: gym.Env) -> None:
+    spec, recipe = env.unwrapped.spec, None
+    if spec is not None and not altering_wrappers(env):
+        kwargs = {key: value for key, value in spec.kwargs.items() if key != "render_mode"}
+        recipe = {"id": spec.id, "kwargs": describe(kwargs)}
+    header = json.dumps({"format_version": FORMAT_VERSION, "env": recipe, **details})
+    write_archive(path, q_table=q_table, header=np.array(header))
+
+
+def read_details(path: Path) -> tuple[dict[str, Any], tuple[int, ...]]:
+    """The header and the shape of the table, which is not unpacked yet."""
+    with _reading(path) as archive:
+        if declared_bytes(archive, "header") > _LONGEST_HEADER:
+            raise ValueError("the header is too long")
+        details = json.loads(read_array(archive, "header").item())
+        version = details["format_version"]
+        if version <= FORMAT_VERSION:
+            shape, size = declared_shape(archive, "q_table")[0], declared_bytes(archive, "q_table")
+            if not {"settings", "seed", "env"} <= details.keys():
+                raise ValueError("not an agent")
+            for name in ("num_timesteps", "resets", "goals"):
+                _checks.integer(name, details[name], 0)
+    if version > FORMAT_VERSION:
+        raise ValueError(
+            f"{path} has format version {version}, and this release reads up to "
+            f"{FORMAT_VERSION}; upgrade gym-resetting"
+        )
+    _checks.fits_in_memory(f"the Q-table in {path}", size, "load it on a larger machine")
+    return details, shape
+
+
+def read_table(path: Path) -> np.ndarray:
+    with _reading(path) as archive:
+        if (q_table := read_array(archive, "q_table")).dtype != float:
+            raise ValueError("not an agent")
+        return q_table
+
+
+@contextlib.contextmanager
+def _reading(path: Path) -> Iterator[zipfile.ZipFile]:
+    with path.expanduser().open("rb") as file:
+        try:
+            with zipfile.ZipFile(file) as archive:
+                yield archive
+        except DAMAGE as error:
+            raise ValueError(f"{path} is damaged, or was not written by QLearner.save") from error
+
+
+def saved_env(details: dict[str, Any]) -> gym.Env:
+    recipe = details["env"]
+    # Only registered ids: "module:id" would let a file choose what gets imported.
+    if recipe is None or recipe["id"] not in gym.registry or ":" in recipe["id"]:
+        raise ValueError("the saved agent's env cannot be made from an id; pass env to load")
+    return as_env(recipe["id"], recipe["kwargs"])

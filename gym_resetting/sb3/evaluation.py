@@ -1,0 +1,147 @@
+"""Test episodes for an SB3 model."""
+
+import contextlib
+import copy
+import inspect
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from stable_baselines3.common.base_class import BaseAlgorithm
+from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv, unwrap_vec_normalize
+
+from gym_resetting.interop.callers import overridden
+from gym_resetting.interop.copies import share_statistics
+from gym_resetting.interop.randomness import GlobalStreams
+from gym_resetting.interop.success import ReportingWatch, SuccessLike
+from gym_resetting.interop.wrappers import find_wrappers
+from gym_resetting.learners.evaluation import Episode, Evaluation, Target, evaluate
+from gym_resetting.sb3.vec_env import batched, observation_of
+
+_EVALUATION_SALT = 0xE7A1
+MOST_TEST_ENVS = 16
+
+
+class Tester:
+    """Runs a model in test envs, as it would run in training, and leaves training undisturbed."""
+
+    def __init__(
+        self, envs: Sequence[gym.Env], success: SuccessLike, sampled: bool, seed: int
+    ) -> None:
+        self._envs = [(env, _watch(env, success)) for env in envs]
+        self.memory = self._envs[0][1].memory
+        for _, watch in self._envs:
+            watch.memory = self.memory
+        self._sampled = sampled
+        self._rng = np.random.default_rng([seed, _EVALUATION_SALT])
+        self._globals = GlobalStreams(seed, _EVALUATION_SALT)
+        self._seed = seed
+        self._action_space: Any = None
+
+    def test(
+        self, model: BaseAlgorithm, rollouts: int, horizon: int, only_for: Target | None = None
+    ) -> Evaluation:
+        """Run the test episodes."""
+        self._model = model
+        self._takes_masks = "action_masks" in inspect.signature(model.predict).parameters
+        first = self._envs[0][0]
+        self._normaliser = model.get_vec_normalize_env()
+        if self._action_space is None:
+            self._action_space = copy.deepcopy(model.action_space)
+            self._action_space.seed(self._seed + _EVALUATION_SALT)
+        with contextlib.ExitStack() as stack:
+            # DQN explores by sampling its action space, whose stream training draws from too.
+            stack.enter_context(overridden(model, action_space=self._action_space))
+            stack.enter_context(self._globals.in_use())
+            if isinstance(first, OneCopy):
+                stack.enter_context(self._prepared(first.venv))
+            else:
+                for env, _ in self._envs:
+                    self._share_statistics(env)
+            return evaluate(self._envs, self._act, rollouts, horizon, self._rng, only_for)
+
+    def _share_statistics(self, env: gym.Env) -> None:
+        """Have a test env scale its observations as training does."""
+        assert self._model.env is not None
+        training = self._model.env.unwrapped
+        if isinstance(training, DummyVecEnv):
+            share_statistics(training.envs[0], env)
+            return
+        share_statistics(gym.Env(), env)
+        for layer in find_wrappers(env, "NormalizeObservation")[:1]:
+            if training.has_attr("obs_rms"):
+                layer.obs_rms = training.get_attr("obs_rms", 0)[0]
+                layer.update_running_mean = False
+
+    @contextlib.contextmanager
+    def _prepared(self, venv: VecEnv) -> Iterator[None]:
+        """A block in which a vector test env has training's statistics, and no resets."""
+        if isinstance(venv.unwrapped, DummyVecEnv):
+            self._share_statistics(venv.unwrapped.envs[0])
+        if (tested := unwrap_vec_normalize(venv)) is not None:
+            tested.training = tested.norm_reward = False
+            if self._normaliser is not None and self._normaliser.norm_obs:
+                tested.obs_rms = copy.deepcopy(self._normaliser.obs_rms)
+            self._normaliser = None
+        pauses = venv.has_attr("pause_resets")
+        if pauses:
+            venv.env_method("pause_resets", True)
+        try:
+            yield
+        finally:
+            if pauses:
+                venv.env_method("pause_resets", False)
+
+    def _act(self, episodes: list[Episode]) -> list[Any]:
+        """The model's action for each of the episodes under way."""
+        if len(episodes) > 1 and hasattr(self._model.policy, "lstm_actor"):
+            return [self._act([episode])[0] for episode in episodes]  # Each has its own memory.
+        observations = batched([episode.observation for episode in episodes])
+        if self._normaliser is not None:
+            observations = self._normaliser.normalize_obs(observations)
+        masks = {}
+        if self._takes_masks:
+            masks["action_masks"] = np.array([_action_mask(episode.env) for episode in episodes])
+        starts = np.array([episode.steps == 0 for episode in episodes])
+        actions, episodes[0].memory = self._model.predict(
+            observations, episodes[0].memory, starts, deterministic=not self._sampled, **masks
+        )
+        return [action.item() if action.ndim == 0 else action for action in actions]
+
+
+def _action_mask(env: gym.Env) -> Any:
+    if isinstance(env, OneCopy):
+        return env.venv.env_method("action_masks")[0]
+    if not env.has_wrapper_attr("action_masks"):
+        raise ValueError("the model needs action masks, but eval_env has no action_masks method")
+    return env.get_wrapper_attr("action_masks")()
+
+
+def _watch(env: gym.Env, success: SuccessLike) -> ReportingWatch:
+    """What judges the success of a test env's episodes."""
+    if not isinstance(env, OneCopy):
+        return ReportingWatch(env, success)
+    base = env.venv.unwrapped
+    return ReportingWatch(
+        base.envs[0] if isinstance(base, DummyVecEnv) else None, success, live=False
+    )
+
+
+class OneCopy(gym.Env):
+    """A `VecEnv` of one copy, behind the Gymnasium API."""
+
+    def __init__(self, venv: VecEnv) -> None:
+        if venv.num_envs != 1:
+            raise ValueError(f"eval_env must have one copy, got {venv.num_envs}")
+        self.venv = venv
+
+    def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[Any, dict[str, Any]]:
+        self.venv.seed(seed)
+        return observation_of(self.venv.reset(), 0), {}
+
+    def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
+        observations, (reward,), (done,), (info,) = self.venv.step(np.array([action]))
+        truncated = bool(info.get("TimeLimit.truncated"))
+        observation = info.get("terminal_observation", observation_of(observations, 0))
+        return observation, float(reward), bool(done) and not truncated, truncated, info

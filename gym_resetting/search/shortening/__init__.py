@@ -1,1 +1,0 @@
-"""Making a way to success shorter: by a wider search where states repeat, and by edits."""
