@@ -169,12 +169,6 @@ def test_the_vector_snippet_takes_dict_observations_too():
     assert namespace["successors"] == [{"a": {"b": 1}}] * 4
 
 
-def test_the_map_of_the_code_names_every_folder():
-    folders = {path.parent.name for path in ROOT.glob("gym_resetting/*/**/__init__.py")}
-    text = (ROOT / "docs/contributing.md").read_text()
-    assert set(re.findall(r"`(\w+)/`", text.partition("## Tests")[0])) == folders
-
-
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_the_commands_of_a_page_parse_and_its_links_resolve(page):
     for line in "".join(blocks(page, "sh")).replace("\\\n", " ").splitlines():

@@ -23,7 +23,19 @@ from gym_resetting.wrappers.controller import Controller
 from gym_resetting.wrappers.reset import ResetWrapper
 
 
-class BacktrackWrapper(ResetWrapper):
+class AidedWrapper(ResetWrapper):
+    """Hands routes, a guide and a curriculum to the controller of any `Backtrack`."""
+
+    _aids = Aids()  # A subclass sets these before it calls the constructor.
+    _curriculum: CurriculumLike = ReverseCurriculum
+
+    def _controller_for(self, protocol: Protocol) -> Controller | None:
+        if isinstance(protocol, Backtrack):
+            return BacktrackController(self._parts(), protocol, self._aids, self._curriculum)
+        return super()._controller_for(protocol)
+
+
+class BacktrackWrapper(AidedWrapper):
     """Finds a way to success or to a high score, and restarts the learner along it.
 
     It is `ResetWrapper(env, "backtrack", mode="truncate")`, with more that you can tell it.
@@ -90,9 +102,8 @@ class BacktrackWrapper(ResetWrapper):
             parts["heuristic"] = heuristic
         if search_share is not None:
             parts["search_share"] = self._aids.search_share
-        self._curriculum = ReverseCurriculum if curriculum is None else curriculum
         if curriculum is not None:
-            parts["curriculum"] = curriculum
+            self._curriculum = parts["curriculum"] = curriculum
         if isinstance(routes, (str, os.PathLike)):
             routes = os.fspath(routes)
         elif routes is not None:  # An iterator would be spent, and a dataset cannot be copied.
@@ -109,8 +120,3 @@ class BacktrackWrapper(ResetWrapper):
             **parts,
         )
         super().__init__(env, Backtrack(cell), mode, success=success)
-
-    def _controller_for(self, protocol: Protocol) -> Controller | None:
-        if isinstance(protocol, Backtrack):
-            return BacktrackController(self._parts(), protocol, self._aids, self._curriculum)
-        return super()._controller_for(protocol)

@@ -23,19 +23,19 @@ StateSetter = Callable[[gym.Env, Any], Any]  # A user's `set_state`.
 _NOT_YET = "not yet"  # It is true, so a wrapper may step where it should reset.
 
 
-def _reset_flags(env: gym.Env) -> list[tuple[Any, str]]:
-    """The flags that must be true for a reset in mid-episode to reach the env.
+def _game_over_flags(env: gym.Env) -> list[tuple[Any, str]]:
+    """SB3's `EpisodicLifeEnv`, and its many copies, pass a reset on only if this flag is true."""
+    return [(layer, "was_real_done") for layer in layers(env) if hasattr(layer, "was_real_done")]
 
-    SB3's `EpisodicLifeEnv`, and its many copies, reset only when the game is over. Its `Monitor`
-    may refuse an early reset.
-    """
-    lives = [(layer, "was_real_done") for layer in layers(env) if hasattr(layer, "was_real_done")]
-    return lives + [(monitor, "needs_reset") for monitor in find_wrappers(env, "Monitor")]
+
+def _reset_flags(env: gym.Env) -> list[tuple[Any, str]]:
+    """Those, and the flag without which SB3's `Monitor` may refuse a reset in mid-episode."""
+    return _game_over_flags(env) + [(x, "needs_reset") for x in find_wrappers(env, "Monitor")]
 
 
 def end_game(env: gym.Env) -> None:
     """Have the next reset go all the way down."""
-    for layer, flag in _reset_flags(env):
+    for layer, flag in _game_over_flags(env):
         setattr(layer, flag, True)
 
 
@@ -43,7 +43,8 @@ def reset_afresh(
     env: gym.Env, seed: int | None, options: dict[str, Any] | None = None
 ) -> ResetResult:
     """Reset to the env's own start, whatever the last episode was in the middle of."""
-    end_game(env)
+    for layer, flag in _reset_flags(env):
+        setattr(layer, flag, True)
     return env.reset(seed=seed) if options is None else env.reset(seed=seed, options=options)
 
 

@@ -17,6 +17,7 @@ from gym_resetting.backtrack.routes.route import Route
 from gym_resetting.backtrack.search.aim import Heuristic
 from gym_resetting.backtrack.search.guide import Guide
 from gym_resetting.backtrack.search.library import Aids
+from gym_resetting.backtrack.wrapper import AidedWrapper
 from gym_resetting.envs.mountain_car import MountainCarExtendedEnv
 from gym_resetting.interop.inner_wrappers import StateSetter
 from gym_resetting.interop.randomness import GlobalStreams
@@ -164,7 +165,7 @@ class Job:
             return curves
 
 
-class _AidedWrapper(ResetWrapper):
+class _AidedWrapper(AidedWrapper):
     """As `BacktrackWrapper`, but for any subclass of `Backtrack`."""
 
     def __init__(self, env: gym.Env, protocol: Backtrack, job: Job) -> None:

@@ -10,7 +10,7 @@ import pytest
 from gymnasium.wrappers import TimeLimit
 
 from gym_resetting import BacktrackWrapper, Search, find_route, load_routes, search
-from gym_resetting.backtrack.search import budget
+from gym_resetting.backtrack.search import budget, finding
 from gym_resetting.search import DEFAULT_SEARCHES, CellSearch, CellSettings
 from tests.backtrack.test_goal_directed import Magnet
 from tests.backtrack.test_supervisor import Locks
@@ -99,8 +99,8 @@ def test_a_wrapper_with_a_waiting_search_is_pickled_and_made_again_from_its_spec
 
 def test_a_useless_search_beside_ours_takes_about_half_of_the_steps():
     def first_found_at(searches):
-        level = search.finding.Level(0, None)
-        return search.finding.search_level(Lock(25), level, 2000, searches=searches).first_found_at
+        level = finding.Level(0, None)
+        return finding.search_level(Lock(25), level, 2000, searches=searches).first_found_at
 
     alone = first_found_at(DEFAULT_SEARCHES)
     assert alone < first_found_at([Idle, *DEFAULT_SEARCHES]) < 2 * alone

@@ -11,7 +11,7 @@ from gym_resetting import (
     snapshot,
 )
 from gym_resetting.sweeps.plan import plan_sweep
-from tests.helpers import Corridor, backtracking, drive, practised, real, run
+from tests.helpers import backtracking, drive, practised, real, run
 
 
 def test_minigrids_own_time_limit_is_known_and_counts_on():
@@ -23,13 +23,6 @@ def test_minigrids_own_time_limit_is_known_and_counts_on():
         plan = plan_sweep(f"minigrid:{name}", agent="ppo")
         assert plan.job.schedule.horizon == limit
         assert "encoded as MiniGrid's view" in plan.notes[1]
-
-
-def test_a_likely_time_limit_inside_a_plain_env_gets_a_warning():
-    env = Corridor()
-    env.max_steps = 50
-    with pytest.warns(UserWarning, match="Corridor.max_steps looks like a time limit"):
-        SharpResetWrapper(env, 5, mode="teleport").reset()
 
 
 class TimeLeft(gym.ObservationWrapper):

@@ -252,7 +252,7 @@ def test_an_unknown_wrapper_that_swallows_resets_is_named():
             return self.env.reset(seed=seed) if seed is not None else (self.unwrapped.x, {})
 
     with pytest.warns(UserWarning, match="Stubborn did not pass a reset on"):
-        reset_steps(SharpResetWrapper(Stubborn(Corridor()), 2), 4)
+        reset_steps(SharpResetWrapper(Stubborn(w.OrderEnforcing(Corridor())), 2), 4)
 
 
 def test_an_unknown_wrapper_outside_is_caught_at_run_time():

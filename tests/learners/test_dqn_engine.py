@@ -139,7 +139,7 @@ def test_values_do_not_drift_over_a_long_run_of_inputs():
 )
 def test_stores_the_true_successor_at_a_reset(monkeypatch, protocol, restart):
     learner = dqn_engine.new_learner(SMALL, 0)
-    monkeypatch.setattr(dqn_engine.engine, "new_learner", lambda *_: learner)
+    monkeypatch.setattr(dqn_engine, "new_learner", lambda *_: learner)
     car = gym.make(CAR).unwrapped
     dqn_engine.run_dqn(car, SMALL, Schedule(700, 100, 1, 10), parse_protocol(protocol), [0])
     replay = learner.replay

@@ -137,7 +137,7 @@ def test_works_with_no_writable_cache():
         "def refuse(self): raise PermissionError\n"
         "caching._CacheLocator.ensure_cache_path = refuse\n"
         "import gym_resetting as gr\n"
-        "from gym_resetting.engines.shared import clock\n"
+        "from gym_resetting.learners import kernels as clock\n"
         "assert clock.try_to_compile(gr.parse_protocol('auto'))\n"
         "assert clock.advance.stats.cache_path is None\n"
         "print(gr.first_passage('FrozenLake-v1').median)"

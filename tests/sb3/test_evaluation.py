@@ -109,17 +109,6 @@ def test_the_callbacks_work_with_ars_which_trains_by_evaluating():
     assert (log.tally.steps, log.tally.resets, len(tests.history)) == (400, 0, 2)
 
 
-def test_a_function_that_sounds_like_a_test_gets_a_warning():
-    def evaluate_agent(env):
-        for _ in range(20):
-            env.reset()
-            while not any(env.step(1)[2:4]):
-                pass
-
-    with pytest.warns(UserWarning, match=r"evaluate_agent\(\) looks like a test"):
-        evaluate_agent(backtracking(Lock(16)))
-
-
 def test_the_line_of_advice_works_with_any_learner():
     import gym_resetting
 

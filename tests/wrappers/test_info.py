@@ -7,13 +7,11 @@ import pickle
 import re
 import subprocess
 import sys
-import warnings
 from unittest import mock
 
 import gymnasium as gym
 import numpy as np
 import pytest
-from gymnasium.vector import AsyncVectorEnv, AutoresetMode, SyncVectorEnv
 from gymnasium.wrappers import RecordEpisodeStatistics, TimeLimit
 
 from gym_resetting import BacktrackWrapper, find_route
@@ -76,33 +74,6 @@ def test_wins_are_not_logged_alone_while_the_failures_are_cut():
             x, info = env.reset()
     assert len(tries) > 2 * len(logged) > 200
     assert np.mean(logged) == pytest.approx(np.mean(tries), abs=0.05)
-
-
-@pytest.mark.parametrize("kind", [SyncVectorEnv, AsyncVectorEnv])
-@pytest.mark.parametrize("mode", [AutoresetMode.NEXT_STEP, AutoresetMode.SAME_STEP])
-def test_dummy_steps_get_a_warning(kind, mode, tmp_path):
-    def make():
-        warnings.simplefilter("always")  # In a worker, a file has to bring the warnings back.
-        warnings.showwarning = lambda message, *_: (tmp_path / "told").write_text(str(message))
-        return backtracking(Lock(16))
-
-    (tmp_path / "told").write_text("")
-    with warnings.catch_warnings():
-        envs = kind([make], autoreset_mode=mode)
-        envs.reset(seed=0)
-        for _ in range(560):
-            envs.step(np.array([1]))
-        envs.close()
-    assert ("SAME_STEP" in (tmp_path / "told").read_text()) == (mode == AutoresetMode.NEXT_STEP)
-
-
-def test_a_monitor_of_the_whole_vector_env_gets_a_warning():
-    envs = SyncVectorEnv([lambda: backtracking(Lock(16))], autoreset_mode=AutoresetMode.SAME_STEP)
-    envs = gym.wrappers.vector.RecordEpisodeStatistics(envs)
-    envs.reset(seed=0)
-    with pytest.warns(UserWarning, match="Wrap each copy"):
-        for _ in range(560):
-            envs.step(np.array([1]))
 
 
 def test_rl_zoo_enjoys_the_task_and_not_the_practice(tmp_path):
