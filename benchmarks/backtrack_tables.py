@@ -107,14 +107,13 @@ def tables():
     }
 
 
-def phrases():
-    """The measured figures that stand in sentences, with their pages."""
+def figures():
+    """The measured figures that stand outside tables, each group after its page."""
     whole = read("benchmarks/suite-whole")[0]
-    yield "README.md", f"PPO alone with a chance of {whole['With the wrapper']}"
-    yield "README.md", f"bonus reaches {whole['With a bonus']}"
+    yield "README.md", whole["With the wrapper"], whole["With a bonus"]
     more = read("suite-more-seeds-runs")
-    yield _PAGE, "return {} alone and {} with it".format(*_lander_returns(more))
-    yield _PAGE, "all fifteen {} and {}".format(*_lander_returns(read("suite-runs") + more))
+    yield _PAGE, *map(str, _lander_returns(more))
+    yield _PAGE, *map(str, _lander_returns(read("suite-runs") + more))
 
     runs = _runs()
     hard = _hard_tasks(runs)
@@ -125,7 +124,6 @@ def phrases():
         if rows[_WRAPPER]["median_steps"].isdigit() and task not in _SOLVED_BY_LUCK
     ]
     only = sum(rows[_ALONE]["solved"].startswith("0") for rows in solved)
-    yield "README.md", f"solves {len(solved)} of our {len(by_ppo)} hard"
-    yield "README.md", f"On {only} of those {len(solved)}, PPO alone solved nothing"
+    yield "README.md", *map(str, (len(solved), len(by_ppo), only, len(solved)))
     alone = [runs[task][_ALONE]["solved"][0] != "0" for task in backtrack.DEFAULTS]
-    yield _PAGE, f"solved {sum(alone)} of these {len(alone)} cases"
+    yield _PAGE, str(sum(alone)), str(len(alone))

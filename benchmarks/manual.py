@@ -8,6 +8,7 @@ from gym_resetting.analysis.intervals import Interval
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 TABLE = re.compile(r"^\| (.*) \|\n\|[-|]+\n(?:\|.*\n)*", re.MULTILINE)
+NUMBER, PARAGRAPHS = re.compile(r"-?\d+(?:[.,]\d+)*%?"), re.compile(r"\n(?=\n|- )")
 
 _CLAIMS = {
     "GridWorld": ["gridworld"],
@@ -40,11 +41,19 @@ def with_current_tables(text):
     return TABLE.sub(rewritten, text)
 
 
-def missing_phrases():
+def missing_figures():
+    """Each group of figures must stand in one paragraph of its page, in that order."""
+
+    def has(paragraph, figures):
+        numbers = iter(NUMBER.findall(paragraph))
+        return all(number in numbers for figure in figures for number in NUMBER.findall(figure))
+
     return [
-        (page, words)
-        for page, words in _phrases()
-        if words not in " ".join((ROOT / page).read_text("utf-8").replace("**", "").split())
+        (page, figures)
+        for page, *figures in _figures()
+        if not any(
+            has(part, figures) for part in PARAGRAPHS.split((ROOT / page).read_text("utf-8"))
+        )
     ]
 
 
@@ -105,27 +114,26 @@ def _paper_tables():
     }
 
 
-def _phrases():
-    """The measured figures that stand in sentences."""
+def _figures():
+    """The measured figures that stand outside tables, each group after its page."""
     summary = {(row["sweep"], _rate(row["protocol"])): row for row in read("paper/summary")}
     grid = summary["gridworld-120-epsilon-1", "0.001"]
     car = summary["mountaincar-extended-sparse-quick", "0.001"]
     cliff = summary["windycliff-gamma-0.99", "0.001"]
-    yield "README.md", f"gain is {_speedup(cliff).value:.2f} times ({int(cliff['seeds']):,} seeds)"
-    search = f"only {float(grid['fpt_speedup']):.2f} times as fast"
-    yield "README.md", f"learns {_speedup(grid).value:.1f} times as fast"
-    yield "README.md", f"{search} ({int(grid['seeds']):,} seeds)"
-    yield "README.md", f"{_speedup(car).value:.2f} times ({car['seeds']} seeds)"
+    search = f"{float(grid['fpt_speedup']):.2f}"
+    yield "README.md", f"{_speedup(cliff).value:.2f}", f"{int(cliff['seeds']):,}"
+    yield "README.md", f"{_speedup(grid).value:.1f}", search, f"{int(grid['seeds']):,}"
+    yield "README.md", f"{_speedup(car).value:.2f}", car["seeds"]
 
-    yield from backtrack_tables.phrases()
+    yield from backtrack_tables.figures()
 
     page = "docs/tabular-results.md"
     tabular = _claims("gridworld", "sharp", "thresholds", "exploration", "windycliff")
     verdicts = [claim["verdict"] for claim in tabular]
     held, undecided = verdicts.count("holds"), verdicts.count("inconclusive")
-    yield page, f"Of these {len(verdicts)} claims, {held} hold and {undecided} are inconclusive"
-    yield page, f"at {int(summary['gridworld-120-epsilon-1', '0']['median_steps']):,} steps"
-    yield page, f"{_speedup(grid)} times as fast, where search is {search}"
-    yield page, f"rate 0.001 learns {_speedup(summary['gridworld-60-epsilon-0.6', '0.001'])} times"
+    yield page, *map(str, (len(verdicts), held, undecided))
+    yield page, f"{int(summary['gridworld-120-epsilon-1', '0']['median_steps']):,}"
+    yield page, str(_speedup(grid)), search
+    yield page, "0.001", str(_speedup(summary["gridworld-60-epsilon-0.6", "0.001"]))
     for claim in _claims("protocols")[1:]:
         yield "docs/protocols.md", str(_number(claim))

@@ -37,8 +37,11 @@ def test_every_result_is_published_and_a_stale_table_is_seen():
     assert stale != text == manual.with_current_tables(stale)
 
 
-def test_the_figures_in_sentences_are_current():
-    assert manual.missing_phrases() == []
+def test_the_figures_outside_tables_are_current_and_a_stale_one_is_seen(monkeypatch):
+    assert manual.missing_figures() == []
+    stale = [(page, *figures[:-1], f"1{figures[-1]}7") for page, *figures in manual._figures()]
+    monkeypatch.setattr(manual, "_figures", lambda: stale)
+    assert len(manual.missing_figures()) == len(stale)
 
 
 @pytest.mark.parametrize("experiment", reproduction.requested_in(RESULTS), ids=lambda e: e.name)

@@ -70,8 +70,8 @@ def main():
     draw_backtrack()
     for page in manual.PAGES:
         page.write_text(manual.with_current_tables(page.read_text("utf-8")), "utf-8")
-    for page, words in manual.missing_phrases():
-        print(f"{page} should say: {words}")
+    for page, figures in manual.missing_figures():
+        print(f"{page} should give these figures in one paragraph: {figures}")
 
 
 if __name__ == "__main__":

@@ -4,6 +4,7 @@ import collections
 import contextlib
 import time
 import warnings
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import gymnasium as gym
@@ -15,12 +16,19 @@ from gym_resetting.interop.inner_wrappers import reset_afresh
 from gym_resetting.interop.randomness import GlobalStreams
 from gym_resetting.interop.success import ReportingWatch, SuccessLike
 from gym_resetting.interop.values import numbers_in, reward_number
+from gym_resetting.interop.wrappers import Does, find_wrappers
 
 _STEPS, _STEPS_DIGESTED = 200, 32
+_API = {
+    "reset": ("observation", "info"),
+    "step": ("observation", "reward", "terminated", "truncated", "info"),
+}
 
 
 @dataclass(frozen=True)
 class TrialWalk:
+    """What the walk has seen."""
+
     success: str  # The rule in force, in words.
     step_penalty: float  # What most steps pay, if that is one negative number; else 0.
     behaviour: str  # A digest of the first observations and rewards.
@@ -29,13 +37,32 @@ class TrialWalk:
     needs_a_rule: bool  # Whether the only endings that may have been goals may be dead ends.
 
 
+@contextlib.contextmanager
+def _leaving_errors_to_the_run(env: gym.Env) -> Iterator[None]:
+    """Except those of the old Gym API, which the run would report without their cause."""
+    try:
+        yield
+    except Exception as error:
+        # An unknown wrapper may be an adapter. Known ones would only hide the env's result.
+        probed, results = env if find_wrappers(env, Does.UNKNOWN) else env.unwrapped, []
+        with contextlib.suppress(Exception):
+            results.append(probed.reset())
+            results.append(probed.step(probed.action_space.sample()))
+        for result, (method, wanted) in zip(results, _API.items(), strict=False):
+            if not (isinstance(result, (tuple, list)) and len(result) == len(wanted)):
+                raise ValueError(
+                    f"the env's {method} must return ({', '.join(wanted)}), got {result!r:.80}. If "
+                    "it has the old Gym API, wrap it in shimmy.GymV21CompatibilityV0(env=...)"
+                ) from error
+
+
 def trial_walk(env: gym.Env, success: SuccessLike = None, warn: bool = True) -> TrialWalk:
     """This steps `env`, so give it a copy. If the env raises, the run itself will report it."""
     watch, keys, seen = ReportingWatch(env, success), set[str](), []
     rewards: collections.Counter[float] = collections.Counter()
     policy = RandomPolicy(env, np.random.default_rng(0))
     began = time.perf_counter()
-    with GlobalStreams(0).in_use(), contextlib.suppress(Exception):
+    with GlobalStreams(0).in_use(), _leaving_errors_to_the_run(env):
         observation, info = reset_afresh(env, 0)
         began = time.perf_counter()
         for step in range(_STEPS):

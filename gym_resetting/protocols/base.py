@@ -12,86 +12,6 @@ import numpy as np
 from gym_resetting._identity import digest
 
 _MAX_LABEL = 60
-
-
-@dataclass(frozen=True)
-class TextForm:
-    """The default text form of a dataclass of numbers, such as `sharp:1000`."""
-
-    name: ClassVar[str]
-
-    @classmethod
-    def from_text(cls, argument: str) -> Self:
-        """Build from what follows the colon: by default, a number for each field."""
-        fields = dataclasses.fields(cls)
-        numbers = argument.split(",") if argument else []
-        required = sum(field.default is dataclasses.MISSING for field in fields)
-        if not required <= len(numbers) <= len(fields):
-            form = cls.name + (":" if fields else "") + ",".join(f.name.upper() for f in fields)
-            given = f"{cls.name}:{argument}".rstrip(":")
-            raise ValueError(f"protocol {given!r} must be written as {form}")
-        return cls(*(parse_number(f.name, text) for f, text in zip(fields, numbers, strict=False)))
-
-    def __str__(self) -> str:
-        argument = ",".join(map(format_number, dataclasses.astuple(self)))
-        return f"{self.name}:{argument}" if argument else self.name
-
-    @property
-    def label(self) -> str:
-        """The text form, cut short (but still unique) if it is too long for a table."""
-        text = str(self)
-        return text if len(text) <= _MAX_LABEL else f"{text[:24]}...#{digest(text)}"
-
-
-def parse_number(name: str, text: str) -> float:
-    try:
-        number = float(text)
-    except ValueError:
-        raise ValueError(f"{name} must be a number, as in 0.001 or 1e3; got {text!r}") from None
-    return int(number) if number.is_integer() else number
-
-
-def format_number(number: float) -> str:
-    if 0 < abs(number) < 1e-9:
-        return repr(float(number))
-    return np.format_float_positional(float(number), trim="-")
-
-
-def split_pair(text: str, form: str) -> tuple[str, str]:
-    key, equals, value = text.partition("=")
-    if not equals:
-        raise ValueError(f"protocol entry {text!r} must be written as {form}")
-    return key, value
-
-
-class ResetLaw:
-    """Exact first passage needs `rates` or `periods`. A protocol with neither is sampled."""
-
-    remembers_episodes: ClassVar[bool] = False  # If so, `periods` holds for a first episode only.
-
-    @property
-    def nominal_rate(self) -> float | None:
-        """Resets per step, where one number says it. Plots use it as the x value."""
-        return None
-
-    def rates(self, step: int) -> float | np.ndarray | None:
-        """The chance of a reset after this step of the run: one number, or one per state."""
-        return None
-
-    def periods(self) -> Iterator[int] | None:
-        """The segment lengths of a first episode, if they are fixed in advance."""
-        return None
-
-    @property
-    def steady_from(self) -> float:
-        """The step from which the rates, or the periods, no longer change."""
-        return math.inf
-
-    def restart_distribution(self, n_states: int) -> np.ndarray | None:
-        """Where resets lead, if not to the env's start."""
-        return None
-
-
 REGISTRY: dict[str, type["Protocol"]] = {}
 
 
@@ -136,14 +56,18 @@ class Rule(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Protocol(TextForm, ResetLaw):
+class Protocol:
     """The base of all protocols. A subclass is a frozen dataclass with a `name` and a `wait`.
 
     When a segment starts, `wait` sets an alarm. When the alarm rings, the run resets with
     probability `chance`, to `target`; otherwise `wait` sets the next alarm. The engines compile
     these three static methods with Numba, so they should use only `math`, NumPy and numbers.
+
+    Exact first passage needs `rates` or `periods`. A protocol with neither is sampled.
     """
 
+    name: ClassVar[str]
+    remembers_episodes: ClassVar[bool] = False  # If so, `periods` holds for a first episode only.
     uses: ClassVar[Uses] = Uses.GOALS
     _method: ClassVar[int] = 1  # Goes up when what it does changes, to keep stored runs apart.
 
@@ -173,6 +97,7 @@ class Protocol(TextForm, ResetLaw):
         return np.array(dataclasses.astuple(self), dtype=float)
 
     def rule(self) -> Rule:
+        """The three functions and their parameters, for observations that count from 0."""
         parameters = self.parameters()
         return Rule(self.wait, self.chance, self.target, parameters, parameters)
 
@@ -197,9 +122,75 @@ class Protocol(TextForm, ResetLaw):
     def make_controller(self, parts: Any) -> Any:
         """The `Controller` that follows this protocol in a wrapper, if it brings its own."""
 
+    @property
+    def nominal_rate(self) -> float | None:
+        """Resets per step, where one number says it. Plots use it as the x value."""
+        return None
+
+    def rates(self, step: int) -> float | np.ndarray | None:
+        """The chance of a reset after this step of the run: one number, or one per state."""
+        return None
+
+    def periods(self) -> Iterator[int] | None:
+        """The segment lengths of a first episode, if they are fixed in advance."""
+        return None
+
+    @property
+    def steady_from(self) -> float:
+        """The step from which the rates, or the periods, no longer change."""
+        return math.inf
+
+    def restart_distribution(self, n_states: int) -> np.ndarray | None:
+        """Where resets lead, if not to the env's start."""
+        return None
+
+    @classmethod
+    def from_text(cls, argument: str) -> Self:
+        """Build from what follows the colon: by default, a number for each field."""
+        fields = dataclasses.fields(cls)
+        numbers = argument.split(",") if argument else []
+        required = sum(field.default is dataclasses.MISSING for field in fields)
+        if not required <= len(numbers) <= len(fields):
+            form = cls.name + (":" if fields else "") + ",".join(f.name.upper() for f in fields)
+            given = f"{cls.name}:{argument}".rstrip(":")
+            raise ValueError(f"protocol {given!r} must be written as {form}")
+        return cls(*(parse_number(f.name, text) for f, text in zip(fields, numbers, strict=False)))
+
+    def __str__(self) -> str:
+        """The text form: the name, a colon and the fields, as in `sharp:1000`."""
+        argument = ",".join(map(format_number, dataclasses.astuple(self)))
+        return f"{self.name}:{argument}" if argument else self.name
+
+    @property
+    def label(self) -> str:
+        """The text form, cut short (but still unique) if it is too long for a table."""
+        text = str(self)
+        return text if len(text) <= _MAX_LABEL else f"{text[:24]}...#{digest(text)}"
+
     def _store(self, **checked: Any) -> None:
         for field, value in checked.items():
             object.__setattr__(self, field, value)
 
 
 ProtocolLike = Protocol | str | float  # A number is a stochastic rate.
+
+
+def parse_number(name: str, text: str) -> float:
+    try:
+        number = float(text)
+    except ValueError:
+        raise ValueError(f"{name} must be a number, as in 0.001 or 1e3; got {text!r}") from None
+    return int(number) if number.is_integer() else number
+
+
+def format_number(number: float) -> str:
+    if 0 < abs(number) < 1e-9:
+        return repr(float(number))
+    return np.format_float_positional(float(number), trim="-")
+
+
+def split_pair(text: str, form: str) -> tuple[str, str]:
+    key, equals, value = text.partition("=")
+    if not equals:
+        raise ValueError(f"protocol entry {text!r} must be written as {form}")
+    return key, value

@@ -99,7 +99,7 @@ class ResetWrapperBase(gym.Wrapper, RecordConstructorArgs):
             if self._controller:
                 self._controller.meet(outer)
             if self.protocol.nominal_rate != 0 and (message := objection(outer, self._mode)):
-                self._warner.once(f"{message}.")
+                self._warner.once(f"{message}.", stacklevel=5)
             self._warn_if_it_cannot_fire(time_limit([self, *outer][-1]), knows_learner=True)
         return outer
 
@@ -109,7 +109,8 @@ class ResetWrapperBase(gym.Wrapper, RecordConstructorArgs):
             name = listed_name(self._inner.monitors[0])
             self._warner.once(
                 f"{name} is inside the reset wrapper, so it misses episodes that are truncated "
-                f"further out. Put {name} outside the reset wrapper and any time limit."
+                f"further out. Put {name} outside the reset wrapper and any time limit.",
+                stacklevel=5,
             )
 
     def _warn_if_it_cannot_fire(self, limit: int | None, knows_learner: bool) -> None:
@@ -119,7 +120,8 @@ class ResetWrapperBase(gym.Wrapper, RecordConstructorArgs):
         if limit and (period := next(protocol.periods() or iter(()), 0)) >= limit:
             self._warner.once(
                 f"protocol '{protocol.label}' never resets: it waits {period:,} steps, and the "
-                f"time limit ends each episode after {limit:,}. Use a shorter period."
+                f"time limit ends each episode after {limit:,}. Use a shorter period.",
+                stacklevel=5,
             )
 
     @property

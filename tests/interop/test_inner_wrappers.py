@@ -60,3 +60,32 @@ def test_the_time_feature_counts_on_across_resets_and_is_restored(mode):
     shown, saved = env.step(0)[0], snapshot(env)
     env.step(0)
     np.testing.assert_array_equal(restore(env, saved), shown)
+
+
+@pytest.mark.parametrize("mode", ["teleport", "truncate"])
+@pytest.mark.parametrize("protocol", ["sharp:3", "stochastic:0.3", "auto"])
+def test_plain_resetting_patches_nothing(protocol, mode):
+    class Watchful(Corridor):
+        def step(self, action):
+            patched.extend(x for x in stack if {"step", "reset"} & vars(x).keys())
+            return super().step(action)
+
+        def reset(self, **arguments):
+            patched.extend(x for x in stack if {"step", "reset"} & vars(x).keys())
+            return super().reset(**arguments)
+
+    class Unknown(gym.Wrapper):
+        def reset(self, **arguments):
+            return self.env.reset(**arguments)
+
+    patched, stack = [], [Watchful()]
+    for wrap in Unknown, lambda env: ResetWrapper(env, protocol, mode), Unknown:
+        stack.append(wrap(stack[-1]))
+    stack[-1].reset(seed=0)
+    resets = 0
+    for _ in range(250):
+        *_, terminated, truncated, info = stack[-1].step(0)
+        resets += info["was_reset"]
+        if terminated or truncated:
+            stack[-1].reset()
+    assert resets and not patched
