@@ -8,7 +8,7 @@ from gym_resetting.analysis.intervals import Interval
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 TABLE = re.compile(r"^\| (.*) \|\n\|[-|]+\n(?:\|.*\n)*", re.MULTILINE)
-NUMBER, PARAGRAPHS = re.compile(r"-?\d+(?:[.,]\d+)*%?"), re.compile(r"\n(?=\n|- )")
+NUMBER, BREAK = re.compile(r"-?\d+(?:[.,]\d+)*%?"), re.compile(r"\n(?=\n|- )")
 
 _CLAIMS = {
     "GridWorld": ["gridworld"],
@@ -51,9 +51,7 @@ def missing_figures():
     return [
         (page, figures)
         for page, *figures in _figures()
-        if not any(
-            has(part, figures) for part in PARAGRAPHS.split((ROOT / page).read_text("utf-8"))
-        )
+        if not any(has(part, figures) for part in BREAK.split((ROOT / page).read_text("utf-8")))
     ]
 
 

@@ -39,12 +39,8 @@ def test_wrapping_loads_no_heavy_library():
 def test_plain_resetting_loads_neither_backtrack_nor_snapshots():
     loaded = modules_after(0.1, "none", "sharp:9", "luby:4", "auto", "schedule:0=0.1,99=0")
     folders = {name.split(".")[1] for name in loaded if name.startswith("gym_resetting.")}
-    assert {name for name in folders if name[0] != "_"} == {
-        "envs",
-        "interop",
-        "protocols",
-        "wrappers",
-    }
+    public = {name for name in folders if name[0] != "_"}
+    assert public == {"envs", "interop", "protocols", "wrappers"}
 
 
 WITHOUT_BACKTRACK = """
@@ -73,9 +69,8 @@ for command in (
 
 def test_the_rest_works_with_the_folder_of_backtrack_deleted(tmp_path):
     left_out = shutil.ignore_patterns("backtrack", "__pycache__")
-    shutil.copytree(
-        Path(gym_resetting.__file__).parent, tmp_path / "gym_resetting", ignore=left_out
-    )
+    package = Path(gym_resetting.__file__).parent
+    shutil.copytree(package, tmp_path / package.name, ignore=left_out)
     output_of(WITHOUT_BACKTRACK, cwd=tmp_path)
     assert (tmp_path / "a" / "summary.csv").exists()
 

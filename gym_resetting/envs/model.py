@@ -8,7 +8,6 @@ from typing import Any, Self
 import numpy as np
 from gymnasium import spaces
 
-from gym_resetting import _checks
 from gym_resetting._identity import digest
 
 Outcomes = list[tuple[float, int, float, bool]]  # Probability, successor, reward, terminated.
@@ -128,59 +127,3 @@ class TabularModel:
             }
             for state, rows in enumerate(zip(*(array.tolist() for array in arrays), strict=True))
         }
-
-    @classmethod
-    def from_toy_text(cls, table: ToyTextP, start: Any, states: range, actions: range) -> Self:
-        """Read a toy-text `P`. An ending is a goal if it pays, or if no ending pays more.
-
-        The actions that it lists for a state are the legal ones. To reach a state with none ends
-        the episode.
-        """
-        n_states, n_actions = len(states), len(actions)
-        listed = [listed_outcomes(table, state, actions.start) for state in states]
-        if not any(listed) or not all(action in actions for row in listed for action in row):
-            raise ValueError(
-                f"the env's P must list actions from {actions[0]} to {actions[-1]}, for the states "
-                f"{states[0]} to {states[-1]}"
-            )
-        merged = {
-            (state, action - actions.start): _merge_duplicates(outcomes, states.start)
-            for state, row in enumerate(listed)
-            for action, outcomes in row.items()
-        }
-        shape = (n_states, n_actions, max(map(len, merged.values())))
-        _checks.fits_in_memory("the model", 64.0 * np.prod(shape), "use a smaller env")
-        packed = np.zeros((*shape, 4))
-        for pair, outcomes in merged.items():
-            packed[pair][: len(outcomes)] = outcomes
-        probability, successor, reward, ends = (packed[..., i].copy() for i in range(4))
-        is_final = np.array([not row for row in listed])
-        totals = probability.sum(axis=2)[tuple(zip(*merged, strict=True))]
-        start = np.asarray(start, dtype=float)
-        if start.shape == (states.stop,) and states.start > 0:
-            start = start[states.start :]  # It was indexed by the env's numbers.
-        if (
-            start.shape != (n_states,)
-            or not np.allclose([*totals, start.sum()], 1)
-            or min(probability.min(), start.min(), successor.min()) < 0
-            or successor.max() >= n_states
-        ):
-            raise ValueError(
-                "the env's P and initial_state_distrib must hold probabilities that sum to 1, "
-                f"over the states {states[0]} to {states[-1]}"
-            )
-        terminated = (ends > 0) | (is_final[successor.astype(int)] & (probability > 0))
-        goal = terminated & ((reward > 0) | (reward == reward[terminated].max(initial=-np.inf)))
-        # As in FrozenLake, any step from a final state stays there and ends, unpaid.
-        probability[is_final, :, 0] = terminated[is_final, :, 0] = 1
-        successor[is_final, :, 0] = np.flatnonzero(is_final)[:, None]
-        arrays = probability, successor.astype(np.int32), reward, terminated, goal, start
-        return cls(*arrays, first_state=states.start, first_action=actions.start)
-
-
-def _merge_duplicates(outcomes: Outcomes, first_state: int) -> Outcomes:
-    total: dict[tuple[int, float, bool], float] = {}
-    for probability, successor, reward, terminated in outcomes:
-        key = (int(successor) - first_state, float(reward), bool(terminated))
-        total[key] = total.get(key, 0.0) + probability
-    return sorted(((p, *key) for key, p in total.items() if p != 0), key=lambda row: -row[0])

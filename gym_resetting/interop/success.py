@@ -390,7 +390,7 @@ class SuccessWatch:
         return bool(np.ravel(self._base.desc)[self._base.s if self._live else observation] == b"G")
 
     def _best_ending(self, observation: Any, reward: float) -> bool:
-        """As `TabularModel.from_toy_text` judges: it pays, or no ending pays more."""
+        """As a tabular model judges: it pays, or no ending pays more."""
         return reward > 0 or reward >= self._best_ending_reward
 
     @functools.cached_property

@@ -8,8 +8,16 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
+from gym_resetting import _checks
 from gym_resetting.envs.grids import GridEnv
-from gym_resetting.envs.model import TabularModel, has_table, numbers_of
+from gym_resetting.envs.model import (
+    Outcomes,
+    TabularModel,
+    ToyTextP,
+    has_table,
+    listed_outcomes,
+    numbers_of,
+)
 from gym_resetting.interop.actions import RandomPolicy
 from gym_resetting.interop.copies import copy_for_evaluation
 from gym_resetting.interop.randomness import GlobalStreams
@@ -64,6 +72,7 @@ def _info_agrees(env: gym.Env, model: TabularModel) -> bool:
 
 
 def require_model(env: gym.Env) -> TabularModel:
+    """The model with the env's own goals, or an error that says why there is none."""
     if obstacle := _obstacle(env):
         raise ValueError(
             f"env has no usable tabular model: {obstacle}. Pass one of this package's grids, or "
@@ -102,10 +111,66 @@ def _overrides_dynamics(base: gym.Env) -> bool:
 
 def _read_toy_text(base: Any) -> TabularModel:
     states, actions = numbers_of(base.observation_space), numbers_of(base.action_space)
-    model = TabularModel.from_toy_text(base.P, base.initial_state_distrib, states, actions)
+    model = _from_toy_text(base.P, base.initial_state_distrib, states, actions)
     letters = np.ravel(getattr(base, "desc", ()))
     if letters.size == model.n_states and letters.dtype.kind == "S" and b"G" in letters:
         # FrozenLake's map tells goals from holes whatever the rewards are.
         goal = model.terminated & (letters == b"G")[model.successor]
         return dataclasses.replace(model, goal=goal)
     return model
+
+
+def _from_toy_text(table: ToyTextP, start: Any, states: range, actions: range) -> TabularModel:
+    """Read a toy-text `P`. An ending is a goal if it pays, or if no ending pays more.
+
+    The actions that it lists for a state are the legal ones. To reach a state with none ends
+    the episode.
+    """
+    n_states, n_actions = len(states), len(actions)
+    listed = [listed_outcomes(table, state, actions.start) for state in states]
+    if not any(listed) or not all(action in actions for row in listed for action in row):
+        raise ValueError(
+            f"the env's P must list actions from {actions[0]} to {actions[-1]}, for the states "
+            f"{states[0]} to {states[-1]}"
+        )
+    merged = {
+        (state, action - actions.start): _merge_duplicates(outcomes, states.start)
+        for state, row in enumerate(listed)
+        for action, outcomes in row.items()
+    }
+    shape = (n_states, n_actions, max(map(len, merged.values())))
+    _checks.fits_in_memory("the model", 64.0 * np.prod(shape), "use a smaller env")
+    packed = np.zeros((*shape, 4))
+    for pair, outcomes in merged.items():
+        packed[pair][: len(outcomes)] = outcomes
+    probability, successor, reward, ends = (packed[..., i].copy() for i in range(4))
+    is_final = np.array([not row for row in listed])
+    totals = probability.sum(axis=2)[tuple(zip(*merged, strict=True))]
+    start = np.asarray(start, dtype=float)
+    if start.shape == (states.stop,) and states.start > 0:
+        start = start[states.start :]  # It was indexed by the env's numbers.
+    if (
+        start.shape != (n_states,)
+        or not np.allclose([*totals, start.sum()], 1)
+        or min(probability.min(), start.min(), successor.min()) < 0
+        or successor.max() >= n_states
+    ):
+        raise ValueError(
+            "the env's P and initial_state_distrib must hold probabilities that sum to 1, "
+            f"over the states {states[0]} to {states[-1]}"
+        )
+    terminated = (ends > 0) | (is_final[successor.astype(int)] & (probability > 0))
+    goal = terminated & ((reward > 0) | (reward == reward[terminated].max(initial=-np.inf)))
+    # As in FrozenLake, any step from a final state stays there and ends, unpaid.
+    probability[is_final, :, 0] = terminated[is_final, :, 0] = 1
+    successor[is_final, :, 0] = np.flatnonzero(is_final)[:, None]
+    arrays = probability, successor.astype(np.int32), reward, terminated, goal, start
+    return TabularModel(*arrays, first_state=states.start, first_action=actions.start)
+
+
+def _merge_duplicates(outcomes: Outcomes, first_state: int) -> Outcomes:
+    total: dict[tuple[int, float, bool], float] = {}
+    for probability, successor, reward, terminated in outcomes:
+        key = (int(successor) - first_state, float(reward), bool(terminated))
+        total[key] = total.get(key, 0.0) + probability
+    return sorted(((p, *key) for key, p in total.items() if p != 0), key=lambda row: -row[0])

@@ -11,7 +11,7 @@ from gym_resetting import (
     snapshot,
 )
 from gym_resetting.sweeps.plan import plan_sweep
-from tests.helpers import backtracking, drive, practised, real, run
+from tests.helpers import Corridor, backtracking, drive, practised, real, run
 
 
 def test_minigrids_own_time_limit_is_known_and_counts_on():
@@ -63,7 +63,7 @@ def test_the_time_feature_counts_on_across_resets_and_is_restored(mode):
 
 
 @pytest.mark.parametrize("mode", ["teleport", "truncate"])
-@pytest.mark.parametrize("protocol", ["sharp:3", "stochastic:0.3", "auto"])
+@pytest.mark.parametrize("protocol", ["sharp:3", "stochastic:0.3", "luby:2"])
 def test_plain_resetting_patches_nothing(protocol, mode):
     class Watchful(Corridor):
         def step(self, action):
