@@ -13,12 +13,12 @@ from benchmarks import resuming
 from benchmarks.results import keep
 from benchmarks.small_games import BinPacking, Carry, Maze
 from gym_resetting import BacktrackWrapper
+from gym_resetting.backtrack.arms import metaworld
 from gym_resetting.backtrack.search.driver import Driver
 from gym_resetting.backtrack.search.methods.best_first import ActionPrior, GraphSearch
 from gym_resetting.backtrack.search.methods.goal_directed import GoalDirectedSearch
 from gym_resetting.backtrack.search.scheduler import DEFAULT_SEARCHES, LevelSearch, Scheduler
 from gym_resetting.curriculum import ReverseCurriculum, ReverseSettings
-from gym_resetting.experiments.arms import metaworld
 from gym_resetting.interop.encodings import OneHotView
 from gym_resetting.interop.inner_wrappers import InnerLayers
 from gym_resetting.interop.naming import as_env

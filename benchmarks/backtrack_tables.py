@@ -4,7 +4,7 @@ import re
 
 from benchmarks import suite_table
 from benchmarks.results import read
-from gym_resetting.experiments import backtrack
+from gym_resetting.backtrack import tasks as backtrack
 
 _PAGE = "docs/backtrack-results.md"
 _ALONE, _WRAPPER, _IMITATION = "none", "backtrack", "backtrack+imitation"

@@ -8,7 +8,7 @@ from benchmarks import resuming
 from benchmarks.results import keep_runs
 from benchmarks.suite import GRID, GRID_SEED
 from gym_resetting import sweep
-from gym_resetting.experiments.backtrack import TASKS, normalised_ppo
+from gym_resetting.backtrack.tasks import TASKS, normalised_ppo
 from gym_resetting.sweeps.defaults import MINIGRID_PPO
 from gym_resetting.sweeps.summary import aligned_records
 

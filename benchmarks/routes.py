@@ -9,7 +9,7 @@ import numpy as np
 from benchmarks.results import keep
 from gym_resetting import BacktrackWrapper
 from gym_resetting.backtrack.search.finding import DEFAULT_BUDGET, Level, search_level
-from gym_resetting.experiments.backtrack import point_maze
+from gym_resetting.backtrack.tasks import point_maze
 from gym_resetting.interop.naming import as_env
 from tests.puzzles import Hanoi, SlidingTiles, Sokoban, optimum
 

@@ -9,8 +9,8 @@ import numpy as np
 from benchmarks import resuming
 from benchmarks.results import keep
 from benchmarks.suite_tasks import TASKS
+from gym_resetting.backtrack.arms import metaworld
 from gym_resetting.backtrack.search.finding import search_level
-from gym_resetting.experiments.arms import metaworld
 from gym_resetting.snapshots.restorers import Level
 from gym_resetting.sweeps.summary import aligned_records
 

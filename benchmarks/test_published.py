@@ -8,7 +8,8 @@ import pytest
 from benchmarks import manual, suite, suite_table
 from benchmarks.results import RESULTS, read, stored_sweep
 from gym_resetting import sweep
-from gym_resetting.experiments import backtrack_search, reproduction
+from gym_resetting.backtrack import search_trials as backtrack_search
+from gym_resetting.experiments import reproduction
 from gym_resetting.experiments.base import Run
 from gym_resetting.experiments.protocols import TASKS
 

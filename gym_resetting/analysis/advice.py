@@ -1,158 +1,77 @@
 """`advise`: whether resetting shortens the search, before any training."""
 
 import ast
-import contextlib
-import dataclasses
+import functools
 import math
 import shlex
-import time
-from collections.abc import Callable, Iterable, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, fields
+from typing import TYPE_CHECKING, Any
 
 import gymnasium as gym
-import joblib
 import numpy as np
-from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
-from gym_resetting import _checks, _progress, plots
-from gym_resetting._checks import default_workers
+from gym_resetting import _checks
 from gym_resetting._interrupts import obeying_ctrl_c
 from gym_resetting.analysis import best_rate
-from gym_resetting.analysis.best_rate import Runs, SearchAdvice, advise_from_model
-from gym_resetting.analysis.passage import GOAL, STOPPED, walk_episode
-from gym_resetting.interop.actions import RandomPolicy
+from gym_resetting.analysis.intervals import USEFUL_GAIN
+from gym_resetting.analysis.rollouts import GOAL, STOPPED, Rollouts
 from gym_resetting.interop.copies import copy_for_evaluation
-from gym_resetting.interop.inner_wrappers import reset_afresh
 from gym_resetting.interop.naming import EnvLike, WrapperLike, factory_for, listed_wrappers
 from gym_resetting.interop.randomness import GlobalStreams
-from gym_resetting.interop.success import (
-    ASK_FOR_A_RULE,
-    ReportingWatch,
-    SuccessLike,
-    checked_success,
-)
+from gym_resetting.interop.success import SuccessLike, checked_success
 from gym_resetting.interop.tabular import model_of
 from gym_resetting.interop.trial_walk import trial_walk
-from gym_resetting.interop.workers import packed, unpacked, worker_processes
 from gym_resetting.interop.wrappers import time_limit
 from gym_resetting.protocols.base import format_number
 from gym_resetting.wrappers.order import reset_wrappers
 
-DEFAULT_STEPS, DEFAULT_SECONDS = 5_000_000, 50.0
-_FEWEST_RUNS = 50
-_ENOUGH_SUCCESSES = 20_000
-_WORTH_PROCESSES = 6.0  # Seconds of work.
-_PROCESS_BYTES = 2**28
-_ACTIONS_BETWEEN_LOOKS = 256
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_FEWEST_SUCCESSES = 20
+_NO_CURVE = functools.partial(np.empty, (0, 3))
 
 
-class Rollouts(NamedTuple):
-    make_env: Callable[[], gym.Env]
-    success: SuccessLike
-    time_limit: int | None
-    seconds_per_step: float
+@dataclass(frozen=True, repr=False)
+class Advice:
+    """A prediction for the mean search time of a random walker. It does not measure learning.
 
+    Printing it gives the answer in words.
 
-class _Share(NamedTuple):
-    """One stream's part of the work. With a budget of steps, workers change no result."""
+    Attributes:
+        helps: True or False, or None if the data leave it open.
+        rate: The best stochastic rate: 0 if resetting does not help, None if that is unknown.
+        period: The best sharp period, or None if it does not help.
+        speedup: The mean search time without resets, over that at `rate`. It may be infinite.
+        speedup_low, speedup_high: Its 95% interval, which is a point if `exact`. `speedup_high`
+            is infinite where only a bound is known. Unless the answer is yes, the
+            interval reaches up to the largest speedup that the data leave open.
+        period_speedup: The speedup at `period`.
+        runs, successes, steps: The sample, or None if `exact`. A run is an episode.
+        success: The success rule that was used.
+        time_limit: The env's, if it was sampled. It counts on across resets.
+        rates, speedups, means: The curves: for each rate, a row of value, low and high.
+    """
 
-    seed: tuple[int, int]
-    steps: int
-    successes: int
-    longest_run: int
-    seconds: float
-
-
-def collect(
-    plan: Rollouts, budget: int | None, seed: int, workers: int | None, progress: bool
-) -> tuple[Runs, bool]:
-    """The runs, and whether they need a rule for success to tell goals from dead ends."""
-    steps, workers = budget or DEFAULT_STEPS, workers or default_workers(_PROCESS_BYTES)
-    work: Rollouts | bytes = plan
-    if workers > 1 and steps * plan.seconds_per_step > _WORTH_PROCESSES:
-        with contextlib.suppress(ValueError):  # An env that cannot be sent runs here.
-            work = packed(plan)
-    workers = workers if isinstance(work, bytes) else 1
-    # A stream's last run is cut short, so streams must be long beside an episode.
-    streams = int(np.clip(steps // (_FEWEST_RUNS * (plan.time_limit or steps)), 4, 64))
-    seconds, longest = np.inf, max(1, steps // _FEWEST_RUNS)
-    if budget is None and steps * plan.seconds_per_step > DEFAULT_SECONDS * workers / 2:
-        streams, seconds = workers, DEFAULT_SECONDS
-        longest = min(longest, int(seconds * workers / plan.seconds_per_step / _FEWEST_RUNS) + 1)
-    longest = max(longest, plan.time_limit or 0)
-    shares = [
-        _Share(
-            (seed, index),
-            (steps + index) // streams,
-            _ENOUGH_SUCCESSES // streams,
-            longest,
-            seconds,
-        )
-        for index in range(streams)
-    ]
-    sizes = [1.0] * streams
-    text = "Random rollouts: {percentage:3.0f}%|{bar}| [{elapsed}<{remaining}]"
-    with (
-        _progress.Bar(sizes, 0, progress, bar_format=text, delay=2) as bar,
-        worker_processes(),
-    ):
-        parts = joblib.Parallel(min(workers, streams))(
-            joblib.delayed(_walk)(work, share, bar.slot(index))
-            for index, share in enumerate(shares)
-        )
-    times, endings = np.array([run for part, _ in parts for run in part], int).reshape(-1, 2).T
-    needs_a_rule = GOAL not in endings and any(needs for _, needs in parts)
-    return Runs(times.astype(float), endings), needs_a_rule
-
-
-def _walk(
-    work: Rollouts | bytes, share: _Share, slot: _progress.Slot | None
-) -> tuple[list[tuple[int, int]], bool]:
-    began, rng = time.monotonic(), np.random.default_rng(share.seed)
-    plan = unpacked(work) if isinstance(work, bytes) else work
-    runs: list[tuple[int, int]] = []
-    taken = goals = stopped = finished_steps = 0
-
-    def counted_policy(observation: Any, info: Mapping[str, Any]) -> Any:
-        """It moves the progress bar too."""
-        nonlocal taken
-        taken += 1
-        if taken % _ACTIONS_BETWEEN_LOOKS == 0:
-            used = (time.monotonic() - began) / share.seconds
-            _progress.meter()[0] = max(taken / share.steps, goals / share.successes, used)
-        return policy(observation, info)
-
-    with (
-        _progress.reporting_to(slot),
-        GlobalStreams(int(rng.integers(2**63))).in_use(),
-        contextlib.closing(plan.make_env()) as env,
-    ):
-        watch, policy = ReportingWatch(env, plan.success), RandomPolicy(env, rng)
-        start = reset_afresh(env, int(rng.integers(2**31)))
-        while taken < share.steps and goals < share.successes:
-            left = share.seconds - (time.monotonic() - began)
-            if left <= 0:
-                break
-            # Where most runs end, the rest are followed further: the answer rests on that tail.
-            finished = len(runs) - stopped
-            patience = 12 * finished_steps // finished if finished > 3 * stopped else 0
-            horizon = min(max(share.longest_run, patience), share.steps - taken)
-            horizon = int(min(horizon, left / plan.seconds_per_step + 1))
-            steps, ending = walk_episode(env, watch, counted_policy, start, horizon)
-            runs.append((steps, ending))
-            goals, stopped = goals + (ending == GOAL), stopped + (ending == STOPPED)
-            finished_steps += steps * (ending != STOPPED)
-            start = env.reset()
-        _progress.meter()[0] = 1
-    return runs, watch.memory.needs_a_rule
-
-
-@dataclasses.dataclass(frozen=True, repr=False)
-class Advice(SearchAdvice):
-    """What `advise` found. Printing it gives the answer in words."""
-
-    search_arguments: str = dataclasses.field(default="ENV", repr=False, compare=False)
+    helps: bool | None
+    rate: float | None = None
+    period: int | None = None
+    speedup: float | None = None
+    speedup_low: float | None = None
+    speedup_high: float | None = None
+    period_speedup: float | None = None
+    exact: bool = False
+    runs: int | None = None
+    successes: int | None = None
+    steps: int | None = None
+    success: str | None = None
+    time_limit: int | None = None
+    rates: np.ndarray = field(default_factory=lambda: np.empty(0), repr=False, compare=False)
+    speedups: np.ndarray = field(default_factory=_NO_CURVE, repr=False, compare=False)
+    means: np.ndarray = field(default_factory=_NO_CURVE, repr=False, compare=False)
+    search_arguments: str = field(default="ENV", repr=False, compare=False)
 
     @property
     def code(self) -> str | None:
@@ -162,12 +81,15 @@ class Advice(SearchAdvice):
         rate = format_number(self.rate)
         return f"env = gym_resetting.StochasticResetWrapper(env, rate={rate})"
 
-    def plot(self, ax: Axes | None = None) -> Axes:
-        return plots.plot_advice(self, ax)
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw the predicted speedup against the rate."""
+        from gym_resetting.plots import plot_advice
+
+        return plot_advice(self, ax)
 
     def to_dict(self) -> dict[str, Any]:
         """Plain JSON values. JSON has no infinity, so an unbounded speedup is None."""
-        values = {f.name: getattr(self, f.name) for f in dataclasses.fields(self) if f.repr}
+        values = {f.name: getattr(self, f.name) for f in fields(self) if f.repr}
         values = {name: None if value == math.inf else value for name, value in values.items()}
         unbounded = self.speedup == math.inf
         return values | {"unbounded": unbounded, "predicts": "search", "code": self.code}
@@ -201,7 +123,7 @@ class Advice(SearchAdvice):
             return [f"No: no rate gains more than {self.speedup_high:.2f} times (95%)."]
         if self.speedup_high is None:
             return [
-                f"Cannot tell: that takes {best_rate.FEWEST_SUCCESSES} successes. Check the "
+                f"Cannot tell: that takes {_FEWEST_SUCCESSES} successes. Check the "
                 "success rule, or raise the budget. Where random actions seldom succeed, try the "
                 "protocol 'backtrack'. This shows whether it can find a way:",
                 f"\n    gym-resetting search {self.search_arguments}\n",
@@ -217,9 +139,8 @@ class Advice(SearchAdvice):
             bound = "" if low == math.inf else f" (speedup over {low:.2f})"
             return f"the search ends; without resets it may never end{bound}"
         spread = f"at least {low:.2f}" if high == math.inf else f"{low:.2f} to {high:.2f}"
-        return f"the search is {self.speedup:.2f} times as fast" + f" (95%: {spread})" * (
-            not self.exact
-        )
+        gain = f"the search is {self.speedup:.2f} times as fast"
+        return gain if self.exact else f"{gain} (95%: {spread})"
 
 
 def advise(
@@ -263,14 +184,11 @@ def advise(
     """
     budget = None if budget is None else _checks.integer("budget", budget)
     workers = None if workers is None else _checks.integer("workers", workers, 1, 4096)
-    seed, given_success = _checks.integer("seed", seed, 0), success
-    success = checked_success(success)
+    seed, rule = _checks.integer("seed", seed, 0), checked_success(success)
     if (env is None) == (times is None):
         raise ValueError("give either env or times")
     if not (isinstance(env, (gym.Env, str)) or callable(env)):
-        given: Any = times if env is None else env
-        runs = best_rate.checked_runs(given, censored)
-        return Advice(**vars(best_rate.advise_from_runs(runs, seed)))
+        return _sampled_advice(*_checked_runs(times if env is None else env, censored), seed)
     if censored is not None:
         raise ValueError("censored goes with times, not with env")
     wrappers = listed_wrappers(wrappers)
@@ -278,24 +196,58 @@ def advise(
         make = factory_for(env, env_kwargs, wrappers)
         sample = make()
         if resetters := reset_wrappers(sample):
-            success = success or resetters[0].success_rule
+            rule = rule or resetters[0].success_rule
             make = factory_for(sample := copy_for_evaluation(sample))
-        model, seen = model_of(sample, success), trial_walk(sample, success)
+        model, seen = model_of(sample, rule), trial_walk(sample, rule)
     if model is not None:
-        return dataclasses.replace(Advice(**vars(advise_from_model(model))), success=seen.success)
-    limit = time_limit(sample)
-    plan = Rollouts(make, success, limit, seen.seconds_per_step)
+        return _conclude(best_rate.from_model(model), exact=True, success=seen.success)
+    rollouts = Rollouts(make, rule, time_limit(sample), seen.seconds_per_step)
     with obeying_ctrl_c():
-        runs, needs_a_rule = collect(plan, budget, seed, workers, progress)
-    if needs_a_rule:
-        raise ValueError(ASK_FOR_A_RULE)
-    context: dict[str, Any] = {
-        "success": seen.success,
-        "steps": int(runs.times.sum()),
-        "time_limit": limit,
-        "search_arguments": _as_typed(env, env_kwargs or {}, wrappers, given_success),
-    }
-    return Advice(**vars(best_rate.advise_from_runs(runs, seed, limit)) | context)
+        lengths, endings = rollouts.collect(budget, seed, workers, progress)
+    typed = _as_typed(env, env_kwargs or {}, wrappers, success)
+    about = {"success": seen.success, "steps": int(lengths.sum()), "search_arguments": typed}
+    return _sampled_advice(lengths.astype(float), endings, seed, rollouts.time_limit, **about)
+
+
+def _sampled_advice(
+    times: np.ndarray, endings: np.ndarray, seed: int, limit: int | None = None, **about: Any
+) -> Advice:
+    about |= {"runs": len(times), "successes": int((endings == GOAL).sum()), "time_limit": limit}
+    if about["successes"] < _FEWEST_SUCCESSES:
+        return Advice(None, **about)
+    return _conclude(best_rate.from_runs(times, endings, seed, limit), exact=False, **about)
+
+
+def _conclude(best: best_rate.Optimum, exact: bool, **about: Any) -> Advice:
+    """Yes, no or cannot tell."""
+    about |= {"exact": exact, "rates": best.rates, "speedups": best.speedups, "means": best.means}
+    if best.speedup.value >= best_rate.WORTHWHILE and best.speedup.low > 1:
+        if best.period_speedup >= best_rate.WORTHWHILE:
+            return Advice(True, best.rate, best.period, *best.speedup, best.period_speedup, **about)
+        return Advice(True, best.rate, None, *best.speedup, **about)
+    highest = 1.0 if exact else max(1.0, *best.speedups[:, 2].tolist())
+    about |= {"speedup_low": 1.0, "speedup_high": highest}
+    if highest > USEFUL_GAIN:
+        return Advice(None, **about)
+    return Advice(False, rate=0.0, speedup=1.0, **about)
+
+
+def _checked_runs(times: Any, censored: ArrayLike | None) -> tuple[np.ndarray, np.ndarray]:
+    try:
+        steps = np.asarray(times, dtype=float)
+    except (TypeError, ValueError):
+        raise ValueError(f"times must be an array of step counts, got {times!r:.60}") from None
+    bad = ~(np.isfinite(steps) & (steps >= 1))
+    if steps.ndim != 1 or bad.any():
+        found = f"the value {steps[bad].flat[0]}" if bad.any() else f"the shape {steps.shape}"
+        raise ValueError(
+            f"times must be a flat array of finite step counts of at least 1, but has {found}. "
+            "For an unfinished run, give the steps it took and mark it in censored"
+        )
+    flags = np.zeros(len(steps), bool) if censored is None else np.asarray(censored)
+    if flags.shape != steps.shape or not np.isin(flags, (0, 1)).all():
+        raise ValueError(f"censored must hold True or False for each of the {len(steps)} times")
+    return steps, np.where(flags, STOPPED, GOAL)
 
 
 def _as_typed(

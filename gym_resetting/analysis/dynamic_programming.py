@@ -59,6 +59,7 @@ def solve(
 
 
 def solve_model(model: TabularModel, gamma: float) -> Solution:
+    """`solve`, for a model."""
     onward, reward = _bellman_terms(model)
     reward = np.where(model.legal.T.ravel(), reward, -np.inf)
     values = np.zeros(model.n_states)
@@ -125,7 +126,7 @@ def _policy_that_ends(model: TabularModel, q: np.ndarray) -> np.ndarray:
 
 
 def expected_return(model: TabularModel, policy: np.ndarray, horizon: int) -> float:
-    """The undiscounted return of a test episode, given action chances by `[state, action]`."""
+    """The undiscounted return of an evaluation episode, given chances by `[state, action]`."""
     onward, reward = _bellman_terms(model)
     values = np.zeros(model.n_states)
     for _ in range(min(horizon, model.time_limit or horizon)):

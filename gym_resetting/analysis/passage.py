@@ -1,9 +1,9 @@
-"""First-passage times of the uniform random walker."""
+"""`first_passage`: the law of the steps that the uniform random walker takes to a goal."""
 
 import contextlib
 import functools
 import math
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import gymnasium as gym
@@ -13,60 +13,21 @@ from numpy.typing import ArrayLike
 from gym_resetting import _checks
 from gym_resetting._interrupts import obeying_ctrl_c
 from gym_resetting.analysis.chain import walker_on
-from gym_resetting.analysis.exact import MAX_STEPS, Search, search_under
+from gym_resetting.analysis.exact import MAX_STEPS, RenewalProcess, process_under
+from gym_resetting.analysis.rollouts import RandomWalk
 from gym_resetting.envs.model import TabularModel
-from gym_resetting.interop.actions import RandomPolicy
 from gym_resetting.interop.copies import copy_for_evaluation
-from gym_resetting.interop.inner_wrappers import ResetResult, reset_afresh
+from gym_resetting.interop.inner_wrappers import StateSetter
 from gym_resetting.interop.naming import EnvLike, WrapperLike, as_env
 from gym_resetting.interop.randomness import GlobalStreams
-from gym_resetting.interop.success import ASK_FOR_A_RULE, ReportingWatch, SuccessLike, SuccessWatch
+from gym_resetting.interop.success import ASK_FOR_A_RULE, SuccessLike
 from gym_resetting.interop.tabular import model_of
 from gym_resetting.protocols import Protocol, ProtocolLike, Uses, parse_protocol
 from gym_resetting.protocols.restart import SavedState
-from gym_resetting.snapshots import setters
-from gym_resetting.snapshots.state import Stack
 from gym_resetting.wrappers.order import reset_wrappers
 from gym_resetting.wrappers.reset import ResetWrapper
 
-GOAL, FAILED, STOPPED = range(3)
-Policy = Callable[[Any, Mapping[str, Any]], Any]  # From an observation and its info; None if stuck.
-
-
-def walk_episode(
-    env: gym.Env, watch: SuccessWatch, policy: Policy, start: ResetResult, horizon: int
-) -> tuple[int, int]:
-    """Follow the policy from `start`, through any resets. Returns the steps and the ending."""
-    watch.begin()
-    observation, info = start
-    for step in range(1, horizon + 1):
-        if (action := policy(observation, info or {})) is None:
-            return max(step - 1, 1), FAILED
-        observation, reward, terminated, truncated, info = watch.step(env, action)
-        if watch.sees(observation, reward, terminated, info):
-            return step, GOAL
-        if terminated or truncated:
-            if terminated or not info.get("was_reset"):
-                return step, FAILED
-            observation, info = env.reset()
-            watch.forget_return()
-    return horizon, STOPPED
-
-
-def walk_to_goal(
-    env: gym.Env, watch: SuccessWatch, policy: Policy, horizon: int, seed: int
-) -> float:
-    """The steps to a goal, through as many failed episodes as it takes; infinite past `horizon`."""
-    start, taken = reset_afresh(env, seed), 0
-    while taken < horizon:
-        steps, ending = walk_episode(env, watch, policy, start, horizon - taken)
-        taken += steps
-        if ending == GOAL:
-            return taken
-        start = env.reset()
-    return math.inf
-
-
+_DEPENDS_ON_LEARNING = Uses.REQUIRED_VALUES | Uses.SEARCH
 _HALF = 0.5 + 1e-12  # Rounding must not push a survival of exactly one half over it.
 _DEFAULT_SAMPLES = 200
 
@@ -82,10 +43,7 @@ class FirstPassage:
 
     exact: bool
     mean: float
-
-    @property
-    def median(self) -> float:
-        raise NotImplementedError
+    median: float
 
     def survival(self, t: ArrayLike) -> Any:
         """The chance that no goal has been reached after `t` steps: a number, or an array."""
@@ -107,14 +65,14 @@ class ExactPassage(FirstPassage):
 
     exact = True
 
-    def __init__(self, search: Search) -> None:
-        self._search = search
-        self.mean = search.mean()
+    def __init__(self, process: RenewalProcess) -> None:
+        self._process = process
+        self.mean = process.mean()
         self._table = np.ones(1)
-        self._complete = not search.can_succeed()
+        self._complete = not process.can_succeed()
 
     @functools.cached_property
-    def median(self) -> float:
+    def median(self) -> float:  # type: ignore[override]
         while self._table[-1] > _HALF and not self._complete:
             self._extend()
         if self._table[-1] <= _HALF:
@@ -139,7 +97,7 @@ class ExactPassage(FirstPassage):
         before = self._table
         steps = min(max(1024, len(before) * 5 // 4), MAX_STEPS)
         # Rounding in the Fourier transforms must not make the survival rise.
-        self._table = table = np.minimum.accumulate(self._search.survival(steps).clip(0, 1))
+        self._table = table = np.minimum.accumulate(self._process.survival(steps).clip(0, 1))
         predicted = before[-1] * np.exp(-self._decay(before) * np.arange(steps + 2 - len(before)))
         geometric = np.allclose(table[len(before) - 1 :], predicted, rtol=0, atol=1e-11)
         # With an infinite mean the prediction is flat, as is a search that has yet to get anywhere.
@@ -159,11 +117,8 @@ class SampledPassage(FirstPassage):
         self.times = np.sort(times)
         self.unfinished = int(np.isinf(times).sum())
         self.mean = math.nan if self.unfinished else float(times.mean())
+        self.median = float(self.times[(len(times) - 1) // 2])
         self._known_until = horizon if self.unfinished else math.inf
-
-    @property
-    def median(self) -> float:
-        return float(self.times[(len(self.times) - 1) // 2])
 
     def _survival(self, steps: np.ndarray) -> np.ndarray:
         finished = np.searchsorted(self.times, steps, side="right") / len(self.times)
@@ -180,7 +135,7 @@ def first_passage(
     env_kwargs: Mapping[str, Any] | None = None,
     wrappers: Iterable[WrapperLike] = (),
     success: SuccessLike = None,
-    set_state: setters.StateSetter | None = None,
+    set_state: StateSetter | None = None,
 ) -> FirstPassage:
     """How long a walker that draws uniformly from the legal actions takes to reach a goal.
 
@@ -205,7 +160,7 @@ def first_passage(
         if protocol is None:
             protocol = resetters[0].protocol if resetters else "none"
         protocol = parse_protocol(protocol)
-        if protocol.uses & (Uses.REQUIRED_VALUES | Uses.SEARCH):
+        if protocol.uses & _DEPENDS_ON_LEARNING:
             raise ValueError(f"protocol '{protocol}' depends on learning; compare it with a sweep")
         setter = set_state or (resetters[0]._set_state if resetters else None)
         success = success or (resetters[0].success_rule if resetters else None)
@@ -214,9 +169,16 @@ def first_passage(
             return exact
         samples = _checks.integer("samples", _DEFAULT_SAMPLES if samples is None else samples)
         horizon = _checks.integer("horizon", horizon)
+        rng, times = np.random.default_rng(seed), []
         with _env_to_walk_in(env, protocol) as plain:
-            walker = ResetWrapper(plain, protocol, set_state=setter, success=success)
-            return _sampled_passage(walker, samples, horizon, np.random.default_rng(seed))
+            wrapper = ResetWrapper(plain, protocol, set_state=setter, success=success)
+            walk = RandomWalk(wrapper, wrapper.success_rule, rng)
+            for _ in range(samples):
+                wrapper._begin_own_run()
+                times.append(walk.passage_time(horizon, int(rng.integers(2**63))))
+                if walk.watch.memory.needs_a_rule:
+                    raise ValueError(ASK_FOR_A_RULE)
+        return SampledPassage(np.array(times, float), horizon)
 
 
 @contextlib.contextmanager
@@ -225,6 +187,8 @@ def _env_to_walk_in(env: gym.Env, protocol: Protocol) -> Iterator[gym.Env]:
     if not any(isinstance(state, SavedState) for state in protocol.targets):
         yield copy_for_evaluation(env)
         return
+    from gym_resetting.snapshots.state import Stack
+
     stack = Stack(env.env if isinstance(env, ResetWrapper) else env)
     present = stack.save()
     try:
@@ -234,29 +198,17 @@ def _env_to_walk_in(env: gym.Env, protocol: Protocol) -> Iterator[gym.Env]:
         stack.load(present, streams=True)
 
 
-def _sampled_passage(
-    walker: ResetWrapper, samples: int, horizon: int, rng: np.random.Generator
-) -> SampledPassage:
-    watch, policy = ReportingWatch(walker, walker.success_rule), RandomPolicy(walker, rng)
-    times = []
-    for _ in range(samples):
-        walker._begin_own_run()
-        times.append(walk_to_goal(walker, watch, policy, horizon, int(rng.integers(2**63))))
-        if watch.memory.needs_a_rule:
-            raise ValueError(ASK_FOR_A_RULE)
-    return SampledPassage(np.array(times, float), horizon)
-
-
 def exact_passage(
     env: gym.Env, model: TabularModel | None, protocol: Protocol
 ) -> ExactPassage | None:
-    learns = protocol.uses & (Uses.REQUIRED_VALUES | Uses.SEARCH)
-    if model is None or learns:
+    """The exact law, or None if there is no model or the protocol has to be sampled."""
+    if model is None or protocol.uses & _DEPENDS_ON_LEARNING:
         return None
-    if setters.takes_states(env):  # Its own rules may forbid some, such as a wall.
-        setters.check_states(
-            env, tuple(x for x in protocol.targets if not isinstance(x, SavedState))
-        )
+    if states := tuple(x for x in protocol.targets if not isinstance(x, SavedState)):
+        from gym_resetting.snapshots import setters
+
+        if setters.takes_states(env):  # Its own rules may forbid some, such as a wall.
+            setters.check_states(env, states)
     bound = protocol.on_states(model.n_states, model.first_state)
-    search = bound and search_under(walker_on(model), bound)
-    return ExactPassage(search) if search else None
+    process = bound and process_under(walker_on(model), bound)
+    return ExactPassage(process) if process else None

@@ -1,19 +1,35 @@
 """An experiment is data: some sweeps, a figure of them, and claims to check against them."""
 
-import math
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from gym_resetting.analysis.intervals import Interval, censored_ratio, interval, resampled
+from gym_resetting.analysis import intervals
+from gym_resetting.analysis.intervals import Interval, interval, resampled
 from gym_resetting.interop.naming import EnvLike
-from gym_resetting.protocols import Protocol, Sharp, Stochastic
+from gym_resetting.plots import style
+from gym_resetting.protocols import Protocol, Stochastic
 from gym_resetting.sweeps.data import BASELINE, SweepData
 
-HOLDS, FAILS, INCONCLUSIVE = "holds", "does not hold", "inconclusive"
+FAILS, INCONCLUSIVE, HOLDS = _VERDICTS = "does not hold", "inconclusive", "holds"  # Worst first.
+Results = Mapping[str, SweepData]
+Cases = Interval | Mapping[str, Interval]
+
+
+@dataclass(frozen=True)
+class Run:
+    """The arguments of a sweep. Experiments that name the same folder share its replicates."""
+
+    folder: str
+    env: EnvLike
+    protocols: tuple[Protocol | str, ...]
+    env_kwargs: dict[str, Any] = field(default_factory=dict)
+    settings: dict[str, Any] = field(default_factory=dict)
+    baseline_seeds: int | None = None  # The most that `none` is run on.
 
 
 class Claim(NamedTuple):
@@ -23,61 +39,41 @@ class Claim(NamedTuple):
     verdict: str
 
 
-def above(text: str, measure: str, number: Interval, bound: float = 1.0) -> Claim:
+@dataclass(frozen=True)
+class Experiment:
+    name: str
+    seeds: int  # The default.
+    runs: Callable[[], dict[str, Run]]
+    figure: Callable[[Results], Figure]
+    claims: Callable[[Results], Iterable[Claim]]
+    table: Callable[[Results], list[dict[str, Any]]] | None = None
+
+
+def above(text: str, measure: str, cases: Cases, bound: float = 1.0) -> Claim:
     """Holds if the whole interval is above `bound`, and does not if the whole of it is below."""
-    verdict = HOLDS if number.low > bound else FAILS if number.high < bound else INCONCLUSIVE
-    return Claim(text, measure, number, verdict)
+    return _judge(text, measure, cases, lambda number: (number.low - bound, number.high - bound))
 
 
-def below(text: str, measure: str, number: Interval, bound: float = 1.0) -> Claim:
-    verdict = HOLDS if number.high < bound else FAILS if number.low > bound else INCONCLUSIVE
-    return Claim(text, measure, number, verdict)
+def below(text: str, measure: str, cases: Cases, bound: float = 1.0) -> Claim:
+    return _judge(text, measure, cases, lambda number: (bound - number.high, bound - number.low))
+
+
+each_above = above
+
+
+def _judge(text: str, measure: str, cases: Cases, margins: Callable[[Interval], Any]) -> Claim:
+    """A claim about several cases is as good as its worst one, which is the one reported."""
+    if isinstance(cases, Interval):
+        least, most = margins(cases)
+        verdict = HOLDS if least > 0 else FAILS if most < 0 else INCONCLUSIVE
+        return Claim(text, measure, cases, verdict)
+    each = [_judge(text, f"{measure}; worst case {k}", n, margins) for k, n in cases.items()]
+    empty = Claim(text, f"{measure}; no case", Interval(np.nan, np.nan, np.nan), INCONCLUSIVE)
+    return min(each or [empty], key=lambda c: (_VERDICTS.index(c.verdict), margins(c.number)[0]))
 
 
 def exactly(text: str, measure: str, value: float, is_true: bool) -> Claim:
     return Claim(text, measure, Interval(value, value, value), HOLDS if is_true else FAILS)
-
-
-def each_above(
-    text: str, measure: str, numbers: Mapping[str, Interval], bound: float = 1.0
-) -> Claim:
-    """A claim about every case is as good as its worst one, which is the one reported."""
-    cases = [above(text, f"{measure}; worst case {case}", n, bound) for case, n in numbers.items()]
-    return _worst(text, measure, sorted(cases, key=lambda claim: claim.number.low))
-
-
-def each_below(
-    text: str, measure: str, numbers: Mapping[str, Interval], bound: float = 1.0
-) -> Claim:
-    cases = [below(text, f"{measure}; worst case {case}", n, bound) for case, n in numbers.items()]
-    return _worst(text, measure, sorted(cases, key=lambda claim: -claim.number.high))
-
-
-def _worst(text: str, measure: str, cases: list[Claim]) -> Claim:
-    empty = Claim(text, f"{measure}; no case", Interval(*[math.nan] * 3), INCONCLUSIVE)
-    severity = [FAILS, INCONCLUSIVE, HOLDS]
-    return min(cases, key=lambda claim: severity.index(claim.verdict), default=empty)
-
-
-def resetting(result: SweepData) -> list[str]:
-    return [label for label in result.protocols if label != BASELINE]
-
-
-def fastest(result: SweepData, labels: list[str] | None = None) -> str:
-    labels = resetting(result) if labels is None else labels
-    return min(labels, key=lambda label: float(np.median(result.convergence_steps(label))))
-
-
-def steps_ratio(
-    above: tuple[SweepData, str], below: tuple[SweepData, str], level: float = 0.95
-) -> Interval:
-    """One protocol's median convergence step over another's, paired by seed."""
-    medians = [resampled(result.convergence_steps(label)) for result, label in (above, below)]
-    return censored_ratio(medians[0], medians[1], above[0].budget, level)
-
-
-def mean_difference(first: np.ndarray, second: np.ndarray) -> Interval:
-    return interval(resampled(first - second, np.mean))
 
 
 def speeds_up(text: str, result: SweepData) -> Claim:
@@ -93,45 +89,52 @@ def falls_again(text: str, result: SweepData) -> Claim:
     return above(text, f"steps at {highest} over steps at {best}", ratio)
 
 
-def beats_search(text: str, results: Mapping[str, SweepData]) -> Claim:
+def beats_search(text: str, results: Results) -> Claim:
     ratios = {
-        f"{name} {label}".strip(): Interval(
-            *np.divide(result.speedup(label), result.search_speedup(label)).tolist()
-        )
+        f"{name} {label}".strip(): Interval(*np.divide(speedup, result.search_speedup(label)))
         for name, result in results.items()
-        for label in resetting(result)
+        for label, speedup in speedups(result).items()
     }
-    return each_above(text, "learning speedup over search speedup", ratios)
-
-
-Results = Mapping[str, SweepData]
-
-
-@dataclass(frozen=True)
-class Run:
-    """The arguments of a sweep. Experiments that name the same folder share its replicates."""
-
-    folder: str
-    env: EnvLike
-    protocols: tuple[Protocol | str, ...]
-    env_kwargs: dict[str, Any] = field(default_factory=dict)
-    settings: dict[str, Any] = field(default_factory=dict)
-    baseline_seeds: int | None = None  # The most that `none` is run on.
-
-
-@dataclass(frozen=True)
-class Experiment:
-    name: str
-    seeds: int  # The default.
-    runs: Callable[[], dict[str, Run]]
-    figure: Callable[[Results], Figure]
-    claims: Callable[[Results], list[Claim]]
-    table: Callable[[Results], list[dict[str, Any]]] | None = None
+    return above(text, "learning speedup over search speedup", ratios)
 
 
 def stochastic(rates: Iterable[float]) -> tuple[str, ...]:
     return tuple(str(Stochastic(rate)) for rate in rates)
 
 
-def sharp(rates: Iterable[float]) -> tuple[str, ...]:
-    return tuple(str(Sharp.at_rate(rate)) for rate in rates)
+def resetting(result: SweepData) -> list[str]:
+    return [label for label in result.protocols if label != BASELINE]
+
+
+def fastest(result: SweepData, labels: list[str] | None = None) -> str:
+    return min(labels or resetting(result), key=lambda p: np.median(result.convergence_steps(p)))
+
+
+def speedups(result: SweepData) -> dict[str, Interval]:
+    return {label: result.speedup(label) for label in resetting(result)}
+
+
+def median_steps(result: SweepData, label: str) -> Interval:
+    return intervals.censored_interval(resampled(result.convergence_steps(label)), result.budget)
+
+
+def steps_ratio(top: tuple[SweepData, str], bottom: tuple[SweepData, str]) -> Interval:
+    """One protocol's median convergence step over another's, paired by seed."""
+    first, second = (resampled(result.convergence_steps(label)) for result, label in (top, bottom))
+    return intervals.censored_ratio(first, second, top[0].budget)
+
+
+def mean_difference(first: np.ndarray, second: np.ndarray) -> Interval:
+    return interval(resampled(first - second, np.mean))
+
+
+def draw_by_rate(
+    ax: Axes, results: Results, measure: Callable[[SweepData, str], Interval], **look: Any
+) -> None:
+    """A measure of each protocol against its rate, with a line for each result."""
+    for index, (name, result) in enumerate(results.items()):
+        rates = [result.rate(label) or 0 for label in result.protocols]
+        style.draw_intervals(ax, rates, [measure(result, p) for p in result.protocols], name, index)
+    style.rate_axis(ax, rates)
+    ax.set(**look if "yscale" in look else {"ylim": (0, None), **look})
+    style.legend(ax)

@@ -1,116 +1,172 @@
-"""The paper's main figure: stochastic resetting on GridWorld."""
+"""Stochastic resetting on GridWorld: the main figure, then other sizes, envelopes and epsilons."""
 
 import itertools
+from collections.abc import Iterator
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from gym_resetting.analysis.intervals import interval, resampled
 from gym_resetting.analysis.value_front import front_by_episode
 from gym_resetting.experiments import base
-from gym_resetting.experiments.base import Experiment, Results, Run, stochastic
+from gym_resetting.experiments.base import Claim, Experiment, Results, Run, above, stochastic
 from gym_resetting.plots import plot_heatmap, plot_speedup, style
 from gym_resetting.plots.sweeps import draw_lines, rate_name
 from gym_resetting.sweeps.data import SweepData
 
 RATES = (0.0001, 0.0002, 0.0005, 0.001, 0.0015, 0.002, 0.003, 0.005, 0.0075, 0.01)
-FEW_RATES = (0.0001, 0.0005, 0.001, 0.003, 0.005, 0.01)
-MAX_EPISODES = 24
-_EARLY_STEPS = 160_000
+EPISODES = np.arange(25)  # The counts at which the front is read.
+_FEW_RATES = (0.0001, 0.0005, 0.001, 0.003, 0.005, 0.01)
+_SIZES, _ENVELOPES, _EPSILONS = (60, 120), (1.1, 1.5, 2.0), (0.6, 0.8, 1.0)
+_ENV, _OPTIMAL_STEPS, _EARLY_STEPS = "gym_resetting/GridWorld-v0", 40, 160_000
 
 
 def grid_run(protocols: tuple[str, ...], size: int = 120, epsilon: float = 1.0) -> Run:
     folder = f"gridworld-{size}-epsilon-{epsilon:g}"
-    return Run(
-        folder, "gym_resetting/GridWorld-v0", protocols, {"size": size}, {"epsilon": epsilon}
-    )
+    return Run(folder, _ENV, protocols, {"size": size}, {"epsilon": epsilon})
 
 
 def fronts(result: SweepData, label: str) -> np.ndarray:
     """By replicate and episode count. A front that has reached the start stays there."""
     curves = result.curves(label)
-    aligned = front_by_episode(curves.episodes, curves.front, MAX_EPISODES)
+    aligned = front_by_episode(curves.episodes, curves.front, EPISODES[-1])
     return np.where(np.isnan(aligned) & (curves.front[:, -1:] == 0), 0, aligned)
 
 
 def median_front(result: SweepData, label: str) -> np.ndarray:
     """The median of the replicates that got that far, or NaN where half or more did not."""
-    return np.array(
-        [
-            np.nanmedian(column) if np.isnan(column).mean() < 0.5 else np.nan
-            for column in fronts(result, label).T
-        ]
-    )
+    columns = fronts(result, label).T
+    return np.array([np.nanmedian(c) if np.isnan(c).mean() < 0.5 else np.nan for c in columns])
 
 
 def _early_episodes(result: SweepData, label: str) -> np.ndarray:
-    return result.curves(label).episodes[:, result.checkpoints <= _EARLY_STEPS].astype(float)
+    return result.curves(label).episodes[:, result.checkpoints <= _EARLY_STEPS][:, -1].astype(float)
 
 
-def _figure(results: Results) -> Figure:
+def _main_figure(results: Results) -> Figure:
     result = results["stochastic"]
     figure, (a, b, c, d) = style.panels(4)
     plot_heatmap(result, a)
     plot_speedup(result, b)
-    rates = [result.rate(label) or 0 for label in result.protocols]
-    counts = [_early_episodes(result, label)[:, -1] for label in result.protocols]
-    style.draw_intervals(c, rates, [interval(resampled(n)) for n in counts], "median")
-    style.draw_intervals(c, rates, [interval(resampled(n, np.mean)) for n in counts], "mean", 1)
-    style.rate_axis(c, rates)
-    c.set(
-        ylabel=f"episodes in the first {min(_EARLY_STEPS, result.budget):,} steps", ylim=(0, None)
-    )
-    c.legend(frameon=False, fontsize="small")
-    shown = result.select(stochastic(FEW_RATES)).protocols
+    counts = [_early_episodes(result, label) for label in result.protocols]
+    for index, statistic in enumerate((np.median, np.mean)):
+        points = [interval(resampled(count, statistic)) for count in counts]
+        style.draw_intervals(c, [0, *RATES], points, statistic.__name__, index)
+    style.rate_axis(c, [0, *RATES])
+    early = min(_EARLY_STEPS, result.budget)
+    c.set(ylabel=f"episodes in the first {early:,} steps", ylim=(0, None))
+    shown = result.select(stochastic(_FEW_RATES)).protocols
     lines = {f"rate {rate_name(result, label)}": median_front(result, label) for label in shown}
-    episodes = np.arange(MAX_EPISODES + 1)
-    draw_lines(d, episodes, lines, "median value-front distance", "completed episodes")
+    draw_lines(d, EPISODES, lines, "median value-front distance", "completed episodes")
+    style.legend(c)
+    style.legend(d)
     return figure
 
 
-def _claims(results: Results) -> list[base.Claim]:
+def _main_claims(results: Results) -> Iterator[Claim]:
     result = results["stochastic"]
+    yield base.speeds_up("Resetting speeds up learning", result)
+    yield base.falls_again("The speedup falls again at high rates", result)
+    yield base.beats_search("Learning gains more than search at every rate", {"": result})
+
     labels = base.resetting(result)
-    rates = np.array([result.rate(label) for label in labels])
-    medians = np.array([resampled(result.convergence_steps(label)) for label in labels])
-    search_peak = rates[np.argmax([result.search_speedup(label) for label in labels])]
-    episodes = {label: _early_episodes(result, label)[:, -1] for label in result.protocols}
-    moderate, highest = stochastic([search_peak])[0], labels[-1]
+    moderate = max(labels, key=result.search_speedup)
+    medians = [resampled(result.convergence_steps(label)) for label in labels]
+    peaks = np.take(RATES, np.argmin(medians, axis=0)) / (rate := RATES[labels.index(moderate)])
+    measure = f"best learning rate over best search rate ({rate:g})"
+    yield above("Learning peaks at a higher rate than search", measure, interval(peaks))
+
+    episodes = {p: _early_episodes(result, p) for p in (moderate, "none", labels[-1])}
+    gains = {p: base.mean_difference(episodes[moderate], episodes[p]) for p in ("none", labels[-1])}
+    measure = f"mean episodes at {moderate} less those at the extremes"
+    yield above("Moderate rates complete the most early episodes", measure, gains, 0)
+
     # Past a replicate's last episode its front stands still, which counts against the claim.
-    front = {
-        label: np.fmin.accumulate(fronts(result, label), axis=1).mean(axis=1)
-        for label in result.select(stochastic(FEW_RATES)).protocols
+    shown = result.select(stochastic(_FEW_RATES)).protocols
+    front = {p: np.fmin.accumulate(fronts(result, p), axis=1).mean(axis=1) for p in shown}
+    falls = {b: base.mean_difference(front[a], front[b]) for a, b in itertools.pairwise(shown)}
+    measure = f"fall in mean front distance over episodes 0 to {EPISODES[-1]}, from the rate before"
+    yield above("Per episode, the front moves faster at each higher rate", measure, falls, 0)
+
+
+def _runs(*epsilons: float) -> dict[str, Run]:
+    pairs = itertools.product(_SIZES, epsilons)
+    return {f"{size}/{e:g}": grid_run(stochastic(_FEW_RATES), size, e) for size, e in pairs}
+
+
+def _by_envelope(results: Results, size: int) -> Results:
+    result = results[f"{size}/1"]
+    return {f"envelope {e:g}": result.select(target_steps=e * _OPTIMAL_STEPS) for e in _ENVELOPES}
+
+
+def _by_epsilon(results: Results, size: int) -> Results:
+    return {f"epsilon {epsilon:g}": results[f"{size}/{epsilon:g}"] for epsilon in _EPSILONS}
+
+
+def _draw_steps(ax: Axes, variants: Results, title: str) -> None:
+    base.draw_by_rate(
+        ax, variants, base.median_steps, ylabel="median convergence step", title=title
+    )
+    style.count_ticks(ax.yaxis)
+
+
+def _thresholds_figure(results: Results) -> Figure:
+    figure, axes = style.panels(2)
+    for ax, size in zip(axes, _SIZES, strict=True):
+        _draw_steps(ax, _by_envelope(results, size), f"size {size}")
+    return figure
+
+
+def _thresholds_claims(results: Results) -> Iterator[Claim]:
+    ends = {
+        f"{name}, {end}": base.steps_ratio((result, end), (result, base.fastest(result)))
+        for name, result in _by_envelope(results, 120).items()
+        for end in (result.protocols[0], result.protocols[-1])
     }
-    return [
-        base.speeds_up("Resetting speeds up learning", result),
-        base.falls_again("The speedup falls again at high rates", result),
-        base.beats_search("Learning gains more than search at every rate", {"": result}),
-        base.above(
-            "Learning peaks at a higher rate than search",
-            f"best learning rate over best search rate ({search_peak:g})",
-            interval(rates[medians.argmin(axis=0)] / search_peak),
-        ),
-        base.each_above(
-            "Moderate rates complete the most early episodes",
-            f"mean episodes at {moderate} less those at the extremes",
-            {
-                label: base.mean_difference(episodes[moderate], episodes[label])
-                for label in ("none", highest)
-            },
-            0,
-        ),
-        base.each_above(
-            "Per episode, the front moves faster at each higher rate",
-            f"fall in mean front distance over episodes 0 to {MAX_EPISODES}, from the rate before",
-            {
-                higher: base.mean_difference(front[lower], front[higher])
-                for lower, higher in itertools.pairwise(front)
-            },
-            0,
-        ),
-    ]
+    measure = "steps at an end of the range over steps at the best rate"
+    yield above("At size 120 the best rate is intermediate under every envelope", measure, ends)
+
+    small = _by_envelope(results, 60).items()
+    speedups = {f"{name}, {p}": n for name, data in small for p, n in base.speedups(data).items()}
+    yield base.below("At size 60 every rate slows learning", "speedup", speedups)
 
 
-GRIDWORLD = Experiment(
-    "gridworld", 2048, lambda: {"stochastic": grid_run(stochastic(RATES))}, _figure, _claims
+def _epsilon_figure(results: Results) -> Figure:
+    figure, axes = style.panels(4)
+    for top, bottom, size in zip(axes[:2], axes[2:], _SIZES, strict=True):
+        variants, result, title = _by_epsilon(results, size), results[f"{size}/1"], f"size {size}"
+        _draw_steps(top, variants, title)
+        searches = [result.search_speedup(label) for label in result.protocols]
+        bottom.plot([0, *_FEW_RATES], searches, "x--", color="dimgrey", label="random search")
+        bottom.axhline(1, **style.GUIDE)
+        ylabel = "speedup over no resetting"
+        base.draw_by_rate(bottom, variants, SweepData.speedup, ylabel=ylabel, title=title)
+    return figure
+
+
+def _epsilon_claims(results: Results) -> Iterator[Claim]:
+    slower = {
+        f"size {size}, {name}, {p}": base.steps_ratio((result, p), (results[f"{size}/1"], p))
+        for size in _SIZES
+        for name, result in [*_by_epsilon(results, size).items()][:-1]
+        for p in ("none", "stochastic:0.001")
+    }
+    yield above("Epsilon 1 converges fastest", "steps over those at epsilon 1", slower)
+
+    small = results["60/1"]
+    best = max(map(small.search_speedup, base.resetting(small)))
+    yield base.exactly("At size 60 resetting slows search", "best search speedup", best, best < 1)
+    yield base.beats_search("At size 60 learning suffers less than search", {"epsilon 1": small})
+
+    large, middle = _by_epsilon(results, 120), stochastic(_FEW_RATES[1:4])
+    text = "At size 120 and middle rates, learning gains more than search at every epsilon"
+    yield base.beats_search(text, {name: result.select(middle) for name, result in large.items()})
+
+
+_MAIN = {"stochastic": grid_run(stochastic(RATES))}
+GRIDWORLD = Experiment("gridworld", 2048, lambda: _MAIN, _main_figure, _main_claims)
+VARIANTS = (
+    Experiment("thresholds", 2048, lambda: _runs(1.0), _thresholds_figure, _thresholds_claims),
+    Experiment("exploration", 2048, lambda: _runs(*_EPSILONS), _epsilon_figure, _epsilon_claims),
 )

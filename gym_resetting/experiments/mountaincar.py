@@ -1,113 +1,133 @@
-"""DQN on MountainCar: the extended track with the sparse reward, and the three controls."""
+"""DQN on MountainCar: the extended track with the sparse reward, and the three controls.
 
-from collections.abc import Sequence
+Each is run with whole curves, and at many more seeds for the first success alone.
+"""
+
+from collections.abc import Iterator
 
 import numpy as np
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from gym_resetting.experiments import base
-from gym_resetting.experiments.base import Experiment, Results, Run, stochastic
-from gym_resetting.plots import style
+from gym_resetting.experiments.base import Claim, Experiment, Results, Run, stochastic
+from gym_resetting.plots import plot_curves, plot_speedup, style
 from gym_resetting.plots.sweeps import draw_lines, rate_name
 from gym_resetting.sweeps.data import SweepData
 
-RATES = (0.0001, 0.001, 0.003, 0.01)
-_CONTROL_RATES = (0.0001, 0.001)
+_ENV = "gym_resetting/MountainCarExtended-v0"
+_RATES, _CONTROL_RATES = stochastic((0.0001, 0.001, 0.003, 0.01)), stochastic((0.0001, 0.001))
 _INTERMEDIATE = "stochastic:0.001"
 _TRACKS = {"extended": -1.7, "standard": -1.2}
 _CONTROLS = (("extended", "step_penalty"), ("standard", "sparse"), ("standard", "step_penalty"))
+_SCALED = "extended track, sparse, scaled inputs"
 _WINDOW = 10  # Checkpoints averaged in the figures. The claims use the raw curves.
 _NEGLIGIBLE_GAIN = 1.2
 
 
-def car_run(protocols: tuple[str, ...], track: str = "extended", reward: str = "sparse") -> Run:
-    kwargs = {"min_position": _TRACKS[track], "reward": reward}
-    folder = f"mountaincar-{track}-{reward}"
-    return Run(folder, "gym_resetting/MountainCarExtended-v0", protocols, kwargs, {"agent": "dqn"})
+def _run(protocols: tuple[str, ...], track: str, reward: str, quick: bool, **more: str) -> Run:
+    folder = "-".join(["mountaincar", track, reward, *more.values()]) + "-quick" * quick
+    kwargs = {"min_position": _TRACKS[track], "reward": reward, **more}
+    return Run(folder, _ENV, protocols, kwargs, {"agent": "dqn", "quick": quick})
+
+
+def main_runs(*more: str, quick: bool = False) -> dict[str, Run]:
+    """The paper's rates, and these protocols too."""
+    return {"extended track, sparse": _run((*_RATES, *more), "extended", "sparse", quick)}
+
+
+def _control_runs(quick: bool = False) -> dict[str, Run]:
+    runs = {
+        f"{track} track, {reward.replace('_', ' ')}": _run(_CONTROL_RATES, track, reward, quick)
+        for track, reward in _CONTROLS
+    }
+    if quick:
+        runs[_SCALED] = _run(_RATES[1:3], "extended", "sparse", quick, observation="scaled")
+    return runs
 
 
 def _solved(result: SweepData, label: str) -> np.ndarray:
     return result.target.is_met(result.curves(label).test_steps)
 
 
-def _draw(result: SweepData, axes: Sequence[Axes], title: str = "") -> None:
-    window = min(_WINDOW, len(result.checkpoints))
-
-    def smooth(curve: np.ndarray) -> np.ndarray:
-        return np.convolve(curve, np.ones(window) / window, "valid")
-
-    names = {
-        label: label if result.rate(label) is None else f"rate {rate_name(result, label)}"
-        for label in result.protocols
-    }
-    steps = smooth(result.checkpoints)
-    solved = {name: smooth(_solved(result, label).mean(axis=0)) for label, name in names.items()}
-    draw_lines(axes[0], steps, solved, "fraction within 200 steps")
-    seeds = len(result.seeds("none"))
-    axes[0].set(ylim=(0, 1.02), title=f"{title}, {seeds} seeds".lstrip(", "))
-    medians = {name: np.exp(smooth(np.log(result.median_curve(p)))) for p, name in names.items()}
-    draw_lines(axes[1], steps, medians, "median test steps", legend=False)
-    axes[1].set(ylim=(70, 14_000), yscale="log")
-    goals = {name: np.median(result.curves(p).episodes, axis=0) for p, name in names.items()}
-    draw_lines(axes[2], result.checkpoints, goals, "median goals reached", legend=False)
+def _smooth(curve: np.ndarray) -> np.ndarray:
+    window = min(_WINDOW, len(curve))
+    return np.convolve(curve, np.ones(window) / window, "valid")
 
 
-def car_figure(results: Results) -> Figure:
+def curves_figure(results: Results) -> Figure:
     figure, axes = style.panels(3 * len(results), columns=3)
-    for row, (name, result) in enumerate(results.items()):
-        _draw(result, axes[3 * row : 3 * row + 3], name)
+    for row, (title, result) in enumerate(results.items()):
+        (a, b, c), steps = axes[3 * row : 3 * row + 3], result.checkpoints
+        labels = {
+            "rate " * (result.rate(p) is not None) + rate_name(result, p): p
+            for p in result.protocols
+        }
+        solved = {name: _smooth(_solved(result, p).mean(axis=0)) for name, p in labels.items()}
+        draw_lines(a, _smooth(steps), solved, "fraction within 200 steps")
+        a.set(ylim=(0, 1.02), title=f"{title}, {len(result.seeds('none'))} seeds")
+        style.legend(a)
+        medians = {p: np.exp(_smooth(np.log(result.median_curve(p)))) for p in result.protocols}
+        draw_lines(b, _smooth(steps), medians, "median test steps")
+        b.set(ylim=(70, 14_000), yscale="log")
+        goals = {p: np.median(result.curves(p).episodes, axis=0) for p in result.protocols}
+        draw_lines(c, steps, goals, "median goals reached")
     return figure
 
 
-def _main_claims(results: Results) -> list[base.Claim]:
+def _quick_figure(results: Results) -> Figure:
+    figure, axes = style.panels(2 * len(results))
+    # A rate keeps its colour in every row, whichever other rates that row has.
+    rates = sorted({result.rate(p) or 0 for result in results.values() for p in result.protocols})
+    colours = dict(zip(rates, style.ordered_colours(len(rates)), strict=True))
+    for row, (name, result) in enumerate(results.items()):
+        ax = plot_curves(result, axes[2 * row])
+        for line, label in zip(ax.lines, result.protocols, strict=True):
+            line.set(color=colours[result.rate(label) or 0], label=label)
+        style.legend(ax)
+        ax.set_title(name)
+        plot_speedup(result, axes[2 * row + 1])
+    return figure
+
+
+def _main_claims(results: Results) -> Iterator[Claim]:
     (result,) = results.values()
-    highest = result.protocols[-1]
-    share = {label: _solved(result, label).mean(axis=1) for label in result.protocols}
-    goals = {
-        label: result.curves(label).episodes[:, -1].astype(float) for label in result.protocols
+    yield base.speeds_up("Resetting gets within 200 steps earlier", result)
+    if result.quick:
+        yield base.falls_again("The highest rate is slower than the best", result)
+        return
+    solved, goals = "share of checkpoints within 200 steps", "mean goals"
+    values = {
+        solved: lambda label: _solved(result, label).mean(axis=1),
+        goals: lambda label: result.curves(label).episodes[:, -1].astype(float),
     }
-
-    def gain(text: str, measure: str, values: dict[str, np.ndarray], other: str) -> base.Claim:
-        difference = base.mean_difference(values[_INTERMEDIATE], values[other])
-        return base.above(text, f"{measure}, {_INTERMEDIATE} less {other}", difference, 0)
-
-    solved = "share of checkpoints within 200 steps"
-    return [
-        base.speeds_up("Resetting gets within 200 steps earlier", result),
-        gain("An intermediate rate stays higher", solved, share, "none"),
-        gain("An intermediate rate reaches more goals", "mean goals", goals, "none"),
-        gain("The highest rate reaches fewer goals", "mean goals", goals, highest),
-        gain("The highest rate impairs the policy", solved, share, highest),
-    ]
+    for text, measure, other in (
+        ("An intermediate rate stays higher", solved, "none"),
+        ("An intermediate rate reaches more goals", goals, "none"),
+        ("The highest rate reaches fewer goals", goals, _RATES[-1]),
+        ("The highest rate impairs the policy", solved, _RATES[-1]),
+    ):
+        gain = base.mean_difference(*map(values[measure], (_INTERMEDIATE, other)))
+        yield base.above(text, f"{measure}, {_INTERMEDIATE} less {other}", gain, 0)
 
 
-def _control_claims(results: Results) -> list[base.Claim]:
-    return [
-        base.each_below(
-            f"No benefit (under {_NEGLIGIBLE_GAIN:g} times) on the {name}",
-            "speedup",
-            {label: result.speedup(label) for label in base.resetting(result)},
-            _NEGLIGIBLE_GAIN,
-        )
-        for name, result in results.items()
-    ]
+def _control_claims(results: Results) -> Iterator[Claim]:
+    for name, result in results.items():
+        if name == _SCALED:
+            yield base.speeds_up("Resetting still helps with scaled inputs", result)
+        else:
+            text = f"No benefit (under {_NEGLIGIBLE_GAIN} times) on the {name}"
+            yield base.below(text, "speedup", base.speedups(result), _NEGLIGIBLE_GAIN)
 
 
-def _control_runs() -> dict[str, Run]:
-    return {
-        f"{track} track, {reward.replace('_', ' ')}": car_run(
-            stochastic(_CONTROL_RATES), track, reward
-        )
-        for track, reward in _CONTROLS
-    }
-
-
-MOUNTAINCAR = Experiment(
-    "mountaincar",
-    32,
-    lambda: {"extended track, sparse": car_run(stochastic(RATES))},
-    car_figure,
-    _main_claims,
+EXPERIMENTS = (
+    Experiment("mountaincar", 32, main_runs, curves_figure, _main_claims),
+    Experiment("mountaincar-controls", 12, _control_runs, curves_figure, _control_claims),
+    Experiment("first-success", 256, lambda: main_runs(quick=True), _quick_figure, _main_claims),
+    Experiment(
+        "first-success-controls",
+        128,
+        lambda: _control_runs(quick=True),
+        _quick_figure,
+        _control_claims,
+    ),
 )
-CONTROLS = Experiment("mountaincar-controls", 12, _control_runs, car_figure, _control_claims)

@@ -4,10 +4,10 @@ import dataclasses
 import json
 import re
 import time
+from collections import UserDict
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -15,25 +15,74 @@ from gym_resetting import _checks
 from gym_resetting._files import write_csv
 from gym_resetting._sweep import SweepResult, load_sweep
 from gym_resetting.analysis.intervals import FEWEST_SEEDS
-from gym_resetting.experiments import backtrack, base
-from gym_resetting.experiments.base import Experiment, Results
-from gym_resetting.experiments.first_success import FIRST_SUCCESS, FIRST_SUCCESS_CONTROLS
-from gym_resetting.experiments.gridworld import GRIDWORLD
-from gym_resetting.experiments.mountaincar import CONTROLS, MOUNTAINCAR
-from gym_resetting.experiments.protocols import PROTOCOLS, PROTOCOLS_DQN
-from gym_resetting.experiments.robustness import EXPLORATION, THRESHOLDS
-from gym_resetting.experiments.sharp import SHARP
-from gym_resetting.experiments.windycliff import WINDYCLIFF
+from gym_resetting.experiments import gridworld, mountaincar, protocols, sharp, windycliff
+from gym_resetting.experiments.base import INCONCLUSIVE, Experiment, Results
 from gym_resetting.plots import style
 from gym_resetting.sweeps import store, summary
-from gym_resetting.sweeps import store as manifest
 from gym_resetting.sweeps.job import Job
 from gym_resetting.sweeps.plan import Plan, plan_sweep
 from gym_resetting.sweeps.running import missing_batches
-from gym_resetting.sweeps.store import Store
 
+_SWEEPS = "runs"
 _TIMED_STEPS = 4000  # Of a run in Python.
 _FEW_RUNS = 24  # For fewer, timing whole runs would be a large part of the work.
+_TABULAR = (gridworld.GRIDWORLD, sharp.SHARP, *gridworld.VARIANTS, windycliff.WINDYCLIFF)
+_BACKTRACKS = ("", "-more", "-grids", "-arms", "-fetch", "-defaults", "-imitation", "-tables")
+
+
+class _Experiments(UserDict[str, tuple[Experiment, ...]]):
+    """What each name runs. Those of `backtrack` are loaded only when they are asked for."""
+
+    def __getitem__(self, name: str) -> tuple[Experiment, ...]:
+        if self.data[name]:
+            return self.data[name]
+        from gym_resetting.experiments.backtrack import PARTS, TABLES
+
+        return tuple(experiment for experiment in (*PARTS, TABLES) if experiment.name == name)
+
+
+EXPERIMENTS = _Experiments(
+    {each.name: (each,) for each in (*_TABULAR, *mountaincar.EXPERIMENTS, *protocols.EXPERIMENTS)}
+    | {f"backtrack{ending}": () for ending in _BACKTRACKS}
+    | {"tabular": _TABULAR}
+)
+
+
+def _manifest(folder: Path) -> store.Manifest | None:
+    return store.Manifest.read(folder) if (folder / store.FILE_NAME).is_file() else None
+
+
+def plan_experiments(
+    name: str, seeds: int | None, folder: Path, engine: str | None = None, steps: int | None = None
+) -> dict[Path, Plan]:
+    """One plan for each sweep folder, holding the protocols of every experiment that shares it."""
+    experiments = EXPERIMENTS[_checks.choice("experiment", name, EXPERIMENTS)]
+    runs = [run for experiment in experiments for run in experiment.runs().values()]
+    plans = {}
+    for run in {run.folder: run for run in runs}.values():
+        settings = run.settings | ({} if steps is None else {"steps": steps})
+        if steps is not None and steps < settings.get("eval_every", 0):
+            settings["eval_every"] = steps
+        shared = [p for other in runs if other.folder == run.folder for p in other.protocols]
+        count = experiments[0].seeds if seeds is None else seeds
+        plan = plan_sweep(
+            run.env, shared, count, env_kwargs=run.env_kwargs, engine=engine, **settings
+        )
+        path = folder / _SWEEPS / run.folder
+        if (stored := _manifest(path)) and _undigested(stored.settings) == _undigested(
+            plan.settings
+        ):
+            plan = dataclasses.replace(plan, settings=stored.settings)
+        plans[path] = dataclasses.replace(plan, baseline_seeds=run.baseline_seeds)
+    return plans
+
+
+def _undigested(settings: object) -> str:
+    """The settings without the digests of our functions' source, which most releases change.
+
+    The env and the model that those functions make are still checked.
+    """
+    return re.sub(r"#\w+", "", json.dumps(settings, sort_keys=True))
 
 
 def estimated_core_seconds(plans: dict[Path, Plan], workers: int) -> float:
@@ -41,10 +90,9 @@ def estimated_core_seconds(plans: dict[Path, Plan], workers: int) -> float:
     total = 0.0
     for folder, plan in plans.items():
         missing = plan.runs
-        if (folder / manifest.FILE_NAME).exists():
-            stored = manifest.Manifest.read(folder)
-            store = Store(folder, stored.fingerprint, stored.schedule.n_checkpoints)
-            missing = sum(len(batch.seeds) for batch in missing_batches(plan, store))
+        if stored := _manifest(folder):
+            batches = store.Store(folder, stored.fingerprint, stored.schedule.n_checkpoints)
+            missing = sum(len(batch.seeds) for batch in missing_batches(plan, batches))
         if missing:
             total += missing * _seconds_per_run(plan, workers, missing)
     return total
@@ -57,18 +105,18 @@ def _seconds_per_run(plan: Plan, workers: int, runs: int) -> float:
 
     def shortened(steps: int) -> Job:
         shorter = {"steps": steps, "eval_every": min(steps, schedule.eval_every)}
-        # A test that stands for fewer training steps is shortened to match.
+        # An evaluation that stands for fewer training steps is shortened to match.
         shorter["horizon"] = max(1, schedule.horizon * shorter["eval_every"] // schedule.eval_every)
         return dataclasses.replace(plan.job, schedule=dataclasses.replace(schedule, **shorter))
 
-    protocols = [p for p in plan.protocols if plan.job.is_compiled(p)] or plan.protocols[:1]
-    shortened(1).run(protocols[0], [0])  # Compiles, or imports.
+    sample = [p for p in plan.protocols if plan.job.is_compiled(p)] or plan.protocols[:1]
+    shortened(1).run(sample[0], [0])  # Compiles, or imports.
     job, threads = shortened(timed), workers if compiled else 1
     rounds = 3 if compiled and (job.stop_at or job.agent == "q") else 1
 
     def seconds(seed: int) -> float:
         start = time.perf_counter()
-        job.run(protocols[seed % len(protocols)], [seed])
+        job.run(sample[seed % len(sample)], [seed])
         return time.perf_counter() - start
 
     with ThreadPoolExecutor(threads) as pool:
@@ -76,68 +124,13 @@ def _seconds_per_run(plan: Plan, workers: int, runs: int) -> float:
     return sum(times) / len(times) * schedule.steps / timed
 
 
-_TABULAR = (GRIDWORLD, SHARP, THRESHOLDS, EXPLORATION, WINDYCLIFF)
-_ALL = (
-    *_TABULAR,
-    MOUNTAINCAR,
-    CONTROLS,
-    FIRST_SUCCESS,
-    FIRST_SUCCESS_CONTROLS,
-    PROTOCOLS,
-    PROTOCOLS_DQN,
-    *backtrack.PARTS,
-    backtrack.TABLES,
-)
-EXPERIMENTS = {experiment.name: (experiment,) for experiment in _ALL} | {"tabular": _TABULAR}
-_SWEEPS = "runs"
-
-
-def plan_experiments(
-    name: str, seeds: int | None, folder: Path, engine: str | None = None, steps: int | None = None
-) -> dict[Path, Plan]:
-    """One plan for each sweep folder, holding the protocols of every experiment that shares it."""
-    experiments = EXPERIMENTS[_checks.choice("experiment", name, EXPERIMENTS)]
-    runs = [run for experiment in experiments for run in experiment.runs().values()]
-    plans = {}
-    for run in {run.folder: run for run in runs}.values():
-        settings: dict[str, Any] = run.settings | ({} if steps is None else {"steps": steps})
-        if steps is not None and steps < settings.get("eval_every", 0):
-            settings["eval_every"] = steps
-        plan = plan_sweep(
-            run.env,
-            [p for other in runs if other.folder == run.folder for p in other.protocols],
-            experiments[0].seeds if seeds is None else seeds,
-            env_kwargs=run.env_kwargs,
-            engine=engine,
-            **settings,
-        )
-        path = folder / _SWEEPS / run.folder
-        plans[path] = dataclasses.replace(
-            plan, settings=_as_stored(plan.settings, path), baseline_seeds=run.baseline_seeds
-        )
-    return plans
-
-
-def _as_stored(settings: dict[str, Any], path: Path) -> dict[str, Any]:
-    """The folder's own settings, if they differ only in the digests of our functions' source.
-
-    That source changes with most releases. The env and the model that it makes are still checked.
-    """
-    if not (path / store.FILE_NAME).is_file():
-        return settings
-    stored = store.Manifest.read(path).settings
-    texts = {re.sub(r"#\w+", "", json.dumps(each, sort_keys=True)) for each in (stored, settings)}
-    return stored if len(texts) == 1 else settings
-
-
 def requested_in(folder: Path) -> list[Experiment]:
     """The experiments that have been started in a folder. A plain sweep's folder has none."""
     if not (folder / store.FILE_NAME).is_file():
         return []
     with store.reading(folder) as content:
-        return [
-            experiment for experiment in _ALL if experiment.name in content.get("experiments", ())
-        ]
+        names = [name for name in EXPERIMENTS if name in content.get("experiments", ())]
+    return [experiment for name in names for experiment in EXPERIMENTS[name]]
 
 
 def check_folder(folder: Path, plans: dict[Path, Plan]) -> None:
@@ -146,15 +139,14 @@ def check_folder(folder: Path, plans: dict[Path, Plan]) -> None:
     if not requested_in(folder) and (foreign_summary or (folder / store.FILE_NAME).exists()):
         raise ValueError(f"{folder} holds other results, which would be lost; use another folder")
     for path, plan in plans.items():
-        if (path / store.FILE_NAME).is_file():
-            store.Manifest.read(path).check_settings(plan.settings, path)
+        if stored := _manifest(path):
+            stored.check_settings(plan.settings, path)
 
 
 def record_request(name: str, folder: Path) -> None:
     """Write the manifest by which `report` knows what the folder is for. Hold the lock for this."""
-    earlier = requested_in(folder)
-    names = [experiment.name for experiment in _ALL if experiment in (*earlier, *EXPERIMENTS[name])]
-    store.write(folder, {"experiments": names, "sweeps": _SWEEPS})
+    names = {experiment.name for experiment in (*requested_in(folder), *EXPERIMENTS[name])}
+    store.write(folder, {"experiments": [n for n in EXPERIMENTS if n in names], "sweeps": _SWEEPS})
 
 
 def write_summary(folder: Path) -> None:
@@ -172,16 +164,15 @@ def write_summary(folder: Path) -> None:
 
 def report(experiment: Experiment, folder: Path, seeds: int | None = None) -> Iterator[str]:
     """Write the experiment's figure and claims from the seeds that all of its sweeps have."""
-    results: dict[str, SweepResult] = {}
+    runs, results = experiment.runs(), {}
     yield f"\n{experiment.name}"
-    for name, run in experiment.runs().items():
+    for name, run in runs.items():
         path = folder / _SWEEPS / run.folder
         stored = load_sweep(path) if (path / store.FILE_NAME).exists() else None
         if stored is None or not {*map(str, run.protocols)} <= {*stored.protocols}:
             yield f"Partial: {run.folder} has not started, so there is nothing to draw yet."
             return
         results[name] = stored.select(run.protocols, seeds)
-    runs = experiment.runs()
     complete = min(_leading_seeds(results[name], runs[name].baseline_seeds) for name in runs)
     if missing := sum(result.missing for result in results.values()):
         yield f"Partial: {missing:,} runs are missing. Repeat the command to finish it."
@@ -201,18 +192,12 @@ def _leading_seeds(result: SweepResult, baseline_seeds: int | None) -> int:
 def _publish(experiment: Experiment, results: Results, folder: Path, seeds: int) -> Iterator[str]:
     with np.errstate(divide="ignore", invalid="ignore"):  # Medians may be infinite.
         style.save(experiment.figure(results), folder / f"{experiment.name}.png")
-        checked = experiment.claims(results)
+        checked = list(experiment.claims(results))
     if seeds < FEWEST_SEEDS:
-        checked = [claim._replace(verdict=base.INCONCLUSIVE) for claim in checked]
+        checked = [claim._replace(verdict=INCONCLUSIVE) for claim in checked]
     rows = [
-        {
-            "claim": c.text,
-            "measure": c.measure,
-            **c.number._asdict(),
-            "seeds": seeds,
-            "verdict": c.verdict,
-        }
-        for c in checked
+        {"claim": text, "measure": measure, **number._asdict(), "seeds": seeds, "verdict": verdict}
+        for text, measure, number, verdict in checked
     ]
     write_csv(folder / f"{experiment.name}-claims.csv", rows)
     if experiment.table is not None:

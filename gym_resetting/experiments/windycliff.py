@@ -1,40 +1,29 @@
 """WindyCliff: resetting changes the speed of learning, and the discount changes the optimum."""
 
 import functools
+from collections.abc import Iterator
 
 import gymnasium as gym
 import numpy as np
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from gym_resetting.analysis.dynamic_programming import Solution, solve
+from gym_resetting.analysis.dynamic_programming import solve
 from gym_resetting.analysis.intervals import Interval, interval, resampled
 from gym_resetting.experiments import base
-from gym_resetting.experiments.base import Experiment, Results, Run, stochastic
+from gym_resetting.experiments.base import Claim, Experiment, Results, Run, stochastic
 from gym_resetting.plots import plot_heatmap, plot_speedup, style
 from gym_resetting.plots.analysis import draw_landmarks
 
 _ENV = "gym_resetting/WindyCliff-v0"
 _RATES = (0.0001, 0.0003, 0.0006, 0.001, 0.002, 0.003)
 _GAMMAS = (0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.85, 0.9, 0.95, 0.99)
-_DRAWN_GAMMAS = (0.5, 0.7, 0.99)
+_DRAWN_GAMMAS = {0.5: "-", 0.7: "--", 0.99: "-."}
+_optimum = functools.cache(functools.partial(solve, _ENV))
 
 
-def _runs() -> dict[str, Run]:
-    return {
-        f"{gamma:g}": Run(
-            f"windycliff-gamma-{gamma:g}",
-            _ENV,
-            stochastic(_RATES) if gamma == 0.99 else (),
-            settings={"gamma": gamma},
-        )
-        for gamma in _GAMMAS
-    }
-
-
-@functools.cache
-def _optimum(gamma: float) -> Solution:
-    return solve(_ENV, gamma)
+def _run(gamma: float) -> Run:
+    protocols = stochastic(_RATES) if gamma == 0.99 else ()
+    return Run(f"windycliff-gamma-{gamma}", _ENV, protocols, settings={"gamma": gamma})
 
 
 def _discount_speedups(results: Results) -> dict[str, Interval]:
@@ -42,61 +31,55 @@ def _discount_speedups(results: Results) -> dict[str, Interval]:
     return {f"gamma {g}": base.steps_ratio(reference, (results[g], "none")) for g in results}
 
 
-def _draw_paths(ax: Axes) -> None:
-    grid = gym.make(_ENV).get_wrapper_attr("grid")
-    draw_landmarks(ax, grid)
-    for gamma, colour, dashes in zip(_DRAWN_GAMMAS, style.COLOURS, ("-", "--", "-."), strict=False):
-        rows, columns = np.divmod(_optimum(gamma).path, grid.width)
-        label = f"gamma {gamma:g}: {_optimum(gamma).path_length} steps"
-        ax.plot(columns, rows, dashes, color=colour, lw=2, label=label)
-    ax.set(xlim=(grid.start[1] - 3, grid.goal[1] + 3), ylim=(grid.height - 0.5, grid.height - 16))
-    ax.yaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
-    ax.legend(frameon=False, fontsize="small", loc="upper center")
-
-
 def _figure(results: Results) -> Figure:
     figure, (a, b, c, d, e) = style.panels(5)
     plot_heatmap(results["0.99"], a)
     plot_speedup(results["0.99"], b)
-    _draw_paths(c)
-    d.plot(
-        _GAMMAS, [_optimum(gamma).path_length for gamma in _GAMMAS], "o-", color=style.COLOURS[0]
-    )
+
+    grid = gym.make(_ENV).get_wrapper_attr("grid")
+    draw_landmarks(c, grid)
+    for (gamma, dashes), colour in zip(_DRAWN_GAMMAS.items(), style.COLOURS, strict=False):
+        rows, columns = np.divmod(_optimum(gamma).path, grid.width)
+        label = f"gamma {gamma}: {_optimum(gamma).path_length} steps"
+        c.plot(columns, rows, dashes, color=colour, lw=2, label=label)
+    c.set(xlim=(grid.start[1] - 3, grid.goal[1] + 3), ylim=(grid.height - 0.5, grid.height - 16))
+    c.locator_params("y", integer=True)
+    style.legend(c, loc="upper center")
+
+    d.plot(_GAMMAS, [_optimum(g).path_length for g in _GAMMAS], "o-", color=style.COLOURS[0])
     d.set(xlabel="discount", ylabel="optimal path length")
     style.draw_intervals(e, _GAMMAS, list(_discount_speedups(results).values()), None)
-    e.axhline(1, color="grey", lw=0.8, ls=":")
-    e.set(
-        xlabel="discount", ylabel="speedup over discount 0.99", ylim=b.get_ylim(), xlim=d.get_xlim()
-    )
+    e.axhline(1, **style.GUIDE)
+    e.set(xlabel="discount", xlim=d.get_xlim())
+    e.set(ylabel="speedup over discount 0.99", ylim=b.get_ylim())
     return figure
 
 
-def _claims(results: Results) -> list[base.Claim]:
+def _claims(results: Results) -> Iterator[Claim]:
     result = results["0.99"]
-    labels, best = base.resetting(result), base.fastest(result)
-    slowed = {label: result.speedup(label) for label in labels if result.search_speedup(label) < 1}
-    lengths = np.array([_optimum(gamma).path_length for gamma in _GAMMAS])
-    final = {p: resampled(result.curves(p).test_steps[:, -1]) for p in result.protocols}
-    discount = _discount_speedups(results)
-    del discount["gamma 0.99"]
-    return [
-        base.speeds_up("Resetting speeds up learning", result),
-        base.beats_search("Learning gains more than search at every rate", {"": result}),
-        base.each_above("Learning still gains at every rate that slows search", "speedup", slowed),
-        base.below(
-            "Resetting leaves the learned path as it is (within 5%)",
-            f"relative change in final median test steps at {best}",
-            interval(abs(final[best] / final["none"] - 1)),
-            0.05,
-        ),
-        base.exactly(
-            "The optimal path shortens as the discount rises",
-            "steps lost from discount 0.3 to 0.99, with none regained",
-            lengths[0] - lengths[-1],
-            bool(np.all(np.diff(lengths) <= 0) and lengths[0] > lengths[-1]),
-        ),
-        base.each_below("No discount speeds up learning (by 10%)", "speedup", discount, 1.1),
-    ]
+    yield base.speeds_up("Resetting speeds up learning", result)
+    yield base.beats_search("Learning gains more than search at every rate", {"": result})
+
+    slowed = {p: n for p, n in base.speedups(result).items() if result.search_speedup(p) < 1}
+    yield base.above("Learning still gains at every rate that slows search", "speedup", slowed)
+
+    best = base.fastest(result)
+    final, without = (resampled(result.curves(p).test_steps[:, -1]) for p in (best, "none"))
+    change = interval(abs(final / without - 1))
+    measure = f"relative change in final median test steps at {best}"
+    yield base.below(
+        "Resetting leaves the learned path as it is (within 5%)", measure, change, 0.05
+    )
+
+    lost = -np.diff([_optimum(gamma).path_length for gamma in _GAMMAS])
+    text = "The optimal path shortens as the discount rises"
+    measure = "steps lost from discount 0.3 to 0.99, with none regained"
+    yield base.exactly(text, measure, lost.sum(), lost.min() >= 0 and lost.any())
+
+    others = {name: n for name, n in _discount_speedups(results).items() if name != "gamma 0.99"}
+    yield base.below("No discount speeds up learning (by 10%)", "speedup", others, 1.1)
 
 
-WINDYCLIFF = Experiment("windycliff", 2048, _runs, _figure, _claims)
+WINDYCLIFF = Experiment(
+    "windycliff", 2048, lambda: {str(g): _run(g) for g in _GAMMAS}, _figure, _claims
+)

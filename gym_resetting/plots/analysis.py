@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
 from gym_resetting import _checks
-from gym_resetting.analysis.best_rate import SearchAdvice
+from gym_resetting.analysis.advice import Advice
 from gym_resetting.analysis.value_front import front_distance, greedy_values
 from gym_resetting.envs.grid import Grid
 from gym_resetting.envs.grids import GridEnv
@@ -17,9 +17,11 @@ from gym_resetting.interop.naming import as_env
 from gym_resetting.learners.q_learner import QLearner
 from gym_resetting.plots import style
 
+_MAX_FRAMES = 1000
 
-def plot_advice(advice: SearchAdvice, ax: Axes | None = None) -> Axes:
-    """Where the search without resets may never end, the mean search time is drawn instead."""
+
+def plot_advice(advice: Advice, ax: Axes | None = None) -> Axes:
+    """The predicted speedup by rate, or the mean search time if that is endless without resets."""
     ax = style.axes(ax)
     if not len(advice.rates):
         ax.text(0.5, 0.5, "too few successes to tell", ha="center", transform=ax.transAxes)
@@ -28,9 +30,7 @@ def plot_advice(advice: SearchAdvice, ax: Axes | None = None) -> Axes:
     value, low, high = (advice.means if endless else advice.speedups).T
     ax.plot(advice.rates, value, color=style.COLOURS[0])
     ceiling = 1e3 * np.nanmax(value, where=np.isfinite(value), initial=1)  # For an open bound.
-    ax.fill_between(
-        advice.rates, low, np.minimum(high, ceiling), color=style.COLOURS[0], alpha=0.2, lw=0
-    )
+    ax.fill_between(advice.rates, low, high.clip(max=ceiling), fc=style.COLOURS[0], alpha=0.2)
     if advice.rate:
         ax.axvline(advice.rate, color=style.COLOURS[1], ls="--", label=f"rate {advice.rate:g}")
         ax.legend(frameon=False)
@@ -38,12 +38,9 @@ def plot_advice(advice: SearchAdvice, ax: Axes | None = None) -> Axes:
     if endless:
         ax.set(ylabel="predicted mean search time", yscale="log", ylim=(None, 100 * value.min()))
     else:
-        ax.axhline(1, color="grey", lw=0.8, ls=":")
+        ax.axhline(1, **style.GUIDE)
         ax.set(ylabel="predicted search speedup", ylim=(0, 1.5 * max(1, np.nanmax(value))))
     return ax
-
-
-_MAX_FRAMES = 1000
 
 
 def plot_value_front(
@@ -74,6 +71,7 @@ def plot_value_front(
 
 
 def draw_landmarks(ax: Axes, grid: Grid) -> None:
+    """The walls and the cliff, the start and the goal."""
     blocked = (grid.wall_mask() | grid.cliff_mask()).reshape(grid.height, grid.width)
     ax.imshow(np.where(blocked, 0.7, np.nan), cmap="Greys", vmin=0, vmax=1, interpolation="nearest")
     for (row, column), marker, size in ((grid.start, "o", 7), (grid.goal, "*", 12)):

@@ -19,9 +19,11 @@ from gym_resetting.analysis.intervals import Interval
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 MARKERS = ("o", "s", "^", "D", "v", "P")
 PANEL_SIZE = (5.0, 3.7)
+GUIDE: dict[str, Any] = {"color": "grey", "lw": 0.8, "ls": ":"}  # A line to compare with.
 
 
 def axes(ax: Axes | None) -> Axes:
+    """The given axes, or those of a new figure."""
     if ax is not None:
         return ax
     from matplotlib import pyplot  # Only here, so that saving a figure never needs a screen.
@@ -30,6 +32,7 @@ def axes(ax: Axes | None) -> Axes:
 
 
 def panels(count: int, columns: int = 2, title: str = "") -> tuple[Figure, list[Axes]]:
+    """A figure that needs no screen, and its lettered panels."""
     rows = -(-count // columns)
     figure = Figure((PANEL_SIZE[0] * columns, PANEL_SIZE[1] * rows), layout="constrained")
     if title:
@@ -66,6 +69,27 @@ def draw_intervals(
     ax.plot(np.array(x)[at_most], high[at_most], ls="", marker=r"$\downarrow$", ms=9, color=colour)
 
 
+def draw_interval(
+    ax: Axes, y: float, interval: Interval, label: str | None, index: int = 0
+) -> None:
+    """One interval, lying across. An open one is dotted, and an arrow stands for a bound alone."""
+    (value, low, high), colour = interval, COLOURS[index]
+    if low > 0 and high < np.inf:
+        ax.plot([low, high], [y, y], color=colour)
+    elif not np.isnan(value):
+        ax.plot([low, min(high, 2 * value)], [y, y], color=colour, ls=":")
+    ax.plot(value, y, MARKERS[index], color=colour, label=label)
+    if np.isnan(value) and (low > 0 or high < np.inf):
+        bound, marker = (low, r"$\rightarrow$") if low > 0 else (high, r"$\leftarrow$")
+        ax.plot(bound, y, marker=marker, ms=9, color=colour)
+
+
+def legend(ax: Axes, **options: Any) -> None:
+    """List the labelled lines, if there are any."""
+    if count := len(ax.get_legend_handles_labels()[0]):
+        ax.legend(frameon=False, fontsize="small", ncols=1 + count // 9, **options)
+
+
 def rate_axis(ax: Axes, rates: Sequence[float]) -> None:
     """Logarithmic, with room for the rate 0 at the left if it is among `rates`."""
     positive = [rate for rate in rates if rate > 0]
@@ -88,7 +112,6 @@ def save(figure: Figure, path: Path) -> None:
     full, small = io.BytesIO(), io.BytesIO()
     figure.savefig(full, format="png", dpi=110)
     image = Image.open(full).convert("RGB")
-    image.quantize(256, Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE).save(
-        small, "png", optimize=True
-    )
+    image = image.quantize(256, Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE)
+    image.save(small, "png", optimize=True)
     write_atomically(path, small.getvalue())

@@ -1,7 +1,6 @@
 """Figures of a sweep."""
 
-import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -33,32 +32,22 @@ def plot_speedup(result: SweepData, ax: Axes | None = None) -> Axes:
         _against_rate(result, labels, ax)
     else:
         _by_protocol(result, labels, ax)
-    if ax.get_legend_handles_labels()[0]:
-        ax.legend(frameon=False, fontsize="small")
+    style.legend(ax)
     return ax
 
 
 def _why_nothing_is_known(result: SweepData, labels: list[str]) -> str | None:
     if not labels:
         return "only the baseline was run"
-    if all(_unknown(result, label) for label in labels):
+    known = [[*result.speedup(label), result.search_speedup(label)] for label in labels]
+    if np.array_equal(known, [[np.nan, 0, np.inf, np.nan]] * len(labels), equal_nan=True):
         return "too few runs converged"
     steps = np.concatenate([result.convergence_steps(label) for label in result.protocols])
     return "the first test came too late" if (steps == result.checkpoints[0]).all() else None
 
 
-def _unknown(result: SweepData, label: str) -> bool:
-    value, low, high = result.speedup(label)
-    return (
-        math.isnan(value)
-        and low == 0
-        and high == math.inf
-        and math.isnan(result.search_speedup(label))
-    )
-
-
 def _name(result: SweepData, label: str) -> str:
-    return f"{label} (never reset)" if label != BASELINE and result.is_idle(label) else label
+    return style.literal(label) + " (never reset)" * (label != BASELINE and result.is_idle(label))
 
 
 def _against_rate(result: SweepData, labels: list[str], ax: Axes) -> None:
@@ -70,32 +59,23 @@ def _against_rate(result: SweepData, labels: list[str], ax: Axes) -> None:
         name = f", {style.literal(family)}" if len(families) > 1 else ""
         speedups = [result.speedup(label) for label in members]
         style.draw_intervals(ax, rates, speedups, f"learning{name}", index)
-        colour = style.COLOURS[index % len(style.COLOURS)]
         searches = [result.search_speedup(label) for label in members]
         if not np.isnan(searches).all():
-            colour = colour if len(families) > 1 else "dimgrey"
+            colour = style.COLOURS[index % len(style.COLOURS)] if len(families) > 1 else "dimgrey"
             ax.plot(rates, searches, "x--", color=colour, label=f"random search{name}")
-    ax.axhline(1, color="grey", lw=0.8, ls=":")
+    ax.axhline(1, **style.GUIDE)
     style.rate_axis(ax, [result.rate(label) or 0 for label in labels])
     ax.set(ylabel="speedup over no resetting", ylim=(0, max(1.5, 1.05 * ax.get_ylim()[1])))
 
 
 def _by_protocol(result: SweepData, labels: list[str], ax: Axes) -> None:
     for row, label in enumerate(labels):
-        value, low, high = result.speedup(label)
-        if low > 0 and high < math.inf:
-            ax.plot([low, high], [row, row], color=style.COLOURS[0])
-        elif not math.isnan(value):  # The interval is open, or there are too few seeds for one.
-            ax.plot([low, min(high, 2 * value)], [row, row], color=style.COLOURS[0], ls=":")
-        ax.plot(value, row, "o", color=style.COLOURS[0], label=None if row else "learning")
-        if math.isnan(value) and (low > 0 or high < math.inf):
-            bound, marker = (low, r"$\rightarrow$") if low > 0 else (high, r"$\leftarrow$")
-            ax.plot(bound, row, marker=marker, ms=9, color=style.COLOURS[0])
+        style.draw_interval(ax, row, result.speedup(label), None if row else "learning")
     searches = [result.search_speedup(label) for label in labels]
     if not np.isnan(searches).all():
         ax.plot(searches, range(len(labels)), "x", color="dimgrey", label="random search")
-    ax.axvline(1, color="grey", lw=0.8, ls=":")
-    ax.set_yticks(range(len(labels)), [style.literal(_name(result, label)) for label in labels])
+    ax.axvline(1, **style.GUIDE)
+    ax.set_yticks(range(len(labels)), [_name(result, label) for label in labels])
     right = max(1.5, 1.1 * ax.get_xlim()[1])
     ax.set(xlabel="speedup over no resetting", xlim=(0, right), ylim=(len(labels) - 0.5, -0.5))
 
@@ -106,96 +86,75 @@ def plot_curves(result: SweepData, ax: Axes | None = None) -> Axes:
     A quick sweep has no such curves, and gets the share of its runs that have converged.
     """
     ax, target, steps = style.axes(ax), result.target, result.checkpoints
+    horizon = result.settings["schedule"]["horizon"]
     labels = [label for label in result.protocols if len(result.seeds(label))]
-    arrivals = {label: result.convergence_steps(label) for label in labels}
+    arrivals = [result.convergence_steps(label) for label in labels]
     if result.quick:
-        curves = [(arrivals[label][:, None] <= steps).mean(axis=0) for label in labels]
+        curves = [(each[:, None] <= steps).mean(axis=0) for each in arrivals]
         ylabel = "share of runs that have converged"
     else:
         curves = [result.median_curve(label) for label in labels]
-        ylabel = _METRICS[target.metric].format(result.settings["schedule"]["horizon"])
-    names = [_name(result, label) for label in labels]
-    draw_lines(ax, steps, dict(zip(names, curves, strict=True)), ylabel, "simulator step", False)
+        ylabel = _METRICS[target.metric].format(horizon)
+    lines = {_name(result, label): curve for label, curve in zip(labels, curves, strict=True)}
+    draw_lines(ax, steps, lines, ylabel, "simulator step")
     for index, line in enumerate(ax.lines):  # Equal curves must not hide each other.
         covered = any(np.array_equal(curves[index], other) for other in curves[:index])
         line.set(ls=(3 * index, (3, 3)) if covered else "-", marker="o" if len(steps) < 8 else "")
-    handles = list(ax.lines)
     if not result.quick:
-        handles.append(ax.axhline(target.threshold, color="grey", lw=0.8, ls=":"))
-    texts = [*map(style.literal, names), "target"][: len(handles)]
-    ax.legend(handles, texts, frameon=False, fontsize="small", ncols=1 + len(handles) // 9)
+        ax.axhline(target.threshold, label="target", **style.GUIDE)
+    style.legend(ax)
     ax.set_xlim(left=0)
     if result.quick or target.metric == "test_success":
         ax.set_ylim(-0.03, 1.03)
     elif target.metric == "test_steps":
-        wide = result.settings["schedule"]["horizon"] > 20 * target.threshold
-        ax.set(**{"yscale": "log"} if wide else {"ylim": (0, None)})
-    every = np.concatenate([[], *arrivals.values()])
-    if np.isinf(every).all() or (every == steps[0]).all():
-        said = (
-            "No run met the target" if np.isinf(every).all() else "Every run passed its first test"
-        )
-        ax.set_title(said, fontsize="medium", loc="right")
+        ax.set(**{"yscale": "log"} if horizon > 20 * target.threshold else {"ylim": (0, None)})
+    every = np.concatenate([[], *arrivals])
+    if np.isinf(every).all():
+        ax.set_title("No run met the target", fontsize="medium", loc="right")
+    elif (every == steps[0]).all():
+        ax.set_title("Every run passed its first test", fontsize="medium", loc="right")
     return ax
 
 
 def draw_lines(
-    ax: Axes,
-    x: np.ndarray,
-    lines: Mapping[str, np.ndarray],
-    ylabel: str,
-    xlabel: str = "training step",
-    legend: bool = True,
+    ax: Axes, x: np.ndarray, lines: Mapping[str, Any], ylabel: str, xlabel: str = "training step"
 ) -> None:
-    colours = style.ordered_colours(len(lines))
-    drawn = [
-        ax.plot(x, y, color=c, lw=1.3)[0] for y, c in zip(lines.values(), colours, strict=True)
-    ]
+    """A labelled line for each protocol, the baseline first."""
+    for (name, y), colour in zip(lines.items(), style.ordered_colours(len(lines)), strict=True):
+        ax.plot(x, y, color=colour, lw=1.3, label=name)
     ax.set(xlabel=xlabel, ylabel=ylabel)
     style.count_ticks(ax.xaxis)
-    if legend:
-        names = [style.literal(label) for label in lines]
-        ax.legend(drawn, names, frameon=False, fontsize="small", ncols=1 + len(lines) // 9)
 
 
 def plot_heatmap(result: SweepData, ax: Axes | None = None) -> Axes:
-    """Median test steps, by training step and protocol. Pale is near the optimum."""
+    """Median evaluation steps, by training step and protocol. Pale is near the optimum."""
     if result.quick:
         raise ValueError("result is of a quick sweep, which has no curves; use plot_curves")
-    ax = style.axes(ax)
+    ax, steps = style.axes(ax), result.checkpoints
     medians = [np.median(result.curves(label).test_steps, axis=0) for label in result.protocols]
-    draw_rows(
-        ax, result, result.checkpoints, medians, "median test steps", norm=LogNorm(), cmap="magma_r"
-    )
+    draw_rows(ax, result, steps, medians, "median test steps", norm=LogNorm(), cmap="magma_r")
     return ax
 
 
 def draw_rows(
-    ax: Axes,
-    result: SweepData,
-    x: np.ndarray,
-    rows: Sequence[np.ndarray],
-    label: str,
-    xlabel: str = "training step",
-    **options: Any,
+    ax: Axes, result: SweepData, x: np.ndarray, rows: list[np.ndarray], label: str, **look: Any
 ) -> None:
     """A heatmap with one row for each protocol."""
     half = (x[1] - x[0]) / 2 if len(x) > 1 else 0.5
-    extent = (x[0] - half, x[-1] + half, -0.5, len(rows) - 0.5)
-    image = ax.imshow(
-        rows, origin="lower", aspect="auto", interpolation="nearest", extent=extent, **options
-    )
+    look |= {"origin": "lower", "aspect": "auto", "interpolation": "nearest"}
+    image = ax.imshow(rows, extent=(x[0] - half, x[-1] + half, -0.5, len(rows) - 0.5), **look)
     ax.figure.colorbar(image, ax=ax, label=label)
     names = [rate_name(result, protocol) for protocol in result.protocols]
     kinds = {label.partition(":")[0] for label in result.protocols if result.rate(label)}
     by_rate = len(kinds) <= 1 and len(set(names)) == len(names)  # Else a rate names no one row.
     names = names if by_rate else [*map(style.literal, result.protocols)]
     ax.set_yticks(range(len(rows)), names, fontsize="small")
-    ax.set(xlabel=xlabel, ylabel="reset rate" if by_rate else "protocol")
+    ax.set(xlabel="training step", ylabel="reset rate" if by_rate else "protocol")
     style.count_ticks(ax.xaxis)
 
 
 def rate_name(result: SweepData, label: str) -> str:
+    """The protocol's rate to two digits, or its label if it has none."""
     rate = result.rate(label)
     if rate is None:
         return style.literal(label)

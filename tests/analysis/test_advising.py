@@ -8,11 +8,9 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from gym_resetting import (
-    advise,
-    first_passage,
-)
-from gym_resetting.analysis.best_rate import _tabulated, checked_runs, kaplan_meier
+from gym_resetting import advise, first_passage
+from gym_resetting.analysis.best_rate import _tabulated, kaplan_meier
+from gym_resetting.analysis.rollouts import GOAL, STOPPED
 from tests.helpers import small_grid
 
 
@@ -123,14 +121,12 @@ def test_no_needs_an_interval_that_excludes_a_useful_gain():
 def test_kaplan_meier_agrees_with_scipy():
     rng = np.random.default_rng(0)
     times, censored = rng.geometric(0.05, 300), rng.random(300) < 0.3
-    steps, counts = _tabulated(checked_runs(times, censored))
+    steps, counts = _tabulated(times, np.where(censored, STOPPED, GOAL))
     theirs = stats.ecdf(stats.CensoredData.right_censored(times, censored)).sf.evaluate(steps)
     np.testing.assert_allclose(kaplan_meier(counts)[0], theirs, atol=1e-12)
 
 
 def test_sampled_advice_counts_failed_episodes_as_the_model_does():
-    from gym_resetting import first_passage
-
     lake = gym.make("FrozenLake-v1").unwrapped
     sampled = advise(gym.Wrapper(lake), budget=200_000, workers=1)
     rate = sampled.rates[len(sampled.rates) // 2]
