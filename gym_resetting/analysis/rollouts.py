@@ -116,7 +116,8 @@ def _stream(
     """Runs up to the first of the three limits, and whether they need a rule for success."""
     began, rng = time.monotonic(), np.random.default_rng(seed)
     plan = unpacked(work) if isinstance(work, bytes) else work
-    runs, goals, stopped, finished_steps = [], 0, 0, 0
+    runs: list[tuple[int, int]] = []
+    goals = stopped = finished_steps = 0
     with (
         _progress.reporting_to(slot),
         GlobalStreams(int(rng.integers(2**63))).in_use(),

@@ -3,6 +3,7 @@
 Stored runs know these functions and wrappers by name.
 """
 
+from collections.abc import Collection
 from typing import Any, NamedTuple
 
 import gymnasium as gym
@@ -198,3 +199,26 @@ DEFAULTS = (
 )
 TASKS = FIRST | GRIDS | ARMS | FETCH | MORE | DEFAULTS
 IMITATED = (*(name for name, task in FIRST.items() if task.bound), "pick-place", *DQN)
+
+
+class Part(NamedTuple):
+    """What a name of `reproduce` runs."""
+
+    tasks: Collection[str]
+    claims: tuple[str, ...] = ("bounds",)  # Of "bounds", "speedup" and "imitation".
+    seeds: int = 3
+
+
+# All but `backtrack-more` are parts of `backtrack-tables`, and share its runs.
+PARTS = {
+    "backtrack": Part(FIRST, seeds=6),
+    "backtrack-more": Part(MORE, ("speedup",)),
+    "backtrack-grids": Part(GRIDS),
+    "backtrack-arms": Part(ARMS),
+    "backtrack-fetch": Part(FETCH),
+    "backtrack-defaults": Part(DEFAULTS),
+    "backtrack-imitation": Part(IMITATED, ("imitation",)),
+    "backtrack-tables": Part(
+        FIRST | GRIDS | ARMS | FETCH | DQN | DEFAULTS, ("bounds", "imitation")
+    ),
+}

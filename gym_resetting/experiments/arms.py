@@ -1,5 +1,3 @@
 """The robot arms that tests of the search use."""
 
-from gym_resetting.backtrack.arms import fetch, metaworld
-
-__all__ = ["fetch", "metaworld"]
+from gym_resetting.backtrack.arms import fetch, metaworld  # noqa: F401

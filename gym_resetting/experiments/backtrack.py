@@ -1,14 +1,13 @@
 """Stock learners with and without `backtrack`: the figure, the claims and the table."""
 
-from collections.abc import Callable, Collection, Iterable, Iterator
+from collections.abc import Collection, Iterator
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from gym_resetting.backtrack import tasks
-from gym_resetting.backtrack.tasks import FIRST, IMITATED, TASKS, point_maze  # noqa: F401
+from gym_resetting.backtrack.tasks import FIRST, IMITATED, PARTS, TASKS, point_maze  # noqa: F401
 from gym_resetting.experiments import base
 from gym_resetting.experiments.base import Claim, Experiment, Results, Run
 from gym_resetting.plots import style
@@ -56,12 +55,11 @@ def _final_success(result: SweepData, label: str) -> np.ndarray:
 
 def _within_bounds(results: Results) -> Iterator[Claim]:
     for name, result in results.items():
+        medians = {label: base.median_steps(result, label) for label in result.protocols}
         if (bound := TASKS[name].bound) is not None:
             text = f"backtrack solves {name} within {bound:,} steps"
-            yield base.below(
-                text, "median steps", base.median_steps(result, "backtrack"), bound + 1
-            )
-        elif all(np.isnan(base.median_steps(result, p).value) for p in result.protocols):
+            yield base.below(text, "median steps", medians["backtrack"], bound + 1)
+        elif all(np.isnan(median.value) for median in medians.values()):
             gain = base.mean_difference(*(_final_success(result, p) for p in ("backtrack", "none")))
             text = f"backtrack ends with no less success on {name}"
             yield base.above(text, "mean success, backtrack less none", gain, -1e-9)
@@ -84,48 +82,35 @@ def _imitation_is_faster(results: Results) -> Iterator[Claim]:
             yield base.below(text, "steps over those of backtrack", ratio)
 
 
-def _table(results: Results) -> list[dict[str, Any]]:
-    def row(name: str, result: SweepData, label: str) -> dict[str, Any]:
-        steps = np.sort(result.convergence_steps(label))
-        median, solved = np.median(steps), steps[np.isfinite(steps)]
-        return {
-            "task": name,
-            "protocol": label,
-            "solved": f"{len(solved)} of {len(steps)}",
-            "median_steps": f"{median:.0f}" if np.isfinite(median) else f"over {result.budget}",
-            "thousands_by_seed": " ".join(f"{each / 1000:g}" for each in solved),
-            "search_steps": round(result.search_steps(label)),
-            "last_success": round(float(_final_success(result, label).mean()), 2),
-        }
-
-    return [row(name, result, p) for name, result in results.items() for p in result.protocols]
+def _table(results: Results) -> Iterator[dict[str, Any]]:
+    for name, result in results.items():
+        for label in result.protocols:
+            steps = np.sort(result.convergence_steps(label))
+            median, solved = np.median(steps), steps[np.isfinite(steps)]
+            yield {
+                "task": name,
+                "protocol": label,
+                "solved": f"{len(solved)} of {len(steps)}",
+                "median_steps": f"{median:.0f}" if np.isfinite(median) else f"over {result.budget}",
+                "thousands_by_seed": " ".join(f"{each / 1000:g}" for each in solved),
+                "search_steps": round(result.search_steps(label)),
+                "last_success": round(float(_final_success(result, label).mean()), 2),
+            }
 
 
 def _experiment(
-    name: str,
-    names: Collection[str],
-    claims: Callable[[Results], Iterable[Claim]] = _within_bounds,
-    imitated: Collection[str] = (),
-    seeds: int = 3,
+    name: str, names: Collection[str], claims: Collection[str] = ("bounds",), seeds: int = 3
 ) -> Experiment:
-    protocols = {False: ("backtrack",), True: ("backtrack", Imitating())}
-    runs = {n: Run(protocols=protocols[n in imitated], **TASKS[n].run._asdict()) for n in names}
-    return Experiment(name, seeds, lambda: runs, figure, claims, _table)
+    def run(task: str) -> Run:
+        imitating = [Imitating()] * ("imitation" in claims and task in IMITATED)
+        return Run(protocols=("backtrack", *imitating), **TASKS[task].run._asdict())
+
+    def judge(results: Results) -> list[Claim]:
+        return [claim for kind in claims for claim in _CLAIMS[kind](results)]
+
+    return Experiment(name, seeds, lambda: {n: run(n) for n in names}, figure, judge, _table)
 
 
-TABLES = _experiment(
-    "backtrack-tables",
-    FIRST | tasks.GRIDS | tasks.ARMS | tasks.FETCH | tasks.DQN | tasks.DEFAULTS,
-    lambda results: [*_within_bounds(results), *_imitation_is_faster(results)],
-    IMITATED,
-)
-# All but `backtrack-more` are parts of the above, and share its runs.
-PARTS = (
-    _experiment("backtrack", FIRST, seeds=6),
-    _experiment("backtrack-more", tasks.MORE, _is_faster),
-    _experiment("backtrack-grids", tasks.GRIDS),
-    _experiment("backtrack-arms", tasks.ARMS),
-    _experiment("backtrack-fetch", tasks.FETCH),
-    _experiment("backtrack-defaults", tasks.DEFAULTS),
-    _experiment("backtrack-imitation", IMITATED, _imitation_is_faster, IMITATED),
-)
+_CLAIMS = {"bounds": _within_bounds, "speedup": _is_faster, "imitation": _imitation_is_faster}
+EXPERIMENTS = {name: _experiment(name, *part) for name, part in PARTS.items()}
+TABLES = EXPERIMENTS["backtrack-tables"]

@@ -17,6 +17,7 @@ from gym_resetting.sweeps.data import BASELINE, SweepData
 
 FAILS, INCONCLUSIVE, HOLDS = _VERDICTS = "does not hold", "inconclusive", "holds"  # Worst first.
 Results = Mapping[str, SweepData]
+Lines = Mapping[str, list[Interval]]  # By name, an interval for each protocol.
 Cases = Interval | Mapping[str, Interval]
 
 
@@ -46,7 +47,7 @@ class Experiment:
     runs: Callable[[], dict[str, Run]]
     figure: Callable[[Results], Figure]
     claims: Callable[[Results], Iterable[Claim]]
-    table: Callable[[Results], list[dict[str, Any]]] | None = None
+    table: Callable[[Results], Iterable[dict[str, Any]]] = lambda results: ()
 
 
 def above(text: str, measure: str, cases: Cases, bound: float = 1.0) -> Claim:
@@ -58,9 +59,6 @@ def below(text: str, measure: str, cases: Cases, bound: float = 1.0) -> Claim:
     return _judge(text, measure, cases, lambda number: (bound - number.high, bound - number.low))
 
 
-each_above = above
-
-
 def _judge(text: str, measure: str, cases: Cases, margins: Callable[[Interval], Any]) -> Claim:
     """A claim about several cases is as good as its worst one, which is the one reported."""
     if isinstance(cases, Interval):
@@ -70,6 +68,9 @@ def _judge(text: str, measure: str, cases: Cases, margins: Callable[[Interval], 
     each = [_judge(text, f"{measure}; worst case {k}", n, margins) for k, n in cases.items()]
     empty = Claim(text, f"{measure}; no case", Interval(np.nan, np.nan, np.nan), INCONCLUSIVE)
     return min(each or [empty], key=lambda c: (_VERDICTS.index(c.verdict), margins(c.number)[0]))
+
+
+each_above = above
 
 
 def exactly(text: str, measure: str, value: float, is_true: bool) -> Claim:
@@ -128,13 +129,14 @@ def mean_difference(first: np.ndarray, second: np.ndarray) -> Interval:
     return interval(resampled(first - second, np.mean))
 
 
-def draw_by_rate(
-    ax: Axes, results: Results, measure: Callable[[SweepData, str], Interval], **look: Any
-) -> None:
-    """A measure of each protocol against its rate, with a line for each result."""
-    for index, (name, result) in enumerate(results.items()):
-        rates = [result.rate(label) or 0 for label in result.protocols]
-        style.draw_intervals(ax, rates, [measure(result, p) for p in result.protocols], name, index)
-    style.rate_axis(ax, rates)
-    ax.set(**look if "yscale" in look else {"ylim": (0, None), **look})
+def measured(results: Results, measure: Callable[[SweepData, str], Interval]) -> Lines:
+    return {name: [measure(data, p) for p in data.protocols] for name, data in results.items()}
+
+
+def draw_by_rate(ax: Axes, rates: Iterable[float], lines: Lines, ylabel: str, **look: Any) -> None:
+    """Lines with error bars, at the baseline and these rates. A linear scale begins at zero."""
+    for index, (name, line) in enumerate(lines.items()):
+        style.draw_intervals(ax, [0, *rates], line, name, index)
+    style.rate_axis(ax, [0, *rates])
+    ax.set(ylabel=ylabel, ylim=(0 if ax.get_yscale() == "linear" else None, None), **look)
     style.legend(ax)

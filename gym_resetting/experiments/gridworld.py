@@ -1,7 +1,7 @@
 """Stochastic resetting on GridWorld: the main figure, then other sizes, envelopes and epsilons."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -50,16 +50,13 @@ def _main_figure(results: Results) -> Figure:
     plot_heatmap(result, a)
     plot_speedup(result, b)
     counts = [_early_episodes(result, label) for label in result.protocols]
-    for index, statistic in enumerate((np.median, np.mean)):
-        points = [interval(resampled(count, statistic)) for count in counts]
-        style.draw_intervals(c, [0, *RATES], points, statistic.__name__, index)
-    style.rate_axis(c, [0, *RATES])
-    early = min(_EARLY_STEPS, result.budget)
-    c.set(ylabel=f"episodes in the first {early:,} steps", ylim=(0, None))
+    medians = [interval(resampled(count)) for count in counts]
+    means = [interval(resampled(count, np.mean)) for count in counts]
+    ylabel = f"episodes in the first {min(_EARLY_STEPS, result.budget):,} steps"
+    base.draw_by_rate(c, RATES, {"median": medians, "mean": means}, ylabel)
     shown = result.select(stochastic(_FEW_RATES)).protocols
-    lines = {f"rate {rate_name(result, label)}": median_front(result, label) for label in shown}
+    lines = {rate_name(result, label, "rate "): median_front(result, label) for label in shown}
     draw_lines(d, EPISODES, lines, "median value-front distance", "completed episodes")
-    style.legend(c)
     style.legend(d)
     return figure
 
@@ -77,7 +74,7 @@ def _main_claims(results: Results) -> Iterator[Claim]:
     measure = f"best learning rate over best search rate ({rate:g})"
     yield above("Learning peaks at a higher rate than search", measure, interval(peaks))
 
-    episodes = {p: _early_episodes(result, p) for p in (moderate, "none", labels[-1])}
+    episodes = {label: _early_episodes(result, label) for label in result.protocols}
     gains = {p: base.mean_difference(episodes[moderate], episodes[p]) for p in ("none", labels[-1])}
     measure = f"mean episodes at {moderate} less those at the extremes"
     yield above("Moderate rates complete the most early episodes", measure, gains, 0)
@@ -104,17 +101,16 @@ def _by_epsilon(results: Results, size: int) -> Results:
     return {f"epsilon {epsilon:g}": results[f"{size}/{epsilon:g}"] for epsilon in _EPSILONS}
 
 
-def _draw_steps(ax: Axes, variants: Results, title: str) -> None:
-    base.draw_by_rate(
-        ax, variants, base.median_steps, ylabel="median convergence step", title=title
-    )
-    style.count_ticks(ax.yaxis)
+def _draw_steps(axes: list[Axes], results: Results, by: Callable[[Results, int], Results]) -> None:
+    for ax, size in zip(axes, _SIZES, strict=True):
+        lines = base.measured(by(results, size), base.median_steps)
+        base.draw_by_rate(ax, _FEW_RATES, lines, "median convergence step", title=f"size {size}")
+        style.count_ticks(ax.yaxis)
 
 
 def _thresholds_figure(results: Results) -> Figure:
     figure, axes = style.panels(2)
-    for ax, size in zip(axes, _SIZES, strict=True):
-        _draw_steps(ax, _by_envelope(results, size), f"size {size}")
+    _draw_steps(axes, results, _by_envelope)
     return figure
 
 
@@ -134,14 +130,13 @@ def _thresholds_claims(results: Results) -> Iterator[Claim]:
 
 def _epsilon_figure(results: Results) -> Figure:
     figure, axes = style.panels(4)
-    for top, bottom, size in zip(axes[:2], axes[2:], _SIZES, strict=True):
-        variants, result, title = _by_epsilon(results, size), results[f"{size}/1"], f"size {size}"
-        _draw_steps(top, variants, title)
-        searches = [result.search_speedup(label) for label in result.protocols]
-        bottom.plot([0, *_FEW_RATES], searches, "x--", color="dimgrey", label="random search")
-        bottom.axhline(1, **style.GUIDE)
-        ylabel = "speedup over no resetting"
-        base.draw_by_rate(bottom, variants, SweepData.speedup, ylabel=ylabel, title=title)
+    _draw_steps(axes[:2], results, _by_epsilon)
+    for ax, size in zip(axes[2:], _SIZES, strict=True):
+        searches = [*map(results[f"{size}/1"].search_speedup, ["none", *stochastic(_FEW_RATES)])]
+        ax.plot([0, *_FEW_RATES], searches, "x--", color="dimgrey", label="random search", zorder=3)
+        ax.axhline(1, **style.GUIDE)
+        lines = base.measured(_by_epsilon(results, size), SweepData.speedup)
+        base.draw_by_rate(ax, _FEW_RATES, lines, "speedup over no resetting", title=f"size {size}")
     return figure
 
 

@@ -35,14 +35,14 @@ def main_runs(*more: str, quick: bool = False) -> dict[str, Run]:
     return {"extended track, sparse": _run((*_RATES, *more), "extended", "sparse", quick)}
 
 
-def _control_runs(quick: bool = False) -> dict[str, Run]:
-    runs = {
-        f"{track} track, {reward.replace('_', ' ')}": _run(_CONTROL_RATES, track, reward, quick)
-        for track, reward in _CONTROLS
-    }
-    if quick:
-        runs[_SCALED] = _run(_RATES[1:3], "extended", "sparse", quick, observation="scaled")
-    return runs
+def _controls(quick: bool = False) -> dict[str, Run]:
+    names = {"{} track, {}".format(*task).replace("_", " "): task for task in _CONTROLS}
+    return {name: _run(_CONTROL_RATES, *task, quick) for name, task in names.items()}
+
+
+def _quick_controls() -> dict[str, Run]:
+    scaled = _run(_RATES[1:3], "extended", "sparse", quick=True, observation="scaled")
+    return _controls(quick=True) | {_SCALED: scaled}
 
 
 def _solved(result: SweepData, label: str) -> np.ndarray:
@@ -58,11 +58,8 @@ def curves_figure(results: Results) -> Figure:
     figure, axes = style.panels(3 * len(results), columns=3)
     for row, (title, result) in enumerate(results.items()):
         (a, b, c), steps = axes[3 * row : 3 * row + 3], result.checkpoints
-        labels = {
-            "rate " * (result.rate(p) is not None) + rate_name(result, p): p
-            for p in result.protocols
-        }
-        solved = {name: _smooth(_solved(result, p).mean(axis=0)) for name, p in labels.items()}
+        shares = {p: _smooth(_solved(result, p).mean(axis=0)) for p in result.protocols}
+        solved = {rate_name(result, p, "rate "): share for p, share in shares.items()}
         draw_lines(a, _smooth(steps), solved, "fraction within 200 steps")
         a.set(ylim=(0, 1.02), title=f"{title}, {len(result.seeds('none'))} seeds")
         style.legend(a)
@@ -121,13 +118,7 @@ def _control_claims(results: Results) -> Iterator[Claim]:
 
 EXPERIMENTS = (
     Experiment("mountaincar", 32, main_runs, curves_figure, _main_claims),
-    Experiment("mountaincar-controls", 12, _control_runs, curves_figure, _control_claims),
+    Experiment("mountaincar-controls", 12, _controls, curves_figure, _control_claims),
     Experiment("first-success", 256, lambda: main_runs(quick=True), _quick_figure, _main_claims),
-    Experiment(
-        "first-success-controls",
-        128,
-        lambda: _control_runs(quick=True),
-        _quick_figure,
-        _control_claims,
-    ),
+    Experiment("first-success-controls", 128, _quick_controls, _quick_figure, _control_claims),
 )

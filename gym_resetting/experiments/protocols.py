@@ -22,6 +22,7 @@ _HIGH = (0.0003, 0.001, 0.002, 0.003, 0.005, 0.01, 0.02, 0.04)
 _GRID, _WINDY = "gym_resetting/GridWorld-v0", "gym_resetting/WindyCliff-v0"
 _TAXI = "Taxi-v4" if "Taxi-v4" in gym.registry else "Taxi-v3"  # Older Gymnasium has only v3.
 _SMALL_CLIFF = {"width": 120, "height": 60, "start_column": 55, "goal_column": 65}
+_FINE = {"steps": 150_000, "eval_every": 250, "horizon": 1000}  # For tasks that are soon learned.
 # Two walls across the direct route, with their gaps at opposite ends.
 _WALLS = [(row, 36) for row in range(24, 50)] + [(row, 44) for row in range(30, 56)]
 _MAZE = {"size": 80, "start": (40, 32), "goal": (40, 48), "walls": _WALLS}
@@ -41,20 +42,16 @@ def _grid(size: int, distance: int) -> dict[str, Any]:
     return {"size": size, "start": (near, near), "goal": (far, far)}
 
 
-def _short(steps: int, eval_every: int) -> dict[str, int]:
-    return {"steps": steps, "eval_every": eval_every, "horizon": 1000}
-
-
 TASKS = (
     Task("grid-120-40", False, _GRID, {}, {"steps": 1_200_000}, _LOW),
     Task("grid-60-40", False, _GRID, {"size": 60}, {"steps": 600_000}, _LOW),
-    Task("grid-160-16", False, _GRID, _grid(160, 16), _short(200_000, 250), _HIGH),
+    Task("grid-160-16", False, _GRID, _grid(160, 16), _FINE | {"steps": 200_000}, _HIGH),
     Task("windy-300-20", False, _WINDY, {}, {"steps": 450_000}, _LOW),
     Task("frozenlake-8x8", False, "FrozenLake8x8-v1", {}, {"steps": 150_000}, _HIGH),
-    Task("grid-30-24", True, _GRID, _grid(30, 24), _short(150_000, 250), _HIGH),
+    Task("grid-30-24", True, _GRID, _grid(30, 24), _FINE, _HIGH),
     Task("grid-200-56", True, _GRID, _grid(200, 56), {"steps": 1_600_000}, _LOW),
     Task("maze-80", True, _GRID, _MAZE, {"steps": 1_200_000}, _LOW),
-    Task("windy-120-10", True, _WINDY, _SMALL_CLIFF, _short(150_000, 500), _HIGH),
+    Task("windy-120-10", True, _WINDY, _SMALL_CLIFF, _FINE | {"eval_every": 500}, _HIGH),
     Task("taxi", True, _TAXI, {}, {"steps": 150_000, "eval_every": 1000}, _HIGH),
 )
 
@@ -66,9 +63,11 @@ def _advised(name: str) -> str:
     return stochastic([rate])[0] if rate else "none"
 
 
-def _run(task: Task) -> Run:
-    protocols = (*stochastic(task.rates), _advised(task.name), *_RIVALS)
-    return Run(f"suite-{task.name}", task.env, protocols, task.env_kwargs, task.settings)
+def _runs() -> dict[str, Run]:
+    return {
+        name: Run(f"suite-{name}", env, (*stochastic(rates), _advised(name), *_RIVALS), kwargs, how)
+        for name, _, env, kwargs, how, rates in TASKS
+    }
 
 
 def _best_fixed(result: SweepData) -> str:
@@ -87,12 +86,13 @@ def _contenders(task: str, result: SweepData) -> dict[str, Interval]:
 def _figure(results: Results) -> Figure:
     figure, (ax,) = style.panels(1, columns=1)
     figure.set_size_inches(8, 6)
-    for row, (task, result) in enumerate(results.items()):
-        for index, (name, ratio) in enumerate(_contenders(task, result).items()):
-            style.draw_interval(ax, row + 0.15 * (index - 2), ratio, None if row else name, index)
-        ax.axhline(row + 0.5, color="lightgrey", lw=0.5)
+    rows, ratios = np.arange(len(TASKS)), [*map(_contenders, results, results.values())]
+    for index, name in enumerate(ratios[0]):
+        line = [each[name] for each in ratios]
+        style.draw_intervals(ax, rows + 0.15 * (index - 2), line, name, index, across=True)
+    ax.hlines(rows + 0.5, 0, 1, color="lightgrey", lw=0.5, transform=ax.get_yaxis_transform())
     ax.axvline(1, color="black", lw=0.8)
-    ax.set_yticks(range(len(TASKS)), [task.name + " (held out)" * task.held_out for task in TASKS])
+    ax.set_yticks(rows, [task.name + " (held out)" * task.held_out for task in TASKS])
     ax.set(xscale="log", ylim=(len(TASKS) - 0.5, -0.5))
     ax.set_xticks([0.03, 0.1, 0.3, 1, 3, 10], ["0.03", "0.1", "0.3", "1", "3", "10"])
     ax.set_xlabel("steps to converge, over those of the best fixed rate")
@@ -100,9 +100,9 @@ def _figure(results: Results) -> Figure:
     return figure
 
 
-def _table(results: Results) -> list[dict[str, Any]]:
-    return [
-        {
+def _table(results: Results) -> Iterator[dict[str, Any]]:
+    for task, result in zip(TASKS, results.values(), strict=True):
+        yield {
             "task": task.name,
             "held_out": task.held_out,
             "best_fixed": _best_fixed(result),
@@ -110,13 +110,11 @@ def _table(results: Results) -> list[dict[str, Any]]:
             "advised_protocol": _advised(task.name),
             **{name: str(ratio) for name, ratio in _contenders(task.name, result).items()},
         }
-        for task, result in zip(TASKS, results.values(), strict=True)
-    ]
 
 
-def _log_ratio(result: SweepData) -> np.ndarray:
+def _auto_over_best(result: SweepData) -> np.ndarray:
     auto, best = (resampled(result.convergence_steps(p)) for p in ("auto", _best_fixed(result)))
-    return np.log(auto) - np.log(best)
+    return auto / best
 
 
 def _claims(results: Results) -> Iterator[Claim]:
@@ -127,7 +125,7 @@ def _claims(results: Results) -> Iterator[Claim]:
 
     held_out = [task for task in TASKS if task.held_out]
     for where, tasks in (("in geometric mean", TASKS), ("on the held-out tasks", held_out)):
-        mean = np.mean([_log_ratio(results[task.name]) for task in tasks], axis=0)
+        mean = np.mean([np.log(_auto_over_best(results[task.name])) for task in tasks], axis=0)
         yield base.below(f"auto wins {where}", measure, interval(np.exp(mean)))
 
     for name, least in (("grid-120-40", 20), ("windy-300-20", 3)):
@@ -144,9 +142,5 @@ def _dqn_claims(results: Results) -> Iterator[Claim]:
 
 
 _DQN_RUNS = mountaincar.main_runs("auto")
-EXPERIMENTS = (
-    Experiment(
-        "protocols", 512, lambda: {t.name: _run(t) for t in TASKS}, _figure, _claims, _table
-    ),
-    Experiment("protocols-dqn", 32, lambda: _DQN_RUNS, mountaincar.curves_figure, _dqn_claims),
-)
+PROTOCOLS = Experiment("protocols", 512, _runs, _figure, _claims, _table)
+DQN = Experiment("protocols-dqn", 32, lambda: _DQN_RUNS, mountaincar.curves_figure, _dqn_claims)

@@ -7,7 +7,9 @@ import time
 from collections import UserDict
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
+from importlib import import_module
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -27,25 +29,19 @@ _SWEEPS = "runs"
 _TIMED_STEPS = 4000  # Of a run in Python.
 _FEW_RUNS = 24  # For fewer, timing whole runs would be a large part of the work.
 _TABULAR = (gridworld.GRIDWORLD, sharp.SHARP, *gridworld.VARIANTS, windycliff.WINDYCLIFF)
-_BACKTRACKS = ("", "-more", "-grids", "-arms", "-fetch", "-defaults", "-imitation", "-tables")
+_OTHERS = (*mountaincar.EXPERIMENTS, protocols.PROTOCOLS, protocols.DQN)
+_BACKTRACK_PARTS = ("", "-more", "-grids", "-arms", "-fetch", "-defaults", "-imitation", "-tables")
 
 
 class _Experiments(UserDict[str, tuple[Experiment, ...]]):
     """What each name runs. Those of `backtrack` are loaded only when they are asked for."""
 
     def __getitem__(self, name: str) -> tuple[Experiment, ...]:
-        if self.data[name]:
-            return self.data[name]
-        from gym_resetting.experiments.backtrack import PARTS, TABLES
-
-        return tuple(experiment for experiment in (*PARTS, TABLES) if experiment.name == name)
+        return self.data[name] or (import_module(f"{__package__}.backtrack").EXPERIMENTS[name],)
 
 
-EXPERIMENTS = _Experiments(
-    {each.name: (each,) for each in (*_TABULAR, *mountaincar.EXPERIMENTS, *protocols.EXPERIMENTS)}
-    | {f"backtrack{ending}": () for ending in _BACKTRACKS}
-    | {"tabular": _TABULAR}
-)
+EXPERIMENTS = _Experiments({each.name: (each,) for each in (*_TABULAR, *_OTHERS)}, tabular=_TABULAR)
+EXPERIMENTS.update({f"backtrack{part}": () for part in _BACKTRACK_PARTS})
 
 
 def _manifest(folder: Path) -> store.Manifest | None:
@@ -58,31 +54,27 @@ def plan_experiments(
     """One plan for each sweep folder, holding the protocols of every experiment that shares it."""
     experiments = EXPERIMENTS[_checks.choice("experiment", name, EXPERIMENTS)]
     runs = [run for experiment in experiments for run in experiment.runs().values()]
-    plans = {}
+    seeds, plans = experiments[0].seeds if seeds is None else seeds, {}
     for run in {run.folder: run for run in runs}.values():
-        settings = run.settings | ({} if steps is None else {"steps": steps})
-        if steps is not None and steps < settings.get("eval_every", 0):
-            settings["eval_every"] = steps
+        options: dict[str, Any] = run.settings | {"env_kwargs": run.env_kwargs, "engine": engine}
+        if steps is not None:
+            every = options.get("eval_every")
+            options |= {"steps": steps, "eval_every": every and min(every, steps)}
         shared = [p for other in runs if other.folder == run.folder for p in other.protocols]
-        count = experiments[0].seeds if seeds is None else seeds
-        plan = plan_sweep(
-            run.env, shared, count, env_kwargs=run.env_kwargs, engine=engine, **settings
-        )
-        path = folder / _SWEEPS / run.folder
-        if (stored := _manifest(path)) and _undigested(stored.settings) == _undigested(
-            plan.settings
-        ):
-            plan = dataclasses.replace(plan, settings=stored.settings)
-        plans[path] = dataclasses.replace(plan, baseline_seeds=run.baseline_seeds)
+        plan, path = plan_sweep(run.env, shared, seeds, **options), folder / _SWEEPS / run.folder
+        stored = _as_stored(plan.settings, path)
+        plans[path] = dataclasses.replace(plan, settings=stored, baseline_seeds=run.baseline_seeds)
     return plans
 
 
-def _undigested(settings: object) -> str:
-    """The settings without the digests of our functions' source, which most releases change.
+def _as_stored(settings: dict[str, Any], path: Path) -> dict[str, Any]:
+    """The folder's own settings, if they differ only in the digests of our functions' source.
 
-    The env and the model that those functions make are still checked.
+    That source changes with most releases. The env and the model that it makes are still checked.
     """
-    return re.sub(r"#\w+", "", json.dumps(settings, sort_keys=True))
+    stored = manifest.settings if (manifest := _manifest(path)) else settings
+    texts = {re.sub(r"#\w+", "", json.dumps(each, sort_keys=True)) for each in (stored, settings)}
+    return stored if len(texts) == 1 else settings
 
 
 def estimated_core_seconds(plans: dict[Path, Plan], workers: int) -> float:
@@ -152,13 +144,8 @@ def record_request(name: str, folder: Path) -> None:
 def write_summary(folder: Path) -> None:
     """One `summary.csv` for all the sweeps in the folder."""
     own = {run.folder for experiment in requested_in(folder) for run in experiment.runs().values()}
-    rows = [
-        {**row, "sweep": path.parent.name}
-        for path in sorted(folder.glob(f"{_SWEEPS}/*/{store.FILE_NAME}"))
-        if path.parent.name in own  # And not a copy that someone has left beside it.
-        for row in load_sweep(path.parent).summary()
-    ]
-    if rows:
+    paths = filter(_manifest, sorted(folder / _SWEEPS / name for name in own))
+    if rows := [row | {"sweep": p.name} for p in paths for row in load_sweep(p).summary()]:
         write_csv(folder / "summary.csv", rows)
 
 
@@ -168,7 +155,7 @@ def report(experiment: Experiment, folder: Path, seeds: int | None = None) -> It
     yield f"\n{experiment.name}"
     for name, run in runs.items():
         path = folder / _SWEEPS / run.folder
-        stored = load_sweep(path) if (path / store.FILE_NAME).exists() else None
+        stored = load_sweep(path) if _manifest(path) else None
         if stored is None or not {*map(str, run.protocols)} <= {*stored.protocols}:
             yield f"Partial: {run.folder} has not started, so there is nothing to draw yet."
             return
@@ -200,8 +187,7 @@ def _publish(experiment: Experiment, results: Results, folder: Path, seeds: int)
         for text, measure, number, verdict in checked
     ]
     write_csv(folder / f"{experiment.name}-claims.csv", rows)
-    if experiment.table is not None:
-        table = experiment.table(results)
+    if table := list(experiment.table(results)):
         write_csv(folder / f"{experiment.name}-table.csv", table)
         yield summary.aligned_records(table)
     for claim in checked:

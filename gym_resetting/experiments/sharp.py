@@ -13,7 +13,7 @@ from gym_resetting.experiments.base import Claim, Experiment, Results, above, st
 from gym_resetting.experiments.gridworld import EPISODES, RATES, grid_run, median_front
 from gym_resetting.plots import plot_heatmap, style
 from gym_resetting.plots.sweeps import draw_rows
-from gym_resetting.protocols import Sharp
+from gym_resetting.protocols import Sharp, Stochastic
 from gym_resetting.sweeps.data import SweepData
 
 _LOW_RATES, _HIGH_RATES = 0.001, 0.005  # Up to the first, and from the second.
@@ -44,35 +44,25 @@ def _figure(results: Results) -> Figure:
     figure, (a, b, c, d, e, f) = style.panels(6)
     plot_heatmap(result, a)
     b.axhline(1, **style.GUIDE)
-    base.draw_by_rate(b, results, SweepData.speedup, ylabel="learning speedup")
+    base.draw_by_rate(b, RATES, base.measured(results, SweepData.speedup), "learning speedup")
 
-    episodes = [np.median(result.curves(label).episodes, axis=0) for label in result.protocols]
-    norm = SymLogNorm(1)
-    draw_rows(c, result, result.checkpoints, episodes, "median completed episodes", norm=norm)
-    base.draw_by_rate(
-        d,
-        results,
-        lambda r, p: censored_interval(_third_episode(r, p), r.budget),
-        ylabel="steps to the third episode",
-        yscale="log",
-    )
+    done = [np.median(result.curves(label).episodes, axis=0) for label in result.protocols]
+    draw_rows(c, result, result.checkpoints, done, "median completed episodes", norm=SymLogNorm(1))
+    third = base.measured(results, lambda r, p: censored_interval(_third_episode(r, p), r.budget))
+    d.set_yscale("log")
+    base.draw_by_rate(d, RATES, third, "steps to the third episode")
     style.count_ticks(d.yaxis)
     d.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
 
     front = [median_front(result, label) for label in result.protocols]
     draw_rows(e, result, EPISODES, front, "median value-front distance")
     e.set_xlabel("completed episodes")
-    arrive = {
-        r: dict(zip(r.protocols, _episodes_to_arrive(r), strict=True)) for r in results.values()
-    }
-    ylabel = "episodes until the front reaches the start"
-    base.draw_by_rate(f, results, lambda r, p: interval(resampled(arrive[r][p])), ylabel=ylabel)
+    arrive = {k: [interval(resampled(n)) for n in _episodes_to_arrive(results[k])] for k in results}
+    base.draw_by_rate(f, RATES, arrive, "episodes until the front reaches the start")
 
-    # The heatmaps show the medians of the panels beside them as a staircase.
-    third = [_third_episode(result, label)[0] for label in result.protocols]
-    for ax, medians in ((c, third), (e, [*map(np.median, arrive[result].values())])):
-        x = np.repeat(np.where(np.isfinite(medians), medians, np.nan), 2)
-        y = np.repeat(np.arange(len(medians) + 1) - 0.5, 2)[1:-1]
+    for ax, beside in ((c, third), (e, arrive)):  # The medians again, as a staircase.
+        x = np.repeat([each.value for each in beside["sharp"]], 2)
+        y = np.repeat(np.arange(len(RATES) + 2) - 0.5, 2)[1:-1]
         for colour, width in (("black", 3), ("white", 1.3)):
             ax.plot(x, y, color=colour, lw=width, scalex=False, scaley=False)
     for ax in (a, c, e):
@@ -98,24 +88,19 @@ def _claims(results: Results) -> Iterator[Claim]:
     measure = "decades of rate above half the peak, stochastic less sharp"
     yield above("Its optimum is narrower", measure, narrower, 0)
 
-    pairs = {r: ((fixed, str(Sharp.at_rate(r))), (random, *stochastic([r]))) for r in RATES}
+    pairs = {r: ((fixed, str(Sharp.at_rate(r))), (random, str(Stochastic(r)))) for r in RATES}
     measure, slower = "sharp steps over stochastic steps", base.steps_ratio(*pairs[_HIGH_RATES])
     yield above("It falls off more steeply", f"{measure} at rate {_HIGH_RATES}", slower)
 
-    third = {
-        rate: censored_ratio(_third_episode(*first), _third_episode(*second), fixed.budget)
-        for rate, (first, second) in pairs.items()
-    }
-    low = {f"rate {rate}": third[rate] for rate in RATES if rate <= _LOW_RATES}
-    high = {f"rate {rate}": third[rate] for rate in RATES if rate >= _HIGH_RATES}
+    third = {r: (_third_episode(*a), _third_episode(*b)) for r, (a, b) in pairs.items()}
+    low = {f"rate {r}": censored_ratio(*third[r], fixed.budget) for r in RATES if r <= _LOW_RATES}
+    high = {f"rate {r}": censored_ratio(*third[r], fixed.budget) for r in RATES if r >= _HIGH_RATES}
     yield base.below("It completes a third episode sooner at low and middle rates", measure, low)
     yield above("It completes a third episode later at high rates", measure, high)
 
     # Where a front never arrived its count is unknown, so those rates cannot be compared.
     counts = zip(RATES, *(_episodes_to_arrive(data)[1:] for data in (random, fixed)), strict=True)
-    saved = {
-        f"rate {r}": base.mean_difference(*two) for r, *two in counts if np.isfinite(two).all()
-    }
+    saved = {f"rate {r}": base.mean_difference(*n) for r, *n in counts if np.isfinite(n).all()}
     measure = f"mean episodes saved, at the {len(saved)} rates where every front arrived"
     yield above("Its front reaches the start in fewer episodes at every rate", measure, saved, 0)
 

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from gym_resetting.analysis.dynamic_programming import solve
 from gym_resetting.analysis.intervals import Interval, interval, resampled
 from gym_resetting.experiments import base
-from gym_resetting.experiments.base import Claim, Experiment, Results, Run, stochastic
+from gym_resetting.experiments.base import Claim, Experiment, Results, Run, below, stochastic
 from gym_resetting.plots import plot_heatmap, plot_speedup, style
 from gym_resetting.plots.analysis import draw_landmarks
 
@@ -21,9 +21,9 @@ _DRAWN_GAMMAS = {0.5: "-", 0.7: "--", 0.99: "-."}
 _optimum = functools.cache(functools.partial(solve, _ENV))
 
 
-def _run(gamma: float) -> Run:
-    protocols = stochastic(_RATES) if gamma == 0.99 else ()
-    return Run(f"windycliff-gamma-{gamma}", _ENV, protocols, settings={"gamma": gamma})
+def _runs() -> dict[str, Run]:
+    rates = dict.fromkeys(_GAMMAS, ()) | {0.99: stochastic(_RATES)}
+    return {str(g): Run(f"windycliff-gamma-{g}", _ENV, rates[g], {}, {"gamma": g}) for g in _GAMMAS}
 
 
 def _discount_speedups(results: Results) -> dict[str, Interval]:
@@ -67,19 +67,15 @@ def _claims(results: Results) -> Iterator[Claim]:
     final, without = (resampled(result.curves(p).test_steps[:, -1]) for p in (best, "none"))
     change = interval(abs(final / without - 1))
     measure = f"relative change in final median test steps at {best}"
-    yield base.below(
-        "Resetting leaves the learned path as it is (within 5%)", measure, change, 0.05
-    )
+    yield below("Resetting leaves the learned path as it is (within 5%)", measure, change, 0.05)
 
     lost = -np.diff([_optimum(gamma).path_length for gamma in _GAMMAS])
     text = "The optimal path shortens as the discount rises"
     measure = "steps lost from discount 0.3 to 0.99, with none regained"
-    yield base.exactly(text, measure, lost.sum(), lost.min() >= 0 and lost.any())
+    yield base.exactly(text, measure, lost.sum(), bool(lost.min() >= 0 and lost.any()))
 
     others = {name: n for name, n in _discount_speedups(results).items() if name != "gamma 0.99"}
-    yield base.below("No discount speeds up learning (by 10%)", "speedup", others, 1.1)
+    yield below("No discount speeds up learning (by 10%)", "speedup", others, 1.1)
 
 
-WINDYCLIFF = Experiment(
-    "windycliff", 2048, lambda: {str(g): _run(g) for g in _GAMMAS}, _figure, _claims
-)
+WINDYCLIFF = Experiment("windycliff", 2048, _runs, _figure, _claims)

@@ -2,7 +2,6 @@
 
 from pathlib import Path
 
-import gymnasium as gym
 import numpy as np
 from matplotlib.animation import FuncAnimation, PillowWriter
 from matplotlib.axes import Axes
@@ -13,7 +12,7 @@ from gym_resetting.analysis.advice import Advice
 from gym_resetting.analysis.value_front import front_distance, greedy_values
 from gym_resetting.envs.grid import Grid
 from gym_resetting.envs.grids import GridEnv
-from gym_resetting.interop.naming import as_env
+from gym_resetting.interop.naming import EnvLike, as_env
 from gym_resetting.learners.q_learner import QLearner
 from gym_resetting.plots import style
 
@@ -44,7 +43,7 @@ def plot_advice(advice: Advice, ax: Axes | None = None) -> Axes:
 
 
 def plot_value_front(
-    q_table: ArrayLike, env: gym.Env | str, ax: Axes | None = None, colorbar: bool = True
+    q_table: ArrayLike, env: EnvLike, ax: Axes | None = None, colorbar: bool = True
 ) -> Axes:
     """The size of each state's greedy value, white where it is zero, and the front's distance."""
     base = as_env(env).unwrapped
@@ -56,15 +55,13 @@ def plot_value_front(
     image = ax.imshow(exponents, cmap="viridis", interpolation="nearest")
     if colorbar:
         ax.figure.colorbar(image, ax=ax, label="log10 |greedy value|")
-    colour = style.COLOURS[1]
     if base.grid.walls:  # The cells at that distance lie on no simple line.
-        rows, columns = np.nonzero(base.model.distance.reshape(base.shape) == distance)
-        if np.isfinite(distance):
-            ax.plot(columns, rows, "x", color=colour, ms=4)
+        cells = (base.model.distance == distance) & np.isfinite(distance)
+        ax.plot(*np.nonzero(cells.reshape(base.shape).T), "x", color=style.COLOURS[1], ms=4)
     else:
         row, column = base.grid.start
         across, down = distance * np.array([[1, 0, -1, 0, 1], [0, 1, 0, -1, 0]])
-        ax.plot(column + across, row + down, "--", color=colour, lw=1)
+        ax.plot(column + across, row + down, "--", color=style.COLOURS[1], lw=1)
     draw_landmarks(ax, base.grid)
     ax.set_title(f"front at distance {distance:g}")
     return ax
@@ -92,18 +89,16 @@ def animate_value_front(
     steps = _checks.integer("steps", steps, frames)
     _checks.fits_in_memory("the animation", 8.0 * frames * agent.q_table.size, "lower frames")
     canvas = plot_value_front(agent.q_table, agent.env, ax, colorbar=False)
-    snapshots = []
-    for count in np.diff(np.linspace(0, steps, frames + 1).astype(int)):
-        agent.learn(count)
-        snapshots.append((agent.num_timesteps, agent.q_table.copy()))
+    counts = np.diff(np.linspace(0, steps, frames + 1).astype(int))
+    tables = {agent.learn(count).num_timesteps: agent.q_table.copy() for count in counts}
 
-    def draw(snapshot: tuple[int, np.ndarray]) -> list[Axes]:
+    def draw(step: int) -> list[Axes]:
         canvas.clear()
-        plot_value_front(snapshot[1], agent.env, canvas, colorbar=False)
-        canvas.set_title(f"step {snapshot[0]:,}: {canvas.get_title()}")
+        plot_value_front(tables[step], agent.env, canvas, colorbar=False)
+        canvas.set_title(f"step {step:,}: {canvas.get_title()}")
         return [canvas]
 
-    animation = FuncAnimation(canvas.figure.figure, draw, snapshots, interval=150)
+    animation = FuncAnimation(canvas.figure.figure, draw, list(tables), interval=150)
     if path is not None:
         animation.save(Path(path).expanduser(), PillowWriter(fps=7), dpi=80)
     return animation

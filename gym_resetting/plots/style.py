@@ -1,7 +1,6 @@
 """Colours, figures and files. Nothing here changes Matplotlib's global settings."""
 
 import io
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -50,38 +49,29 @@ def literal(text: str) -> str:
 
 def ordered_colours(count: int) -> list[Any]:
     """Black for the baseline, then dark to light."""
-    if count == 2:
-        return ["black", COLOURS[1]]
-    return ["black", *colormaps["viridis"](np.linspace(0.2, 0.92, max(count - 1, 1)))][:count]
+    shades = colormaps["viridis"](np.linspace(0.2, 0.92, count - 1)) if count > 2 else [COLOURS[1]]
+    return ["black", *shades][:count]
 
 
 def draw_intervals(
-    ax: Axes, x: Sequence[float], intervals: Sequence[Interval], label: str | None, index: int = 0
+    ax: Axes, at: Any, line: list[Interval], label: str | None, index: int = 0, across: bool = False
 ) -> None:
-    """A line with error bars. Where only a bound is known, an arrow stands at the bound."""
-    value, low, high = np.array(intervals, dtype=float).reshape(-1, 3).T
-    at_least, at_most = np.isnan(value) & (low > 0), np.isnan(value) & (low == 0) & (high < np.inf)
-    value = np.where(np.isfinite(value), value, np.nan)
-    bars = np.nan_to_num([value - low, high - value], nan=0, posinf=0, neginf=0).clip(0)
-    colour, marker = COLOURS[index % len(COLOURS)], MARKERS[index % len(MARKERS)]
-    ax.errorbar(x, value, bars, color=colour, marker=marker, ms=4, capsize=2, label=label)
-    ax.plot(np.array(x)[at_least], low[at_least], ls="", marker=r"$\uparrow$", ms=9, color=colour)
-    ax.plot(np.array(x)[at_most], high[at_most], ls="", marker=r"$\downarrow$", ms=9, color=colour)
+    """Values with error bars, upright or `across`. An open bar is dotted, and a bound an arrow."""
+    order, cap, arrows = (-1, "|", ("right", "left")) if across else (1, "_", ("up", "down"))
 
+    def plot(places: Any, numbers: Any, **look: Any) -> None:
+        ax.plot(*(places, numbers)[::order], color=COLOURS[index % len(COLOURS)], **look)
 
-def draw_interval(
-    ax: Axes, y: float, interval: Interval, label: str | None, index: int = 0
-) -> None:
-    """One interval, lying across. An open one is dotted, and an arrow stands for a bound alone."""
-    (value, low, high), colour = interval, COLOURS[index]
-    if low > 0 and high < np.inf:
-        ax.plot([low, high], [y, y], color=colour)
-    elif not np.isnan(value):
-        ax.plot([low, min(high, 2 * value)], [y, y], color=colour, ls=":")
-    ax.plot(value, y, MARKERS[index], color=colour, label=label)
-    if np.isnan(value) and (low > 0 or high < np.inf):
-        bound, marker = (low, r"$\rightarrow$") if low > 0 else (high, r"$\leftarrow$")
-        ax.plot(bound, y, marker=marker, ms=9, color=colour)
+    look = {"marker": MARKERS[index % len(MARKERS)], "ms": 5, "ls": "" if across else "-"}
+    plot(at, [each.value for each in line], label=label, **look)
+    for place, (value, low, high) in zip(at, line, strict=True):
+        if low > 0 and high < np.inf:
+            plot([place, place], [low, high], marker=cap, ms=4)
+        elif not np.isnan(value):
+            plot([place, place], [low, min(high, 2 * value)], ls=":")
+        if np.isnan(value) and (low > 0 or high < np.inf):
+            bound, arrow = (low, arrows[0]) if low > 0 else (high, arrows[1])
+            plot(place, bound, marker=rf"$\{arrow}arrow$", ms=9)
 
 
 def legend(ax: Axes, **options: Any) -> None:
@@ -90,7 +80,7 @@ def legend(ax: Axes, **options: Any) -> None:
         ax.legend(frameon=False, fontsize="small", ncols=1 + count // 9, **options)
 
 
-def rate_axis(ax: Axes, rates: Sequence[float]) -> None:
+def rate_axis(ax: Axes, rates: list[float]) -> None:
     """Logarithmic, with room for the rate 0 at the left if it is among `rates`."""
     positive = [rate for rate in rates if rate > 0]
     if len(positive) < len(rates):
@@ -98,8 +88,7 @@ def rate_axis(ax: Axes, rates: Sequence[float]) -> None:
         ax.set_xscale("symlog", linthresh=smallest, linscale=0.4)
         ax.set_xlim(-0.2 * smallest, 1.3 * max(positive))
     else:
-        ax.set_xlim(min(positive) / 1.3, 1.3 * max(positive))
-        ax.set_xscale("log")
+        ax.set(xlim=(min(positive) / 1.3, 1.3 * max(positive)), xscale="log")
     ax.set_xlabel("reset rate")
 
 

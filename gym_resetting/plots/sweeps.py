@@ -1,6 +1,5 @@
 """Figures of a sweep."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -27,8 +26,7 @@ def plot_speedup(result: SweepData, ax: Axes | None = None) -> Axes:
     if why := _why_nothing_is_known(result, labels):
         ax.text(0.5, 0.5, f"No speedup is known:\n{why}.", ha="center", transform=ax.transAxes)
         ax.set(xticks=[], yticks=[])
-        return ax
-    if len(labels) > 1 and all(result.rate(p) and not result.is_idle(p) for p in labels):
+    elif len(labels) > 1 and all(result.rate(p) and not result.is_idle(p) for p in labels):
         _against_rate(result, labels, ax)
     else:
         _by_protocol(result, labels, ax)
@@ -57,8 +55,7 @@ def _against_rate(result: SweepData, labels: list[str], ax: Axes) -> None:
     for index, (family, members) in enumerate(families.items()):
         rates = [result.rate(label) or 0 for label in members]
         name = f", {style.literal(family)}" if len(families) > 1 else ""
-        speedups = [result.speedup(label) for label in members]
-        style.draw_intervals(ax, rates, speedups, f"learning{name}", index)
+        style.draw_intervals(ax, rates, [*map(result.speedup, members)], f"learning{name}", index)
         searches = [result.search_speedup(label) for label in members]
         if not np.isnan(searches).all():
             colour = style.COLOURS[index % len(style.COLOURS)] if len(families) > 1 else "dimgrey"
@@ -69,13 +66,13 @@ def _against_rate(result: SweepData, labels: list[str], ax: Axes) -> None:
 
 
 def _by_protocol(result: SweepData, labels: list[str], ax: Axes) -> None:
-    for row, label in enumerate(labels):
-        style.draw_interval(ax, row, result.speedup(label), None if row else "learning")
+    rows = range(len(labels))
+    style.draw_intervals(ax, rows, [*map(result.speedup, labels)], "learning", across=True)
     searches = [result.search_speedup(label) for label in labels]
     if not np.isnan(searches).all():
-        ax.plot(searches, range(len(labels)), "x", color="dimgrey", label="random search")
+        ax.plot(searches, rows, "x", color="dimgrey", label="random search")
     ax.axvline(1, **style.GUIDE)
-    ax.set_yticks(range(len(labels)), [_name(result, label) for label in labels])
+    ax.set_yticks(rows, [_name(result, label) for label in labels])
     right = max(1.5, 1.1 * ax.get_xlim()[1])
     ax.set(xlabel="speedup over no resetting", xlim=(0, right), ylim=(len(labels) - 0.5, -0.5))
 
@@ -117,7 +114,7 @@ def plot_curves(result: SweepData, ax: Axes | None = None) -> Axes:
 
 
 def draw_lines(
-    ax: Axes, x: np.ndarray, lines: Mapping[str, Any], ylabel: str, xlabel: str = "training step"
+    ax: Axes, x: np.ndarray, lines: dict[str, Any], ylabel: str, xlabel: str = "training step"
 ) -> None:
     """A labelled line for each protocol, the baseline first."""
     for (name, y), colour in zip(lines.items(), style.ordered_colours(len(lines)), strict=True):
@@ -153,9 +150,8 @@ def draw_rows(
     style.count_ticks(ax.xaxis)
 
 
-def rate_name(result: SweepData, label: str) -> str:
+def rate_name(result: SweepData, label: str, prefix: str = "") -> str:
     """The protocol's rate to two digits, or its label if it has none."""
-    rate = result.rate(label)
-    if rate is None:
+    if (rate := result.rate(label)) is None:
         return style.literal(label)
-    return np.format_float_positional(rate, precision=2, fractional=False, trim="-")
+    return prefix + np.format_float_positional(rate, precision=2, fractional=False, trim="-")

@@ -10,10 +10,12 @@ import numpy as np
 import pytest
 from click.testing import CliRunner
 
+from gym_resetting.backtrack import arms, search_trials, tasks
 from gym_resetting.backtrack.protocol import Backtrack
 from gym_resetting.cli import main
-from gym_resetting.experiments import arms, backtrack, backtrack_search, reproduction
+from gym_resetting.experiments import reproduction
 from gym_resetting.experiments.base import Run
+from gym_resetting.sweeps.defaults import MINIGRID_PPO
 from tests.helpers import Corridor, Lock, tiny_sweep
 
 PART = "backtrack-arms"
@@ -30,10 +32,10 @@ def in_an_empty_folder(tmp_path, monkeypatch):
 
 def test_the_search_experiment_counts_routes_beside_random_actions_and_resumes(monkeypatch):
     def task(kind, goal):
-        return backtrack_search.Task(lambda: gym.wrappers.TimeLimit(kind(goal), 40), 1500)
+        return search_trials.Task(lambda: gym.wrappers.TimeLimit(kind(goal), 40), 1500)
 
-    tasks = {"easy": task(Corridor, 2), "lock": task(Lock, 15), "none": task(Lock, 99)}
-    monkeypatch.setattr(backtrack_search, "TASKS", tasks)
+    trials = {"easy": task(Corridor, 2), "lock": task(Lock, 15), "none": task(Lock, 99)}
+    monkeypatch.setattr(search_trials, "TASKS", trials)
 
     def table():
         assert reproduce("backtrack-search --seeds 2 --workers 1 --out a").exit_code == 0
@@ -50,11 +52,19 @@ def test_the_search_experiment_counts_routes_beside_random_actions_and_resumes(m
 
 
 def test_each_part_has_runs_of_the_whole():
-    whole = backtrack.TABLES.runs()
-    for part in (part for part in backtrack.PARTS if part.name != "backtrack-more"):
+    whole = reproduction.EXPERIMENTS["backtrack-tables"][0].runs()
+    for (part,) in map(reproduction.EXPERIMENTS.get, tasks.PARTS.keys() - {"backtrack-more"}):
         for name, run in part.runs().items():
             assert dataclasses.replace(run, protocols=whole[name].protocols) == whole[name]
             assert {*run.protocols} <= {*whole[name].protocols}
+
+
+def test_every_part_can_be_named():
+    assert [name for name in reproduction.EXPERIMENTS if "backtrack" in name] == [*tasks.PARTS]
+
+
+def test_ppo_has_the_same_settings_on_and_off_minigrid():
+    assert tasks.PPO_SETTINGS == MINIGRID_PPO
 
 
 def test_every_task_has_a_baseline_with_its_budget():
