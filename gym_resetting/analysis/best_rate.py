@@ -121,9 +121,8 @@ def from_runs(times: np.ndarray, endings: np.ndarray, seed: int, limit: int | No
     speedups[:, 1] = np.fmin([interval(row, _LEVEL).low for row in least], speedups[:, 0])
     if _tail_is_open(steps, counts):
         speedups[:, 2] = math.inf
-    (means, period_means), (speedups, period_speedups) = (
-        np.split(table, [len(rates)]) for table in (means, speedups)
-    )
+    means, period_means = np.split(means, [len(rates)])
+    speedups, period_speedups = np.split(speedups, [len(rates)])
     rate, period = _choose(means, speedups), _choose(period_means, period_speedups)
     best_rate = _rounded(rates[rate]), Interval(*speedups[rate].tolist())
     best_period = int(periods[period]), float(period_speedups[period, 0])
@@ -201,10 +200,8 @@ def _time_limit_factors(
         whole, rest = divmod(limit, period)
         weights = alive[period] ** np.arange(whole + 1)
         before, last = weights[:-1].sum(), weights[-1]
-        mean = (before * spent[period] + last * spent[rest]) / (
-            before * won[period] + last * won[rest]
-        )
-        factors.append(mean * won[period] / spent[period])
+        length, chance = (before * total[period] + last * total[rest] for total in (spent, won))
+        factors.append(length / chance * won[period] / spent[period])
     return np.array(factors)
 
 
@@ -219,6 +216,7 @@ def _tabulated(times: np.ndarray, endings: np.ndarray) -> tuple[np.ndarray, np.n
 
 
 def _candidates(successes: np.ndarray, longest: float) -> tuple[np.ndarray, np.ndarray]:
+    """The rates and the periods that these sorted passage times can judge."""
     periods = np.geomspace(successes[_FEWEST_EFFECTIVE - 1], longest, _CANDIDATES).round()
     rates = np.geomspace(0.02 / longest, min(0.99, 10 / successes[0]), _CANDIDATES)
     # At high rates the estimate rests on the few shortest runs, and would look better than it is.

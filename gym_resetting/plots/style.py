@@ -62,13 +62,14 @@ def draw_intervals(
     def plot(places: Any, numbers: Any, **look: Any) -> None:
         ax.plot(*(places, numbers)[::order], color=COLOURS[index % len(COLOURS)], **look)
 
-    look = {"marker": MARKERS[index % len(MARKERS)], "ms": 5, "ls": "" if across else "-"}
-    plot(at, [each.value for each in line], label=label, **look)
+    look = {"ms": 5, "ls": ""} if across else {"ms": 4, "ls": "-"}
+    values, marker = [each.value for each in line], MARKERS[index % len(MARKERS)]
+    plot(at, values, label=label, marker=marker, **look)
     for place, (value, low, high) in zip(at, line, strict=True):
         if low > 0 and high < np.inf:
             plot([place, place], [low, high], marker=cap, ms=4)
         elif not np.isnan(value):
-            plot([place, place], [low, min(high, 2 * value)], ls=":")
+            plot([place, place], [low, high if high < np.inf else 2 * value], ls=":")
         if np.isnan(value) and (low > 0 or high < np.inf):
             bound, arrow = (low, arrows[0]) if low > 0 else (high, arrows[1])
             plot(place, bound, marker=rf"$\{arrow}arrow$", ms=9)
