@@ -1,7 +1,6 @@
 """Colours, figures and files. Nothing here changes Matplotlib's global settings."""
 
 import io
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -19,9 +18,11 @@ from gym_resetting.analysis.intervals import Interval
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 MARKERS = ("o", "s", "^", "D", "v", "P")
 PANEL_SIZE = (5.0, 3.7)
+GUIDE: dict[str, Any] = {"color": "grey", "lw": 0.8, "ls": ":"}  # A line to compare with.
 
 
 def axes(ax: Axes | None) -> Axes:
+    """The given axes, or those of a new figure."""
     if ax is not None:
         return ax
     from matplotlib import pyplot  # Only here, so that saving a figure never needs a screen.
@@ -30,6 +31,7 @@ def axes(ax: Axes | None) -> Axes:
 
 
 def panels(count: int, columns: int = 2, title: str = "") -> tuple[Figure, list[Axes]]:
+    """A figure that needs no screen, and its lettered panels."""
     rows = -(-count // columns)
     figure = Figure((PANEL_SIZE[0] * columns, PANEL_SIZE[1] * rows), layout="constrained")
     if title:
@@ -47,26 +49,39 @@ def literal(text: str) -> str:
 
 def ordered_colours(count: int) -> list[Any]:
     """Black for the baseline, then dark to light."""
-    if count == 2:
-        return ["black", COLOURS[1]]
-    return ["black", *colormaps["viridis"](np.linspace(0.2, 0.92, max(count - 1, 1)))][:count]
+    shades = colormaps["viridis"](np.linspace(0.2, 0.92, count - 1)) if count > 2 else [COLOURS[1]]
+    return ["black", *shades][:count]
 
 
 def draw_intervals(
-    ax: Axes, x: Sequence[float], intervals: Sequence[Interval], label: str | None, index: int = 0
+    ax: Axes, at: Any, line: list[Interval], label: str | None, index: int = 0, across: bool = False
 ) -> None:
-    """A line with error bars. Where only a bound is known, an arrow stands at the bound."""
-    value, low, high = np.array(intervals, dtype=float).reshape(-1, 3).T
-    at_least, at_most = np.isnan(value) & (low > 0), np.isnan(value) & (low == 0) & (high < np.inf)
-    value = np.where(np.isfinite(value), value, np.nan)
-    bars = np.nan_to_num([value - low, high - value], nan=0, posinf=0, neginf=0).clip(0)
-    colour, marker = COLOURS[index % len(COLOURS)], MARKERS[index % len(MARKERS)]
-    ax.errorbar(x, value, bars, color=colour, marker=marker, ms=4, capsize=2, label=label)
-    ax.plot(np.array(x)[at_least], low[at_least], ls="", marker=r"$\uparrow$", ms=9, color=colour)
-    ax.plot(np.array(x)[at_most], high[at_most], ls="", marker=r"$\downarrow$", ms=9, color=colour)
+    """Values with error bars, upright or `across`. An open bar is dotted, and a bound an arrow."""
+    order, cap, arrows = (-1, "|", ("right", "left")) if across else (1, "_", ("up", "down"))
+
+    def plot(places: Any, numbers: Any, **look: Any) -> None:
+        ax.plot(*(places, numbers)[::order], color=COLOURS[index % len(COLOURS)], **look)
+
+    look = {"ms": 5, "ls": ""} if across else {"ms": 4, "ls": "-"}
+    values, marker = [each.value for each in line], MARKERS[index % len(MARKERS)]
+    plot(at, values, label=label, marker=marker, **look)
+    for place, (value, low, high) in zip(at, line, strict=True):
+        if low > 0 and high < np.inf:
+            plot([place, place], [low, high], marker=cap, ms=4)
+        elif not np.isnan(value):
+            plot([place, place], [low, high if high < np.inf else 2 * value], ls=":")
+        if np.isnan(value) and (low > 0 or high < np.inf):
+            bound, arrow = (low, arrows[0]) if low > 0 else (high, arrows[1])
+            plot(place, bound, marker=rf"$\{arrow}arrow$", ms=9)
 
 
-def rate_axis(ax: Axes, rates: Sequence[float]) -> None:
+def legend(ax: Axes, **options: Any) -> None:
+    """List the labelled lines, if there are any."""
+    if count := len(ax.get_legend_handles_labels()[0]):
+        ax.legend(frameon=False, fontsize="small", ncols=1 + count // 9, **options)
+
+
+def rate_axis(ax: Axes, rates: list[float]) -> None:
     """Logarithmic, with room for the rate 0 at the left if it is among `rates`."""
     positive = [rate for rate in rates if rate > 0]
     if len(positive) < len(rates):
@@ -74,8 +89,7 @@ def rate_axis(ax: Axes, rates: Sequence[float]) -> None:
         ax.set_xscale("symlog", linthresh=smallest, linscale=0.4)
         ax.set_xlim(-0.2 * smallest, 1.3 * max(positive))
     else:
-        ax.set_xlim(min(positive) / 1.3, 1.3 * max(positive))
-        ax.set_xscale("log")
+        ax.set(xlim=(min(positive) / 1.3, 1.3 * max(positive)), xscale="log")
     ax.set_xlabel("reset rate")
 
 
@@ -88,7 +102,6 @@ def save(figure: Figure, path: Path) -> None:
     full, small = io.BytesIO(), io.BytesIO()
     figure.savefig(full, format="png", dpi=110)
     image = Image.open(full).convert("RGB")
-    image.quantize(256, Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE).save(
-        small, "png", optimize=True
-    )
+    image = image.quantize(256, Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE)
+    image.save(small, "png", optimize=True)
     write_atomically(path, small.getvalue())
