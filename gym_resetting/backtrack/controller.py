@@ -9,9 +9,11 @@ from gym_resetting._events import LOG
 from gym_resetting.backtrack.curriculum.reverse import ReverseCurriculum
 from gym_resetting.backtrack.curriculum.status import BacktrackStatus
 from gym_resetting.backtrack.curriculum.supervisor import CurriculumLike, Supervisor
+from gym_resetting.backtrack.going_back import SearchBackend
 from gym_resetting.backtrack.search.driver import Driver
 from gym_resetting.backtrack.search.library import Aids, Library
 from gym_resetting.backtrack.search.source import RouteSource
+from gym_resetting.backtrack.values import same_options
 from gym_resetting.interop.callers import (
     InnerMonitors,
     is_sb3_evaluating,
@@ -25,7 +27,6 @@ from gym_resetting.interop.wrappers import Does, does, find_wrappers
 from gym_resetting.protocols import Protocol
 from gym_resetting.snapshots.parts import WorldChanged
 from gym_resetting.snapshots.state import Snapshot
-from gym_resetting.snapshots.values import same_options
 from gym_resetting.wrappers.controller import Parts, StepResult
 from gym_resetting.wrappers.restarts import SnapshotController
 
@@ -38,7 +39,8 @@ class BacktrackController(SnapshotController):
     If a subclass of `Backtrack` has a `wait` of its own, its alarms cut segments too.
     """
 
-    may_replay = practises = True
+    practises, backend_class = True, SearchBackend
+    backend: SearchBackend
     supervisor: Supervisor
 
     def __init__(

@@ -70,6 +70,28 @@ class GridMap(NamedTuple):
         return walks
 
 
+def situation_in(base: Any) -> Situation:
+    """Of an env of MiniGrid or BabyAI."""
+    held, faced = base.carrying, base.grid.get(*base.front_pos)
+    return Situation(_pose(base), (held and held.encode(), faced and faced.encode()))
+
+
+def grid_map_of(base: Any) -> GridMap:
+    """Of an env of MiniGrid or BabyAI."""
+    cells, things = [], {}
+    for index, thing in enumerate(base.grid.grid):
+        if thing is None or thing.type != "wall":
+            cells.append(cell := (index % base.grid.width, index // base.grid.width))
+            if thing is not None:
+                things[cell] = thing.encode()
+    held = base.carrying and base.carrying.encode()
+    return GridMap(frozenset(cells), things, held, _pose(base))
+
+
+def _pose(base: Any) -> Pose:
+    return int(base.agent_pos[0]), int(base.agent_pos[1]), int(base.agent_dir)
+
+
 class Scene(NamedTuple):
     """Where the object, the hand and the goal are."""
 
@@ -89,6 +111,51 @@ class SceneReader(Protocol):
 
     def now(self) -> Scene | None:
         """The scene after the latest step, or None if the search should not go on from there."""
+
+
+_WELD, _BODY, _FREE = 1, 1, 0  # MuJoCo's codes for a kind of constraint, of object and of joint.
+_UPRIGHT = 0.5  # The cosine of the most that a walker may tilt.
+
+
+class JointScene:
+    """Reads a scene off MuJoCo's joints: no motor drives an object, and a mocap moves the hand."""
+
+    has_legs = False
+
+    def __init__(self, data: Any) -> None:
+        self._data, model = data, data.model
+        welds = model.eq_type == _WELD
+        pairs = np.stack([model.eq_obj1id[welds], model.eq_obj2id[welds]])
+        if hasattr(model, "eq_objtype"):  # In MuJoCo 3.1 a weld could only join bodies.
+            pairs = pairs[:, model.eq_objtype[welds] == _BODY]
+        self._hands = pairs[::-1][model.body_mocapid[pairs] >= 0]
+        robot = [*_driven(model), *model.body_rootid[pairs.ravel()]]
+        is_loose = (model.body_weldid != 0) & ~np.isin(model.body_rootid, robot)
+        can_touch = (model.geom_contype | model.geom_conaffinity) > 0
+        self._parts = np.flatnonzero(is_loose[model.geom_bodyid] & can_touch)
+        self.fits = bool(len(self._hands) and len(self._parts))
+
+    def now(self) -> Scene | None:
+        parts, hands = self._data.geom_xpos[self._parts], self._data.xpos[self._hands]
+        return Scene(parts, hands, None) if np.isfinite(parts).all() else None
+
+
+def fall_detector(data: Any) -> Callable[[], bool] | None:
+    """If MuJoCo has a free body with motors, a function that says whether that has fallen."""
+    model = data.model
+    walkers = np.intersect1d(model.jnt_bodyid[model.jnt_type == _FREE], _driven(model))
+    first = data.xmat[walkers, 6:]
+
+    def has_fallen() -> bool:
+        return bool(((data.xmat[walkers, 6:] * first).sum(axis=1) < _UPRIGHT).any())
+
+    return has_fallen if len(walkers) else None
+
+
+def _driven(model: Any) -> np.ndarray:
+    """The roots of the bodies that have motors."""
+    by_joint = model.actuator_trntype <= 1
+    return model.body_rootid[model.jnt_bodyid[model.actuator_trnid[by_joint, 0]]]
 
 
 _KEYS = ("achieved_goal", "desired_goal")

@@ -1,318 +1,224 @@
-"""Big data, which snapshots share so that each costs only what has changed.
+"""Big data, which snapshots share for as long as it is seen not to change.
 
-What the env never writes is a table: it is read once, and after that mostly glanced at. That is a
-guess, so tables are compared whole now and then. Any other big array is compared at each snapshot,
-and only its changed bytes are held.
+Such data is a table: it is copied once, and after that only compared with the copy. Once a table
+has changed, what the env keeps in that attribute is saved by each snapshot. Of an array, that is
+only the bytes that differ.
 """
 
 import functools
-import types
 import weakref
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from gym_resetting.snapshots import code, numeric, parts
-from gym_resetting.snapshots.comparing import fingerprint, is_unchanged, same_peek
-from gym_resetting.snapshots.kinds import Layer
-from gym_resetting.snapshots.parts import Part
-from gym_resetting.snapshots.state_dict import Entry, Path, StateDict
+from gym_resetting.snapshots import parts
+from gym_resetting.snapshots.kinds import LAYER, OWN_STATE, TABULAR_LAYER
+from gym_resetting.snapshots.mujoco import BigField
+from gym_resetting.snapshots.parts import ARRAY, Part
+from gym_resetting.snapshots.state_dict import Entry, StateDict, is_in_own_state, same_peek
 
+# The bytes of a table that may be compared at each snapshot of a search, and at each restart.
+FOR_A_SEARCH, FOR_A_RESTART = 50_000, 4_000_000
 _MOST_PATCHED = 1 / 32  # Of an array's bytes. Past that, a new copy is the cheaper.
-# Bytes of a table that may be compared for each snapshot, and for each restart of a learner.
-_FOR_A_SNAPSHOT, _FOR_A_RESTART = 50_000, 4_000_000
-_SHORT, _MOST_COPIED = 8, 256
-_PLAIN = (parts.List, parts.Dict, parts.Tuple)
+_MOST_REMEMBERED = 256
+_PIECE = 32_768
+_NUMBERS = (ARRAY, parts.TENSOR, parts.FRAME)
+_NO_PLAIN_DATA = (LAYER, TABULAR_LAYER, OWN_STATE, parts.OPAQUE, parts.UNSAVABLE)
 
 
 class Table:
-    """Big data that the env seems only to read, so that all snapshots share one copy."""
+    """One copy of a big object, and of all that it holds."""
 
-    def __init__(self, part: type[Part], holder: Any, name: str, state_dict: StateDict) -> None:
+    def __init__(self, part: Part, holder: Any, name: str, state_dict: StateDict) -> None:
         self.part, self.holder, self.name, self.state_dict = part, holder, name, state_dict
         self.glance = part.glance(holder)
-        self.uses = self.verified_uses = 0  # A use that has not been verified may be wrong...
+        self.uses, self.verified_uses = 0, 1  # A use that has not been verified may be wrong...
         self.changed = False  # ...once the table is known to have changed.
-        self.allowance = 0  # Bytes that may be compared, since the last time.
-        self.is_counted = False  # In the size of a snapshot that was kept.
+        self.allowance = 0.0  # The bytes that may be compared, saved up since the last time.
+        self.is_counted = False  # In the memory of a search.
 
     @functools.cached_property
-    def mark(self) -> int:
-        return fingerprint(self.state_dict)
+    def mark(self) -> Any:
+        """Equal for two tables of the same numbers."""
+        part, _, contents = self.state_dict.entries[0]
+        return part.mark(contents) if part in _NUMBERS else id(self)
 
     @functools.cached_property
     def _by_kind(self) -> tuple[list[Any], list[Any], list[Entry]]:
-        """The plain lists and dicts, what they held, and the other entries that can change."""
-        entries = [entry for entry in self.state_dict.entries if entry.part is not parts.Tuple]
-        plain = [entry for entry in entries if type(entry.holder) in (list, dict)]
-        others = [entry for entry in entries if type(entry.holder) not in (list, dict)]
-        return [entry.holder for entry in plain], [entry.contents for entry in plain], others
+        """The plain lists and dicts, which Python compares in one go; their copies; the rest."""
+        entries = [entry for entry in self.state_dict.entries if entry[0] is not parts.TUPLE]
+        plain = [entry for entry in entries if type(entry[1]) in (list, dict)]
+        others = [entry for entry in entries if type(entry[1]) not in (list, dict)]
+        return [entry[1] for entry in plain], [entry[2] for entry in plain], others
 
     def is_the_same(self) -> bool:
-        """The fast form of `is_unchanged`, in which Python compares lists and dicts in one go."""
         now, before, others = self._by_kind
-        return not self.changed and same_peek(now, before) and is_unchanged(others)
+        return same_peek(now, before) and all(_is_unchanged(*entry) for entry in others)
 
     def looks_the_same(self) -> bool:
         return not self.changed and same_peek(self.part.glance(self.holder), self.glance)
 
 
 class Use(NamedTuple):
-    """One snapshot's use of a table, numbered in order."""
+    """One snapshot's use of a table, numbered in order, and the bytes in which it differs."""
 
     table: Table
     number: int
+    where: Any = ()
+    values: Any = ()
 
 
-class Shared(Part):
-    """The part of a table. It is written back only if it looks changed."""
-
-    @classmethod
-    def write(cls, holder: Any, contents: Use) -> None:
-        if not contents.table.looks_the_same():
-            contents.table.state_dict.rewind()
-
-    @classmethod
-    def mark(cls, contents: Use) -> Any:
-        return contents.table.mark
-
-    @classmethod
-    def size(cls, contents: Use) -> int:
-        return contents.table.state_dict.size * (contents.number == 1)
+def _write_table(_: Any, use: Use) -> None:
+    if not use.table.looks_the_same():
+        use.table.state_dict.rewind()
 
 
-class Original:
-    """An earlier copy of something big that may change."""
-
-    def __init__(self, part: Any, holder: Any) -> None:
-        self.part, self.holder, self.contents = part, holder, part.read(holder)
-        self.is_counted = False  # As for a table.
-
-
-class Patch(NamedTuple):
-    """The bytes in which an array differs from an earlier copy."""
-
-    original: Original
-    is_first: bool
-    where: Any = None
-    values: Any = None
-
-    def applied(self) -> Any:
-        if self.where is None:
-            return self.original.contents
-        array = self.original.contents.copy()
-        _bytes(array)[self.where] = self.values
-        return array
+def _patched(use: Use) -> Any:
+    contents = use.table.state_dict.entries[0][2]
+    if len(use.where):
+        _bytes(contents := contents.copy())[use.where] = use.values
+    return contents
 
 
-class Patched(Part):
-    """The part of a big array that may change."""
-
-    by_value = True
-
-    @classmethod
-    def write(cls, holder: Any, contents: Patch) -> None:
-        contents.original.part.write(holder, contents.applied())
-
-    @classmethod
-    def mark(cls, contents: Patch) -> Any:
-        return contents.original.part.mark(contents.applied())
-
-    @classmethod
-    def size(cls, contents: Patch) -> int:
-        if contents.is_first:
-            return contents.original.part.size(contents.original.contents)
-        return 0 if contents.where is None else 9 * len(contents.where)
+def _size(use: Use) -> int:
+    return use.table.state_dict.size * (use.number == 1) + 9 * len(use.where)
 
 
-def watched_as(entry: Entry, loosely: bool) -> tuple[type[Part], Callable[[Any], Any]]:
-    """The part that would read this object, were it small, and how to see whether it changes."""
-    if entry.part is Shared:
-        return entry.contents.table.part, entry.contents.table.part.glance
-    if entry.part is not Patched:
-        return entry.part, entry.part.peek
-    part = entry.contents.original.part
-    return part, part.glance if loosely else part.peek
+SHARED = Part("shared", parts.nothing, _write_table, mark=lambda use: use.table.mark, size=_size)
+_READ_ONLY = Part("read-only", parts.nothing, mark=lambda address: address)
+PATCHED = Part(
+    "patched",
+    parts.nothing,
+    lambda holder, use: use.table.part.write(holder, _patched(use)),
+    mark=lambda use: use.table.part.mark(_patched(use)),
+    size=_size,
+    by_value=True,
+)
 
 
 class SharedData:
-    """What is known of the big objects of one env.
-
-    Args:
-        by_observation: Whether anything big is a table until it is seen to change. If not, the
-            env's source code has to show that nothing writes to it.
+    """What has been seen of the big objects of one env.
 
     Attributes:
         revision: How often a table has turned out to change.
     """
 
-    def __init__(self, by_observation: bool) -> None:
-        self.revision, self._by_observation = 0, by_observation
-        self._known = weakref.WeakValueDictionary[int, Table | Original]()
-        self._changing: set[str] = set()
-        self._copied: dict[int, Any] = {}  # Containers that are known to be no tables.
-        self._latest: list[Any] = []
+    def __init__(self) -> None:
+        self.revision = 0
+        self._tables = weakref.WeakValueDictionary[int, Table]()
+        self._latest: list[Entry] = []  # It keeps the last snapshot's tables for the next.
+        self._changing = {""}  # The names of attributes. Data without a name is never a table.
+        self._unshared: dict[int, Any] = {}  # Containers that need no second look.
 
-    def is_big(self, part: type[Part], holder: Any) -> bool:
-        if part not in _PLAIN:
-            return part.is_big(holder)
-        if len(holder) < _SHORT or id(holder) in self._copied:
-            return False
-        return part.is_big(holder) or (self._by_observation and parts.holds_many_objects(holder))
-
-    def keep_alive(self, state_dict: StateDict) -> None:
-        """Keep a snapshot's shared data for the next one, even if the user drops it."""
-        self._latest = [
-            e.contents for e in state_dict.entries if e.part.packed or e.part in (Shared, Patched)
-        ]
-
-    def entry_for(self, part: type[Part], holder: Any, state_dict: StateDict) -> Entry | None:
+    def entry_for(self, part: Part, holder: Any, around: StateDict) -> Entry | None:
         """The entry of something big as a table or a patch, or None to have it copied."""
-        known = self._known.get(id(holder))
-        if isinstance(known, Table) and not self._passes(known, _FOR_A_SNAPSHOT):
-            known = None
-        if known is None:
-            known = self._new_table(part, holder, state_dict)
-        if isinstance(known, Table):
-            self._known[id(holder)] = known
-            known.uses += 1
-            return Entry(Shared, holder, Use(known, known.uses))
-        if not _holds_only_numbers(part, holder):
-            if len(self._copied) >= _MOST_COPIED:
-                self._copied.clear()
-            self._copied[id(holder)] = holder
+        if isinstance(holder, np.ndarray) and not (
+            holder.flags.writeable or holder.dtype.hasobject
+        ):
+            return _READ_ONLY, holder, (holder.ctypes.data, holder.shape)
+        if id(holder) in self._unshared:
             return None
-        patch = (known and _patch(known, holder)) or Patch(Original(part, holder), is_first=True)
-        self._known[id(holder)] = patch.original
-        return Entry(Patched, holder, patch)
-
-    def verify(self, state_dict: StateDict) -> list[str]:
-        """Compare its tables whole. Returns the names of those that it may hold wrongly."""
-        for table in tables_in(state_dict):
-            self._compare(table)
-        return in_doubt(state_dict)
-
-    def verify_for_a_restart(self, state_dict: StateDict) -> None:
-        """Compare its tables whole, each time unless they are huge."""
-        for table in tables_in(state_dict) if self._latest else ():
-            self._passes(table, _FOR_A_RESTART)
-
-    def give_up(self, state_dict: StateDict) -> None:
-        """Take its tables for data that changes."""
-        for table in tables_in(state_dict):
-            self._demote(table)
-
-    def _passes(self, table: Table, allowance: int) -> bool:
-        """Glance at a table, and compare it whole if that is due."""
-        table.allowance += allowance * self._by_observation
-        if not table.looks_the_same():
-            self._demote(table)
-        elif table.allowance >= table.state_dict.size:
-            self._compare(table)
-        return not table.changed
-
-    def _compare(self, table: Table) -> None:
-        if table.is_the_same():
-            table.verified_uses, table.allowance = table.uses, 0
-        else:
-            self._demote(table)
-
-    def _demote(self, table: Table) -> None:
-        self.revision += not table.changed
-        table.changed = True
-        self._changing.add(table.name)
-        if self._known.get(id(table.holder)) is table:
-            del self._known[id(table.holder)]
-
-    def _new_table(self, part: type[Part], holder: Any, state_dict: StateDict) -> Table | None:
-        """A table for this object, unless the env seems to write to it."""
-        (path,) = state_dict.paths_to([holder])
-        if (name := _attribute_name(path)) in self._changing:
+        if (table := self._tables.get(id(holder)) or self._new_table(part, holder, around)) is None:
             return None
-        if isinstance(holder, np.ndarray) and not holder.dtype.hasobject:
-            root = holder.base if isinstance(holder.base, np.ndarray) else holder
-            # Neither a file that is opened to read, nor a window on a table, needs a copy.
-            if not root.flags.writeable or isinstance(self._known.get(id(root)), Table):
-                return Table(part, holder, name, StateDict((holder.ctypes.data, holder.shape)))
-        if name and (self._by_observation or _is_never_written(name, state_dict, None)):
-            inside = StateDict(holder, with_streams=True, leave_out=state_dict.root)
-            if _is_plain_data(inside) and (
-                self._by_observation or _is_never_written(name, state_dict, inside)
-            ):
-                return Table(part, holder, name, inside)
-        self._changing.add(name)
-        return None
+        if table.changed and (table.part not in _NUMBERS or len(table.state_dict.entries) > 1):
+            return self._never_share(holder)
+        patch = _patch(table) if table.changed else ()
+        if patch is None:
+            table = Table(part, holder, table.name, StateDict(holder))
+            table.changed, patch = True, ()
+        self._tables[id(holder)], table.uses = table, table.uses + 1
+        return PATCHED if table.changed else SHARED, holder, Use(table, table.uses, *patch)
+
+    def entry_for_numbers(self, part: Part, holder: Any, around: StateDict) -> Entry | None:
+        """The same for a library's env, whose big containers are known to change."""
+        return self.entry_for(part, holder, around) if part in _NUMBERS else None
+
+    def check(self, state_dict: StateDict, allowance: float) -> bool:
+        """Whether its tables are unchanged. Each is compared whole once its allowance suffices."""
+        before, self._latest = self.revision, state_dict.having(SHARED, PATCHED)
+        for table in (use.table for part, _, use in self._latest if part is SHARED):
+            is_asset = type(table.holder) is BigField and table.holder.is_asset
+            table.allowance += FOR_A_SEARCH if is_asset else allowance
+            if table.allowance >= table.state_dict.size or not table.looks_the_same():
+                self.verify([table])
+        return self.revision == before
+
+    def verify(self, tables: list[Table]) -> None:
+        """Compare these tables whole."""
+        for table in tables:
+            if table.looks_the_same() and table.is_the_same():
+                table.verified_uses, table.allowance = table.uses, 0
+            else:
+                self.give_up([table])
+
+    def give_up(self, tables: list[Table]) -> None:
+        """Take these tables for data that changes."""
+        for table in tables:
+            self.revision += not table.changed
+            table.changed = True
+            self._changing.add(table.name)
+
+    def _new_table(self, part: Part, holder: Any, around: StateDict) -> Table | None:
+        """A table for this object, unless a comparison could miss a change in it."""
+        (path,) = around.paths_to([holder])
+        name = "" if is_in_own_state(path) else next((k for p, k in path[::-1] if p.named), "")
+        if name in self._changing and part not in _NUMBERS:
+            return self._never_share(holder)
+        inside = StateDict(holder, with_streams=True, leave_out=around.root)
+        if inside.streams or inside.engines or inside.having(*_NO_PLAIN_DATA):
+            return self._never_share(holder)
+        table = Table(part, holder, name, inside)
+        table.changed = name in self._changing
+        return table
+
+    def _never_share(self, holder: Any) -> Any:
+        if len(self._unshared) >= _MOST_REMEMBERED:
+            self._unshared.clear()
+        self._unshared[id(holder)] = holder
 
 
 def tables_in(state_dict: StateDict) -> list[Table]:
-    return [entry.contents.table for entry in state_dict.having(Shared)]
-
-
-def uncounted_bytes(state_dict: StateDict) -> int:
-    """Of shared data, which a snapshot keeps alive although a discarded one counted it."""
-    size = 0
-    for part, _, contents in state_dict.entries:
-        if part is Shared and not (table := contents.table).is_counted:
-            size += table.state_dict.size * (contents.number > 1)
-            table.is_counted = True
-        elif part is Patched and not (original := contents.original).is_counted:
-            size += original.part.size(original.contents) * (not contents.is_first)
-            original.is_counted = True
-    return size
+    return [use.table for _, _, use in state_dict.having(SHARED)]
 
 
 def in_doubt(state_dict: StateDict) -> list[str]:
     """The names of the tables that may have changed before this state dict was made."""
-    uses: list[Use] = [entry.contents for entry in state_dict.having(Shared)]
-    return [t.name for t, number in uses if t.changed and number > max(t.verified_uses, 1)]
+    uses = (use for _, _, use in state_dict.having(SHARED))
+    return [table.name for table, n, *_ in uses if table.changed and n > table.verified_uses]
 
 
-def _is_plain_data(inside: StateDict) -> bool:
-    """Whether a comparison would see any change in it."""
-    hidden = (part.late or issubclass(part, (Layer, parts.Opaque)) for part, *_ in inside.entries)
-    return not (inside.streams or any(hidden))
+def _is_unchanged(part: Part, holder: Any, before: Any) -> bool:
+    if part is parts.FRAME:
+        return bool(holder.equals(before))
+    if part is parts.TENSOR:
+        return holder.shape == before.shape and _same_bytes(
+            *map(parts.tensor_bytes, (holder, before))
+        )
+    if part is ARRAY:  # Of objects, the bytes are their addresses.
+        now = np.asarray(holder)
+        return (
+            now.tobytes() == before.tobytes() if now.dtype.hasobject else _same_bytes(now, before)
+        )
+    return same_peek(part.read(holder), before)
 
 
-def _is_never_written(name: str, around: StateDict, inside: StateDict | None) -> bool:
-    """Whether the code of the objects around and inside it writes to none of it."""
-    entries = [*around.entries, *(inside.entries if inside else ())]
-    objects = [entry for entry in entries if issubclass(entry.part, parts.Attributes)]
-    given = [v for e in objects for v in e.contents.values() if type(v) is types.FunctionType]
-    writes = code.writes_of(frozenset([*(type(entry.holder) for entry in objects), *given]))
-    if writes is None or name in writes.in_place:
-        return False
-    own = (e for e in (inside.entries if inside else ()) if issubclass(e.part, parts.Attributes))
-    return not any(entry.contents.keys() & each for entry in own for each in writes)
+def _same_bytes(first: np.ndarray, second: np.ndarray) -> bool:
+    """It compares piece by piece, so as to need little memory."""
+    one, other = (_bytes(x, np.uint8 if x.nbytes % 8 else np.uint64) for x in (first, second))
+    pieces = (slice(start, start + _PIECE) for start in range(0, len(one), _PIECE))
+    return first.shape == second.shape and all((one[at] == other[at]).all() for at in pieces)
 
 
-def _attribute_name(path: Path) -> str:
-    if any(part.late for part, _ in path):  # A copy from `save_state`.
-        return ""
-    named = (key for part, key in path[::-1] if issubclass(part, parts.Attributes) or part.packed)
-    return next(named, "")
-
-
-def _holds_only_numbers(part: type[Part], holder: Any) -> bool:
-    if issubclass(part, numeric.Array):
-        return not part.array(holder).dtype.hasobject
-    return part is numeric.Tensor or (part is numeric.Frame and not numeric.Frame.children(holder))
-
-
-def _patch(original: Original, holder: Any) -> Patch | None:
-    """The difference from the original, or None if a new copy would be cheaper."""
-    part, before = original.part, original.contents
-    if not issubclass(part, numeric.Array):
-        same = part.mark(part.read(holder)) == part.mark(before)
-        return Patch(original, is_first=False) if same else None
-    if (now := part.array(holder)).shape != before.shape:
+def _patch(table: Table) -> tuple[Any, ...] | None:
+    """Where its bytes differ from the copy, and their values. None if a new copy is cheaper."""
+    part, holder, before = table.state_dict.entries[0]
+    if part is not ARRAY or before.dtype.hasobject or np.shape(holder) != before.shape:
+        return () if _is_unchanged(part, holder, before) else None
+    differs = (now := _bytes(holder)) != _bytes(before)
+    if np.count_nonzero(differs) > _MOST_PATCHED * differs.size:
         return None
-    differs = _bytes(now) != _bytes(before)
-    if (count := np.count_nonzero(differs)) > _MOST_PATCHED * differs.size:
-        return None
-    where = np.flatnonzero(differs) if count else None
-    return Patch(original, False, where, None if where is None else _bytes(now)[where])
+    return (where := np.flatnonzero(differs)), now[where]
 
 
-def _bytes(array: np.ndarray) -> np.ndarray:
-    return np.ascontiguousarray(array).reshape(-1).view(np.uint8)
+def _bytes(array: Any, unit: type = np.uint8) -> np.ndarray:
+    return np.ascontiguousarray(array).reshape(-1).view(unit)

@@ -1,352 +1,99 @@
-"""How the contents of each sort of Python object are read, and written back in place.
-
-A part is a class that is never instantiated, so that it pickles by name.
-"""
+"""How the contents of each sort of Python object are read, and written back in place."""
 
 import collections
 import functools
 import itertools
+import random
+import sys
 import types
 import weakref
 from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from gym_resetting.interop.values import SCALARS
+from gym_resetting.interop.values import CONSTANTS, copied
 
-_LONG, _MANY = 64, 2048  # A container is big if it is long, and holds many items in all.
-_ITEM_BYTES = 40
-_MANY_OBJECTS = 100  # Within a container, at any depth.
+Function = Callable[..., Any]
+BIG_BYTES = 32_768
+_BIG_ITEMS, _BIG_OBJECTS = 2048, 100  # Within a container, at any depth.
+_SAMPLES = 61
+_PARTS: dict[str, "Part"] = {}
 
 
 class Missing:
     """Stands for an attribute or key that is not there."""
 
 
-class Part:
-    """How to read one sort of contents from its holder, and write it back."""
-
-    keyed = False  # Whether each item has a name, and can be set alone.
-    by_value = False  # Whether it is all one to the env which of two equal objects it holds.
-    late = False  # Whether it is written after the others.
-    packed = False  # Whether its named items are read as one run of bytes, which `mark` hashes.
-    is_engine = False
-
-    @classmethod
-    def read(cls, holder: Any) -> Any:
-        raise NotImplementedError
-
-    @classmethod
-    def write(cls, holder: Any, contents: Any) -> Any:
-        """Put the contents back. It does nothing for what cannot change."""
-
-    @classmethod
-    def items(cls, contents: Any) -> Iterable[tuple[Any, Any]] | None:
-        """What it holds, with the key or index of each; None if it holds only numbers."""
-        return None
-
-    @classmethod
-    def children(cls, contents: Any) -> Iterable[Any]:
-        """What the walk goes on to."""
-        return ()
-
-    @classmethod
-    def mark(cls, contents: Any) -> Any:
-        """Where there are no `items`: a plain value that is equal for equal contents."""
-        return contents
-
-    @classmethod
-    def size(cls, contents: Any) -> int:
-        return 0
-
-    @classmethod
-    def is_big(cls, holder: Any) -> bool:
-        return False
-
-    @classmethod
-    def peek(cls, holder: Any) -> Any:
-        """A look at its contents that `==` can compare."""
-        return cls.read(holder)
-
-    @classmethod
-    def glance(cls, holder: Any) -> Any:
-        """The same at a fixed cost, for something big: its size, or a sample."""
-        return len(holder)
-
-    @classmethod
-    def get(cls, holder: Any, key: Any) -> Any:
-        return dict(cls.items(cls.read(holder)) or ()).get(key, Missing)
-
-    @classmethod
-    def put(cls, holder: Any, key: Any, value: Any) -> None:
-        pass
-
-
 class WorldChanged(ValueError):
     """A simulator can no longer go back to a state that it has saved."""
 
 
+def nothing(*_: Any) -> None:
+    """Stands for a function that a part does not need."""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Part:
+    """How to read one sort of contents from the object that holds it, and write it back."""
+
+    name: str
+    read: Function  # From the holder, a shallow copy of its contents.
+    write: Function = nothing  # Takes the holder and the contents.
+    items: Function = nothing  # From the contents, its keys and values. None for bare numbers.
+    children: Function | None = None  # From the contents, what the walk goes on to.
+    mark: Function = nothing  # For contents without items, a value that is equal if they are.
+    size: Function = lambda contents: 0  # Roughly their bytes.
+    is_big: Function | None = None  # Whether the holder is worth sharing between snapshots.
+    peek: Function | None = None  # In place of `read`, something that `==` can compare.
+    glance: Function = len  # The same at a fixed cost, for something big: its size, or a sample.
+    get: Function | None = None  # The holder's item under a key, quicker than by `items`.
+    put: Function = nothing  # Takes the holder, a key, and a value or `Missing`.
+    keyed: bool = False  # Whether each item has a key, and not just a place in a row.
+    named: bool = False  # Whether those keys are the names of attributes.
+    packed: bool = False  # Whether the items are read as one run of bytes.
+    by_value: bool = False  # Whether it is all one to the env which of two equal objects it holds.
+    late: bool = False  # Whether it is written after the others.
+
+    def __post_init__(self) -> None:
+        _PARTS[self.name] = self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _part_named, (self.name,)  # Parts are told apart by identity, also in a copy.
+
+
+def _part_named(name: str) -> Part:
+    return _PARTS[name]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
 class Engine(Part):
-    """The continuous state of a simulator, which only its own library can read and write."""
+    """The state of a simulator, which only its own library can read and write."""
 
-    is_engine = True
-    can_be_copied = True  # Whether a pickle of the contents still fits a pickle of the env.
-    is_external = False  # Whether the library holds the states, so that a reset may spoil them.
-    may_look_discrete = True  # If not, even whole numbers in observations are positions.
-
-    @classmethod
-    def peek(cls, holder: Any) -> Any:
-        return None
-
-    @classmethod
-    def check(cls, contents: Any) -> Any:
-        """Raise `WorldChanged` if `write` would fail. It comes before anything is written."""
-
-    @classmethod
-    def write_with_stream(cls, holder: Any, contents: Any) -> None:
-        """Write, and rewind the simulator's own random stream too."""
-        cls.write(holder, contents)
-
-    @classmethod
-    def coordinates(cls, holder: Any) -> np.ndarray | None:
-        """Where the state lies, in numbers that change smoothly. None to use the observation."""
-
-    @classmethod
-    def scene(cls, holder: Any) -> Any:
-        """A `SceneReader`, if the simulation has a hand and an object."""
-
-    @classmethod
-    def fall_detector(cls, holder: Any) -> Callable[[], bool] | None:
-        """If the simulation has a walker, a function that says whether it has fallen since now."""
+    check: Function = nothing  # Raises `WorldChanged` if these contents cannot be written.
+    with_stream: Function | None = None  # Adds the simulator's random stream to the contents.
+    write_with_stream: Function | None = None
+    can_be_copied: bool = True  # Whether a pickle of the contents still fits a pickle of the env.
+    refreshes_caches: bool = False  # Whether writing updates caches that a step leaves stale.
 
 
-class Tuple(Part):
-    """A tuple, which cannot change, but may hold what does."""
-
-    by_value = True
-
-    @classmethod
-    def read(cls, holder: Any) -> Any:
-        return tuple.__getitem__(holder, slice(None))
-
-    @classmethod
-    def items(cls, contents: Any) -> Iterable[tuple[Any, Any]]:
-        return enumerate(contents)
-
-    @classmethod
-    def children(cls, contents: Any) -> Iterable[Any]:
-        return contents
-
-    @classmethod
-    def size(cls, contents: Any) -> int:
-        return 8 * len(contents)
-
-    @classmethod
-    def is_big(cls, holder: Any) -> bool:
-        return len(holder) >= _LONG and _estimated_items(holder) >= _MANY
+def is_record(value: Any) -> bool:
+    """Whether it is a short tuple of scalars, such as a position. That is one value, like them."""
+    return type(value) is tuple and len(value) <= 16 and CONSTANTS.issuperset(map(type, value))
 
 
-class List(Tuple):
-    """A list."""
-
-    by_value = False
-
-    @classmethod
-    def read(cls, holder: Any) -> Any:
-        return list.copy(holder)
-
-    @classmethod
-    def write(cls, holder: Any, contents: Any) -> None:
-        list.__setitem__(holder, slice(None), contents)
-
-    @classmethod
-    def put(cls, holder: Any, key: Any, value: Any) -> None:
-        if key < len(holder) and value is not Missing:
-            holder[key] = value
-
-
-class Deque(List):
-    """A `collections.deque`."""
-
-    @classmethod
-    def read(cls, holder: Any) -> Any:
-        return list(holder)
-
-    @classmethod
-    def write(cls, holder: Any, contents: Any) -> None:
-        collections.deque.clear(holder)
-        collections.deque.extend(holder, contents)
-
-
-class Numbers(Deque):
-    """A `bytearray` or an `array.array`."""
-
-    @classmethod
-    def read(cls, holder: Any) -> Any:
-        return holder[:]
-
-    @classmethod
-    def write(cls, holder: Any, contents: Any) -> None:
-        holder[:] = contents
-
-    @classmethod
-    def children(cls, contents: Any) -> Iterable[Any]:
-        return ()
-
-
-class Shape(Deque):
-    """pygame's rectangles, vectors and colours."""
-
-    by_value = True
-
-    @classmethod
-    def write(cls, holder: Any, contents: Any) -> None:
-        for index, number in enumerate(contents):
-            holder[index] = number
-
-
-class FrozenSet(Tuple):
-    """A frozenset. Its items are sorted, so that equal sets compare as equal."""
-
-    @classmethod
-    def read(cls, holder: Any) -> Any:
-        return list(holder)
-
-    @classmethod
-    def items(cls, contents: Any) -> Iterable[tuple[Any, Any]]:
-        try:
-            return enumerate(sorted(contents))
-        except (TypeError, ValueError):
-            return enumerate(sorted(contents, key=hash))
-
-
-class Set(FrozenSet):
-    """A set, which is written back in its order of iteration where that can be done."""
-
-    by_value = False
-
-    @classmethod
-    def write(cls, holder: Any, contents: Any) -> None:
-        # The order of iteration follows from a set's past. Undoing the changes keeps it best.
-        set.difference_update(holder, set(holder).difference(contents))
-        for member in contents:
-            set.add(holder, member)
-        if list(holder) != contents:
-            set.clear(holder)
-            set.update(holder, contents)
-
-
-class Dict(Tuple):
-    """A dict, or a subclass, whose own methods are passed by."""
-
-    keyed, by_value = True, False
-    base: Any = dict  # A subclass may give its own methods another meaning, as `Counter` does.
-
-    @classmethod
-    def read(cls, holder: Any) -> Any:
-        return holder.copy() if type(holder) is dict else dict(cls.base.items(holder))
-
-    @classmethod
-    def write(cls, holder: Any, contents: Any) -> None:
-        try:
-            cls.base.clear(holder)
-        finally:  # Not even an interrupt may leave it empty.
-            cls.base.update(holder, contents)
-
-    @classmethod
-    def items(cls, contents: Any) -> Iterable[tuple[Any, Any]]:
-        return contents.items()
-
-    @classmethod
-    def children(cls, contents: Any) -> Iterable[Any]:
-        return itertools.chain(contents.values(), contents)
-
-    @classmethod
-    def size(cls, contents: Any) -> int:
-        return _ITEM_BYTES * len(contents)
-
-    @classmethod
-    def get(cls, holder: Any, key: Any) -> Any:
-        return dict.get(holder, key, Missing)
-
-    @classmethod
-    def put(cls, holder: Any, key: Any, value: Any) -> None:
-        if value is Missing:
-            cls.base.pop(holder, key, None)
-        else:
-            cls.base.__setitem__(holder, key, value)
-
-
-class OrderedDict(Dict):
-    """An `OrderedDict`, which keeps its order apart from that of its dict."""
-
-    base = collections.OrderedDict
+def copied_if_possible(value: Any) -> Any:
+    """A deep copy, or the value itself if it holds a handle that has no copy."""
+    try:
+        return copied(value)
+    except TypeError:
+        return value
 
 
 def attributes_of(holder: Any) -> dict[str, Any]:
+    """`vars`, without running any code of the holder."""
     return object.__getattribute__(holder, "__dict__")
-
-
-class Attributes(Dict):
-    """An object's attributes. The holder is the object, as a copy has another `__dict__`."""
-
-    @classmethod
-    def read(cls, holder: Any) -> Any:
-        return dict.copy(attributes_of(holder))
-
-    @classmethod
-    def write(cls, holder: Any, contents: Any) -> None:
-        own = attributes_of(holder)
-        try:
-            dict.clear(own)
-        finally:
-            dict.update(own, contents)
-
-    @classmethod
-    def children(cls, contents: Any) -> Iterable[Any]:
-        return contents.values()
-
-    @classmethod
-    def is_big(cls, holder: Any) -> bool:
-        return False
-
-    @classmethod
-    def get(cls, holder: Any, key: Any) -> Any:
-        return Dict.get(attributes_of(holder), key)
-
-    @classmethod
-    def put(cls, holder: Any, key: Any, value: Any) -> None:
-        Dict.put(attributes_of(holder), key, value)
-
-
-class Slots(Attributes):
-    """An object's attributes in `__slots__`."""
-
-    @classmethod
-    def read(cls, holder: Any) -> Any:
-        values = {name: cls.get(holder, name) for name in slots_of(holder.__class__)}
-        return {name: value for name, value in values.items() if value is not Missing}
-
-    @classmethod
-    def write(cls, holder: Any, contents: Any) -> None:
-        for name in slots_of(holder.__class__):
-            cls.put(holder, name, contents.get(name, Missing))
-
-    @classmethod
-    def get(cls, holder: Any, key: Any) -> Any:
-        try:
-            return slots_of(holder.__class__)[key].__get__(holder)
-        except (AttributeError, KeyError):
-            return Missing
-
-    @classmethod
-    def put(cls, holder: Any, key: Any, value: Any) -> None:
-        slot = slots_of(holder.__class__)[key]
-        if value is not Missing:
-            slot.__set__(holder, value)
-        elif cls.get(holder, key) is not Missing:
-            slot.__delete__(holder)
 
 
 @functools.lru_cache(maxsize=1024)
@@ -360,61 +107,255 @@ def slots_of(kind: Any) -> dict[str, Any]:
     }
 
 
-class Weak(Tuple):
-    """A weak reference or proxy. The snapshot keeps its object alive."""
-
-    @classmethod
-    def read(cls, holder: Any) -> Any:
-        if type(holder) not in weakref.ProxyTypes:
-            return (holder(),)
-        try:
-            return (holder.__reduce_ex__.__self__,)  # Every object has this method.
-        except ReferenceError:
-            return (None,)
-
-    @classmethod
-    def is_big(cls, holder: Any) -> bool:
+def _is_big_container(value: Any) -> bool:
+    """Whether it would hold many items or objects, if every item were like the first."""
+    if (length := len(value)) < 8:
         return False
-
-    @classmethod
-    def peek(cls, holder: Any) -> Any:
-        return None
-
-
-class Opaque(Part):
-    """Something whose insides cannot be seen. It may hold state."""
-
-    @classmethod
-    def read(cls, holder: Any) -> Any:
-        return None
-
-
-class Unsavable(Opaque):
-    """A piece of a simulator that is known to hold state, and to have no way to save it."""
-
-
-def holds_many_objects(container: Any) -> bool:
-    """Whether a walk would have many objects to enter, if every item were like the first."""
-    count, objects = 1, 0
+    items, objects = 1, 0
     for _ in range(4):
-        if not isinstance(container, (dict, list, tuple)):
+        if not isinstance(value, (dict, list, tuple, set, frozenset, collections.deque)):
             break
-        count *= len(container)
-        container = next(iter(container.values() if isinstance(container, dict) else container), 0)
-        objects += 0 if type(container) in SCALARS or isinstance(container, np.generic) else count
-    return objects >= _MANY_OBJECTS
+        items *= max(len(value), 1)
+        value = next(iter(value.values() if isinstance(value, dict) else value), 0)
+        objects += 0 if type(value) in CONSTANTS else items
+    items *= value.size // 2 if isinstance(value, np.ndarray) else 1
+    return objects >= _BIG_OBJECTS or (length >= 64 and items >= _BIG_ITEMS)
 
 
-def _estimated_items(container: Any) -> int:
-    """The items at all depths, as if every item were like the first."""
-    count = 1
-    for _ in range(4):
-        if type(container) in SCALARS:
-            break
-        if isinstance(container, np.ndarray):
-            return count * max(8, container.size // 2)
-        if not isinstance(container, (dict, list, tuple, set, frozenset, collections.deque)):
-            return count * (len(container) if isinstance(container, bytearray) else 4)
-        count *= max(len(container), 1)
-        container = next(iter(container.values() if isinstance(container, dict) else container), 0)
-    return count
+def _put_item(holder: Any, index: int, value: Any) -> None:
+    if index < len(holder) and value is not Missing:
+        holder[index] = value
+
+
+def _write_items(holder: Any, contents: Any) -> None:
+    for index, number in enumerate(contents):
+        holder[index] = number
+
+
+def _write_deque(holder: Any, contents: Any) -> None:
+    collections.deque.clear(holder)
+    collections.deque.extend(holder, contents)
+
+
+def _sorted_items(members: Any) -> Iterable[tuple[int, Any]]:
+    try:
+        return enumerate(sorted(members))
+    except (TypeError, ValueError):
+        return enumerate(sorted(members, key=hash))
+
+
+def _write_set(holder: Any, contents: Any) -> None:
+    # The order of iteration follows from a set's past. Undoing the changes keeps it best.
+    set.difference_update(holder, set(holder).difference(contents))
+    set.update(holder, contents)
+    if list(holder) != contents:
+        set.clear(holder)
+        set.update(holder, contents)
+
+
+def _referent(holder: Any) -> tuple[Any]:
+    try:
+        # A proxy passes on every attribute, and every object has this method.
+        return (holder.__reduce_ex__.__self__ if type(holder) in weakref.ProxyTypes else holder(),)
+    except ReferenceError:
+        return (None,)
+
+
+# They call the methods of the base classes, since a subclass may give its own another meaning.
+_ALL = slice(None)
+WEAK = Part("weak", _referent, nothing, enumerate, iter, size=lambda x: 8 * len(x), by_value=True)
+TUPLE = replace(WEAK, name="tuple", read=lambda x: (*tuple.__iter__(x),), is_big=_is_big_container)
+_ROW = replace(TUPLE, name="row", read=list, put=_put_item, by_value=False)
+LIST = replace(_ROW, name="list", read=list.copy, write=lambda x, y: list.__setitem__(x, _ALL, y))
+DEQUE = replace(_ROW, name="deque", write=_write_deque)
+SHAPE = replace(_ROW, name="shape", write=_write_items, by_value=True)  # As pygame's `Rect`.
+FROZENSET = replace(TUPLE, name="frozenset", read=list, items=_sorted_items)
+SET = replace(FROZENSET, name="set", write=_write_set, by_value=False)
+BYTES = replace(
+    _ROW,
+    name="bytes",
+    read=lambda holder: holder[:],
+    write=lambda holder, contents: holder.__setitem__(_ALL, contents),
+    children=None,
+)
+
+
+def _write_dict(holder: Any, contents: Any) -> None:
+    base: Any = collections.OrderedDict if isinstance(holder, collections.OrderedDict) else dict
+    try:
+        base.clear(holder)
+    finally:  # Not even an interrupt may leave it empty.
+        base.update(holder, contents)
+
+
+def _put_key(holder: Any, key: Any, value: Any) -> None:
+    base: Any = collections.OrderedDict if isinstance(holder, collections.OrderedDict) else dict
+    if value is Missing:
+        base.pop(holder, key, None)
+    else:
+        base.__setitem__(holder, key, value)
+
+
+def _get_slot(holder: Any, name: str) -> Any:
+    try:
+        return slots_of(holder.__class__)[name].__get__(holder)
+    except (AttributeError, KeyError):
+        return Missing
+
+
+def _put_slot(holder: Any, name: str, value: Any) -> None:
+    slot = slots_of(holder.__class__)[name]
+    if value is not Missing:
+        slot.__set__(holder, value)
+    elif _get_slot(holder, name) is not Missing:
+        slot.__delete__(holder)
+
+
+def _write_slots(holder: Any, contents: Any) -> None:
+    for name, value in contents.items():
+        _put_slot(holder, name, value)
+
+
+DICT = Part(
+    "dict",
+    lambda holder: holder.copy() if type(holder) is dict else dict(dict.items(holder)),
+    _write_dict,
+    dict.items,
+    lambda contents: itertools.chain(contents.values(), contents),
+    size=lambda contents: 40 * len(contents),
+    is_big=_is_big_container,
+    get=lambda holder, key: dict.get(holder, key, Missing),
+    put=_put_key,
+    keyed=True,
+)
+ORDERED_DICT = replace(DICT, name="ordered", read=lambda x: dict(collections.OrderedDict.items(x)))
+ATTRIBUTES = replace(
+    DICT,
+    name="attributes",
+    read=lambda holder: dict.copy(attributes_of(holder)),
+    write=lambda holder, contents: _write_dict(attributes_of(holder), contents),
+    children=dict.values,
+    is_big=None,
+    get=lambda holder, key: dict.get(attributes_of(holder), key, Missing),
+    put=lambda holder, key, value: _put_key(attributes_of(holder), key, value),
+    named=True,
+)
+SLOTS = replace(
+    ATTRIBUTES,
+    name="slots",
+    read=lambda holder: {name: _get_slot(holder, name) for name in slots_of(holder.__class__)},
+    write=_write_slots,
+    get=_get_slot,
+    put=_put_slot,
+)
+OPAQUE = Part("opaque", nothing)  # Its insides cannot be seen, and it may hold state.
+UNSAVABLE = Part("unsavable", nothing)  # It is known to hold state that cannot be saved.
+
+
+def _write_array(holder: Any, contents: np.ndarray) -> None:
+    if (array := np.asarray(holder)).flags.writeable:
+        array[...] = contents
+
+
+def _array_items(contents: np.ndarray) -> Iterable[tuple[int, Any]] | None:
+    # A short one is told as a tuple is, since envs hold a position now in one, now the other.
+    short = contents.ndim == 1 and contents.size <= 4 and contents.dtype.kind in "biuf"
+    return enumerate(contents.ravel().tolist()) if short or contents.dtype.hasobject else None
+
+
+def tensor_bytes(tensor: Any) -> np.ndarray:
+    """The memory of a tensor, which needs no copy if it is dense and on the CPU."""
+    flat = tensor.detach().to_dense().cpu().contiguous().reshape(-1)
+    return flat.view(sys.modules["torch"].uint8).numpy()
+
+
+def _tensor_mark(tensor: Any) -> int:
+    return hash(tensor_bytes(tensor).tobytes())
+
+
+def _write_tensor(holder: Any, contents: Any) -> None:
+    if holder.shape != contents.shape:
+        holder.data = contents.clone()
+    elif _tensor_mark(holder) != _tensor_mark(contents):  # An expanded one refuses writes.
+        with sys.modules["torch"].inference_mode(holder.is_inference()):
+            holder.data.copy_(contents)
+
+
+def _write_frame(holder: Any, contents: Any) -> None:
+    # Its insides share memory in ways that only pandas may touch.
+    kind = getattr(sys.modules["pandas"], "DataFrame" if holder.ndim == 2 else "Series")
+    kind.__init__(holder, contents.copy(deep=True))
+    holder.attrs = contents.attrs
+
+
+def _objects_in_frame(frame: Any) -> list[Any]:
+    columns = [frame] if frame.ndim == 1 else [column for _, column in frame.items()]
+    return [cell for column in columns if column.dtype == object for cell in column]
+
+
+def _frame_mark(frame: Any) -> int:
+    cells = frame.to_numpy()
+    body = repr(cells.tolist()) if cells.dtype.hasobject else cells.tobytes()
+    return hash((body, *(repr(axis.tolist()) for axis in frame.axes)))
+
+
+ARRAY = Part(
+    "array",
+    lambda holder: np.asarray(holder).copy(),
+    _write_array,
+    _array_items,
+    lambda contents: contents.ravel().tolist() if contents.dtype == object else (),
+    mark=lambda contents: hash(contents.tobytes()),
+    size=lambda contents: 2 * contents.nbytes,  # The original is ours too, if the env drops it.
+    is_big=lambda holder: np.asarray(holder).nbytes >= BIG_BYTES,
+    peek=lambda holder: np.asarray(holder).tobytes(),
+    glance=lambda holder: (x := np.asarray(holder)).flat[:: x.size // _SAMPLES | 1].tobytes(),
+    by_value=True,
+)
+TENSOR = Part(
+    "tensor",
+    lambda holder: holder.detach().clone(),
+    _write_tensor,
+    mark=_tensor_mark,
+    size=lambda contents: 400 + 2 * contents.numel() * contents.element_size(),
+    is_big=lambda holder: holder.numel() * holder.element_size() >= BIG_BYTES,
+    peek=_tensor_mark,
+    glance=lambda x: _tensor_mark(x.to_dense().flatten()[:: x.numel() // _SAMPLES | 1].clone()),
+    by_value=True,
+)
+FRAME = Part(
+    "frame",
+    lambda holder: holder.copy(deep=True),
+    _write_frame,
+    children=_objects_in_frame,
+    mark=_frame_mark,
+    size=lambda contents: 2000 + 16 * contents.size,
+    is_big=lambda holder: 8 * holder.size >= BIG_BYTES,
+    peek=_frame_mark,
+    glance=lambda holder: holder.shape,
+    by_value=True,
+)
+
+
+def _read_stream(stream: Any) -> Any:
+    if isinstance(stream, np.random.Generator):
+        return stream.bit_generator.state
+    return stream.getstate() if isinstance(stream, random.Random) else stream.get_state()
+
+
+def _write_stream(stream: Any, state: Any) -> None:
+    if isinstance(stream, np.random.Generator):
+        stream.bit_generator.state = state
+    else:
+        (stream.setstate if isinstance(stream, random.Random) else stream.set_state)(state)
+
+
+def seed_stream(stream: Any, seed: int) -> None:
+    """Seed a random stream of Python, NumPy or torch in place."""
+    if isinstance(stream, np.random.Generator):
+        stream.bit_generator.state = type(stream.bit_generator)(seed).state
+    else:
+        getattr(stream, "manual_seed", stream.seed)(seed)
+
+
+STREAM = Part("stream", _read_stream, _write_stream)  # It is saved apart from the state.

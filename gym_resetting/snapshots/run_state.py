@@ -10,12 +10,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gym_resetting.snapshots.big_data import watched_as
-from gym_resetting.snapshots.comparing import Whole, same_peek, same_plain
+from gym_resetting.snapshots.big_data import PATCHED, SHARED
 from gym_resetting.snapshots.kinds import OF_THE_PRESENT, parts_of
-from gym_resetting.snapshots.parts import Attributes, Missing, Part, Tuple, Weak
+from gym_resetting.snapshots.parts import Engine, Missing, Part, nothing
 from gym_resetting.snapshots.state import Snapshot, Stack
-from gym_resetting.snapshots.state_dict import Path
+from gym_resetting.snapshots.state_dict import Path, Whole, same_peek, same_plain
 
 _MOST_WATCHED = 2000  # Objects, the nearest to the env first.
 _MOST_PINNED_BYTES = 65_536
@@ -26,7 +25,7 @@ class Held(NamedTuple):
 
     path: Path
     value: Any
-    part: type[Part] | None = None
+    part: Part | None = None
     contents: Any = None
 
 
@@ -42,11 +41,10 @@ class RunState:
         self._stack = stack
         self.carried: list[Path] = []
         self.of_episodes: set[Path] = set()  # The env's steps change these, whoever else does.
-        self.changes = 0
-        self._counting_on: set[Path] = set()
+        self.changes = self._revision = 0
         self._set_by_others: dict[Path, Any] = {}
         self._saved: Snapshot | None = None
-        self._watched: list[tuple[type[Part], Callable[[Any], Any], Any]] = []
+        self._watched: list[tuple[Part, Callable[[Any], Any], Any]] = []
         self._peeks: list[Any] = []
 
     def __getstate__(self) -> dict[str, Any]:
@@ -58,19 +56,18 @@ class RunState:
 
     def leave(self, afresh: bool) -> None:
         """Note how things stand as the wrapper returns. `afresh` looks for new objects too."""
-        if afresh or self._saved is None or self._saved.revision != self._stack.shared.revision:
+        if afresh or self._saved is None or self._revision != self._stack.shared.revision:
             self.drop_overwritten(stepped=False)
             self._saved = self._stack.save(None, False, [*self._logs(), *self._trails()])
+            self._revision, self._watched = self._stack.shared.revision, []
             theirs = {id(each.value) for each in self.hold(self._set_by_others) if each.part}
-            entries = self._saved.state_dict.entries
-            looks = (
-                (*watched_as(each, id(each.holder) in theirs), each.holder) for each in entries
-            )
-            self._watched = [
-                (part, look, holder)
-                for part, look, holder in looks
-                if not (part is Tuple or part.late or issubclass(part, Weak))
-            ][:_MOST_WATCHED]
+            for part, holder, contents in self._saved.state_dict.entries:
+                glances = part is SHARED or (part is PATCHED and id(holder) in theirs)
+                part = contents.table.part if part in (SHARED, PATCHED) else part
+                if glances or not (part.write is nothing or part.late or type(part) is Engine):
+                    look = part.glance if glances else part.peek or part.read
+                    self._watched.append((part, look, holder))
+            del self._watched[_MOST_WATCHED:]
         self._peeks = [look(holder) for _, look, holder in self._watched]
 
     def rest(self) -> None:
@@ -98,7 +95,7 @@ class RunState:
             if way and (path := (*way, (part, key))) not in self.of_episodes:
                 self._set_by_others[path] = self._look_at(path)
                 self.changes += 1
-                if key is not Whole and _part_of(self._set_by_others[path]) is not _Nothing:
+                if key is not Whole and _parts(self._set_by_others[path]):
                     self._saved = None  # There is a new object to watch.
 
     def drop_overwritten(self, stepped: bool) -> None:
@@ -132,43 +129,23 @@ class RunState:
         self.put_back(held)
         return observation
 
-    def never_rewind(self, path: Path, missed: float) -> None:
-        """Let a count go on through the wrapper's own steps too, and add what it has missed."""
-        (part, key), holder = path[-1], self._live(path[:-1])
-        if path in self._counting_on:
-            return
-        self._counting_on.add(path)
-        if key is Whole:
-            self._stack.usage_logs.append(holder)
-            return
-        self._stack.usage_counts.append((part, holder, key))
-        if missed:
-            count = getattr(holder, key) if issubclass(part, Attributes) else holder[key]
-            part.put(holder, key, count + (round(missed) if type(count) is int else missed))
-
-    def pin(self) -> list[Held]:
-        """What the env carries, for `put_back` after steps that the run should not take note of."""
-        return self.hold([path for path in self.carried if path not in self._counting_on], True)
-
     def hold(self, paths: Iterable[Path], with_contents: bool = False) -> list[Held]:
         """The present values at these paths, for `put_back`."""
         held = []
         for path in paths:
-            part, key = path[-1]
-            if key is not Whole:
+            if path[-1][1] is not Whole:
                 held.append(Held(path, self._live(path)))
             elif (value := self._live(path[:-1])) is not Missing:
-                part = _part_of(value)
-                held.append(
-                    Held(path[:-1], value, part, part.read(value) if with_contents else None)
-                )
+                part = next(iter(_parts(value)), None)
+                contents = part.read(value) if part and with_contents else None
+                held.append(Held(path[:-1], value, part, contents))
         return held
 
     def put_back(self, held: Iterable[Held], only_small: bool = False) -> None:
         """Set the paths to what `hold` found there."""
         for path, value, part, contents in held:
             owner, (owners_part, key) = self._live(path[:-1]), path[-1]
-            if _has_part(owner, owners_part):
+            if owners_part in _parts(owner):
                 owners_part.put(owner, key, value)
             if part is None or contents is None:
                 continue
@@ -179,43 +156,35 @@ class RunState:
         """The object that a path leads to now, or `Missing`."""
         value: Any = self._stack.layers
         for part, key in path:
-            if not _has_part(value, part):
+            if part not in _parts(value):
                 return Missing
-            value = part.get(value, key)
+            value = part.get(value, key) if part.get else _item(part, value, key)
         return value
 
     def _look_at(self, path: Path) -> Any:
         if path[-1][1] is not Whole:
             return self._live(path)
         value = self._live(path[:-1])
-        part = _part_of(value)
-        return part.glance(value) if part.is_big(value) else part.peek(value)
+        if (part := next(iter(_parts(value)), None)) is None:
+            return value
+        is_big = part.is_big and part.is_big(value)
+        return (part.glance if is_big else part.peek or part.read)(value)
 
 
-def _has_part(value: Any, part: type[Part]) -> bool:
+def _parts(value: Any) -> tuple[Part, ...]:
     kind: Any = type(value)
-    return part in parts_of(kind)
+    return parts_of(kind)
 
 
-def _part_of(value: Any) -> type[Part]:
-    kind: Any = type(value)
-    return next(iter(parts_of(kind)), _Nothing)
-
-
-class _Nothing(Part):
-    """Where an object with contents has been replaced by a plain value."""
-
-    @classmethod
-    def read(cls, holder: Any) -> Any:
-        return holder
+def _item(part: Part, holder: Any, key: Any) -> Any:
+    return dict(part.items(part.read(holder)) or ()).get(key, Missing)
 
 
 def _same(one: Any, other: Any) -> bool:
-    kind: Any = type(one)
-    return one is other or (not parts_of(kind) and not callable(one) and same_plain(one, other))
+    return one is other or (not _parts(one) and not callable(one) and same_plain(one, other))
 
 
-def _changed_keys(part: type[Part], before: Any, now: Any) -> Iterator[Any]:
+def _changed_keys(part: Part, before: Any, now: Any) -> Iterator[Any]:
     """The keys under which two looks at an object differ, or `Whole`."""
     if same_peek(before, now):
         return

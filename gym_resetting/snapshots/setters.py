@@ -1,5 +1,6 @@
 """Starting an env in a chosen state, and showing that state through the wrappers."""
 
+import time
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -12,11 +13,16 @@ from gym_resetting.envs.mountain_car import UNSCALED
 from gym_resetting.interop.callers import overridden
 from gym_resetting.interop.inner_wrappers import ResetResult, StateSetter
 from gym_resetting.interop.values import same_values
-from gym_resetting.interop.wrappers import Does, comes_from, find_wrappers, is_library_env
-from gym_resetting.snapshots.adapter import adapter_for
+from gym_resetting.interop.wrappers import (
+    Does,
+    comes_from,
+    find_wrappers,
+    is_library_env,
+    layers,
+    listed_name,
+)
 from gym_resetting.snapshots.observing import current_observation
-from gym_resetting.snapshots.public import restore, snapshot
-from gym_resetting.snapshots.values import has_shape_of
+from gym_resetting.snapshots.state import has_shape_of
 
 Reset = Callable[[dict[str, Any] | None], ResetResult]
 
@@ -71,8 +77,8 @@ def reset_to(
         observation = base.s = int(state)
         info = {key: value for key, value in info.items() if key != "action_mask"}
     else:
-        if (adapter := adapter_for(base)).state_size(base):
-            adapter.set_state(base, np.array(state, float))
+        if comes_from(type(base), "gymnasium.envs.mujoco"):
+            base.set_state(*np.split(np.array(state, float), [base.model.nq]))
         else:
             base.state = np.array(state, float)
         observation, info = current_observation(base), of_the_level(info)
@@ -103,7 +109,7 @@ def _users_observation(env: gym.Env, reset: Reset, given: Any) -> Any:
         raise ValueError("set_state returned None; it must return the state's observation")
     base, fits = env.unwrapped, has_shape_of(env.observation_space, given)
     if altering := find_wrappers(env, Does.OBSERVATIONS):
-        bare, has_history = _bare_observation(base), find_wrappers(env, Does.HISTORY)
+        bare, has_history = current_observation(base), find_wrappers(env, Does.HISTORY)
         may_be_bare = has_shape_of(base.observation_space, given)
         if bare is None and may_be_bare and (has_history or not fits):
             bare = given
@@ -128,16 +134,6 @@ def _users_observation(env: gym.Env, reset: Reset, given: Any) -> Any:
     return given
 
 
-def _bare_observation(base: gym.Env) -> Any:
-    """What the public `restore` would return for the present state, or None."""
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # The caller knows what to say if it is None.
-            return restore(base, snapshot(base), rng=True)
-    except ValueError:  # No snapshots, and so no safe way to look.
-        return None
-
-
 def _nearly(first: Any, second: Any) -> bool:
     try:
         return np.shape(first) == np.shape(second) and np.allclose(first, second, atol=1e-6)
@@ -150,9 +146,35 @@ def _is_toy_text(base: gym.Env) -> bool:
 
 
 def _state_size(base: Any) -> int:
-    """How many numbers set the state: as the adapter says, or classic control's `state`."""
-    if size := adapter_for(base).state_size(base):
-        return size
+    """How many numbers set the state of one of Gymnasium's envs, or 0 if it cannot be set."""
+    if not is_library_env(base):
+        return 0
+    if comes_from(type(base), "gymnasium.envs.mujoco"):
+        return int(base.model.nq + base.model.nv)
     sizes = {"cartpole": 4, "acrobot": 4, "pendulum": 2, "mountain_car": 2}
     module = type(base).__module__.removeprefix("gymnasium.envs.classic_control.")
-    return sizes.get(module.removeprefix("continuous_"), 0) if is_library_env(base) else 0
+    return sizes.get(module.removeprefix("continuous_"), 0)
+
+
+def begin_episode(env: gym.Env, start: ResetResult) -> None:
+    """Begin an episode in the monitors alone, when a snapshot stands in for a reset."""
+    for layer in layers(env):
+        if (name := listed_name(layer)) == "RecordEpisodeStatistics":
+            layer.episode_returns, layer.episode_lengths = 0.0, 0
+            layer.episode_start_time = time.perf_counter()
+        elif name == "Monitor":
+            layer.rewards, layer.needs_reset = [], False
+        elif name == "DataCollector":  # Minari records it without a seed, as none leads there.
+            with overridden(layer.env, reset=lambda **_: start):
+                layer.reset(options={"minari_autoseed": False})
+
+
+def check_collectors(env: gym.Env) -> None:
+    """Refuse a stack in which `begin_episode` would have Minari record the wrong observation."""
+    for layer in find_wrappers(env, Does.OBSERVATIONS):
+        if find_wrappers(layer.env, "DataCollector"):
+            raise ValueError(
+                f"DataCollector is inside {type(layer).__name__}, so it cannot record the first "
+                "observation of a restart. Put it outside every observation wrapper, and inside "
+                "the reset wrapper"
+            )

@@ -12,10 +12,8 @@ from gym_resetting.interop.values import copied, same_values
 from gym_resetting.protocols import Protocol, Uses
 from gym_resetting.protocols.clock import FrontTracker
 from gym_resetting.snapshots import setters
-from gym_resetting.snapshots.adapter import begin_episode, check_restarts
 from gym_resetting.snapshots.backend import StateBackend
-from gym_resetting.snapshots.observing import observation_now
-from gym_resetting.snapshots.public import STALE_SCALING, observation_of
+from gym_resetting.snapshots.observing import observation_of
 from gym_resetting.snapshots.state import Snapshot
 from gym_resetting.wrappers.controller import Controller, Parts, StepResult
 
@@ -68,19 +66,17 @@ class ChosenStateController(Controller):
         return super()._count(observation, info, won, ended)
 
     def _restart(self, seed: int | None) -> ResetResult:
-        if (state := self._usable(self.clock.draw_target())) is None:
-            observation, info = self.inner.reset(self._options, seed)
-        else:
-            observation, info = self._go_to(state, seed)
-            info = info | setters.mask_info(self.env) if self._mask_info else info
+        chosen = self._go_to(self.clock.draw_target(), seed)
+        observation, info = chosen or self.inner.reset(self._options, seed)
+        info = info | setters.mask_info(self.env) if chosen and self._mask_info else info
         self._note_level(info)
-        self.clock.start_segment(observation, new_episode=False, at_start=state is None)
+        self.clock.start_segment(observation, new_episode=False, at_start=chosen is None)
         return observation, info
 
-    def _usable(self, state: Any) -> Any:
-        return state
-
-    def _go_to(self, state: Any, seed: int | None) -> ResetResult:
+    def _go_to(self, state: Any, seed: int | None) -> ResetResult | None:
+        """Restart in this state. It returns None if the env's own start is to be used."""
+        if state is None:
+            return None
         reset = functools.partial(self.inner.reset, seed=seed)
         arguments = state, self._options, self.set_state, self._of_the_level
         return setters.reset_to(self.env, reset, *arguments)
@@ -105,12 +101,11 @@ class ChosenStateController(Controller):
 class SnapshotController(ChosenStateController):
     """Restarts in snapshots. Around each call it notes what others have done to the env."""
 
-    may_replay, uses_snapshots = False, True
+    uses_snapshots, backend_class = True, StateBackend
 
     def __init__(self, parts: Parts, protocol: Protocol) -> None:
         super().__init__(parts, protocol)
-        self.backend = StateBackend(self.env, may_replay=self.may_replay)
-        check_restarts(self.env)
+        self.backend = self.backend_class(self.env)
         self._reviews_all = True
         # Whose work is under way. It stays set where an interrupt or an error has ended a call.
         self._at_work: Literal["env", "wrapper"] | None = None
@@ -194,23 +189,12 @@ class SnapshotController(ChosenStateController):
         saved.level_info = self._level_info | copied(self._mask_info)
         return saved
 
-    def _usable(self, state: Any) -> Any:
-        """The state, or None for a snapshot that can no longer be trusted."""
+    def _go_to(self, state: Any, seed: int | None) -> ResetResult | None:
         self.backend.check_if_due()
         if not isinstance(state, Snapshot):
-            return state
-        is_trusted = self.backend.trusts(state) or state in self.protocol.targets
-        return state if is_trusted and self.backend.restorer is not None else None
-
-    def _go_to(self, state: Any, seed: int | None) -> ResetResult:
-        """Restore a snapshot, and begin an episode in the inner wrappers."""
-        if not isinstance(state, Snapshot):
             return super()._go_to(state, seed)
-        known = self.backend.run.load(state)
-        if (observation := observation_now(self.backend.stack, state, known)) is None:
-            self._warner.once(STALE_SCALING)
-            observation = copied(known)
-        begin_episode(self.env, (observation, {}))
+        if (observation := self.backend.restart_in(state, self._warner)) is None:
+            return None
         self.inner.set_clocks(0)
         info = self._of_the_level(state.level_info)
         if (mask := state.level_info.get("action_mask")) is not None:

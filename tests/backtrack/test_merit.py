@@ -7,13 +7,13 @@ import pytest
 from gymnasium.wrappers import TimeLimit
 
 from gym_resetting import BacktrackWrapper, find_route
+from gym_resetting.backtrack.going_back import SearchBackend
 from gym_resetting.backtrack.routes.trajectory import NO_PAY
 from gym_resetting.backtrack.search.driver import Driver
 from gym_resetting.backtrack.search.merit import Merit
 from gym_resetting.backtrack.search.scheduler import DEFAULT_SEARCHES, LevelSearch, Scheduler
 from gym_resetting.interop.inner_wrappers import InnerLayers
 from gym_resetting.interop.success import SuccessWatch
-from gym_resetting.snapshots.backend import StateBackend
 from gym_resetting.snapshots.restorers import Level
 from tests.helpers import drive_into_practice
 from tests.scored import Field, Room, distance, return_of
@@ -67,7 +67,7 @@ def test_a_heuristic_does_too_and_leaves_the_rewards_alone():
 
 
 def search_of(env, seed, heuristic=None, hints=()):
-    backend = StateBackend(env, may_replay=True)
+    backend = SearchBackend(env)
     simulator = Driver(
         backend, InnerLayers(env), SuccessWatch(env).for_a_search(), None, heuristic=heuristic
     )

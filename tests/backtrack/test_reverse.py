@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
+from gym_resetting.backtrack.going_back import Checkpoint
 from gym_resetting.curriculum import ActiveRoute, ReverseCurriculum, ReverseSettings, Segment
 from gym_resetting.search import State, Trajectory
-from gym_resetting.snapshots.restorers import Checkpoint
 from tests.helpers import from_the_manual
 
 

@@ -9,10 +9,14 @@ import gymnasium as gym
 import numpy as np
 import pytest
 
-from gym_resetting import QLearner, ResetWrapper, RestartDistribution, snapshot
+from gym_resetting import QLearner, ResetWrapper, RestartDistribution, restore, snapshot
+from gym_resetting.backtrack.going_back import (
+    Checkpoint,
+    ReplayRestorer,
+    SearchBackend,
+    SnapshotRestorer,
+)
 from gym_resetting.interop.values import same_values
-from gym_resetting.snapshots.backend import StateBackend
-from gym_resetting.snapshots.restorers import Checkpoint, ReplayRestorer, SnapshotRestorer
 from tests.helpers import (
     TAXI,
     Lock,
@@ -98,7 +102,7 @@ def test_the_search_minds_the_cost_of_replay(monkeypatch):
 )
 def test_a_snapshot_and_a_replay_lead_to_the_same_state(make):
     env, twin = make(), make()
-    backend, actions = StateBackend(env, may_replay=True), some_actions(env, 12, seed=3)
+    backend, actions = SearchBackend(env), some_actions(env, 12, seed=3)
     replay, places = ReplayRestorer(backend.stepper, backend.run), []
     replay.begin_level(7), twin.reset(seed=7)
     with replay.unrecorded():
@@ -109,14 +113,13 @@ def test_a_snapshot_and_a_replay_lead_to_the_same_state(make):
             if any(endings):
                 break
             place = replay.checkpoint(place, (action,), None)
-            places.append((place, snapshot(twin), shown))
+            places.append((place, snapshot(twin, shown), shown))
     assert places
-    by_snapshot = StateBackend(twin, may_replay=False)
     for place, saved, shown in places[::-2]:
         env.reset(), twin.reset()
         with replay.unrecorded():
             assert same_values(replay.go_to(place)[0], shown)
-        by_snapshot.stack.load(saved, streams=True)
+        restore(twin, saved, rng=True)
         assert same_values(tuple(run(env, actions)), tuple(run(twin, actions)))
     restorer = SnapshotRestorer(backend.stepper, backend.run)
     assert restorer.cost(Checkpoint(None, (), 0, saved)) == 0 < replay.cost(place)
@@ -241,8 +244,8 @@ def test_checks_go_on_within_a_hundredth_of_the_steps_and_change_no_stream():
             return super().step(action if np.random.random() < 0.8 else 0)  # noqa: NPY002
 
     def restarting(env):
-        env.reset(seed=0)
-        return ResetWrapper(env, RestartDistribution("sharp:1000000", [snapshot(env)]))
+        saved = snapshot(env, env.reset(seed=0)[0])
+        return ResetWrapper(env, RestartDistribution("sharp:1000000", [saved]))
 
     runs = []
     for wrap in (restarting, lambda env: env):
@@ -272,3 +275,39 @@ def test_the_order_of_a_set_of_objects_is_told_and_borne():
         warnings.simplefilter("always")
         assert practised(drive(backtracking(Swarm(16), success="terminated"), 600, lambda _: 1))
     assert ["set Swarm.bees" in str(warning.message) for warning in caught] == [True]
+
+
+class Jobs(Lock):
+    """It takes each level from an iterator."""
+
+    def __init__(self, levels):
+        super().__init__()
+        self.levels = levels
+
+    def reset(self, **arguments):
+        self.goal = 12 + next(self.levels) % 5
+        return super().reset(**arguments)
+
+
+def test_an_iterator_of_levels_is_named_and_left_in_its_place():
+    bare = Jobs(levels := itertools.count())
+    with pytest.warns(UserWarning, match=r"count in Jobs\.levels cannot be rewound"):
+        assert practised(drive(backtracking(bare), 900, lambda _: 1))
+    assert bare.levels is levels
+
+
+def test_an_env_that_runs_out_of_levels_in_the_check_is_refused():
+    with pytest.raises(ValueError, match=r"in Jobs\.levels.*run out of levels.*save_state"):
+        backtracking(Jobs(iter([0]))).reset(seed=0)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("name", ["calls", "n"])
+def test_a_count_is_put_back_whatever_its_name(name):
+    class Paid(Lock):
+        def step(self, action):
+            setattr(self, name, getattr(self, name, 0) + 1)
+            return super().step(action)
+
+    assert practised(drive(backtracking(bare := Paid(16)), 700, lambda _: 1))
+    assert getattr(bare, name) == 700

@@ -1,14 +1,17 @@
-"""Under `backtrack`, big data is shared for as long as it is seen not to change."""
+"""Big data is shared for as long as it is seen not to change."""
+
+import copy
+import operator
+import tracemalloc
 
 import numpy as np
 import pytest
 from gymnasium.wrappers import TimeLimit
 
-from gym_resetting import BacktrackWrapper
-from gym_resetting.snapshots.big_data import tables_in
-from gym_resetting.snapshots.comparing import is_unchanged
-from gym_resetting.snapshots.state import Stack
-from tests.helpers import Lock, drive, drive_into_practice, practised
+from gym_resetting import BacktrackWrapper, restore, snapshot
+from tests.helpers import Lock, backtracking, drive, drive_into_practice, own_steps, practised
+
+needs = pytest.importorskip
 
 WITHOUT_SOURCE = """
 class Mapped(Lock):
@@ -40,15 +43,14 @@ def test_a_table_is_shared_without_the_envs_source():
         lambda table: table.pop(70),
     ],
 )
-def test_the_fast_comparison_of_a_table_agrees_with_the_plain_one(write):
+def test_any_write_to_a_table_is_saved_and_undone(write):
     env = Mapped()
-    env.reset()
-    stack = Stack(env, by_observation=True)
-    (table,) = tables_in(stack.save().state_dict)
-    assert table.is_the_same()
+    before, text = snapshot(env, env.reset()[0]), str(env.table)
     write(env.table)
-    is_the_same = len(env.table) == 200 and str(env.table[70]) == str(env.table[73])
-    assert table.is_the_same() == is_unchanged(table.state_dict.entries) == is_the_same
+    after, later_text = snapshot(env, 0), str(env.table)
+    for saved, expected in ((before, text), (after, later_text)):
+        restore(env, saved)
+        assert str(env.table) == expected
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
@@ -69,3 +71,118 @@ def test_a_table_that_is_written_only_far_from_the_start_is_still_restored():
     base = Marking()
     seen = drive(BacktrackWrapper(TimeLimit(base, 40)), 2000, between=check)
     assert practised(seen) > 500
+
+
+class Reader(Lock):
+    def __init__(self, table):
+        super().__init__(16)
+        self.prices = table
+
+    def step(self, action):
+        rows = self.prices.iloc if hasattr(self.prices, "iloc") else self.prices
+        return *super().step(action)[:4], {"price": float(list(rows[self.x])[0])}  # noqa: RUF015
+
+
+TABLES = {
+    "array": lambda rows: np.ones((rows, 8)),
+    "tensor": lambda rows: needs("torch").ones(rows, 16),
+    "frame": lambda rows: needs("pandas").DataFrame(np.ones((rows, 8))),
+    "lists": lambda rows: [[float(row), 1.0] for row in range(max(rows // 20, 20))],
+    "dict": lambda rows: dict.fromkeys(range(max(rows // 20, 20)), (1.0, 2.0)),
+}
+
+
+def bytes_of_a_snapshot(env):
+    env.reset(seed=0)
+    kept = [snapshot(env)]
+    tracemalloc.start()
+    for x in range(10):
+        env.step(x % 3)
+        kept.append(snapshot(env))
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak / 10
+
+
+@pytest.mark.parametrize("table", TABLES)
+def test_data_that_is_only_read_is_held_once(table):
+    small, large = (Reader(TABLES[table](rows)) for rows in (20, 250_000))
+    assert bytes_of_a_snapshot(large) < 2 * bytes_of_a_snapshot(small)
+    assert snapshot(large).size < 2 * snapshot(small).size
+    assert practised(drive(backtracking(large), 540, lambda _: 1))
+
+
+def dig(ground, at):
+    ground[at] += 1
+
+
+class Digger(Lock):
+    """It writes to one cell of a big map, and only far from the start."""
+
+    def __init__(self, how):
+        super().__init__(29)
+        self.how, self.map = how, np.zeros((500, 500))
+
+    def step(self, action):
+        if self.x == 20:
+            self.how(self)
+        return super().step(action)
+
+
+def directly(env):
+    env.map[3, 7] += 1
+
+
+def through_a_view(env):
+    row = env.map[3]
+    row[7] += 1
+
+
+def through_a_helper(env):
+    dig(env.map, (3, 7))
+
+
+def out_of_sight(env):
+    operator.attrgetter("map")(env)[3, 7] += 1
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("how", [directly, through_a_view, through_a_helper, out_of_sight])
+def test_a_big_array_that_is_seldom_written_is_saved(how):
+    env, saved = Digger(how), []
+    env.reset(seed=0)
+    for x in range(25):
+        saved.append(snapshot(env, x))
+        env.step(x % 3)
+    assert saved[-1].size < 20_000
+    for x in (3, 24, 20, 21, 0):
+        restore(env, saved[x])
+        assert env.map.sum() == (x > 20)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("table", TABLES)
+def test_a_write_that_is_undone_before_the_restore_is_saved(table):
+    env = Reader(TABLES[table](100_000))
+    cells = getattr(env.prices, "iloc", env.prices)
+    row, saved = copy.deepcopy(cells[77]), [snapshot(env, env.reset(seed=0)[0]) for _ in range(9)]
+    cells[77] = type(row)([5.0] * len(row)) if isinstance(row, (list, tuple)) else 5 * row
+    written = snapshot(env, 0)
+    cells[77] = row
+    for state, value in ((written, 5), (saved[-1], list(row)[0]), (written, 5)):  # noqa: RUF015
+        restore(env, state)
+        assert list(getattr(env.prices, "iloc", env.prices)[77])[0] == value  # noqa: RUF015
+
+
+def test_a_read_only_array_is_not_even_copied():
+    env = Reader(np.ones((250_000, 8)))
+    env.prices.flags.writeable = False
+    assert snapshot(env, env.reset(seed=0)[0]).size < 20_000
+
+
+def test_a_search_leaves_no_trace_in_a_table_that_it_took_for_constant():
+    env = Digger(out_of_sight)
+    wrapped = backtracking(env)
+    seen = drive(wrapped, 521, lambda _: 1)
+    assert own_steps(seen) > 100 and env.map.sum() == 0
+    assert practised(drive(wrapped, 1500, lambda _: 1))

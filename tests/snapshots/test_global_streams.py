@@ -1,69 +1,89 @@
-"""Going back leaves alone the global streams that the env does not use."""
+"""The global random streams: when going back rewinds them, and when it leaves them alone."""
 
 import contextlib
-import functools
+import copy
 import random
 import threading
 
 import gymnasium as gym
-import numpy as np
 import pytest
 import scipy.stats
-from numpy.random import rand
+from numpy.random import rand, standard_normal
 
 from gym_resetting import BacktrackWrapper, find_route, restore, snapshot
 from gym_resetting.interop.randomness import global_state, streams_that_differ
-from gym_resetting.snapshots.global_streams import streams_used_by
 from tests.helpers import Lock, backtracking, drive, practised, run
 
 # ruff: noqa: NPY002
 
 
-def helper():
-    return random.random()
-
-
-def imports_late():
-    from random import choice
-
-    return choice([0, 1])
-
-
-@pytest.mark.parametrize(
-    ("draw", "streams"),
-    [
-        (lambda: np.random.default_rng(0).random() + np.random.RandomState(0).rand(), ""),
-        (lambda: random.Random(0).random(), ""),
-        (lambda: np.random.normal(), "numpy"),
-        (lambda: rand(), "numpy"),
-        (lambda: [np.random.sample() for _ in range(2)], "numpy"),
-        (lambda: scipy.stats.norm().rvs(), "numpy"),
-        (functools.partial(np.random.choice, 3), "numpy"),
-        (lambda: helper(), "random"),
-        (lambda source=random: source.random(), "random"),
-        (random.random, "random"),
-        (imports_late, "random"),
-    ],
-)
-def test_the_streams_that_code_names_are_those_that_it_draws_from(draw, streams):
-    before = global_state()
-    draw()
-    assert streams_that_differ(before, global_state()) == set(streams.split())
-    assert streams_used_by([draw]) == set(streams.split())
-
-
 class Noisy(Lock):
+    """It pays what a function draws."""
+
+    def __init__(self, draw):
+        super().__init__(16)
+        self.draw, self.action_space = draw, gym.spaces.Discrete(3, seed=0)
+
     def step(self, action):
         x, _, *rest = super().step(action)
-        return x, random.random(), *rest
+        return x, float(self.draw(self)), *rest
 
 
-def test_a_restore_rewinds_only_the_global_streams_that_the_env_uses():
-    env = Noisy()
-    env.reset(seed=0)
-    saved, first = snapshot(env, 0), (run(env, [0, 1]), np.random.random())
+DRAWS = {
+    "random": lambda env: random.random(),
+    "numpy": lambda env: rand(),
+    "normal": lambda env: standard_normal(),
+    "scipy": lambda env: scipy.stats.norm().rvs(),
+    "torch": lambda env: pytest.importorskip("torch").rand(1),
+    "space": lambda env: sum(env.action_space.sample() * 3**digit for digit in range(9)),
+}
+
+
+@pytest.mark.parametrize("draw", DRAWS)
+def test_a_restore_rewinds_outside_streams_only_if_asked(draw):
+    env = Noisy(DRAWS[draw])
+    saved, first = snapshot(env, env.reset(seed=0)[0]), run(env, [0, 1])
+    before = global_state()
+    restore(env, saved)
+    assert not streams_that_differ(before, global_state())
+    assert run(env, [0, 1]) != first
     restore(env, saved, rng=True)
-    assert run(env, [0, 1]) == first[0] and np.random.random() != first[1]
+    assert run(env, [0, 1]) == first
+
+
+@pytest.mark.parametrize("draw", ["numpy", "normal"])
+def test_each_of_many_snapshots_has_the_global_stream_of_its_own_moment(draw):
+    env, saved, paid = Noisy(DRAWS[draw]), [], []
+    env.reset(seed=0)
+    for _ in range(4):
+        saved.append([snapshot(env, 0) for _ in "ab"][-1])
+        paid.append(env.step(0)[1])
+    for at in (3, 2, 1, 0):
+        restore(env, saved[at], rng=True)
+        restore(env, snapshot(env, 0), rng=True)
+        assert env.step(0)[1] == paid[at]
+
+
+@pytest.mark.parametrize("calls_back", [False, True])
+def test_only_a_users_function_has_a_known_env_rewind_the_global_streams(calls_back):
+    env = gym.make("CartPole-v1")
+    env = gym.wrappers.TransformReward(env, lambda _: rand()) if calls_back else env
+    env.reset(seed=0)
+    saved, first = snapshot(env), rand()
+    restore(env, saved, rng=True)
+    assert (rand() == first) == calls_back
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("draw", DRAWS)
+def test_the_check_finds_the_stream_that_an_env_draws_from_and_leaves_it_alone(draw):
+    env = backtracking(bare := Noisy(DRAWS[draw]), success="terminated")
+    DRAWS[draw](bare)
+    before, space = global_state(), copy.deepcopy(bare.action_space)
+    env.reset(seed=0)
+    assert not streams_that_differ(before, global_state())
+    assert space.np_random.random() == bare.action_space.np_random.random()
+    assert practised(drive(env, 600, lambda _: 1))
 
 
 @pytest.mark.filterwarnings("error")
@@ -71,7 +91,7 @@ def test_a_draw_that_the_code_hides_is_caught_by_the_check():
     class Hiding(Lock):
         def step(self, action):
             x, reward, *rest = super().step(action)
-            return x, reward + eval("np.random.rand()") / 1000, *rest
+            return x, reward + eval("rand()") / 1000, *rest
 
     assert practised(drive(backtracking(Hiding(16), success="terminated"), 600, lambda _: 1))
 

@@ -12,6 +12,7 @@ from gym_resetting import (
     restore,
     snapshot,
 )
+from gym_resetting.backtrack.views import JointScene
 from gym_resetting.interop.copies import copy_env
 from gym_resetting.interop.values import same_values
 from tests.helpers import (
@@ -58,6 +59,21 @@ def test_a_big_field_is_held_once_until_it_is_redrawn():
     assert (texture == 7).all()
 
 
+def test_a_snapshot_that_may_have_missed_a_change_to_a_texture_is_refused():
+    env = real("Hopper-v5")
+    env.reset(seed=0)
+    texture = env.unwrapped.model.tex_data
+    first, before = snapshot(env), texture.copy()
+    texture[1] += 1
+    doubtful = snapshot(env)
+    with pytest.raises(ValueError, match="tex_data was taken for constant"):
+        restore(env, doubtful)
+    later = snapshot(env)
+    for saved, changed in ((first, 0), (later, 1)):
+        restore(env, saved)
+        assert (texture != before).sum() == changed
+
+
 def pickled(value):
     return pickle.loads(pickle.dumps(value))
 
@@ -77,7 +93,7 @@ def test_a_copy_of_a_mujoco_env_restores_its_own_model():
 def test_a_mujoco_env_and_its_snapshot_are_copied_together(duplicate):
     env = Redraws(real("HalfCheetah-v5"), "dof_armature")
     env.reset(seed=0)
-    actions, saved = some_actions(env, 9), snapshot(env)
+    actions, saved = some_actions(env, 9), snapshot(env, np.zeros(17))
     expected = tuple(run(env, actions))
     env.reset()
     twin, twins_snapshot = duplicate((env, saved))
@@ -132,8 +148,6 @@ def test_what_lags_the_state_in_mujoco_is_restored_as_it_was(integrator):
 
 
 def test_a_search_needs_no_kind_of_object_in_mujocos_constraints():
-    from gym_resetting.snapshots.adapters.mujoco import JointScene
-
     class AsInMujoco31:
         def __init__(self, model):
             self.whole = model

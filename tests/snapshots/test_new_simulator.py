@@ -1,15 +1,13 @@
-"""A simulator that no walk can see into is added by one `Adapter` and one `Engine`."""
+"""A simulator that no walk can see into is added by one `Engine`."""
 
 import ctypes
-from typing import ClassVar
 
 import gymnasium as gym
 import numpy as np
 import pytest
 
 from gym_resetting import BacktrackWrapper, restore, snapshot
-from gym_resetting.snapshots.adapter import ADAPTERS, Adapter
-from gym_resetting.snapshots.kinds import parts_of
+from gym_resetting.snapshots.kinds import BY_CLASS, parts_of
 from gym_resetting.snapshots.parts import Engine
 from tests.helpers import drive, practised
 
@@ -40,29 +38,19 @@ class Rail(gym.Env):
         return np.array([WORLDS[self.world.value]])
 
 
-class World(Engine):
-    @classmethod
-    def read(cls, holder):
-        return WORLDS[holder.value]
-
-    @classmethod
-    def write(cls, holder, contents):
-        WORLDS[holder.value] = contents
+def write(handle, position):
+    WORLDS[handle.value] = position
 
 
-def test_an_adapter_turns_replay_into_snapshots():
+def test_an_engine_turns_replay_into_snapshots(monkeypatch, recwarn):
     with pytest.warns(UserWarning, match="by replay"):
         BacktrackWrapper(Rail()).reset(seed=0)
-
-    class Rails(Adapter):
-        parts: ClassVar = {("tests", "Handle"): (World,)}
-
-    parts_of.cache_clear()  # A file in `adapters/` is read before any env is.
-    try:
-        env = BacktrackWrapper(gym.wrappers.TimeLimit(bare := Rail(), 100))
-        assert practised(drive(env, 900)) and env._controller.backend.uses_snapshots
-        saved, shown = snapshot(bare), bare._get_obs()
-        bare.step(1)
-        assert restore(bare, saved) == shown
-    finally:
-        ADAPTERS.pop()
+    engine = Engine("rail", lambda handle: WORLDS[handle.value], write)
+    monkeypatch.setitem(BY_CLASS, "tests", {"Handle": (engine,)})
+    parts_of.cache_clear()
+    env = BacktrackWrapper(gym.wrappers.TimeLimit(bare := Rail(), 100))
+    assert practised(drive(env, 900))
+    saved = snapshot(bare, shown := bare._get_obs())
+    bare.step(1)
+    assert restore(bare, saved) == bare._get_obs() == shown
+    assert not [warning for warning in recwarn if "by replay" in str(warning.message)]

@@ -6,14 +6,13 @@ import gymnasium as gym
 import numpy as np
 import pytest
 
-from gym_resetting import restore, snapshot
+from gym_resetting import ResetWrapper, RestartDistribution, restore, snapshot
 from gym_resetting.interop.values import same_values
-from gym_resetting.snapshots import step_source
 from tests.helpers import Lock, real, run, some_actions
 
 
 class OldGame:
-    """The old Gym API, with no getter that has a usual name."""
+    """The old Gym API."""
 
     def reset(self):
         self.cells = [0, 0]
@@ -60,13 +59,13 @@ def dm_control(name):
     ],
     ids=["old-gym", "crafter", "dm-suite", "dm-manipulation"],
 )
-def test_restore_finds_the_observation_behind_an_adapter(make):
+def test_a_game_behind_an_adapter_is_restored(make):
     env = make()
     shown = [copy.deepcopy(env.reset(seed=0)[0])]
-    saved = [snapshot(env)]
+    saved = [snapshot(env, shown[0])]
     for action in some_actions(env, 3):
         shown.append(copy.deepcopy(env.step(action)[0]))
-        saved.append(snapshot(env))
+        saved.append(snapshot(env, shown[-1]))
     env.reset()
     for at in (2, 0, 3):
         assert same_values(restore(env, saved[at], rng=True), shown[at])
@@ -82,64 +81,42 @@ def test_an_observation_with_noise_in_it_is_not_made_up():
     assert same_values(restore(env, snapshot(env, shown)), shown)
 
 
-@pytest.mark.filterwarnings("error")
-def test_an_observation_left_over_from_the_last_episode_is_not_returned():
-    class Cached(Lock):
-        def reset(self, **arguments):
-            self.taken = 0
-            return super().reset(**arguments)[0] + self.taken, {}
-
-        def step(self, action):
-            self.taken += 1
-            self.latest, *rest = super().step(action)
-            self.latest += 1
-            return (self.latest, *rest)[:]
-
-    env = Cached(16)
-    env.reset(seed=0)
-    run(env, [0, 1])
-    later = snapshot(env)
-    env.reset()
-    assert (restore(env, snapshot(env)), restore(env, later)) == (0, 3)
-
-
-def test_working_out_the_observation_redraws_no_level_that_is_out_of_sight():
-    level = {}
-
-    class Shifted(Lock):
-        def reset(self, **arguments):
-            start = super().reset(**arguments)
-            level["noise"] = self.np_random.random()
-            return start
-
-    env = Shifted(16)
-    env.reset(seed=0)
-    before, saved = dict(level), snapshot(env)
+@pytest.mark.parametrize("wrap", [lambda env: env, gym.wrappers.FlattenObservation])
+def test_restore_calls_no_method_of_an_unknown_env(wrap):
+    env = wrap(bare := Lock(16))
+    shown = env.reset(seed=0)[0]
+    without, given = snapshot(env), snapshot(env, shown)
     env.step(0)
-    assert (restore(env, saved), level) == (0, before)
+    bare.__class__ = type("Untouched", (Lock,), dict.fromkeys(("step", "reset", "_get_obs"), fail))
+    with pytest.warns(UserWarning, match="returns None"):
+        assert restore(env, without) is None
+    assert bare.x == 0 and same_values(restore(env, given), shown)
 
 
-def test_only_a_restore_without_an_observation_evaluates_the_envs_source(monkeypatch):
-    class Inline(Lock):
-        observation_space = gym.spaces.Box(0, 99, (1,))
+def fail(*_, **__):
+    pytest.fail("the env was called")
 
-        def __init__(self):
-            self.x = 0
 
-        def reset(self, *, seed=None, options=None):
-            return np.float32([2 * super().reset(seed=seed)[0]]), {}
+def test_restore_neither_steps_nor_resets_a_known_env():
+    env = gym.wrappers.FrameStackObservation(gym.make("CartPole-v1"), 2)
+    env.reset(seed=0)
+    shown, saved = env.step(0)[0], snapshot(env)
+    env.step(1)
+    env.unwrapped.step = env.unwrapped.reset = fail
+    assert same_values(restore(env, saved), shown)
 
-        def step(self, action):
-            self.x = (self.x + action) % 30
-            return np.float32([2 * self.x]), 0.0, False, False, {}
 
-    calls, evaluated = [], step_source._evaluated
-    monkeypatch.setattr(step_source, "_evaluated", lambda *a: calls.append(1) or evaluated(*a))
-    env = gym.wrappers.FlattenObservation(gym.wrappers.NormalizeObservation(bare := Inline()))
-    saved = snapshot(env, env.reset(seed=0)[0])
-    env.step(2)
+def test_an_observation_that_cannot_be_scaled_afresh_is_returned_with_a_warning():
+    scaled = gym.wrappers.NormalizeObservation(gym.wrappers.FlattenObservation(Lock(16)))
+    env = gym.wrappers.FlattenObservation(scaled)
+    saved = snapshot(env, shown := env.reset(seed=0)[0])
+    env.step(0)
     with pytest.warns(UserWarning, match="scaled as it was"):
-        restore(env, saved)
-    assert not calls
-    bare.step(2)
-    assert restore(bare, snapshot(bare)) == [4] and calls
+        assert same_values(restore(env, saved), shown)
+
+
+def test_a_restart_state_needs_its_observation():
+    env = Lock(16)
+    env.reset(seed=0)
+    with pytest.raises(ValueError, match=r"snapshot\(env, observation\)"):
+        ResetWrapper(env, RestartDistribution("sharp:2", [snapshot(env)]))

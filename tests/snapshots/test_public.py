@@ -51,13 +51,13 @@ FAMILIES = {
 }
 
 
-def assert_replays(env, warm_up=15, steps=30):
+def assert_replays(env, warm_up=15, steps=30, is_known=False):
     observation = env.reset(seed=0)[0]
     for action in some_actions(env, warm_up, seed=1):
         observation, _, terminated, truncated, _ = env.step(action)
         if terminated or truncated:
             observation = env.reset()[0]
-    saved, actions = snapshot(env), some_actions(env, steps)
+    saved, actions = snapshot(env, None if is_known else observation), some_actions(env, steps)
     expected = tuple(run(env, actions))
     for disturb in (lambda: None, env.reset, lambda: env.reset(seed=5)):
         disturb()
@@ -70,7 +70,7 @@ def assert_replays(env, warm_up=15, steps=30):
 @pytest.mark.filterwarnings("error:the s")
 @pytest.mark.parametrize("name", [f"{p}{name}" for p, names in FAMILIES.items() for name in names])
 def test_a_replay_is_exact_after_other_steps_and_resets(name):
-    assert_replays(real(name))
+    assert_replays(real(name), is_known=True)
 
 
 def test_atari_snapshots_keep_the_held_action_and_leave_the_run_alone():
@@ -186,7 +186,7 @@ def test_an_env_that_does_not_replay_is_refused_until_it_saves_itself():
     with pytest.raises(ValueError, match=r"step 1 of a replay.*save_state\(\) and load_state"):
         ResetWrapper(Leaky(), "frontier").reset(seed=0)
     ResetWrapper(Mended(), "frontier").reset(seed=0)
-    assert_replays(Mended())
+    assert_replays(Mended(), is_known=True)
     env = Leaky()
     env.reset()
     with pytest.warns(UserWarning, match="cannot see inside the env's count"):
@@ -220,7 +220,7 @@ def test_misuse():
 def test_a_restart_distribution_over_snapshots(mode):
     env = Corridor(29)
     env.reset(seed=0)
-    saved = [(run(env, [1] * 5), snapshot(env))[1] for _ in range(2)]
+    saved = [snapshot(env, run(env, [1] * 5)[-1][0]) for _ in range(2)]
     env = ResetWrapper(env, RestartDistribution("sharp:1", saved), mode)
     env.reset(seed=0)
     starts = {

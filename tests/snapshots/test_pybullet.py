@@ -6,22 +6,20 @@ import pytest
 
 from gym_resetting import find_route, restore, snapshot
 from gym_resetting.interop.values import same_values
-from tests.helpers import Lock, backtracking, drive, practised, run
+from tests.helpers import Lock, backtracking, drive, practised, replays, run
 from tests.snapshots.test_public import assert_replays
 
 
 class Slider(gym.Env):
-    """It calls the `pybullet` module itself, and wins far to the right."""
+    """It wins far to the right. Without a `BulletClient` it has only the connection's number."""
 
     observation_space, action_space = gym.spaces.Box(-99, 99, (3,), float), gym.spaces.Discrete(2)
 
-    def __init__(self, rebuilds):
-        self.engine = pytest.importorskip("pybullet")
-        self.client, self.rebuilds, self.ball = (
-            self.engine.connect(self.engine.DIRECT),
-            rebuilds,
-            None,
-        )
+    def __init__(self, rebuilds, has_client=True):
+        self.engine, self.rebuilds, self.ball = pytest.importorskip("pybullet"), rebuilds, None
+        if has_client:
+            self.world = pytest.importorskip("pybullet_utils.bullet_client").BulletClient()
+        self.client = self.world._client if has_client else self.engine.connect(self.engine.DIRECT)
 
     def _get_obs(self):
         return np.array(self.engine.getBasePositionAndOrientation(self.ball, self.client)[0])
@@ -43,7 +41,10 @@ class Slider(gym.Env):
         return self._get_obs(), float(won), won, False, {}
 
     def close(self):
-        self.engine.disconnect(self.client)
+        if hasattr(self, "world"):
+            self.world.disconnect()
+        else:
+            self.engine.disconnect(self.client)
 
 
 @pytest.mark.filterwarnings("error")
@@ -52,13 +53,24 @@ def test_pybullet_worlds_are_saved_by_their_engine_each_for_itself(rebuilds):
     with Slider(rebuilds) as other, Slider(rebuilds) as env:
         other.reset()
         assert_replays(env)
-        saved = snapshot(env)
+        saved = snapshot(env, env._get_obs())
         moved = run(other, [1] * 3)[-1][0]
         restore(env, saved)
         assert same_values(other._get_obs(), moved)
         wrapped = backtracking(env, 60)
         assert practised(drive(wrapped, 600, lambda _: 0))
         assert same_values(wrapped.reset()[0], env._get_obs())
+
+
+def test_a_world_without_a_client_is_not_saved_and_that_is_told():
+    with Slider(False, has_client=False) as env:
+        saved = snapshot(env, env.reset()[0])
+        env.step(1)
+        with pytest.warns(UserWarning, match="PyBullet world has moved.*BulletClient"):
+            restore(env, saved)
+        with pytest.warns(UserWarning, match="goes back by replay"):
+            route = find_route(env)
+        assert replays(env, route)
 
 
 def test_a_pybullet_world_with_other_bodies_is_refused():

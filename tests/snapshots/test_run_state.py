@@ -136,8 +136,8 @@ def test_a_setting_of_a_mujoco_model_survives_restarts():
 def test_a_restart_distribution_keeps_a_setting_too():
     bare = Tunable()
     bare.reset(seed=0)
-    run(bare, [0, 1])
-    env = ResetWrapper(bare, RestartDistribution("sharp:2", [snapshot(bare)]))
+    shown = run(bare, [0, 1])[-1][0]
+    env = ResetWrapper(bare, RestartDistribution("sharp:2", [snapshot(bare, shown)]))
     seen = drive(env, 9, lambda _: 2, between=lambda step: step == 3 and setattr(bare, "wind", 3))
     assert (seen[-1][0], seen[-1][2]["wind"]) == (2, 3)
 

@@ -5,7 +5,6 @@ import collections
 import copy
 import operator
 import pickle
-import tracemalloc
 import types
 import weakref
 
@@ -14,8 +13,8 @@ import numpy as np
 import pytest
 
 from gym_resetting import restore, snapshot
+from gym_resetting.backtrack.search.features import fingerprint
 from gym_resetting.interop.values import same_values
-from gym_resetting.snapshots.comparing import fingerprint
 from gym_resetting.snapshots.state_dict import StateDict
 from tests.helpers import (
     Held,
@@ -122,7 +121,7 @@ def test_state_is_restored_wherever_it_is_kept(holder):
     env, saved = HOLDERS[holder](), []
     env.reset(seed=0)
     for x in range(6):
-        saved.append(snapshot(env))
+        saved.append(snapshot(env, x))
         assert env.step(x % 3)[0] == x + 1
     env.reset()
     for x in (4, 0, 5, 2, 2):
@@ -234,117 +233,6 @@ def test_taking_a_snapshot_takes_no_step_and_changes_nothing():
     del env.step, env.reset
     assert env.holder is frame and frame.equals(before)
     assert vars(env).keys() == attributes.keys()
-
-
-class Reader(Lock):
-    def __init__(self, table):
-        super().__init__(16)
-        self.prices = table
-
-    def step(self, action):
-        rows = self.prices.iloc if hasattr(self.prices, "iloc") else self.prices
-        return *super().step(action)[:4], {"price": float(list(rows[self.x])[0])}  # noqa: RUF015
-
-
-TABLES = {
-    "array": lambda rows: np.ones((rows, 8)),
-    "tensor": lambda rows: needs("torch").ones(rows, 16),
-    "frame": lambda rows: needs("pandas").DataFrame(np.ones((rows, 8))),
-    "lists": lambda rows: [[float(row), 1.0] for row in range(max(rows // 20, 20))],
-    "dict": lambda rows: dict.fromkeys(range(max(rows // 20, 20)), (1.0, 2.0)),
-}
-
-
-def bytes_of_a_snapshot(env):
-    env.reset(seed=0)
-    kept = [snapshot(env)]
-    tracemalloc.start()
-    for x in range(10):
-        env.step(x % 3)
-        kept.append(snapshot(env))
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    return peak / 10
-
-
-@pytest.mark.parametrize("table", TABLES)
-def test_data_that_is_only_read_is_held_once(table):
-    small, large = (Reader(TABLES[table](rows)) for rows in (20, 250_000))
-    assert bytes_of_a_snapshot(large) < 2 * bytes_of_a_snapshot(small)
-    assert snapshot(large).size < 2 * snapshot(small).size
-    assert practised(drive(backtracking(large), 540, lambda _: 1))
-
-
-def dig(ground, at):
-    ground[at] += 1
-
-
-class Digger(Lock):
-    """It writes to one cell of a big map, and only far from the start."""
-
-    def __init__(self, how):
-        super().__init__(29)
-        self.how, self.map = how, np.zeros((500, 500))
-
-    def step(self, action):
-        if self.x == 20:
-            self.how(self)
-        return super().step(action)
-
-
-def directly(env):
-    env.map[3, 7] += 1
-
-
-def through_a_view(env):
-    row = env.map[3]
-    row[7] += 1
-
-
-def through_a_helper(env):
-    dig(env.map, (3, 7))
-
-
-def out_of_sight(env):
-    operator.attrgetter("map")(env)[3, 7] += 1
-
-
-@pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize("how", [directly, through_a_view, through_a_helper])
-def test_a_big_array_that_is_seldom_written_is_saved(how):
-    env, saved = Digger(how), []
-    env.reset(seed=0)
-    for x in range(25):
-        saved.append(snapshot(env, x))
-        env.step(x % 3)
-    assert saved[-1].size < 20_000
-    for x in (3, 24, 20, 21, 0):
-        restore(env, saved[x])
-        assert env.map.sum() == (x > 20)
-
-
-def test_a_write_that_the_code_does_not_show_is_caught_and_told():
-    env = Digger(out_of_sight)
-    env.reset(seed=0)
-    first = snapshot(env, 0)
-    run(env, [x % 3 for x in range(22)])
-    doubtful = snapshot(env, 22)
-    restore(env, first)
-    assert env.map.sum() == 0
-    with pytest.warns(UserWarning, match="map was taken for data that it only reads"):
-        restore(env, doubtful)
-    run(env, [0] + [x % 3 for x in range(22)])
-    later = snapshot(env, 22)
-    restore(env, first), restore(env, later)
-    assert env.map.sum() == 1
-
-
-def test_a_search_leaves_no_trace_in_a_table_that_it_took_for_constant():
-    env = Digger(out_of_sight)
-    wrapped = backtracking(env)
-    seen = drive(wrapped, 521, lambda _: 1)
-    assert own_steps(seen) > 100 and env.map.sum() == 0
-    assert practised(drive(wrapped, 1500, lambda _: 1))
 
 
 class Nested(Lock):

@@ -6,8 +6,8 @@ from typing import Any
 from gym_resetting.backtrack.curriculum.base import ActiveRoute, CurriculumSettings
 from gym_resetting.backtrack.search.library import Entry
 from gym_resetting.backtrack.search.source import Offer
+from gym_resetting.backtrack.values import same_options
 from gym_resetting.interop.values import copied
-from gym_resetting.snapshots.values import same_options
 
 _PROGRESS_RATE = 0.3
 _MOST_SET_ASIDE = 16

@@ -6,7 +6,7 @@ import gymnasium as gym
 import numpy as np
 
 from gym_resetting.backtrack.routes.trajectory import Example, Score, Trajectory
-from gym_resetting.snapshots.values import bytes_in, hash_of, same_options
+from gym_resetting.backtrack.values import bytes_in, hash_of, same_options
 
 _SUCCESS_RATE, _PROGRESS_RATE = 0.05, 0.01  # Of the two running means.
 _LEAST_GAIN = 0.03

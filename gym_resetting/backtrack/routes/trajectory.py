@@ -7,10 +7,10 @@ from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+from gym_resetting.backtrack.going_back import Checkpoint
+from gym_resetting.backtrack.values import bytes_in, hash_of
 from gym_resetting.interop.actions import Mask
 from gym_resetting.interop.success import Story
-from gym_resetting.snapshots.restorers import Checkpoint
-from gym_resetting.snapshots.values import bytes_in, hash_of
 
 _DISCOUNT = 0.99
 _UNDOES = 0.9  # A penalty of this share of the highest reward takes a gain back.

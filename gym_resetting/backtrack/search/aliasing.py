@@ -12,7 +12,7 @@ from gym_resetting.backtrack.routes.trajectory import State, Trajectory
 from gym_resetting.backtrack.search.driver import Driver
 from gym_resetting.backtrack.search.jobs import Job
 from gym_resetting.backtrack.search.replaying import steps_to_success
-from gym_resetting.snapshots.values import hash_of
+from gym_resetting.backtrack.values import hash_of
 
 _MOST_PAIRS_TRIED = 3
 _MOST_BY_ACCIDENT = 0.5  # As a share of the route's steps.

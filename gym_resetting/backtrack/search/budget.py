@@ -6,6 +6,7 @@ from collections.abc import Hashable, Iterator
 from typing import Any, NamedTuple
 
 from gym_resetting._events import LOG, Warner
+from gym_resetting.backtrack.going_back import CannotRestore
 from gym_resetting.backtrack.routes.trajectory import Score, State, Trajectory
 from gym_resetting.backtrack.search.credit import LEAST_CREDIT, Credit, Need
 from gym_resetting.backtrack.search.jobs import Job, within
@@ -13,9 +14,8 @@ from gym_resetting.backtrack.search.memory import Holding
 from gym_resetting.backtrack.search.methods.graph import Graph
 from gym_resetting.backtrack.search.record import Record
 from gym_resetting.backtrack.search.scheduler import LevelSearch, Scheduler
-from gym_resetting.snapshots.restorers import CannotRestore, Level
-from gym_resetting.snapshots.stepper import OutOfSteps
-from gym_resetting.snapshots.values import same_options
+from gym_resetting.backtrack.values import same_options
+from gym_resetting.snapshots.restorers import Level, OutOfSteps
 
 _PATIENCE, _MOST_STEPS = 7000, 15_000  # For a still higher score: without a rise, and in all.
 _LEVELS_FOR_A_HINT = 8

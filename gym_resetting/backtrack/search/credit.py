@@ -8,7 +8,6 @@ from typing import Any
 from gym_resetting.backtrack.routes.trajectory import Pay, Score
 from gym_resetting.backtrack.search.driver import Driver
 from gym_resetting.backtrack.search.team import Account, Team, team_for
-from gym_resetting.interop.callers import overridden
 
 LEAST_CREDIT = 300  # With less, a search waits.
 _EVEN_AT = 3000  # Steps of a stuck learner, at which fruitless searches may have had as many...
@@ -207,8 +206,11 @@ class Credit:
     def as_leader(self, ask: Callable[[], bool]) -> bool:
         """The answer to a question, if this copy had the credit of the whole team."""
         self._settle()
-        with overridden(self.team, leader=self._account):
+        leader, self.team.leader = self.team.leader, self._account
+        try:
             return ask()
+        finally:
+            self.team.leader = leader
 
     def end_turn(self) -> None:
         if self.team.leader is self._account:

@@ -13,9 +13,9 @@ from gym_resetting.backtrack.search.guide import Adviser
 from gym_resetting.backtrack.search.jobs import Job, T, within
 from gym_resetting.backtrack.search.merit import Merit
 from gym_resetting.backtrack.search.simulator import LONGEST_EPISODE, Simulator
-from gym_resetting.interop.callers import overridden
 from gym_resetting.interop.naming import name_of
 from gym_resetting.interop.success import NO_STORY, SuccessWatch
+from gym_resetting.interop.values import is_one_number, reward_number
 from gym_resetting.interop.wrappers import may_change_rewards
 from gym_resetting.snapshots.restorers import Level
 
@@ -31,8 +31,10 @@ class Driver(Simulator):
     def begin(self) -> None:
         """Learn from the steps of the backend's first check."""
         assert self._backend.survey is not None
-        for reward in self._backend.survey.rewards:  # An untrained policy may show too few.
-            self._watch.memory.own.after_step(NO_STORY, reward)
+        results = (step.bare_result for steps in self._backend.survey.episodes for step in steps)
+        for _, reward, terminated, _ in filter(None, results):  # A new policy may show too few.
+            if is_one_number(reward) and not terminated:
+                self._watch.memory.own.after_step(NO_STORY, reward_number(reward))
         _ = self.features  # They say whether a clock is shown, which the first detour must know.
 
     @property
@@ -91,13 +93,17 @@ class Driver(Simulator):
     @contextlib.contextmanager
     def for_one_call(self, most_steps: float, options: dict[str, Any] | None) -> Iterator[None]:
         """A block in which jobs pause after a call's steps, or these, and have these options."""
-        limits = {"_call_began": self._backend.reported, "_most_steps": self.steps + most_steps}
-        with overridden(self, **limits), overridden(self._backend.stepper, options=options):
+        stepper = self._backend.stepper
+        before = self._call_began, self._most_steps, stepper.options
+        try:
+            self._call_began, self._most_steps = self._backend.reported, self.steps + most_steps
+            stepper.options = options
             yield
+        finally:
+            self._call_began, self._most_steps, stepper.options = before
 
     def start_here(self, observation: Any, info: dict[str, Any]) -> State:
         """Take the present state, just after a reset, as the start of a level."""
-        self._backend.stepper.lookaheads.renew()  # Before any snapshot holds the bare iterator.
         self._open_level(observation, info)
         return self.save()
 
@@ -153,16 +159,22 @@ class Driver(Simulator):
         """The env may be anywhere since a search's last turn, so that has to restore a state."""
         self._needs_restore = True
 
-    def at_most(self, steps: float) -> contextlib.AbstractContextManager[None]:
+    @contextlib.contextmanager
+    def at_most(self, steps: float) -> Iterator[None]:
         """A block that raises `OutOfSteps` after so many steps."""
-        return overridden(self._backend.stepper, limit=self.steps + steps)
+        before = (stepper := self._backend.stepper).limit
+        try:
+            stepper.limit = self.steps + steps
+            yield
+        finally:
+            stepper.limit = before
 
     def end_episodes_at(self, depth: float) -> None:
         self._horizon = depth
 
     def to_earn(self, score: Score | None, job: Job[T]) -> Job[T]:
         """Do a job in which earning this score is the success, if there is one."""
-        return within(lambda: overridden(self, _target=score), job)
+        return within(lambda: self._judging(score, self._takes_doubtful_wins), job)
 
     def reseed(self, rng: np.random.Generator) -> None:
         """Give the env other noise from here on."""
@@ -178,4 +190,14 @@ class Driver(Simulator):
 
     def shortening(self, job: Job[T], is_in_doubt: bool) -> Job[T]:
         """Do a job in which a doubtful ending is a success only if the way's own was one."""
-        return within(lambda: overridden(self, _takes_doubtful_wins=is_in_doubt), job)
+        return within(lambda: self._judging(self._target, is_in_doubt), job)
+
+    @contextlib.contextmanager
+    def _judging(self, target: Score | None, takes_doubtful_wins: bool) -> Iterator[None]:
+        """A block with another idea of what a success is."""
+        before = self._target, self._takes_doubtful_wins
+        try:
+            self._target, self._takes_doubtful_wins = target, takes_doubtful_wins
+            yield
+        finally:
+            self._target, self._takes_doubtful_wins = before

@@ -6,31 +6,112 @@ where, so carrying a thing to yet another cell makes no new fact.
 
 import collections
 import itertools
-from collections.abc import Hashable, Iterable
+import weakref
+from collections.abc import Collection, Hashable, Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from gym_resetting.backtrack import views
 from gym_resetting.backtrack.routes.trajectory import State
-from gym_resetting.backtrack.views import GoalListener, GoalScene, GridMap, SceneReader, Situation
-from gym_resetting.interop.values import numbers_in
-from gym_resetting.interop.wrappers import Does, does
-from gym_resetting.snapshots import parts
-from gym_resetting.snapshots.adapter import adapter_for
-from gym_resetting.snapshots.comparing import fingerprint, plain
-from gym_resetting.snapshots.parts import Opaque, Unsavable
+from gym_resetting.backtrack.values import hash_of
+from gym_resetting.backtrack.views import GoalListener, GridMap, SceneReader, Situation
+from gym_resetting.interop.values import SCALARS, numbers_in
+from gym_resetting.interop.wrappers import Does, does, is_minigrid, package_of
+from gym_resetting.snapshots import atari, mujoco
+from gym_resetting.snapshots.big_data import SHARED, Table
+from gym_resetting.snapshots.checks import Survey
+from gym_resetting.snapshots.parts import OPAQUE, TUPLE, UNSAVABLE, Missing, is_record
 from gym_resetting.snapshots.run_state import RunState
 from gym_resetting.snapshots.state import Snapshot, Stack
-from gym_resetting.snapshots.state_dict import Path, StateDict
-from gym_resetting.snapshots.survey import Survey
-from gym_resetting.snapshots.values import hash_of, is_record
+from gym_resetting.snapshots.state_dict import Entry, Path, StateDict, Whole, plain
 
+_SEED = "_np_random_seed"  # Two seeds may lead to the same level.
+# By package, the attributes that only repeat other state.
+_BOOKKEEPING = {"gymnasium": ("lastaction",), "minigrid": ("cur_pos", "init_pos")}
+_MARKS: weakref.WeakKeyDictionary[Table, int] = weakref.WeakKeyDictionary()
 _RESTLESS = 0.1  # The share of random steps on which an attribute of the pose changes, at least.
 _MOST_CELLS = 10_000  # Of an array that is read.
 _AXES = (2, 3)
 
 Label = tuple[str, Any]  # A class and its attribute.
 Fact = tuple[Label, Hashable, int]
+
+
+def fingerprint(state_dict: StateDict, ignored: Collection[Path] = (), coarse: bool = False) -> int:
+    """Equal for equal states, whichever objects hold them. `coarse` leaves fractions out."""
+    index = state_dict.by_holder()
+    skipped: dict[int, set[Any]] = {}
+    for path in ignored:
+        skipped.setdefault(id(_value_at(index, state_dict.root, path[:-1])), set()).add(path[-1][1])
+    numbers, queue, told = {id(state_dict.root): 0}, [state_dict.root], list[Any]()
+
+    def tell(value: Any) -> None:
+        if (entries := index.get(id(value))) is None:
+            told.append(_without_fractions(plain(value)) if coarse else plain(value))
+        elif entries[0][0].by_value:
+            told.append(...)
+            queue.append(value)
+        else:
+            if id(value) not in numbers:
+                numbers[id(value)] = len(numbers)
+                queue.append(value)
+            told.append((type(value).__name__, numbers[id(value)]))
+
+    for holder in queue:
+        unwanted: Collection[Any] = skipped.get(id(holder), ())
+        if Whole in unwanted:
+            continue
+        for part, _, contents in index[id(holder)]:
+            if part is SHARED:
+                told.append(_mark_of(contents.table))
+            elif part.packed:
+                told.append(None if coarse else part.mark(contents))
+            elif (items := part.items(contents)) is None:
+                told.append(
+                    None if coarse and _may_hold_fractions(contents) else part.mark(contents)
+                )
+            else:
+                if named := part.named:
+                    unwanted = (*unwanted, _SEED, *_BOOKKEEPING.get(package_of(type(holder)), ()))
+                for key, value in items:
+                    if unwanted and key in unwanted:
+                        continue
+                    if part.keyed:
+                        told.append(key) if named else tell(key)
+                    if type(value) not in SCALARS:
+                        tell(value)
+                    elif not (coarse and type(value) is float):
+                        told.append(value)
+                told.append(())
+    return hash(repr(told))  # Python's own hash takes -1 and -2 for the same.
+
+
+def _mark_of(table: Table) -> int:
+    if table not in _MARKS:
+        _MARKS[table] = fingerprint(table.state_dict)
+    return _MARKS[table]
+
+
+def _value_at(index: dict[int, list[Entry]], root: Any, path: Path) -> Any:
+    """What the path led to when the state dict was made."""
+    for part, key in path:
+        contents = next((x for p, _, x in index.get(id(root), ()) if p is part), None)
+        if contents is None:
+            return Missing
+        items = contents if type(contents) is dict else dict(part.items(contents) or ())
+        root = items.get(key, Missing)
+    return root
+
+
+def _without_fractions(value: Any) -> Any:
+    if type(value) is tuple:
+        return tuple(map(_without_fractions, value))
+    return None if isinstance(value, (float, np.floating)) else value
+
+
+def _may_hold_fractions(contents: Any) -> bool:
+    return not (isinstance(contents, np.ndarray) and contents.dtype.kind in "biuUS")
 
 
 class Reading(NamedTuple):
@@ -47,10 +128,7 @@ class FactReader:
         changes: collections.Counter[Label] = collections.Counter()
         steps, self._has_tables = 0, set[Label]()
         for rollout in survey.rollouts:
-            state_dicts = [
-                rollout.saved.state_dict,
-                *(step.saved.state_dict for step in rollout.steps),
-            ]
+            state_dicts = (saved.state_dict for saved in rollout.snapshots)
             for before, after in itertools.pairwise(map(self._values, state_dicts)):
                 changes.update(label for label in after if after[label] != before.get(label))
                 steps += 1
@@ -87,7 +165,7 @@ class FactReader:
                     values[outer] += contents.ravel()[:_MOST_CELLS].tolist()
                     continue
                 items = list(part.items(contents) or ())
-                is_named = issubclass(part, parts.Attributes)
+                is_named = part.named and not part.packed
                 if not part.keyed and len(items) in _AXES and all(_is_axis(v) for _, v in items):
                     values[outer].append(tuple(int(value) for _, value in items))
                     continue
@@ -106,9 +184,9 @@ class FactReader:
                     if id(value) not in index:
                         values[label].append(plain(value))
                         continue
-                    if index[id(value)][0].part.keyed:
+                    if index[id(value)][0][0].keyed:
                         values[label].append(type(value).__name__)
-                    if id(value) not in seen or index[id(value)][0].part is parts.Tuple:
+                    if id(value) not in seen or index[id(value)][0][0] is TUPLE:
                         seen.add(id(value))
                         queue.append((value, label))
         return values
@@ -133,7 +211,7 @@ _MOST_OBJECTS_FOR_STAGES = 200  # A stage costs a walk at every step.
 
 
 class Features:
-    """The features of the states of one env, as its adapter and a short survey show them.
+    """The features of the states of one env, as its family and a short survey show them.
 
     Attributes:
         are_whole: Whether all that moves is whole numbers.
@@ -147,29 +225,27 @@ class Features:
 
     def __init__(self, stack: Stack, run: RunState, survey: Survey, goals: GoalListener) -> None:
         self._stack, self._run, self._goals = stack, run, goals
-        self._adapter, self.is_all_known = adapter_for(stack.base), stack.is_all_known
-        self.is_gridworld = self._adapter.is_gridworld
+        self.is_gridworld, self.is_all_known = is_minigrid(stack.base), stack.is_all_known
         self._clocks, self._restless = list(survey.clocks), list(survey.changed)
         self.has_own_clock = not stack.is_all_known and any(
             Does.UNKNOWN in does(layer) or layer is stack.base
             for layer in (stack.layers[path[0][1]] for path in self._clocks)
-            if not (layer is stack.base and self._adapter.clock)
+            if not (layer is stack.base and self.is_gridworld)
         )
         showing = Does.UNKNOWN | Does.OBSERVATIONS
         self.may_show_time = any(showing in does(stack.layers[at[0][1]]) for at in self._clocks)
-        self._engines: list[Any] = []
+        self._engines: list[Any] = []  # Each as a part and its holder.
         steps = [step for rollout in survey.rollouts for step in rollout.steps]
         state_dict = (steps[0].saved if steps else run.save()).state_dict
         self.has_stages = (
             not stack.is_all_known and len(state_dict.entries) <= _MOST_OBJECTS_FOR_STAGES
         )
-        self.pays_by_object = not (stack.is_all_known or state_dict.engines())
+        self.pays_by_object = not (stack.is_all_known or state_dict.engines)
         self._facts = FactReader(survey) if self.has_stages else None
-        shown = [step.results[0][0] for step in steps if step.results[0]]
-        self.look_discrete = all(map(_is_discrete, shown)) and all(
-            e.part.may_look_discrete for e in state_dict.engines()
-        )
-        if state_dict.engines() or state_dict.having(Unsavable):
+        shown = [step.bare_result[0] for step in steps if step.bare_result]
+        # Atari's memory is whole numbers, but those are positions.
+        self.look_discrete = all(map(_is_discrete, shown)) and not state_dict.having(atari.EMULATOR)
+        if state_dict.engines or state_dict.having(UNSAVABLE):
             self.are_discrete = self.are_whole = False
             return
         moving: dict[Path, list[Any]] = {
@@ -178,11 +254,9 @@ class Features:
             if path not in survey.clocks and path not in run.carried
         }
         # What moves may all be out of sight.
-        seen = bool(moving) or self.look_discrete or not state_dict.having(Opaque)
+        seen = bool(moving) or self.look_discrete or not state_dict.having(OPAQUE)
         self.are_whole = seen and not any(map(_has_fraction, moving.values()))
-        runs = [
-            [self.identity(s.saved, s.results[-1][0]) for s in each] for each in survey.episodes
-        ]
+        runs = [[self.identity(s.saved, s.result[0]) for s in each] for each in survey.episodes]
         self.are_discrete = self.are_whole or any(len(set(each)) < len(each) for each in runs)
 
     def identity(self, saved: Snapshot, observation: Any) -> Hashable:
@@ -207,29 +281,31 @@ class Features:
 
     def situation(self) -> Situation | None:
         """The agent's pose and what it has at hand, in a gridworld."""
-        return self._adapter.situation(self._stack.base)
+        return views.situation_in(self._stack.base) if self.is_gridworld else None
 
     def grid_map(self) -> GridMap:
-        return self._adapter.grid_map(self._stack.base)
+        return views.grid_map_of(self._stack.base)
 
     def enter_level(self) -> None:
         """Find the env's simulators, which a reset may have built anew."""
-        self._engines = [entry[:2] for entry in self._run.save().state_dict.engines()]
+        self._engines = [entry[:2] for entry in self._run.save().state_dict.engines]
 
     def coordinates(self, observation: Any) -> np.ndarray:
         """Where the present state lies, in numbers that change smoothly."""
-        point = self._from_engines("coordinates")
-        return numbers_in(observation) if point is None else point
+        for engine, holder in self._engines:
+            if engine is mujoco.DATA:
+                return np.array(holder.qpos)
+            if engine is atari.EMULATOR:
+                return np.array(holder.ale.getRAM(), float)
+        return numbers_in(observation)
 
     def scene_reader(self) -> SceneReader | None:
         """What shows the object and the hand: a goal dict, or else the simulator."""
+        simulations = [holder for engine, holder in self._engines if engine is mujoco.DATA]
         if self._goals.has_goals:
-            return GoalScene(self._goals, self._from_engines("fall_detector"))
-        return self._from_engines("scene")
-
-    def _from_engines(self, method: str) -> Any:
-        answers = (getattr(part, method)(holder) for part, holder in self._engines)
-        return next((answer for answer in answers if answer is not None), None)
+            detectors = filter(None, map(views.fall_detector, simulations))
+            return views.GoalScene(self._goals, next(detectors, None))
+        return next((scene for scene in map(views.JointScene, simulations) if scene.fits), None)
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_engines": []}

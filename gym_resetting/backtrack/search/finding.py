@@ -13,6 +13,7 @@ import numpy as np
 
 from gym_resetting import _checks
 from gym_resetting._events import LOG, warn
+from gym_resetting.backtrack.going_back import CannotRestore, SearchBackend
 from gym_resetting.backtrack.protocol import Backtrack
 from gym_resetting.backtrack.routes.route import Route
 from gym_resetting.backtrack.routes.trajectory import Score, State, Trajectory
@@ -32,15 +33,12 @@ from gym_resetting.backtrack.search.scheduler import (
 )
 from gym_resetting.backtrack.search.shortening import Effort, shortened
 from gym_resetting.backtrack.search.verifying import fault_of, replays_needed
-from gym_resetting.interop.callers import overridden
 from gym_resetting.interop.inner_wrappers import InnerLayers
 from gym_resetting.interop.naming import EnvLike, WrapperLike, as_env
-from gym_resetting.interop.randomness import GlobalStreams, random_actions
+from gym_resetting.interop.randomness import ALL_STREAMS, GlobalStreams, random_actions
 from gym_resetting.interop.success import SuccessLike, SuccessWatch, checked_success
 from gym_resetting.interop.wrappers import Does, find_wrappers
-from gym_resetting.snapshots.backend import StateBackend
-from gym_resetting.snapshots.restorers import CannotRestore, Level
-from gym_resetting.snapshots.stepper import OutOfSteps
+from gym_resetting.snapshots.restorers import Level, OutOfSteps
 
 _SCORE_PATIENCE = 20_000  # Steps without a higher return, or as many as that took.
 _RANDOM_EPISODES = 3
@@ -53,7 +51,7 @@ def random_record(
     """A record that has seen some random episodes, which show what is lost after a peak."""
     record, losses = Record(), []
     actions = random_actions(simulator.action_space, rng)
-    with overridden(simulator, record=record):
+    with simulator.recording(record):
         for _ in range(_RANDOM_EPISODES):
             simulator.restore(start)
             while simulator.depth < _SPARED * budget:
@@ -186,19 +184,23 @@ def search_level(
         success = success or wrapper.success_rule
         if wrapper is env:  # One further in is stepped past.
             env = cast(gym.Wrapper, wrapper).env
-    backend, finding = StateBackend(env, may_replay=True), Finding(level.seed)
+    backend, finding = SearchBackend(env), Finding(level.seed)
     backend.stepper.options, backend.stepper.limit = level.options, budget
     watch = SuccessWatch(env, success).for_a_search()
     simulator = Driver(backend, InnerLayers(env), watch, cell, aim, heuristic)
     scheduler = Scheduler(simulator, np.random.default_rng(level.seed), searches, guide)
     attempts = _Attempts(scheduler, backend, level, finding)
-    streams = GlobalStreams(level.seed, streams=backend.stack.streams_before_a_reset())
-    with streams.in_use(), contextlib.suppress(OutOfSteps):
-        with backend.stack.off_the_record():
-            start = backend.stepper.reset(level.seed)
-        backend.begin(*start, spares_levels=False)
-        simulator.begin()
-        attempts.run(np.zeros(1) if meter is None else meter)
+    stack = backend.stack
+    with contextlib.suppress(OutOfSteps):
+        # The check shows which global streams the env draws from. The others are left to the user.
+        possible = ALL_STREAMS if stack.may_draw_outside else frozenset()
+        with GlobalStreams(level.seed, streams=possible).in_use():
+            with stack.bypass_monitors():
+                start = backend.stepper.reset(level.seed)
+            backend.begin(*start)
+        with GlobalStreams(level.seed, streams=stack.global_streams).in_use():
+            simulator.begin()
+            attempts.run(np.zeros(1) if meter is None else meter)
     finding.search_steps, finding.success_rule = simulator.steps, str(simulator.watch)
     finding.aim = simulator.aim.name
     if finding.route is None and not finding.cause:
@@ -213,7 +215,7 @@ class _Attempts:
     """
 
     def __init__(
-        self, scheduler: Scheduler, backend: StateBackend, level: Level, finding: Finding
+        self, scheduler: Scheduler, backend: SearchBackend, level: Level, finding: Finding
     ) -> None:
         self._simulator, self._level, self._finding = scheduler.simulator, level, finding
         self._scheduler, self._rng = scheduler, scheduler.rng

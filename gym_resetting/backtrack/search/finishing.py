@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from gym_resetting._events import Warner
+from gym_resetting.backtrack.going_back import CannotRestore, SearchBackend
 from gym_resetting.backtrack.routes.route import Route
 from gym_resetting.backtrack.routes.trajectory import State, Trajectory
 from gym_resetting.backtrack.search.budget import Result
@@ -19,9 +20,7 @@ from gym_resetting.backtrack.search.library import Entry, Library
 from gym_resetting.backtrack.search.replaying import NoSuccess, follow
 from gym_resetting.backtrack.search.shortening import Effort, shortened
 from gym_resetting.backtrack.search.verifying import fault_of
-from gym_resetting.snapshots.backend import StateBackend
 from gym_resetting.snapshots.big_data import tables_in
-from gym_resetting.snapshots.restorers import CannotRestore
 
 _TRIES, _FEWEST_TRIES, _MOST_STEPS = 16, 3, 4000
 _SHORTEST_PIECE = 5
@@ -83,7 +82,7 @@ class Finisher:
     def __init__(
         self,
         library: Library,
-        backend: StateBackend,
+        backend: SearchBackend,
         credit: Credit,
         rng: np.random.Generator,
         warner: Warner,
@@ -156,7 +155,7 @@ class Finisher:
                 return follow(simulator, found.start, actions)
         except (NoSuccess, CannotRestore):
             if is_guessed and saved is not None:
-                self._backend.stack.shared.give_up(saved.state_dict)
+                self._backend.stack.shared.give_up(tables_in(saved.state_dict))
                 return None
             return found._replace(stops=whole)
 

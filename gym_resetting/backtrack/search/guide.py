@@ -6,9 +6,9 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
+from gym_resetting.backtrack.values import fits_actions
 from gym_resetting.interop.randomness import GlobalStreams
 from gym_resetting.interop.values import copied
-from gym_resetting.snapshots.values import fits_actions
 
 Guide = Callable[[Any], Any]
 

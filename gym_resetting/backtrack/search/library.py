@@ -12,6 +12,7 @@ import numpy as np
 
 from gym_resetting import _checks
 from gym_resetting._events import LOG, warn
+from gym_resetting.backtrack.going_back import CannotRestore
 from gym_resetting.backtrack.routes.files import PathLike, checked_path
 from gym_resetting.backtrack.routes.route import Route, SeedlessRoute
 from gym_resetting.backtrack.routes.store import (
@@ -29,9 +30,9 @@ from gym_resetting.backtrack.search.jobs import Job
 from gym_resetting.backtrack.search.replaying import NoSuccess, steps_to_success
 from gym_resetting.backtrack.search.scheduler import DEFAULT_SEARCHES, SearchLike, checked_searches
 from gym_resetting.backtrack.search.verifying import follow_route
+from gym_resetting.backtrack.values import hash_of, same_options
 from gym_resetting.interop.values import numbers_in
-from gym_resetting.snapshots.restorers import CannotRestore, Level
-from gym_resetting.snapshots.values import hash_of, same_options
+from gym_resetting.snapshots.restorers import Level
 
 _MOST_SEEDS, _SEEDS_TO_TELL = 256, 16
 

@@ -3,10 +3,10 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
+from gym_resetting.backtrack.going_back import CannotRestore
 from gym_resetting.backtrack.routes.trajectory import Score, State, Trajectory
 from gym_resetting.backtrack.search.jobs import Job
 from gym_resetting.backtrack.search.simulator import Simulator
-from gym_resetting.snapshots.restorers import CannotRestore
 
 _MOST_STOPS = 2000
 

@@ -4,14 +4,15 @@ from typing import Any
 
 import numpy as np
 
+from gym_resetting.backtrack.going_back import CannotRestore, SearchBackend
 from gym_resetting.backtrack.routes.trajectory import State
 from gym_resetting.backtrack.search.driver import Driver
 from gym_resetting.interop.inner_wrappers import InnerLayers, ResetResult
 from gym_resetting.interop.values import copied, same_values
-from gym_resetting.interop.wrappers import Does, does
-from gym_resetting.snapshots.adapter import adapter_for, begin_episode
-from gym_resetting.snapshots.backend import StateBackend
-from gym_resetting.snapshots.restorers import CannotRestore
+from gym_resetting.interop.wrappers import Does, comes_from, does
+from gym_resetting.snapshots import atari
+from gym_resetting.snapshots.big_data import FOR_A_RESTART
+from gym_resetting.snapshots.setters import begin_episode
 
 _TRIES = 8
 _TRUSTED_AFTER, _LOOK_EVERY = 8, 16
@@ -25,13 +26,18 @@ class Restarts:
     """
 
     def __init__(
-        self, simulator: Driver, backend: StateBackend, inner: InnerLayers, rng: np.random.Generator
+        self,
+        simulator: Driver,
+        backend: SearchBackend,
+        inner: InnerLayers,
+        rng: np.random.Generator,
     ) -> None:
         self._simulator, self._inner, self._rng = simulator, inner, rng
         self._agreements = self._changes = 0
         self._backend, stack = backend, backend.stack
         scaled = Does.ADAPTS | Does.OBSERVATIONS
-        needs_step = adapter_for(stack.base).needs_step_after_restore(stack.base)
+        # A sticky frame of Atari repeats the last action, which only a step can set.
+        needs_step = comes_from(type(stack.base), "ale_py") and atari.frames_to_hold(stack.base) > 0
         self._always_stale = needs_step or any(scaled in does(layer) for layer in stack.layers)
         memories = (vars(layer) for layer in stack.layers if Does.HISTORY in does(layer))
         frames = sum(own.get("stack_size", 0) + own.get("delay", 0) for own in memories)
@@ -44,7 +50,7 @@ class Restarts:
         """
         backend, restorer = self._backend, self._backend.restorer_in_use
         if (saved := state.checkpoint.saved) is not None:  # Practice may have written to a table.
-            backend.stack.shared.verify_for_a_restart(saved.state_dict)
+            backend.stack.shared.check(saved.state_dict, FOR_A_RESTART)
         if not backend.uses_snapshots:
             with restorer.unrecorded(self._simulator.lifted):
                 start = restorer.go_to(state.checkpoint)

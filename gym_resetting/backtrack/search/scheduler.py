@@ -26,7 +26,6 @@ from gym_resetting.backtrack.search.methods.variations import VariationSearch
 from gym_resetting.backtrack.search.record import Record
 from gym_resetting.backtrack.search.replaying import NoSuccess, follow
 from gym_resetting.backtrack.settings import own_copy
-from gym_resetting.interop.callers import overridden
 
 DEFAULT_SEARCHES = (
     GraphSearch,
@@ -129,7 +128,7 @@ class LevelSearch:
 
     def advance(self) -> Trajectory | None:
         """Give one search a turn. After its lead, a guide gets as many steps as all the others."""
-        with overridden(self._simulator, record=self.record):
+        with self._simulator.recording(self.record):
             return self._advance()
 
     def _advance(self) -> Trajectory | None:

@@ -14,17 +14,17 @@ from typing import Any
 
 import numpy as np
 
+from gym_resetting.backtrack.going_back import CannotRestore
 from gym_resetting.backtrack.routes.trajectory import State, Trajectory
 from gym_resetting.backtrack.search.driver import Driver
 from gym_resetting.backtrack.search.jobs import Job
 from gym_resetting.backtrack.search.methods.graph import Graph, Node
 from gym_resetting.backtrack.search.replaying import steps_to_success
 from gym_resetting.backtrack.search.simulator import Simulator
+from gym_resetting.backtrack.values import hash_of
 from gym_resetting.interop.randomness import random_actions
 from gym_resetting.interop.values import numbers_in
-from gym_resetting.snapshots.restorers import CannotRestore
-from gym_resetting.snapshots.stepper import OutOfSteps
-from gym_resetting.snapshots.values import hash_of
+from gym_resetting.snapshots.restorers import OutOfSteps
 
 _LEAST_GAIN = 0.05  # As a share of the length.
 _MORE_TO_FIT = 4

@@ -1,11 +1,13 @@
 """The `Simulator` interface: the env as a search sees it."""
 
+import contextlib
 import math
 from collections.abc import Callable, Hashable, Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from gym_resetting.backtrack.going_back import Checkpoint, SearchBackend
 from gym_resetting.backtrack.routes.trajectory import (
     NO_PAY,
     Packed,
@@ -22,17 +24,15 @@ from gym_resetting.backtrack.search.jobs import Job
 from gym_resetting.backtrack.search.memory import ROUTE_BYTES
 from gym_resetting.backtrack.search.merit import Merit
 from gym_resetting.backtrack.search.record import Record
+from gym_resetting.backtrack.values import bytes_in
 from gym_resetting.backtrack.views import GoalListener
 from gym_resetting.interop.actions import Mask, listed_actions
 from gym_resetting.interop.inner_wrappers import InnerLayers
 from gym_resetting.interop.success import SuccessWatch
 from gym_resetting.interop.values import copied, reward_number
 from gym_resetting.interop.wrappers import time_limit
-from gym_resetting.snapshots.backend import StateBackend
-from gym_resetting.snapshots.big_data import uncounted_bytes
-from gym_resetting.snapshots.restorers import Checkpoint
+from gym_resetting.snapshots.big_data import PATCHED, SHARED
 from gym_resetting.snapshots.state import Snapshot
-from gym_resetting.snapshots.values import bytes_in
 
 _MOST_ACTIONS = 4096
 STEPS_OF_A_CALL = 1000
@@ -85,7 +85,7 @@ class Simulator:
 
     def __init__(
         self,
-        backend: StateBackend,
+        backend: SearchBackend,
         inner: InnerLayers,
         watch: SuccessWatch,
         cell: CellFunction | None,
@@ -149,6 +149,15 @@ class Simulator:
     def by_score(self) -> bool:
         return self.aim.by_score
 
+    @contextlib.contextmanager
+    def recording(self, record: Record | None) -> Iterator[None]:
+        """A block whose best way goes into this record. It is not public."""
+        before, self.record = self.record, record
+        try:
+            yield
+        finally:
+            self.record = before
+
     def merit_of(self, state: State) -> float:
         """How promising a state is, by the user's heuristic or else by the rewards so far."""
         return self.merit.of(state.pay, self._heuristic and state.observation)
@@ -176,7 +185,7 @@ class Simulator:
         before, actions, self._actions = self._checkpoint, tuple(self._actions), []
         kept = saved if before is None or self._keeps_snapshot(before, len(actions)) else None
         if kept is not None:  # What the level's start shares is the env's own, and costs no more.
-            kept.state_dict.size += uncounted_bytes(kept.state_dict) * (before is not None)
+            kept.state_dict.size += _uncounted_bytes(kept) * (before is not None)
         self._checkpoint = self._backend.restorer_in_use.checkpoint(before, actions, kept)
         observation, info, mask = self._present
         identity = (self._key(saved, observation), mark) if identify else None
@@ -279,6 +288,15 @@ class Simulator:
             self._backend.survey = None
             self._inner.time_is_observed |= self._features.may_show_time
         return self._features
+
+
+def _uncounted_bytes(saved: Snapshot) -> int:
+    """Of shared data, which a snapshot keeps alive although a discarded one counted it."""
+    size = 0
+    for _, _, (table, number, *_) in saved.state_dict.having(SHARED, PATCHED):
+        size += table.state_dict.size * (number > 1 and not table.is_counted)
+        table.is_counted = True
+    return size
 
 
 def _hashable(name: Any) -> Hashable:

@@ -8,6 +8,7 @@ import gymnasium as gym
 import numpy as np
 
 from gym_resetting._events import Warner
+from gym_resetting.backtrack.going_back import CannotRestore, SearchBackend
 from gym_resetting.backtrack.routes.trajectory import State, Trajectory
 from gym_resetting.backtrack.search.aliasing import aliased_observations
 from gym_resetting.backtrack.search.budget import BudgetedSearch
@@ -19,10 +20,11 @@ from gym_resetting.backtrack.search.memory import Holding
 from gym_resetting.backtrack.search.restarts import Restarts
 from gym_resetting.backtrack.search.scheduler import Scheduler
 from gym_resetting.backtrack.search.simulator import STEPS_OF_A_CALL
+from gym_resetting.backtrack.values import hash_of
 from gym_resetting.interop.inner_wrappers import InnerLayers, ResetResult
-from gym_resetting.snapshots.backend import StateBackend
-from gym_resetting.snapshots.restorers import CannotRestore, Level
-from gym_resetting.snapshots.values import hash_of
+from gym_resetting.interop.wrappers import package_of
+from gym_resetting.snapshots.parts import ATTRIBUTES, OPAQUE, Engine
+from gym_resetting.snapshots.restorers import Level
 
 _LEVELS_COMPARED, _SEEDS_TRIED = 8, 32
 _SILENCE = 20_000  # Steps without a sign of life from the copy whose turn it is at the store.
@@ -55,7 +57,7 @@ class RouteSource:
     def __init__(
         self,
         library: Library,
-        backend: StateBackend,
+        backend: SearchBackend,
         inner: InnerLayers,
         rng: np.random.Generator,
         seed: int | None,
@@ -93,8 +95,14 @@ class RouteSource:
 
     @property
     def can_be_copied(self) -> bool:
+        """Whether a pickle of a snapshot, along with its env, would still be that env's state."""
         saved = self.level.checkpoint.saved if self.level else None
-        return saved is None or saved.can_be_copied
+        return not any(
+            part is OPAQUE
+            or (isinstance(part, Engine) and not part.can_be_copied)
+            or (part is ATTRIBUTES and package_of(type(holder)) == "dm_control")
+            for part, holder, _ in (saved.state_dict.entries if saved else ())
+        )
 
     @property
     def steps(self) -> int:

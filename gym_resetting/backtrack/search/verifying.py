@@ -9,9 +9,8 @@ from gym_resetting.backtrack.routes.trajectory import Trajectory
 from gym_resetting.backtrack.search.driver import Driver
 from gym_resetting.backtrack.search.jobs import Job
 from gym_resetting.backtrack.search.replaying import NoSuccess, follow
-from gym_resetting.snapshots.restorers import Level
-from gym_resetting.snapshots.stepper import OutOfSteps
-from gym_resetting.snapshots.values import fits_actions, hash_of
+from gym_resetting.backtrack.values import fits_actions, hash_of
+from gym_resetting.snapshots.restorers import Level, OutOfSteps
 
 _REPLAYS_IN_DOUBT = 10
 

@@ -11,7 +11,7 @@ from gym_resetting.backtrack.routes.trajectory import State, Trajectory
 from gym_resetting.backtrack.search.base import Search
 from gym_resetting.backtrack.search.methods.graph import Graph, Node
 from gym_resetting.backtrack.search.simulator import Simulator
-from gym_resetting.snapshots.values import hash_of
+from gym_resetting.backtrack.values import hash_of
 
 _AT_ONCE = 16  # Tries from one state, before others like it have their turn.
 

@@ -12,8 +12,8 @@ from gym_resetting.backtrack.routes.trajectory import State, Trajectory
 from gym_resetting.backtrack.search.base import Search
 from gym_resetting.backtrack.search.simulator import Simulator
 from gym_resetting.backtrack.settings import Settings
+from gym_resetting.backtrack.values import hash_of
 from gym_resetting.interop.randomness import random_actions
-from gym_resetting.snapshots.values import hash_of
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,4 +1,4 @@
-"""Observations and infos as snapshots and searches need them: shapes, hashes and sizes."""
+"""Observations, actions and infos as searches need them: their fit, hashes and sizes."""
 
 import enum
 import sys
@@ -8,27 +8,8 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from gym_resetting.interop.values import CONSTANTS, copied, same_values
-
-_LONGEST_RECORD = 16
-
-
-def has_shape_of(space: gym.Space, observation: Any) -> bool:
-    """Whether an observation has the space's structure. Bounds and dtypes are often loose."""
-    if isinstance(space, gym.spaces.Dict):
-        return isinstance(observation, dict) and all(
-            key in observation and has_shape_of(part, observation[key])
-            for key, part in space.items()
-        )
-    if isinstance(space, gym.spaces.Tuple):
-        parts = list(observation) if np.iterable(observation) else []
-        return len(parts) == len(space) and all(map(has_shape_of, space, parts))
-    if space.shape is None:
-        return True
-    try:
-        return not isinstance(observation, dict) and np.shape(observation) == space.shape
-    except ValueError:  # Ragged.
-        return False
+from gym_resetting.interop.values import same_values
+from gym_resetting.snapshots.state import has_shape_of
 
 
 def fits_actions(space: gym.Space, action: Any) -> bool:
@@ -46,20 +27,6 @@ def fits_actions(space: gym.Space, action: Any) -> bool:
         return bool(space.contains(action))
     except (TypeError, ValueError):
         return False
-
-
-def is_record(value: Any) -> bool:
-    """Whether it is a short tuple of scalars, such as a position. That is one value, like them."""
-    is_short = type(value) is tuple and len(value) <= _LONGEST_RECORD
-    return is_short and CONSTANTS.issuperset(map(type, value))
-
-
-def copied_or(value: Any, fallback: Any) -> Any:
-    """A deep copy, or `fallback` if the value holds a handle that has no copy."""
-    try:
-        return copied(value)
-    except TypeError:
-        return fallback
 
 
 def same_options(first: Mapping[str, Any] | None, second: Mapping[str, Any] | None) -> bool:
