@@ -26,6 +26,7 @@ HOW_TO_ADD = "Give the env, or a wrapper around it, the methods save_state() and
 # Known wrappers that call a user's function, which may draw from any stream.
 _CALLS_BACK = ("TransformObservation", "TransformAction", "TransformReward")
 _NORMALISER = "NormalizeObservation"
+_SPACES = ("action_space", "observation_space", "_action_space", "_observation_space")
 _MT19937_BYTES = 2500
 _SHARED: dict[int, SharedData] = {}  # By the id of an env, so that the env stays as it is.
 
@@ -214,12 +215,14 @@ class Stack:
                 self.global_streams |= moved
 
     def _all_spaces(self) -> list[gym.Space]:
-        names = ("action_space", "observation_space")
-        spaces: list[Any] = [getattr(layer, name, None) for layer in self.layers for name in names]
+        """The spaces that the layers hold. A property is not asked, since it may do anything."""
+        spaces = [getattr(type(x), name, None) for x in self.layers for name in _SPACES[:2]]
+        spaces += [attributes_of(x).get(name) for x in self.layers for name in _SPACES]
+        spaces = [space for space in spaces if isinstance(space, gym.Space)]
         for space in spaces:
             members = getattr(space, "spaces", ())
             spaces += members.values() if isinstance(members, dict) else members
-        return list({id(x): x for x in spaces if isinstance(x, gym.Space)}.values())
+        return list({id(x): x for x in spaces if x is not None}.values())
 
     def scaling(self) -> list[np.ndarray]:
         """The mean and spread of each normaliser, from the outside in."""
@@ -266,7 +269,7 @@ class _GlobalStreams:
     _draws_normals = False  # NumPy then keeps a spare one, which its generator's memory lacks.
 
     def read(self, streams: randomness.Streams) -> tuple[Any, Any, Any]:
-        bits, memory = np.random.get_bit_generator(), None
+        bits, memory = np.random.mtrand.get_bit_generator(), None
         if "numpy" in streams and type(bits) is np.random.MT19937 and not self._draws_normals:
             memory = ctypes.string_at(bits.ctypes.state_address, _MT19937_BYTES)
         reuses = memory is not None and memory == self._memory

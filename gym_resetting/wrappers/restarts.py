@@ -78,8 +78,8 @@ class ChosenStateController(Controller):
         if state is None:
             return None
         reset = functools.partial(self.inner.reset, seed=seed)
-        arguments = state, self._options, self.set_state, self._of_the_level
-        return setters.reset_to(self.env, reset, *arguments)
+        options, setter = self._options, self.set_state
+        return setters.reset_to(self.env, reset, state, options, setter, self._of_the_level)
 
     def _after_env_reset(self, observation: Any, info: dict[str, Any]) -> ResetResult:
         self._note_level(info)
@@ -106,10 +106,9 @@ class SnapshotController(ChosenStateController):
     def __init__(self, parts: Parts, protocol: Protocol) -> None:
         super().__init__(parts, protocol)
         self.backend = self.backend_class(self.env)
-        self._reviews_all = True
+        self._reviews_all, self._warner = True, Warner()
         # Whose work is under way. It stays set where an interrupt or an error has ended a call.
         self._at_work: Literal["env", "wrapper"] | None = None
-        self._warner = Warner()
 
     def _step_env(self, action: Any) -> StepResult:
         self._enter("env")
@@ -197,6 +196,5 @@ class SnapshotController(ChosenStateController):
             return None
         self.inner.set_clocks(0)
         info = self._of_the_level(state.level_info)
-        if (mask := state.level_info.get("action_mask")) is not None:
-            info["action_mask"] = copied(mask)
-        return observation, info
+        mask = state.level_info.get("action_mask")
+        return observation, info if mask is None else info | {"action_mask": copied(mask)}

@@ -229,6 +229,7 @@ def test_taking_a_snapshot_takes_no_step_and_changes_nothing():
     env.step(0)
     frame, before, attributes = env.holder, env.holder.copy(), dict(vars(env))
     env.step = env.reset = pytest.fail
+    env.__class__ = type("Lazy", (Held,), {"observation_space": property(pytest.fail)})
     snapshot(env)
     del env.step, env.reset
     assert env.holder is frame and frame.equals(before)

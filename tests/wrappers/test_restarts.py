@@ -1,5 +1,8 @@
 """The info of a restart in a chosen state."""
 
+import subprocess
+import sys
+
 import gymnasium as gym
 import numpy as np
 import pytest
@@ -78,3 +81,20 @@ def test_restart_states_are_the_bare_envs_beneath_a_discretiser(multidiscrete):
     env.reset(seed=0)
     np.testing.assert_array_equal(env.step(1)[0], binned.observation(np.float32([0.3, 0.02])))
     assert car.unwrapped.state == pytest.approx([0.3, 0.02])
+
+
+def test_restarts_in_snapshots_need_nothing_of_backtrack():
+    script = """
+import sys
+sys.modules["gym_resetting.backtrack"] = None
+import gymnasium as gym
+from gym_resetting import ResetWrapper, RestartDistribution, snapshot
+car = gym.make("MountainCar-v0")
+car.reset(seed=0)
+for protocol in (RestartDistribution("sharp:2", [snapshot(car)]), "frontier"):
+    env = ResetWrapper(car, protocol, "teleport")
+    env.offer_values(lambda observation: float(observation[0] > -0.45))
+    env.reset(seed=0)
+    assert any(env.step(2)[4]["was_reset"] for _ in range(150))
+"""
+    subprocess.run([sys.executable, "-c", script], check=True)
