@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
@@ -87,14 +88,14 @@ def test_restarts_in_snapshots_need_nothing_of_backtrack():
     script = """
 import sys
 sys.modules["gym_resetting.backtrack"] = None
-import gymnasium as gym
 from gym_resetting import ResetWrapper, RestartDistribution, snapshot
-car = gym.make("MountainCar-v0")
-car.reset(seed=0)
-for protocol in (RestartDistribution("sharp:2", [snapshot(car)]), "frontier"):
-    env = ResetWrapper(car, protocol, "teleport")
-    env.offer_values(lambda observation: float(observation[0] > -0.45))
-    env.reset(seed=0)
-    assert any(env.step(2)[4]["was_reset"] for _ in range(150))
+from tests.helpers import Steps, drive
+bare = Steps(30)
+saved = snapshot(bare, bare.reset(seed=0)[0])
+for protocol in (RestartDistribution("sharp:2", [saved]), "frontier"):
+    env = ResetWrapper(bare, protocol, "teleport")
+    env.offer_values(lambda cell: float(cell > 3))
+    seen = drive(env, 400, lambda cell: 1 if cell < 6 else 0)
+    assert any(info["was_reset"] for *_, info in seen)
 """
-    subprocess.run([sys.executable, "-c", script], check=True)
+    subprocess.run([sys.executable, "-c", script], check=True, cwd=Path(__file__).parents[2])
