@@ -1,5 +1,9 @@
 """The info of a restart in a chosen state."""
 
+import subprocess
+import sys
+from pathlib import Path
+
 import gymnasium as gym
 import numpy as np
 import pytest
@@ -78,3 +82,20 @@ def test_restart_states_are_the_bare_envs_beneath_a_discretiser(multidiscrete):
     env.reset(seed=0)
     np.testing.assert_array_equal(env.step(1)[0], binned.observation(np.float32([0.3, 0.02])))
     assert car.unwrapped.state == pytest.approx([0.3, 0.02])
+
+
+def test_restarts_in_snapshots_need_nothing_of_backtrack():
+    script = """
+import sys
+sys.modules["gym_resetting.backtrack"] = None
+from gym_resetting import ResetWrapper, RestartDistribution, snapshot
+from tests.helpers import Steps, drive
+bare = Steps(30)
+saved = snapshot(bare, bare.reset(seed=0)[0])
+for protocol in (RestartDistribution("sharp:2", [saved]), "frontier"):
+    env = ResetWrapper(bare, protocol, "teleport")
+    env.offer_values(lambda cell: float(cell > 3))
+    seen = drive(env, 400, lambda cell: 1 if cell < 6 else 0)
+    assert any(info["was_reset"] for *_, info in seen)
+"""
+    subprocess.run([sys.executable, "-c", script], check=True, cwd=Path(__file__).parents[2])
