@@ -192,7 +192,7 @@ def _env_to_walk_in(env: gym.Env, protocol: Protocol) -> Iterator[gym.Env]:
     stack = Stack(env.env if isinstance(env, ResetWrapper) else env)
     present = stack.save()
     try:
-        with stack.off_the_record():
+        with stack.bypass_monitors():
             yield stack.env
     finally:
         stack.load(present, streams=True)
