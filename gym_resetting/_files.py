@@ -17,6 +17,12 @@ from typing import Any
 import numpy as np
 
 TEMPORARY_SUFFIX = ".partial"
+_LONGEST_ARRAY_HEADER = 2**14
+# What reading a damaged archive, or making sense of what it holds, may raise.
+DAMAGE = (
+    *(ValueError, LookupError, TypeError, EOFError, RuntimeError, OSError, SyntaxError),
+    *(zipfile.BadZipFile, zlib.error, tokenize.TokenError),
+)
 
 
 def real_path(path: str | os.PathLike[str]) -> Path:
@@ -42,21 +48,15 @@ def write_atomically(path: Path, content: bytes) -> None:
         temporary.replace(path)
     finally:
         temporary.unlink(missing_ok=True)
+    # A new name survives a power cut only once its folder is on disk too. Windows cannot do that.
     for folder in (path.parent, *(folder.parent for folder in new_folders)):
-        _sync(folder)
-
-
-def _sync(folder: Path) -> None:
-    """A new name survives a power cut only once its folder is on disk too."""
-    with contextlib.suppress(OSError):  # Windows, and some network file systems, cannot do it.
-        descriptor = os.open(folder, os.O_RDONLY)
-        try:
+        with contextlib.suppress(OSError), contextlib.ExitStack() as stack:
+            stack.callback(os.close, descriptor := os.open(folder, os.O_RDONLY))
             os.fsync(descriptor)
-        finally:
-            os.close(descriptor)
 
 
 def write_csv(path: Path, rows: Sequence[Mapping[str, Any]]) -> None:
+    """Write rows under their keys. A number that is not finite is an empty cell."""
     text = io.StringIO()
     writer = csv.DictWriter(text, list(rows[0]), lineterminator="\n")
     writer.writeheader()
@@ -70,14 +70,6 @@ def _cell(value: Any) -> Any:
     if isinstance(value, str) and value.startswith(("=", "+", "-", "@", "\t", "\r")):
         return f"'{value}"  # A spreadsheet would run it as a formula.
     return value
-
-
-_LONGEST_ARRAY_HEADER = 2**14
-# What reading a damaged archive, or making sense of what it holds, may raise.
-DAMAGE = (
-    *(ValueError, LookupError, TypeError, EOFError, RuntimeError, OSError, SyntaxError),
-    *(zipfile.BadZipFile, zlib.error, tokenize.TokenError),
-)
 
 
 def write_archive(path: Path, **arrays: Any) -> None:

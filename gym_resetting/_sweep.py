@@ -1,27 +1,30 @@
 """`sweep` and `load_sweep`: whether resetting makes an agent learn faster."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from matplotlib.axes import Axes
 
 from gym_resetting import plots
 from gym_resetting._files import write_csv
-from gym_resetting.backtrack.routes.store import RoutesLike
-from gym_resetting.backtrack.search.aim import Heuristic
-from gym_resetting.backtrack.search.guide import Guide
+from gym_resetting._interrupts import obeying_ctrl_c
+from gym_resetting._jit import announcing_compilation
 from gym_resetting.interop.inner_wrappers import StateSetter
 from gym_resetting.interop.naming import EnvLike, WrapperLike
 from gym_resetting.interop.success import SuccessLike
 from gym_resetting.plots import style
 from gym_resetting.protocols import ProtocolLike
-from gym_resetting.sweeps import summary
+from gym_resetting.sweeps import running, summary
 from gym_resetting.sweeps.data import SweepData
 from gym_resetting.sweeps.job import AgentLike
 from gym_resetting.sweeps.plan import Plan, plan_sweep
-from gym_resetting.sweeps.running import run_plan
-from gym_resetting.sweeps.store import Manifest, Store
+from gym_resetting.sweeps.store import Manifest
+
+if TYPE_CHECKING:
+    from gym_resetting.backtrack.routes.store import RoutesLike
+
+_HOW_TO_RUN = ("out", "workers", "scheduler", "progress")  # No result depends on these.
 
 
 class SweepResult(SweepData):
@@ -29,11 +32,11 @@ class SweepResult(SweepData):
 
     def summary(self) -> list[dict[str, Any]]:
         """The rows of `summary.csv`. None is unknown, and infinity is "more than the budget"."""
-        return summary.summary_rows(self)
+        return [summary.summary_row(self, label) for label in self.protocols]
 
     def verdict(self) -> str:
         """One sentence on whether resetting helps."""
-        return summary.verdict(self, summary.caveats_of(self))
+        return summary.verdict(self)
 
     def plot(self, ax: Axes | None = None) -> Axes:
         """Learning speedup and search speedup."""
@@ -70,10 +73,10 @@ def sweep(
     set_state: StateSetter | None = None,
     wrappers: Iterable[WrapperLike] = (),
     success: SuccessLike = None,
-    routes: RoutesLike = None,
-    guide: Guide | None = None,
+    routes: "RoutesLike" = None,
+    guide: Callable[[Any], Any] | None = None,
     aim: str = "auto",
-    heuristic: Heuristic | None = None,
+    heuristic: Callable[[Any], float] | None = None,
     n_envs: int = 1,
     test_policy: str = "greedy",
     quick: bool = False,
@@ -106,11 +109,11 @@ def sweep(
         success: What counts as a success, as for `ResetWrapper`.
         routes: Demonstrations for the runs of `backtrack`, as for `BacktrackWrapper`.
         guide: A script or an old policy for those runs, as for `BacktrackWrapper`.
-        aim: For those runs too. For a score, give a `target_return`.
-        heuristic: Likewise.
+        aim: What their routes lead to. For "score", give a `target_return`.
+        heuristic: An estimate of the distance that is left, for those runs too.
         n_envs: Copies of the env that feed one SB3 learner. Steps are their sum.
-        test_policy: "greedy", or "sampled" to draw test actions as in training.
-        quick: Stop each test once it cannot meet the target, and each run once it has.
+        test_policy: "greedy", or "sampled" to draw an evaluation's actions as in training.
+        quick: Stop each evaluation once it cannot meet the target, and each run once it has.
         workers: Local workers. By default, one for each core.
         scheduler: A Dask scheduler's address, or a Dask `Client`, to run on instead.
         progress: Whether to show a progress bar.
@@ -129,26 +132,8 @@ def sweep(
         with Client(cluster) as client:
             sweep("MountainCarExtended-v0", ["auto"], 2048, "car", agent="dqn", scheduler=client)
     """
-    plan = plan_sweep(
-        env,
-        protocols,
-        seeds,
-        env_kwargs=env_kwargs,
-        agent=agent,
-        engine=engine,
-        first_seed=first_seed,
-        set_state=set_state,
-        wrappers=wrappers,
-        success=success,
-        routes=routes,
-        guide=guide,
-        aim=aim,
-        heuristic=heuristic,
-        n_envs=n_envs,
-        test_policy=test_policy,
-        quick=quick,
-        **settings,
-    )
+    options = {name: value for name, value in locals().items() if name not in _HOW_TO_RUN}
+    plan = plan_sweep(**options.pop("settings"), **options)
     return carry_out(plan, out, workers, scheduler, progress)
 
 
@@ -156,17 +141,24 @@ def carry_out(
     plan: Plan, out: str | Path | None, workers: int | None, scheduler: Any, progress: bool
 ) -> SweepResult:
     """Run a plan. The folder's report covers all it holds; the result, what the plan asked for."""
-
-    def asked_for(whole: SweepResult) -> SweepResult:
-        return whole.select(plan.protocols, plan.seeds)
-
-    manifest, store = run_plan(
-        plan, out, workers, scheduler, progress, lambda *stored: asked_for(SweepResult(*stored))
-    )
-    whole = SweepResult(manifest, store)
-    if store.folder is not None:
-        whole.write_report(store.folder)
-    return asked_for(whole)
+    workers = running.checked_workers(plan, workers, scheduler)
+    folder = None if out is None else Path(out).expanduser().absolute()
+    with announcing_compilation(progress), running.opened(plan, folder) as (manifest, store, todo):
+        whole = SweepResult(manifest, store)
+        result = whole.select(plan.protocols, plan.seeds)  # It reads the runs when it is asked.
+        try:
+            if todo:
+                with obeying_ctrl_c():
+                    running.compute(plan, todo, store, workers, scheduler, progress)
+        except BaseException as error:
+            if any(len(result.seeds(label)) for label in result.protocols):
+                vars(error)["result"] = result
+                if folder is None:
+                    error.add_note("The finished runs are in this exception's `result`.")
+            raise
+    if folder is not None:
+        whole.write_report(folder)
+    return result
 
 
 def load_sweep(folder: str | Path) -> SweepResult:
@@ -196,4 +188,4 @@ def load_sweep(folder: str | Path) -> SweepResult:
     """
     path = Path(folder).expanduser().absolute()
     manifest = Manifest.read(path)
-    return SweepResult(manifest, Store(path, manifest.fingerprint, manifest.schedule.n_checkpoints))
+    return SweepResult(manifest, manifest.store(path))

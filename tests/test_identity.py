@@ -3,7 +3,6 @@
 import runpy
 
 from gym_resetting._identity import describe
-from gym_resetting.snapshots import code, step_source
 
 
 def test_a_file_that_is_half_edited_while_its_code_runs_counts_as_no_source(tmp_path):
@@ -13,4 +12,3 @@ def test_a_file_that_is_half_edited_while_its_code_runs_counts_as_no_source(tmp_
     file.write_text("def step(self:\n\n\ndef other(self:\n")
     other.__name__ = "step"
     assert describe(step) == describe(step) != describe(other)
-    assert code._tree(step) is None and not list(step_source.returned_expressions(step))

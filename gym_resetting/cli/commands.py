@@ -1,5 +1,6 @@
 """The five commands. Each imports what it needs when it runs, so that `--help` is quick."""
 
+import functools
 import json
 import re
 from collections.abc import Callable
@@ -9,60 +10,42 @@ from typing import Any
 import click
 
 from gym_resetting import __version__, _checks
-from gym_resetting.backtrack.search.finding import DEFAULT_BUDGET
-from gym_resetting.cli.parsing import (
-    Count,
-    FriendlyGroup,
-    UsersPath,
-    assignments,
-    literal,
-    split_protocols,
-)
+from gym_resetting.cli.parsing import assignments, count, literal, path, split_protocols
+from gym_resetting.cli.stopping import FriendlyGroup
 
-_COUNT = Count()
-_FOLDER = UsersPath(path_type=Path)
 _SETTINGS: dict[str, tuple[Any, str]] = {
-    "steps": (_COUNT, "Training steps in each run."),
-    "eval-every": (_COUNT, "Training steps between tests."),
-    "rollouts": (_COUNT, "Episodes averaged in a test."),
-    "horizon": (_COUNT, "The longest test episode."),
+    "steps": (count, "Training steps in each run."),
+    "eval-every": (count, "Training steps between evaluations."),
+    "rollouts": (count, "Episodes averaged in an evaluation."),
+    "horizon": (count, "The longest episode of an evaluation."),
     "envelope": (float, "Converged: within this factor of the optimal path length."),
-    "target-steps": (float, "Converged: at most this many test steps."),
-    "target-return": (float, "Converged: at least this test return."),
-    "target-success": (float, "Converged: at least this share of test episodes succeed."),
+    "target-steps": (float, "Converged: at most this many steps to the goal."),
+    "target-return": (float, "Converged: at least this mean return."),
+    "target-success": (float, "Converged: at least this share of episodes succeed."),
     "gamma": (float, "The discount."),
     "epsilon": (float, "Q-learning: the chance of a random action."),
-    "buffer-size": (_COUNT, "DQN: transitions kept for replay."),
-    "batch-size": (_COUNT, "Deep learners: transitions in a gradient step."),
-    "learning-starts": (_COUNT, "DQN: steps before training begins."),
-    "train-freq": (_COUNT, "DQN: steps between bouts of training."),
-    "gradient-steps": (_COUNT, "DQN: gradient steps in a bout."),
-    "target-update-interval": (_COUNT, "DQN: steps between target updates."),
+    "buffer-size": (count, "DQN: transitions kept for replay."),
+    "batch-size": (count, "Deep learners: transitions in a gradient step."),
+    "learning-starts": (count, "DQN: steps before training begins."),
+    "train-freq": (count, "DQN: steps between bouts of training."),
+    "gradient-steps": (count, "DQN: gradient steps in a bout."),
+    "target-update-interval": (count, "DQN: steps between target updates."),
     "exploration-fraction": (float, "DQN: the share of training over which epsilon falls."),
     "exploration-final-eps": (float, "DQN: epsilon after that."),
 }
-
-Decorator = Callable[[Callable[..., None]], Callable[..., None]]
-
-
-def _together(*decorators: Decorator) -> Decorator:
-    def apply(command: Callable[..., None]) -> Callable[..., None]:
-        for decorator in reversed(decorators):
-            command = decorator(command)
-        return command
-
-    return apply
+_SEARCH_EXPERIMENT = "backtrack-search"  # It trains nothing, so it is not made of sweeps.
 
 
-def _pairs(name: str, text: str) -> Decorator:
-    return click.option(
-        name, multiple=True, callback=assignments, metavar="NAME=VALUE...", help=text
-    )
+def _together(*options: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    return lambda command: functools.reduce(lambda f, option: option(f), options[::-1], command)
 
 
+_pairs = functools.partial(
+    click.option, multiple=True, callback=assignments, metavar="NAME=VALUE..."
+)
 _env_options = _together(
     click.argument("env"),
-    _pairs("--env-kwargs", "Arguments for the env, as Python literals or text: size=60."),
+    _pairs("--env-kwargs", help="Arguments for the env, as Python literals or text: size=60."),
     click.option(
         "--wrapper",
         "wrappers",
@@ -74,11 +57,12 @@ _env_options = _together(
         "--success",
         metavar="RULE",
         help="What counts as a success: info:KEY, terminated, 'reward>X' or 'return>X'.  "
-        "[default: worked out]",
+        "[default: is_success or success in info, else the env's goal, else a guess from rewards]",
     ),
 )
+_workers = click.option("--workers", type=count, help="Local workers.  [default: one per core]")
 _execution_options = _together(
-    click.option("--workers", type=_COUNT, help="Local workers.  [default: one per core]"),
+    _workers,
     click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask scheduler instead."),
     click.option(
         "--engine",
@@ -86,25 +70,19 @@ _execution_options = _together(
         help="plain is QLearner; sb3 is Stable-Baselines3.  [default: the fastest that fits]",
     ),
 )
+_json = click.option("--json", "as_json", is_flag=True, help="Print JSON instead of text.")
+_aim = functools.partial(click.option, "--aim", metavar="success|score|auto", help="What to seek.")
+_heuristic = click.option(
+    "--heuristic",
+    metavar="MODULE:CALLABLE",
+    help="A function of the observation, which estimates the distance that is left.",
+)
 
 
-def _aim_options(default: str) -> Any:
-    return _together(
-        click.option(
-            "--aim",
-            default=default,
-            metavar="success|score|auto",
-            help=f"What a route leads to.  [default: {default}]",
-        ),
-        click.option(
-            "--heuristic",
-            metavar="MODULE:CALLABLE",
-            help="A function of the observation, which estimates the distance that is left.",
-        ),
-    )
-
-
-@click.group(cls=FriendlyGroup, context_settings={"help_option_names": ["-h", "--help"]})
+@click.group(
+    cls=FriendlyGroup,
+    context_settings={"help_option_names": ["-h", "--help"], "show_default": True},
+)
 @click.version_option(__version__, prog_name="gym-resetting")
 def main() -> None:
     """Find ways to solve an env, and measure whether resets make an agent learn faster.
@@ -115,16 +93,15 @@ def main() -> None:
 
 @main.command(short_help="Find out whether an env can be solved, and how.")
 @_env_options
-@_aim_options("success")
-@click.option("--levels", type=_COUNT, default=3, help="How many to search.  [default: 3]")
-@click.option("--seed", type=_COUNT, default=0, help="The first level's seed.  [default: 0]")
-@click.option(
-    "--budget", type=_COUNT, default=DEFAULT_BUDGET, help="Steps for each level.  [default: 100k]"
-)
-@click.option("--workers", type=_COUNT, help="Processes.  [default: one per core]")
-@click.option("--out", type=_FOLDER, metavar="FILE", help="Save the routes, as in routes.npz.")
-@click.option("--video", type=_FOLDER, metavar="FILE", help="Film a route, as a .gif or an .mp4.")
-@click.option("--json", "as_json", is_flag=True, help="Print JSON instead of text.")
+@_aim(default="success")
+@_heuristic
+@click.option("--levels", type=count, default=3, help="How many to search.")
+@click.option("--seed", type=count, default=0, help="The first level's seed.")
+@click.option("--budget", type=count, default="100k", help="Steps for each level.")
+@_workers
+@click.option("--out", type=path, metavar="FILE", help="Save the routes, as in routes.npz.")
+@click.option("--video", type=path, metavar="FILE", help="Film a route, as a .gif or an .mp4.")
+@_json
 def search(**options: Any) -> None:
     """Search levels of ENV for a route to success, or to a high score. It needs no learner.
 
@@ -157,42 +134,22 @@ def search(**options: Any) -> None:
     help="Such as stochastic:0.001 sharp:1000 auto backtrack, or a bare rate. The baseline, "
     "none, always runs.  [default: five rates that suit the env]",
 )
-@click.option(
-    "--agent", default="q", metavar="q|dqn|qrdqn|ppo|sac", help="The learner.  [default: q]"
-)
-@click.option(
-    "--routes", metavar="FILE", help="Demonstrations for backtrack: a file, a store or minari:ID."
-)
-@_aim_options("auto")
-@click.option("--n-envs", type=_COUNT, help="Deep learners: copies of the env.  [default: 1]")
-@click.option("--test-policy", metavar="greedy|sampled", help="How tests act.  [default: greedy]")
-@click.option("--quick", is_flag=True, help="End each test and each run as early as possible.")
-@click.option(
-    "--seeds",
-    type=_COUNT,
-    help="Runs of each protocol.  [default: 256 for q on a tabular model, else 16]",
-)
-@click.option("--first-seed", type=_COUNT, default=0, help="The first run's seed.  [default: 0]")
-@click.option(
-    "--out", type=_FOLDER, metavar="DIR", help="The results.  [default: a folder in runs/]"
-)
+@click.option("--agent", default="q", metavar="q|dqn|qrdqn|ppo|sac", help="The learner.")
+@click.option("--routes", metavar="FILE", help="For backtrack: a file, a store or minari:ID.")
+@_aim(default="auto")
+@_heuristic
+@click.option("--n-envs", type=count, default=1, help="Deep learners: copies of the env.")
+@click.option("--test-policy", default="greedy", metavar="greedy|sampled", help="For evaluations.")
+@click.option("--quick", is_flag=True, help="End each evaluation and run as early as possible.")
+@click.option("--seeds", type=count, help="Runs of each.  [default: 256 for compiled q, else 16]")
+@click.option("--first-seed", type=count, default=0, help="The first run's seed.")
+@click.option("--out", type=path, metavar="DIR", help="The results.  [default: a folder in runs/]")
 @_execution_options
-@_together(
-    *(click.option(f"--{name}", type=kind, help=text) for name, (kind, text) in _SETTINGS.items())
-)
+@_together(*(click.option(f"--{x}", type=kind, help=text) for x, (kind, text) in _SETTINGS.items()))
 @click.option("--learning-rate", "--lr", type=float, help="The learner's step size.")
 @click.option("--net-arch", metavar="WIDTHS", help="Deep learners: hidden layers, as in 256,256.")
-@_pairs("--hyperparams", "Any other arguments of the SB3 algorithm: n_steps=128.")
-def sweep(
-    env: str,
-    protocols: tuple[str, ...],
-    out: Path | None,
-    workers: int | None,
-    scheduler: str | None,
-    net_arch: str | None,
-    hyperparams: dict[str, Any],
-    **options: Any,
-) -> None:
+@_pairs("--hyperparams", help="Any other arguments of the SB3 algorithm: n_steps=128.")
+def sweep(out: Path | None, workers: int | None, scheduler: str | None, **options: Any) -> None:
     """Train many seeds on ENV under each protocol, and report the speedups.
 
     ENV is ID, package:ID, module:callable or path/to/file.py:callable. Settings
@@ -210,11 +167,14 @@ def sweep(
 
     if options["heuristic"] is not None:
         options["heuristic"] = resolved_function("--heuristic", options["heuristic"])
-    options["net_arch"] = net_arch and _checks.widths(literal(f"[{net_arch.strip('[]()')}]"))
+    if options["net_arch"] is not None:
+        options["net_arch"] = _checks.widths(literal(f"[{options['net_arch'].strip('[]()')}]"))
+    options["protocols"] = split_protocols(options["protocols"]) or None
+    hyperparams = options.pop("hyperparams")
     given = {name: value for name, value in options.items() if value is not None}
-    for name in hyperparams.keys() & {*given, "env", "protocols", "set_state"}:
+    for name in hyperparams.keys() & {*given, "protocols", "set_state"}:
         raise click.UsageError(f"{name} has an option of its own; remove it from --hyperparams")
-    plan = plan_sweep(env, split_protocols(protocols) or None, **given, **hyperparams)
+    plan = plan_sweep(**given, **hyperparams)
     if out is None:
         name = re.sub(r"[^\w-]+", "_", plan.settings["env"]["name"])
         out = Path("runs", f"{name}-{Manifest(plan.settings, {}, []).fingerprint[:6]}")
@@ -224,17 +184,9 @@ def sweep(
 
 @main.command(short_help="Redo a result of the paper, and check its claims.")
 @click.argument("name")
-@click.option("--seeds", type=_COUNT, help="Runs of each protocol. The paper has 2048.")
-@click.option(
-    "--out",
-    type=_FOLDER,
-    metavar="DIR",
-    default="runs/paper",
-    help="The results.  [default: runs/paper]",
-)
-@click.option(
-    "--steps", type=_COUNT, help="Shorten each run, for a quick trial. Use another --out."
-)
+@click.option("--seeds", type=count, help="Runs of each protocol. The paper has 2048.")
+@click.option("--out", type=path, metavar="DIR", default="runs/paper", help="The results.")
+@click.option("--steps", type=count, help="Shorten each run, for a quick trial. Use another --out.")
 @_execution_options
 def reproduce(
     name: str,
@@ -273,16 +225,16 @@ def reproduce(
 
     Experiments in one folder share their runs. Repeating a command resumes it.
     """
-    from gym_resetting._checks import default_workers
     from gym_resetting._jit import announcing_compilation
     from gym_resetting._sweep import carry_out
-    from gym_resetting.experiments import backtrack_search, reproduction
-    from gym_resetting.experiments.reproduction import estimated_core_seconds
+    from gym_resetting.experiments import reproduction
     from gym_resetting.sweeps.store import locked
 
-    cores = max(1, workers or default_workers(0))
-    _checks.choice("experiment", name, [*reproduction.EXPERIMENTS, backtrack_search.NAME])
-    if name == backtrack_search.NAME:
+    cores = max(1, workers or _checks.default_workers(0))
+    _checks.choice("experiment", name, [*reproduction.EXPERIMENTS, _SEARCH_EXPERIMENT])
+    if name == _SEARCH_EXPERIMENT:
+        from gym_resetting.experiments import backtrack_search
+
         if scheduler or engine:
             raise click.UsageError(f"{name} trains nothing; leave out --scheduler and --engine")
         with locked(out):
@@ -292,7 +244,7 @@ def reproduce(
     with locked(out):
         reproduction.check_folder(out, plans)
         with announcing_compilation():
-            minutes = estimated_core_seconds(plans, 1 if scheduler else cores) / 60
+            minutes = reproduction.estimated_core_seconds(plans, 1 if scheduler else cores) / 60
         local = "" if scheduler else f", or {minutes / cores:,.1f} minutes on {cores} worker(s)"
         ends_early = any(p.job.stop_at and p.job.engine != "compiled" for p in plans.values())
         local += ", or less, since each run ends when it converges" * ends_early
@@ -302,23 +254,16 @@ def reproduce(
             carry_out(plan, folder, workers, scheduler, progress=True)
         reproduction.write_summary(out)
     for experiment in reproduction.EXPERIMENTS[name]:
-        for line in reproduction.report(
-            experiment, out, experiment.seeds if seeds is None else seeds
-        ):
-            click.echo(line)
+        click.echo("\n".join(reproduction.report(experiment, out, seeds or experiment.seeds)))
 
 
 @main.command(short_help="Predict, before training, whether resetting helps.")
 @_env_options
-@click.option("--json", "as_json", is_flag=True, help="Print JSON instead of text.")
-@click.option(
-    "--budget", type=_COUNT, help="Steps of rollouts.  [default: 5M, or a minute's worth]"
-)
-@click.option("--workers", type=_COUNT, help="Processes for the rollouts.  [default: one per core]")
-@click.option("--seed", type=_COUNT, default=0, help="Seeds the rollouts.  [default: 0]")
-@click.option(
-    "--plot", type=_FOLDER, metavar="PNG", help="The plot.  [default: in runs/; none with --json]"
-)
+@_json
+@click.option("--budget", type=count, help="Steps of rollouts.  [default: 5M, or a minute's worth]")
+@_workers
+@click.option("--seed", type=count, default=0, help="Seeds the rollouts.")
+@click.option("--plot", type=path, metavar="PNG", help="A file.  [default: runs/, unless --json]")
 def advise(env: str, as_json: bool, plot: Path | None, **options: Any) -> None:
     """Predict whether resetting speeds up a random search of ENV, and at what rate.
 
@@ -341,17 +286,15 @@ def advise(env: str, as_json: bool, plot: Path | None, **options: Any) -> None:
 
 
 @main.command(short_help="Redraw a folder's figures and tables.")
-@click.argument("folder", metavar="DIR", type=_FOLDER)
+@click.argument("folder", metavar="DIR", type=path)
 def report(folder: Path) -> None:
     """Redraw the sweep or reproduction in DIR from what is there, and say if it is partial."""
     from gym_resetting._sweep import load_sweep
     from gym_resetting.experiments import reproduction
 
-    experiments = reproduction.requested_in(folder)
-    for experiment in experiments:
-        for line in reproduction.report(experiment, folder):
-            click.echo(line)
-    if experiments:
+    if experiments := reproduction.requested_in(folder):
+        for experiment in experiments:
+            click.echo("\n".join(reproduction.report(experiment, folder)))
         reproduction.write_summary(folder)
     else:
         result = load_sweep(folder)

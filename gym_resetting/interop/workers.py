@@ -6,6 +6,7 @@ import io
 import multiprocessing
 import os
 import pickle
+import re
 import sys
 import sysconfig
 import threading
@@ -26,41 +27,19 @@ from gym_resetting.interop.naming import with_class
 from gym_resetting.interop.wrappers import LIBRARIES
 
 # These may be installed from a clone, and are still libraries.
-_LIBRARIES = (
-    "gym_resetting",
-    "stable_baselines3",
-    "sb3_contrib",
-    "torch",
-    "numpy",
-    "scipy",
-    "numba",
-)
-
-
-@functools.cache
-def _library_folders() -> list[Path]:
-    names = "stdlib", "platstdlib", "purelib", "platlib"
-    return [Path(sysconfig.get_path(name)) for name in names]
+_LIBRARIES = {*LIBRARIES, "stable_baselines3", "sb3_contrib", "torch", "numpy", "scipy", "numba"}
+_STANDARD_LIBRARY = sysconfig.get_path("stdlib") + os.sep
+_IN_SITE_PACKAGES = re.compile(r"[/\\](site|dist)-packages[/\\]")
+_LOOK_EVERY = 0.2  # Seconds.
 
 
 def is_users_module(name: str | None) -> bool:
     """Whether a module is the user's own code, which a worker may lack or have in another state."""
     if name is None or name == "__main__" or name not in sys.modules:
         return True
-    file = getattr(sys.modules[name], "__dict__", {}).get("__file__")
-    return (
-        isinstance(file, str)
-        and file.endswith(".py")
-        and name.partition(".")[0] not in (*_LIBRARIES, *LIBRARIES)
-        and not _is_installed(file)
-    )
-
-
-@functools.cache
-def _is_installed(file: str) -> bool:
-    path = Path(file)
-    in_a_library_folder = any(map(path.is_relative_to, _library_folders()))
-    return in_a_library_folder or bool({"site-packages", "dist-packages"} & set(path.parts))
+    file = str(getattr(sys.modules[name], "__dict__", {}).get("__file__"))
+    is_installed = file.startswith(_STANDARD_LIBRARY) or _IN_SITE_PACKAGES.search(file)
+    return file.endswith(".py") and not is_installed and name.partition(".")[0] not in _LIBRARIES
 
 
 class _Pickler(cloudpickle.CloudPickler):
@@ -73,18 +52,17 @@ class _Pickler(cloudpickle.CloudPickler):
 
 
 def packed(value: Any) -> bytes:
-    """Raises ValueError if it cannot be sent."""
+    """Pickle a value with the user's modules, registered envs and import path, for `unpacked`."""
+    # If some module holds what cannot be pickled, then workers must import the modules.
+    with contextlib.suppress(Exception), _users_modules_by_value():
+        return _with_context(value)
     try:
-        with _users_modules_by_value():
-            return _with_context(value)
-    except Exception:  # Some module holds what cannot be pickled. Workers must then import it.
-        try:
-            return _with_context(value)
-        except Exception as error:
-            raise ValueError(
-                f"the env or agent cannot be sent to workers ({error}); pass a function that "
-                "makes the env, or use workers=1"
-            ) from error
+        return _with_context(value)
+    except Exception as error:
+        raise ValueError(
+            f"the env or agent cannot be sent to workers ({error}); pass a function that makes "
+            "the env, or use workers=1"
+        ) from error
 
 
 @functools.lru_cache(maxsize=1)
@@ -104,9 +82,8 @@ def unpacked(content: bytes) -> Any:
 def _with_context(value: Any) -> bytes:
     specs = {}
     for env_id, spec in gym.registry.items():
-        named = spec.entry_point if isinstance(spec.entry_point, str) else None
         with contextlib.suppress(Exception):  # If the env needs this id, its worker will say.
-            module = named and named.partition(":")[0]
+            module = str(spec.entry_point).partition(":")[0]
             loaded = module in sys.modules and is_users_module(module)
             specs[env_id] = _dumps(with_class(spec) if loaded else spec)
     path = [str(Path(folder).absolute()) for folder in sys.path]
@@ -122,21 +99,13 @@ def _dumps(value: Any) -> bytes:
 @contextlib.contextmanager
 def _users_modules_by_value() -> Iterator[None]:
     already = cloudpickle.list_registry_pickle_by_value()
-    modules = [
-        module
-        for name, module in list(sys.modules.items())
-        if name not in already and is_users_module(name) and getattr(module, "__name__", 0) == name
-    ]
-    for module in modules:
-        cloudpickle.register_pickle_by_value(module)
-    try:
+    with contextlib.ExitStack() as undo:
+        for name, module in list(sys.modules.items()):
+            is_alias = getattr(module, "__dict__", {}).get("__name__") != name
+            if is_users_module(name) and not (is_alias or name in already):
+                cloudpickle.register_pickle_by_value(module)
+                undo.callback(cloudpickle.unregister_pickle_by_value, module)
         yield
-    finally:
-        for module in modules:
-            cloudpickle.unregister_pickle_by_value(module)
-
-
-_LOOK_EVERY = 0.2  # Seconds.
 
 
 def worker_processes() -> contextlib.AbstractContextManager[Any]:
@@ -163,7 +132,6 @@ def cancelling(results: Generator[Any, None, None]) -> Iterator[Generator[Any, N
 
 def _exit_with_parent(surroundings: str) -> None:
     """Have this worker process end when its parent does, which a kill leaves no time to arrange."""
-    parent = multiprocessing.parent_process()
 
     def watch(parent_id: int | None) -> None:
         while os.getppid() == parent_id:
@@ -171,5 +139,5 @@ def _exit_with_parent(surroundings: str) -> None:
         os._exit(1)
 
     # Only on POSIX does an orphan get a new parent.
-    if parent is not None and os.name == "posix":
+    if os.name == "posix" and (parent := multiprocessing.parent_process()):
         threading.Thread(target=watch, args=(parent.pid,), daemon=True).start()

@@ -1,16 +1,16 @@
 """A sweep's stored numbers, and the statistics on them."""
 
+import contextlib
 import dataclasses
 import math
 import re
 from collections.abc import Iterable
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from gym_resetting import _checks
 from gym_resetting.analysis.intervals import FEWEST_SEEDS, Interval, censored_ratio, resampled
-from gym_resetting.backtrack.protocol import Backtrack
 from gym_resetting.learners.curves import Curves
 from gym_resetting.learners.evaluation import Target
 from gym_resetting.protocols import ProtocolLike, parse_protocol
@@ -19,18 +19,17 @@ from gym_resetting.sweeps.store import Manifest, Store
 BASELINE = "none"
 
 
-@dataclasses.dataclass(frozen=True)
-class _Reduced:
+class _Reduced(NamedTuple):
     """What is kept of a protocol's curves, so that only one set is ever in memory."""
 
     seeds: np.ndarray
     convergence: np.ndarray
     median_curve: np.ndarray
-    met_at_end: int
-    resets: float  # The mean of a replicate.
-    search_steps: float
-    reset_before_converging: float  # The share of replicates.
-    late_goals: float  # The median, in the last quarter of the runs that did not converge.
+    met_at_end: int = 0
+    resets: float = math.nan  # The mean of a replicate.
+    search_steps: float = math.nan
+    reset_before_converging: float = math.nan  # The share of replicates.
+    late_goals: float = math.nan
 
 
 class SweepData:
@@ -55,7 +54,7 @@ class SweepData:
         return self._manifest.notes + [
             f"The runs of '{label}' used an earlier method, and are never pooled with new ones."
             for label, entry in self._manifest.protocols.items()
-            if re.match(rf"{Backtrack.name}($|[: ])", label) and entry.method < Backtrack._method
+            if entry.method < _present_method(label)
         ]
 
     @property
@@ -89,18 +88,15 @@ class SweepData:
     ) -> Self:
         """A view of some protocols (and the baseline), of the first seeds, or at another target."""
         labels = self.protocols if protocols is None else map(self._label, [BASELINE, *protocols])
-        entries = {label: self._manifest.protocols[label] for label in labels}
-        if seeds is not None:
-            seeds = _checks.integer("seeds", seeds)
-            entries = {
-                label: dataclasses.replace(entry, seeds=min(seeds, entry.seeds))
-                for label, entry in entries.items()
-            }
+        most, entries = math.inf if seeds is None else _checks.integer("seeds", seeds), {}
+        for label in labels:
+            entry = self._manifest.protocols[label]
+            entries[label] = dataclasses.replace(entry, seeds=int(min(most, entry.seeds)))
         asked = {"steps": target_steps, "return": target_return, "success": target_success}
         asked = {name: value for name, value in asked.items() if value is not None}
-        target = self._other_target(asked) if asked else self.target
+        manifest = dataclasses.replace(self._manifest, protocols=entries)
         return type(self)(
-            dataclasses.replace(self._manifest, protocols=entries), self._store, target
+            manifest, self._store, self._other_target(asked) if asked else self.target
         )
 
     def _other_target(self, asked: dict[str, Any]) -> Target:
@@ -164,6 +160,7 @@ class SweepData:
         )
 
     def seldom_reset(self, protocol: ProtocolLike) -> bool:
+        """Whether most replicates converged before their first reset."""
         return self._reduce(protocol).reset_before_converging < 0.5
 
     def late_goals(self, protocol: ProtocolLike) -> float:
@@ -205,7 +202,7 @@ class SweepData:
         entry = self._manifest.protocols[label]
         first, count = self.settings["first_seed"], entry.seeds
         curves, present = Curves.blank(count, len(self.checkpoints)), np.zeros(count, bool)
-        for seeds, batch in self._store.batches(entry.stored_as(label)):
+        for seeds, batch in self._store.batches(str(entry.superseded or label), entry.method):
             wanted = seeds < first + count
             rows = seeds[wanted] - first
             present[rows] = True
@@ -223,8 +220,7 @@ class SweepData:
         values, met = self.target.values(curves), self.target.is_met_by(curves)
         convergence = self.first_step(met)
         if not seeds.size:
-            unknown = np.full(values.shape[1], np.nan)
-            return _Reduced(seeds, convergence, unknown, 0, *[math.nan] * 4)
+            return _Reduced(seeds, convergence, np.full(values.shape[1], np.nan))
         rows, converged = np.arange(len(seeds)), np.isfinite(convergence)
         at_convergence = np.where(converged, met.argmax(axis=1), -1)
         at_end = at_convergence if self.quick else -1
@@ -241,3 +237,10 @@ class SweepData:
             float(np.sign(early_resets).mean()),
             float(np.median(late)) if late.size else math.nan,
         )
+
+
+def _present_method(label: str) -> int:
+    """The method by which this release runs a protocol, or 1 if it cannot be made from its name."""
+    with contextlib.suppress(ValueError, ImportError):
+        return parse_protocol(re.split("[: ]", label)[0])._method
+    return 1

@@ -1,9 +1,9 @@
 """What a sweep uses when it is not told: the paper's settings for the paper's envs.
 
-A test is some episodes (the rollouts), each of at most a set length (the horizon). "Limit" is the
-env's time limit, or else 5,000.
+An evaluation is some episodes (the rollouts), each of at most a set length (the horizon). "Limit"
+is the env's time limit, or else 5,000.
 
-| Agent and env | Steps | Test every | Rollouts | Horizon | Hyperparameters |
+| Agent and env | Steps | Evaluate every | Rollouts | Horizon | Hyperparameters |
 |---|---|---|---|---|---|
 | `q`, GridWorld | 2M (1M up to size 60) | 1,000 | 1 | 5,000 | rate 1e-4, gamma 0.99, epsilon 1 |
 | `q`, WindyCliff | 600k | 2,000 | 16 | 5,000 | rate 0.5, gamma 0.99, epsilon 0.5 |
@@ -13,8 +13,8 @@ env's time limit, or else 5,000.
 | deep, with `n_envs` or on MiniGrid | 200k | at least 15 horizons | 10 | limit | SB3's |
 
 On MiniGrid, `ppo` has the settings of `backtrack`'s results. The first four rows are compiled,
-unless you use `backtrack`, sampled tests, or a setting that the engine lacks. `engine="plain"` or
-`"sb3"` selects the slow counterpart.
+unless you use `backtrack`, sampled evaluations, or a setting that the engine lacks.
+`engine="plain"` or `"sb3"` selects the slow counterpart.
 
 | Env | Default target |
 |---|---|
@@ -28,9 +28,7 @@ The 90% rule is lax where a uniform policy is disastrous, so on CliffWalking pas
 short, so there it must also succeed.
 """
 
-import dataclasses
 import math
-from collections.abc import Mapping
 from typing import Any
 
 import gymnasium as gym
@@ -47,66 +45,58 @@ from gym_resetting.learners.dqn_settings import DQNSettings
 from gym_resetting.learners.evaluation import Target
 from gym_resetting.protocols import Protocol, Stochastic
 
-_SHARE_OF_OPTIMUM = 0.9
-_MOUNTAIN_CAR_STEPS = 200.0
-_SHARE_OF_SUCCESSES = 0.8
+MINIGRID_PPO = {"batch_size": 256, "n_epochs": 4, "learning_rate": 1e-3, "ent_coef": 0.01}
+_MINIGRID_ROLLOUT = 1024
+_PENALTY_DQN = {"learning_rate": 4e-3, "exploration_final_eps": 0.07, "target_update_interval": 600}
+_SHARE_OF_OPTIMUM, _SHARE_OF_SUCCESSES, _MOUNTAIN_CAR_STEPS = 0.9, 0.8, 200.0
+_FEWEST_CHECKPOINTS = 20
+_HORIZONS_BETWEEN_EVALUATIONS = 15  # A quick evaluation that fails takes about three.
 
 
 def choose_target(
-    env: gym.Env,
-    model: TabularModel | None,
-    gamma: float,
-    horizon: int,
-    given: dict[str, float],
-    step_penalty: float,
-) -> Target:
-    """`given` holds whichever of `envelope` and the three `target_` options the user set."""
-    target = _asked_or_default(env, model, gamma, horizon, given)
-    cut_short = horizon < (time_limit(env) or math.inf)
-    # Under step penalties, an episode that gets nowhere looks the better the sooner it is stopped.
-    if (
-        target.metric == "test_return"
-        and cut_short
-        and 0 > step_penalty * horizon >= target.threshold
-    ):
-        return dataclasses.replace(target, needs_success=True)
-    return target
-
-
-def _asked_or_default(
     env: gym.Env, model: TabularModel | None, gamma: float, horizon: int, given: dict[str, float]
 ) -> Target:
+    """`given` holds whichever of `envelope` and the three `target_` options the user set."""
+    base = env.unwrapped
     if len(given) > 1:
         raise ValueError(f"give only one of {' and '.join(given)}")
-    if "target_success" in given:
-        return Target(
-            "test_success", _checks.positive("target_success", given["target_success"], 1)
-        )
-    if "target_return" in given:
-        return Target("test_return", _checks.real("target_return", given["target_return"]))
-    if "target_steps" in given:
-        steps = _checks.real("target_steps", given["target_steps"], 1)
-    elif "envelope" in given or (model and isinstance(env.unwrapped, GridEnv)):
-        default = 1.5 if isinstance(env.unwrapped, WindyCliffEnv) else 1.1
-        envelope = _checks.real("envelope", given.get("envelope", default), 1)
-        steps = round(envelope * _optimal_path_length(model, gamma), 6)
-    elif isinstance(env.unwrapped, MountainCarExtendedEnv):
-        steps = _MOUNTAIN_CAR_STEPS
-    else:
-        return _default_target(env, model, gamma, horizon)
+    match given:
+        case {"target_success": share}:
+            return Target("test_success", _checks.positive("target_success", share, 1))
+        case {"target_return": least}:
+            return Target("test_return", _checks.real("target_return", least))
+        case {"target_steps": most}:
+            steps = _checks.real("target_steps", most, 1)
+        case _ if given or (model and isinstance(base, GridEnv)):
+            envelope = given.get("envelope", 1.5 if isinstance(base, WindyCliffEnv) else 1.1)
+            steps = round(_checks.real("envelope", envelope, 1) * _path_length(model, gamma), 6)
+        case _ if isinstance(base, MountainCarExtendedEnv):
+            steps = _MOUNTAIN_CAR_STEPS
+        case _ if model is not None:
+            return Target("test_return", _near_optimal_return(model, gamma, horizon))
+        case _ if base.spec and base.spec.reward_threshold is not None:
+            return Target("test_return", float(base.spec.reward_threshold))
+        case _:
+            return Target("test_success", _SHARE_OF_SUCCESSES)
     if steps >= horizon:
         raise ValueError(
-            f"the target of {steps:g} steps is not below horizon={horizon}, so a failed test "
-            "would meet it; raise horizon, or lower target_steps"
+            f"the target of {steps:g} steps is not below horizon={horizon}, so a failed "
+            "evaluation would meet it; raise horizon, or lower target_steps"
         )
     return Target("test_steps", steps)
 
 
-def _optimal_path_length(model: TabularModel | None, gamma: float) -> float:
+def guarded(target: Target, env: gym.Env, horizon: int, step_penalty: float) -> Target:
+    """Ask for a success too, if an episode could reach the return just by being cut short."""
+    is_cut_short = target.metric == "test_return" and horizon < (time_limit(env) or math.inf)
+    needs_success = is_cut_short and 0 > step_penalty * horizon >= target.threshold
+    return Target(target.metric, target.threshold, bool(needs_success))
+
+
+def _path_length(model: TabularModel | None, gamma: float) -> float:
     if model is None:
         raise ValueError("envelope needs a tabular model; pass target_steps or target_return")
-    length = solve_model(model, gamma).path_length
-    if math.isinf(length):
+    if math.isinf(length := solve_model(model, gamma).path_length):
         raise ValueError(
             f"at gamma={gamma} the optimal policy has no path to a goal, so there is no envelope; "
             "check the env's arguments, or pass target_return"
@@ -114,30 +104,15 @@ def _optimal_path_length(model: TabularModel | None, gamma: float) -> float:
     return length
 
 
-def _default_target(env: gym.Env, model: TabularModel | None, gamma: float, horizon: int) -> Target:
-    if model is not None:
-        best = np.eye(model.n_actions)[solve_model(model, gamma).policy - model.first_action]
-        uniform = model.legal / model.legal.sum(axis=1, keepdims=True)
-        low, high = (expected_return(model, policy, horizon) for policy in (uniform, best))
-        return Target("test_return", float(f"{low + _SHARE_OF_OPTIMUM * (high - low):.8g}"))
-    spec = env.unwrapped.spec
-    if spec is not None and spec.reward_threshold is not None:
-        return Target("test_return", float(spec.reward_threshold))
-    return Target("test_success", _SHARE_OF_SUCCESSES)
+def _near_optimal_return(model: TabularModel, gamma: float, horizon: int) -> float:
+    best = np.eye(model.n_actions)[solve_model(model, gamma).policy - model.first_action]
+    uniform = model.legal / model.legal.sum(axis=1, keepdims=True)
+    low, high = (expected_return(model, policy, horizon) for policy in (uniform, best))
+    return float(f"{low + _SHARE_OF_OPTIMUM * (high - low):.8g}")
 
 
-_STEP_PENALTY = {
-    "learning_rate": 4e-3,
-    "exploration_final_eps": 0.07,
-    "target_update_interval": 600,
-}
-MINIGRID_PPO = {"batch_size": 256, "n_epochs": 4, "learning_rate": 1e-3, "ent_coef": 0.01}
-_MINIGRID_ROLLOUT = 1024
-_FEWEST_CHECKPOINTS = 20
-_TRAINING_PER_TEST_STEP = 15  # In units of the horizon. A failed quick test takes about three.
-
-
-def default_hyperparameters(env: gym.Env, agent: Any, n_envs: int = 1) -> dict[str, Any]:
+def default_hyperparameters(env: gym.Env, agent: Any, n_envs: int) -> dict[str, Any]:
+    """Those that differ from the learner's own defaults on this env."""
     base = env.unwrapped
     if agent == "q":
         if isinstance(base, GridWorldEnv):
@@ -145,21 +120,16 @@ def default_hyperparameters(env: gym.Env, agent: Any, n_envs: int = 1) -> dict[s
         learning_rate = 0.5 if isinstance(base, WindyCliffEnv) else 0.1
         return {"learning_rate": learning_rate, "gamma": 0.99, "epsilon": 0.5}
     if agent in ("dqn", "qrdqn") and isinstance(base, MountainCarExtendedEnv):
-        return DQNSettings()._asdict() | (_STEP_PENALTY if base.reward_scheme != "sparse" else {})
-    return _tuned_ppo(env, n_envs) if agent == "ppo" else {}
+        return DQNSettings()._asdict() | (_PENALTY_DQN if base.reward_scheme != "sparse" else {})
+    if agent == "ppo" and find_wrappers(env, "OneHotView"):  # MiniGrid, in our encoding.
+        return {**MINIGRID_PPO, "n_steps": max(1, _MINIGRID_ROLLOUT // n_envs)}
+    return {}
 
 
-def _tuned_ppo(env: gym.Env, n_envs: int = 1) -> dict[str, Any]:
-    """PPO's settings for MiniGrid in our encoding. On other envs none were tuned."""
-    if not find_wrappers(env, "OneHotView"):
-        return {}
-    return {**MINIGRID_PPO, "n_steps": max(1, _MINIGRID_ROLLOUT // n_envs)}
-
-
-def choose_schedule(
-    env: gym.Env, engine: str, given: Mapping[str, int], n_envs: int = 1
-) -> Schedule:
+def choose_schedule(env: gym.Env, engine: str, given: dict[str, int], n_envs: int) -> Schedule:
+    """Fill in the parts of the schedule that the user did not set."""
     base, horizon = env.unwrapped, time_limit(env) or 5000
+    is_batched = n_envs > 1 or find_wrappers(env, "OneHotView")
     if isinstance(base, MountainCarExtendedEnv):
         default = Schedule(150_000, 500, 1, 10_000)
     elif isinstance(base, GridWorldEnv) and engine != "sb3":
@@ -168,18 +138,14 @@ def choose_schedule(
         default = Schedule(600_000, 2000, 16, 5000)
     elif engine == "compiled":
         default = Schedule(300_000, 500, 32, horizon)
-    elif n_envs > 1 or _tuned_ppo(env):
-        default = Schedule(200_000, 1000, 10, horizon)
     else:
-        default = Schedule(50_000, 1000, 10, horizon)
+        default = Schedule(200_000 if is_batched else 50_000, 1000, 10, horizon)
     steps = _checks.integer("steps", given.get("steps", default.steps))
-    eval_every = min(default.eval_every, max(1, steps // _FEWEST_CHECKPOINTS))
-    if n_envs > 1 or _tuned_ppo(env):
-        # Batched training is quick, and tests at the usual spacing would take most of the time.
+    eval_every = min(default.eval_every, steps // _FEWEST_CHECKPOINTS)
+    if is_batched:  # Training is then quick, and evaluations would take most of the time.
         longest = _checks.integer("horizon", given.get("horizon", default.horizon))
-        spaced = max(1000 * n_envs, _TRAINING_PER_TEST_STEP * longest)
-        eval_every = max(1, min(spaced, steps // 2))
-    return Schedule(**{**vars(default), "eval_every": eval_every, **given})
+        eval_every = min(max(1000 * n_envs, _HORIZONS_BETWEEN_EVALUATIONS * longest), steps // 2)
+    return Schedule(**{**vars(default), "eval_every": max(1, eval_every), **given})
 
 
 def default_protocols(env: gym.Env, model: TabularModel | None, steps: int) -> list[Protocol]:

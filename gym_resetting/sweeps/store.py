@@ -1,15 +1,13 @@
-"""Finished batches of replicates, in a folder or in memory."""
+"""A sweep's folder: its manifest, and its finished batches of replicates."""
 
 import contextlib
 import dataclasses
 import io
 import json
-import platform
 import re
 import zipfile
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
-from importlib import metadata
 from pathlib import Path
 from typing import Any, Self
 
@@ -17,15 +15,16 @@ import filelock
 import numpy as np
 
 from gym_resetting import _checks
-from gym_resetting._files import TEMPORARY_SUFFIX, write_atomically
+from gym_resetting._files import TEMPORARY_SUFFIX, read_array, write_atomically
 from gym_resetting._identity import digest
 from gym_resetting.learners.curves import Curves, Schedule
 from gym_resetting.learners.evaluation import METRICS, Target
-from gym_resetting.sweeps.digests import differences
 
 FORMAT_VERSION = 3
-FILE_NAME = "manifest.json"
-_PACKAGES = ("gym-resetting", "gymnasium", "numpy", "scipy", "numba", "stable-baselines3", "torch")
+FILE_NAME, BATCHES, LOCK = "manifest.json", "batches", ".lock"
+_BATCH_NAME = re.compile(r"\d+-\d+\.npz")  # Anything else was left by a person or a system.
+_HEADER_BYTES, _CHECKPOINT_BYTES = 2**20, 128  # Generous bounds, the second for each seed.
+_FORMAT_1_ARRAYS = ("test_steps", "test_return", "episodes", "front")
 
 
 @dataclass(frozen=True)
@@ -36,7 +35,7 @@ class Entry:
     rate: float | None
     search_median: float | None = None  # None if unknown or infinite.
     search_is_infinite: bool = False
-    witness: dict[str, str] = field(default_factory=dict)  # Of a user's own protocol.
+    witness: dict[str, str] = field(default_factory=dict)  # Digests of a user's own protocol.
     method: int = 1  # The protocol's `_method` when it ran. Formats 1 and 2 knew only the first.
     superseded: str | None = None  # Its label, once runs of a later method have taken that.
 
@@ -46,17 +45,11 @@ class Entry:
         for name in ("rate", "search_median"):
             _checks.real(name, getattr(self, name) or 0, 0)
 
-    def stored_as(self, label: str) -> str:
-        return stored_name(str(self.superseded or label), self.method)
-
-
-def stored_name(label: str, method: int) -> str:
-    """Each method's batches lie apart and say whose they are, so they can never be pooled."""
-    return label if method == 1 else f"{label} method {method}"
-
 
 @dataclass(frozen=True)
 class Manifest:
+    """What a folder's runs were made with."""
+
     settings: dict[str, Any]
     protocols: dict[str, Entry]
     versions: list[dict[str, str]]  # One for each set of versions that has added to the folder.
@@ -75,12 +68,16 @@ class Manifest:
     def fingerprint(self) -> str:
         return digest(json.dumps(self.settings, sort_keys=True))
 
+    def store(self, folder: Path | None) -> "Store":
+        return Store(folder, self.fingerprint, self.schedule.n_checkpoints)
+
     def write(self, folder: Path) -> None:
         seeds = max(entry.seeds for entry in self.protocols.values())
         write(folder, {"seeds": seeds, **dataclasses.asdict(self)})
 
     @classmethod
     def read(cls, folder: Path) -> Self:
+        """Read and check a manifest of any format so far."""
         if not (folder / FILE_NAME).is_file():
             raise ValueError(f"{folder} holds no sweep: it has no {FILE_NAME}")
         with reading(folder) as content:
@@ -88,9 +85,8 @@ class Manifest:
                 entries = {"none": content["protocols"]["none"], **content["protocols"]}
                 protocols = {label: Entry(**entry) for label, entry in entries.items()}
                 # Format 1 has neither.
-                later: dict[str, Any] = {"notes": [*map(str, content.get("notes", []))]}
-                later |= {"witness": dict(content.get("witness", {}))}
-                manifest = cls(content["settings"], protocols, content["versions"], **later)
+                later = [*map(str, content.get("notes", []))], dict(content.get("witness", {}))
+                manifest = cls(content["settings"], protocols, content["versions"], *later)
                 manifest._check()
                 return manifest
         raise ValueError(f"{folder} holds a reproduction; its sweeps are the folders in runs/")
@@ -99,31 +95,35 @@ class Manifest:
         _checks.choice("metric", self.target.metric, METRICS)
         _checks.real("threshold", self.target.threshold)
         _checks.integer("first_seed", self.settings["first_seed"], 0)
-        for entry in self.protocols.values():
-            size = 28.0 * entry.seeds * self.schedule.n_checkpoints
-            _checks.fits_in_memory(self.settings["env"]["name"], size, "use a larger machine")
+        size = 28.0 * max(e.seeds for e in self.protocols.values()) * self.schedule.n_checkpoints
+        _checks.fits_in_memory(self.settings["env"]["name"], size, "use a larger machine")
 
     def check_settings(self, settings: Mapping[str, Any], folder: Path) -> None:
-        differences = list(_differences(self.settings, settings, ""))
-        # The model and the target follow from other settings, so they are named only if alone.
-        causes = [text for text in differences if not text.startswith(("model", "target"))]
-        if differences:
+        """Refuse settings that are not those of the stored runs, and name the differences."""
+        if differences := list(_differences(self.settings, settings, "")):
+            # The model and the target follow from other settings, so they are named only if alone.
+            causes = [text for text in differences if not text.startswith(("model", "target"))]
             raise ValueError(
                 f"{folder} holds a sweep with other settings: {'; '.join(causes or differences)}. "
                 "Use the same settings, or another folder"
             )
 
 
-def check_witness(stored: Mapping[str, str], now: Mapping[str, str], folder: Path | None) -> None:
-    if changed := differences(stored, now):
-        more = f", and {len(changed) - 3} more" if len(changed) > 3 else ""
-        raise ValueError(
-            f"{folder} holds a sweep with other settings: since it ran, there is a change in "
-            f"{'; '.join(changed[:3])}{more}. Undo the change, or use another folder"
-        )
+def _differences(stored: Any, asked: Any, path: str) -> Iterator[str]:
+    if isinstance(stored, Mapping) and isinstance(asked, Mapping):
+        for key in {**stored, **asked}:
+            yield from _differences(stored.get(key), asked.get(key), f"{path}.{key}".lstrip("."))
+    elif stored != asked and _sets_sorted(stored) != _sets_sorted(asked):
+        yield f"{path} is {stored!r:.80} there and {asked!r:.80} here"
+
+
+def _sets_sorted(setting: Any) -> str:
+    """An object is described by its `repr`, which lists a set in the order of the hash seed."""
+    return re.sub(r"\{([^{}:]*)\}", lambda found: str(sorted(found[1].split(", "))), repr(setting))
 
 
 def write(folder: Path, content: Mapping[str, Any]) -> None:
+    """Write a manifest with this content."""
     text = json.dumps({"format_version": FORMAT_VERSION, **content}, indent=1)
     write_atomically(folder / FILE_NAME, f"{text}\n".encode())
 
@@ -147,119 +147,74 @@ def reading(folder: Path) -> Iterator[dict[str, Any]]:
     )
 
 
-def _differences(stored: Any, asked: Any, path: str) -> Iterator[str]:
-    if isinstance(stored, Mapping) and isinstance(asked, Mapping):
-        for key in {**stored, **asked}:
-            yield from _differences(stored.get(key), asked.get(key), f"{path}.{key}".lstrip("."))
-    elif stored != asked and _sets_sorted(stored) != _sets_sorted(asked):
-        yield f"{path} is {stored!r:.80} there and {asked!r:.80} here"
-
-
-def _sets_sorted(setting: Any) -> str:
-    """An object is described by its `repr`, which lists a set in the order of the hash seed."""
-    return re.sub(r"\{([^{}:]*)\}", lambda found: str(sorted(found[1].split(", "))), repr(setting))
-
-
-def installed_versions() -> dict[str, str]:
-    versions = {"python": platform.python_version()}
-    for package in _PACKAGES:
-        with contextlib.suppress(metadata.PackageNotFoundError):
-            versions[package] = metadata.version(package)
-    return versions
-
-
-BATCHES = "batches"
-LOCK = ".lock"
-_BATCH_NAME = re.compile(r"\d+-\d+\.npz")  # Anything else was left by a person or a system.
-_HEADER_BYTES, _CHECKPOINT_BYTES = 2**20, 128  # Generous bounds, the second for each seed.
-_FORMAT_1_ARRAYS = ("test_steps", "test_return", "episodes", "front")
-
-
-def pack(fingerprint: str, label: str, seeds: range, curves: Curves) -> bytes:
-    """An `.npz` archive. Its header says whose it is, and the zip checksums reveal damage."""
-    header = {"settings": fingerprint, "protocol": label, "arrays": list(curves.arrays())}
-    arrays = {"header": np.array(json.dumps(header)), "seeds": np.array(seeds), **curves.arrays()}
-    content = io.BytesIO()
-    with zipfile.ZipFile(content, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
-        for name, array in arrays.items():
-            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
-                np.lib.format.write_array(member, array, allow_pickle=False)
-    return content.getvalue()
-
-
-def _unpack(
-    content: bytes, name: str, checkpoints: int
-) -> tuple[dict[str, Any], np.ndarray, Curves]:
-    with zipfile.ZipFile(io.BytesIO(content)) as archive:
-        first, last = map(int, name.removesuffix(".npz").split("-"))
-        size = sum(member.file_size for member in archive.infolist())
-        if size > _HEADER_BYTES + _CHECKPOINT_BYTES * checkpoints * (last - first + 1):
-            raise ValueError("the batch would unpack to more than its seeds can have")
-
-        def array(name: str) -> np.ndarray:
-            # `read` tests the checksum before NumPy parses anything.
-            return np.lib.format.read_array(io.BytesIO(archive.read(f"{name}.npy")))
-
-        header, seeds = json.loads(array("header").item()), array("seeds")
-        stored = {name: array(name) for name in header.pop("arrays", _FORMAT_1_ARRAYS)}
-    curves = Curves.blank(len(seeds), stored["test_steps"].shape[1])
-    whole = all(array.shape == curves.front.shape for array in stored.values())
-    if not whole or name != f"{seeds[0]}-{seeds[-1]}.npz":
-        raise ValueError("the batch is not what its name says")
-    return header, seeds, dataclasses.replace(curves, **stored)
-
-
 class Store:
-    """Holds the batches of the sweep whose settings have this fingerprint."""
+    """The batches of the sweep whose settings have this fingerprint, in a folder or in memory.
+
+    A batch is an `.npz` archive. Its header says whose it is, and the checksums reveal damage.
+    Those of each method of a protocol lie apart, so they can never be pooled.
+    """
 
     def __init__(self, folder: Path | None, fingerprint: str, checkpoints: int) -> None:
         self.folder, self.fingerprint, self._checkpoints = folder, fingerprint, checkpoints
         self.damaged: set[Path] = set()
         self._in_memory: dict[Path, bytes] = {}
 
-    def add(self, label: str, seeds: range, content: bytes) -> None:
-        path = self._folder_of(label) / f"{seeds.start}-{seeds.stop - 1}.npz"
-        if self.folder is None:
-            self._in_memory[path] = content
-        else:
-            write_atomically(path, content)
+    def add(self, label: str, method: int, seeds: range, curves: Curves) -> None:
+        """Store the runs of these seeds."""
+        folder, header = self._place(label, method)
+        arrays: dict[str, Any] = curves.arrays()
+        content, text = io.BytesIO(), json.dumps(header | {"arrays": list(arrays)})
+        np.savez_compressed(content, header=text, seeds=seeds, **arrays)
+        write = self._in_memory.__setitem__ if self.folder is None else write_atomically
+        write(folder / f"{seeds[0]}-{seeds[-1]}.npz", content.getvalue())
 
-    def batches(self, label: str) -> Iterator[tuple[np.ndarray, Curves]]:
+    def batches(self, label: str, method: int) -> Iterator[tuple[np.ndarray, Curves]]:
         """The seeds and curves of each sound batch. Damaged ones are noted and passed over."""
-        folder = self._folder_of(label)
-        if self.folder is None:
-            paths = [path for path in self._in_memory if path.parent == folder]
-        else:
-            paths = sorted(
-                p for p in folder.glob("*") if _BATCH_NAME.fullmatch(p.name) and p.is_file()
-            )
-        for path in paths:
+        folder, expected = self._place(label, method)
+        paths = [path for path in self._in_memory if path.parent == folder]
+        if self.folder is not None:
+            paths = [p for p in folder.glob("*") if _BATCH_NAME.fullmatch(p.name) and p.is_file()]
+        for path in sorted(paths):
             try:
                 content = self._in_memory.get(path) or path.read_bytes()
             except FileNotFoundError:  # A running sweep has just cleared it away.
                 continue
             try:
-                header, seeds, curves = _unpack(content, path.name, self._checkpoints)
+                header, seeds, curves = self._unpack(content, *map(int, path.stem.split("-")))
             except Exception:  # Damaged bytes can make zipfile raise almost anything.
                 self.damaged.add(path)
                 continue
-            if header != {"settings": self.fingerprint, "protocol": label}:
+            if header != expected:
                 raise ValueError(
                     f"{path} comes from a sweep with other settings. Use those settings, undo "
                     "any edit of the manifest, or move the file away"
                 )
             yield seeds, curves
 
-    def clear_debris(self) -> None:
+    def clear_debris(self, folder: Path) -> None:
         """Remove damaged batches, and the halves that a killed run left. Hold the lock for this."""
-        if self.folder is not None:
-            for path in [*self.damaged, *(self.folder / BATCHES).glob(f"*/.*{TEMPORARY_SUFFIX}")]:
-                path.unlink(missing_ok=True)
-        self.damaged.clear()
+        for path in [*self.damaged, *(folder / BATCHES).glob(f"*/.*{TEMPORARY_SUFFIX}")]:
+            path.unlink(missing_ok=True)
 
-    def _folder_of(self, label: str) -> Path:
-        name = f"{re.sub(r'[^A-Za-z0-9]+', '_', label)[:32]}-{digest(label)}"
-        return (self.folder or Path()) / BATCHES / name
+    def _place(self, label: str, method: int) -> tuple[Path, dict[str, Any]]:
+        """The folder of a protocol's batches, and their header."""
+        name = label if method == 1 else f"{label} method {method}"
+        folder = f"{re.sub(r'[^A-Za-z0-9]+', '_', name)[:32]}-{digest(name)}"
+        header = {"settings": self.fingerprint, "protocol": name}
+        return Path(self.folder or "", BATCHES, folder), header
+
+    def _unpack(self, content: bytes, first: int, last: int) -> tuple[Any, np.ndarray, Curves]:
+        with zipfile.ZipFile(io.BytesIO(content)) as archive:
+            size = sum(member.file_size for member in archive.infolist())
+            if size > _HEADER_BYTES + _CHECKPOINT_BYTES * self._checkpoints * (last - first + 1):
+                raise ValueError("the batch would unpack to more than its seeds can have")
+            header = json.loads(read_array(archive, "header").item())
+            seeds = read_array(archive, "seeds")
+            stored = {x: read_array(archive, x) for x in header.pop("arrays", _FORMAT_1_ARRAYS)}
+        shapes = {array.shape for array in stored.values()}
+        if shapes != {(len(seeds), self._checkpoints)} or (seeds[0], seeds[-1]) != (first, last):
+            raise ValueError("the batch is not what its name says")
+        return header, seeds, dataclasses.replace(Curves.blank(*shapes.pop()), **stored)
 
 
 @contextlib.contextmanager

@@ -8,7 +8,7 @@ import pytest
 from click.testing import CliRunner
 
 from gym_resetting.cli import main
-from gym_resetting.cli.parsing import acknowledge, signals_as_interrupts
+from gym_resetting.cli.stopping import acknowledge, signals_as_interrupts
 
 SWALLOWING_ENV = """
 import signal, time

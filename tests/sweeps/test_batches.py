@@ -8,22 +8,21 @@ import pytest
 
 from gym_resetting import load_sweep
 from gym_resetting.learners.curves import Curves
-from gym_resetting.sweeps.store import Store, pack
+from gym_resetting.sweeps.store import Store
 from tests.helpers import quick_sweep, same_numbers
 
 
-def test_no_flipped_bit_in_the_header_of_a_large_array_gets_through():
-    curves = Curves.blank(16, 500)
+def test_no_flipped_bit_in_the_header_of_a_large_array_gets_through(tmp_path):
+    curves, store = Curves.blank(16, 500), Store(tmp_path, "f", checkpoints=500)
     for array in curves.arrays().values():
         array[:] = np.random.default_rng(0).integers(40, 5000, array.shape)
-    sound = pack("f", "none", range(16), curves)
+    store.add("none", 1, range(16), curves)
+    (path,) = tmp_path.rglob("*.npz")
+    sound = path.read_bytes()
     start = zipfile.ZipFile(io.BytesIO(sound)).infolist()[2].header_offset + 60
     for at in range(start, start + 200):
-        store = Store(None, "f", checkpoints=500)
-        store.add(
-            "none", range(16), sound[:at] + bytes([sound[at] ^ 1 << at % 8]) + sound[at + 1 :]
-        )
-        for _, found in store.batches("none"):
+        path.write_bytes(sound[:at] + bytes([sound[at] ^ 1 << at % 8]) + sound[at + 1 :])
+        for _, found in store.batches("none", 1):
             np.testing.assert_equal(found.arrays(), curves.arrays())
 
 
@@ -42,7 +41,7 @@ def test_stray_files_are_ignored_and_left_alone(tmp_path):
 
 def test_a_batch_that_would_unpack_to_more_than_its_sweep_holds_is_not_read():
     store = Store(None, "f", checkpoints=10)
-    store.add("none", range(1), pack("f", "none", range(1), Curves.blank(1, 10)))
-    store.add("none", range(1, 2), pack("f", "none", range(1, 2), Curves.blank(1, 100_000)))
-    assert [seeds.tolist() for seeds, _ in store.batches("none")] == [[0]]
+    store.add("none", 1, range(1), Curves.blank(1, 10))
+    store.add("none", 1, range(1, 2), Curves.blank(1, 100_000))
+    assert [seeds.tolist() for seeds, _ in store.batches("none", 1)] == [[0]]
     assert [path.name for path in store.damaged] == ["1-1.npz"]

@@ -16,7 +16,6 @@ import pytest
 
 from gym_resetting import Protocol
 from gym_resetting.interop.workers import is_users_module
-from gym_resetting.sweeps import running
 from tests.helpers import Corridor, tiny_sweep
 
 ARGUMENTS, CONFIG, LOG = argparse.Namespace(goal=3, seeds=1), {"pay": 1}, []
@@ -133,16 +132,6 @@ def test_a_package_may_move_but_not_name_another_file(folder, sweep_of_the_packa
         sweep_of_the_package_in(f"second/{folder}", "b.xml")
 
 
-@pytest.mark.usefixtures("without_reports_of_single_sweeps")
-@pytest.mark.parametrize(("then", "now"), [("a", "a"), ("a/site-packages", "b/site-packages")])
-def test_a_folder_with_whole_paths_resumes(then, now, sweep_of_the_package_in, monkeypatch):
-    with monkeypatch.context() as as_released:
-        as_released.setattr(running, "package_folders", lambda env: ())
-        sweep_of_the_package_in(then)
-    assert "Arm.fullpath" in json.loads(Path("out/manifest.json").read_text())["witness"]
-    assert sweep_of_the_package_in(now).missing == 0
-
-
 MODULE = """
 import functools, pathlib
 from tests.helpers import Corridor
@@ -218,7 +207,7 @@ def test_an_edit_that_was_not_imported_is_not_recorded_as_if_it_had_run(sweep_of
     sweep_of_files()
     shutil.rmtree(tmp_path / "out")
     sweep_of_files("[0:1]", "[1:2] ", imports=False)
-    with pytest.raises(ValueError, match="the source of Mine"):
+    with pytest.raises(ValueError, match="the code of Mine"):
         sweep_of_files("[0:1]", "[1:2] ")
 
 

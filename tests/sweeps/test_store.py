@@ -17,16 +17,12 @@ import numpy as np
 import pytest
 
 from gym_resetting import QLearner, SweepError, load_sweep, sweep
-from gym_resetting._identity import digest
-from gym_resetting.sweeps.digests import CodeDigests, differences
 from gym_resetting.sweeps.job import Job
 from tests.helpers import (
     SMALL_GRID,
-    Corridor,
     quick_sweep,
     same_numbers,
     small_grid,
-    tiny_sweep,
     wait_until,
 )
 
@@ -301,16 +297,6 @@ def test_a_format_3_sweep_opens_whole_and_can_grow(tmp_path):
     assert same_runs(grown.curves("backtrack (method 2)"), stored.curves("backtrack"))
 
 
-def test_runs_under_another_guess_at_success_are_told(tmp_path):
-    tiny_sweep(Corridor, out=tmp_path)
-    content = json.loads((tmp_path / "manifest.json").read_text())
-    content["notes"][0] = "Success: a guess: an episode terminates with a reward above 0."
-    (tmp_path / "manifest.json").write_text(json.dumps(content))
-    with pytest.warns(UserWarning, match="guess at success took more dead ends"):
-        tiny_sweep(Corridor, seeds=2, out=tmp_path)
-    assert "dead ends" in str(tiny_sweep(Corridor, seeds=2, out=tmp_path))
-
-
 def test_the_record_of_a_users_code_is_the_same_under_any_hash_seed(tmp_path):
     (tmp_path / "moves.py").write_text(
         "def low(x): return max(x, 0)\n"
@@ -346,24 +332,3 @@ def test_a_format_1_agent_opens():
         8,
     )
     assert agent.q_table[8].max() == pytest.approx(0.9**7)
-
-
-def test_the_digest_of_a_space_holds_across_versions_of_numpy():
-    def digests(space):
-        noted = CodeDigests()
-        noted.note("space", space)
-        return noted.parts
-
-    for size in ("np.int64(4)", "4"):  # As stored under NumPy 2, and under NumPy 1.
-        stored = {"space": digest(f"('Discrete', (), {size})")}
-        assert differences(stored, digests(gym.spaces.Discrete(4))) == []
-        assert differences(stored, digests(gym.spaces.Discrete(5))) == ["space"]
-    grids = (digests(gym.spaces.MultiBinary([2, columns])) for columns in (3, 4))
-    assert differences(*grids) == ["space"]
-
-
-def test_a_manifest_holds_only_the_digests_that_a_resume_compares(tmp_path):
-    tiny_sweep(Corridor, out=tmp_path)
-    witness = json.loads((tmp_path / "manifest.json").read_text())["witness"]
-    assert "Corridor.observation_space" in witness
-    assert not [name for name in witness if "NumPy 1" in name]

@@ -9,7 +9,7 @@ from gym_resetting._sweep import SweepResult
 from gym_resetting.analysis.intervals import censored_ratio, interval, resampled
 from gym_resetting.learners.curves import Curves
 from gym_resetting.plots import plot_curves
-from gym_resetting.sweeps.store import Entry, Manifest, Store, pack
+from gym_resetting.sweeps.store import Entry, Manifest
 from gym_resetting.sweeps.summary import verdict
 from tests.helpers import Corridor, quick_sweep, tiny_sweep
 
@@ -17,7 +17,8 @@ from tests.helpers import Corridor, quick_sweep, tiny_sweep
 class Steps:
     """Convergence steps alone. Each protocol is `gain` times as fast as the baseline."""
 
-    budget = 1e9
+    budget, checkpoints = 1e9, (0,)
+    is_idle = seldom_reset = converged_at_end = lambda self, label: None
 
     def __init__(self, seeds, count, gain, rng):
         self.protocols = ["none", *map(str, range(count))]
@@ -88,12 +89,12 @@ def invented(agent="q", **success_by_protocol):
         "target": {"metric": "test_success", "threshold": 0.8},
     }
     manifest = Manifest(settings, dict.fromkeys(success_by_protocol, Entry(8, None)), [])
-    store = Store(None, manifest.fingerprint, manifest.schedule.n_checkpoints)
+    store = manifest.store(None)
     for label, shares in success_by_protocol.items():
         curves = Curves.blank(8, 8)
         curves.test_success[:], curves.resets[:] = shares, label != "none"
         curves.episodes[:] = 5 * np.arange(8)
-        store.add(label, range(8), pack(manifest.fingerprint, label, range(8), curves))
+        store.add(label, 1, range(8), curves)
     return SweepResult(manifest, store)
 
 
