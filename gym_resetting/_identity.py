@@ -17,14 +17,13 @@ _PLAIN_GLOBALS = (bool, int, float, str, tuple, types.FunctionType)
 
 
 def digest(*parts: bytes | str) -> str:
-    hasher = hashlib.sha256()
-    for part in parts:
-        hasher.update(part.encode() if isinstance(part, str) else part)
-    return hasher.hexdigest()[:12]
+    """A short hash of these parts."""
+    content = b"".join(part.encode() if isinstance(part, str) else part for part in parts)
+    return hashlib.sha256(content).hexdigest()[:12]
 
 
 def describe(value: Any, nesting: int = 0) -> Any:
-    """A JSON value that is the same for the same object in another process."""
+    """A JSON value that is the same in another process. Stored sweeps hold it, so it is fixed."""
     if isinstance(value, (np.ndarray, np.generic)):
         value = value.tolist()
     if isinstance(value, float) and not math.isfinite(value):

@@ -17,14 +17,12 @@ class Interrupt(KeyboardInterrupt):
     """The interrupt that a signal raises. If it is dropped unanswered, it asks to be repeated."""
 
     def __init__(self, number: int, swallowed: queue.SimpleQueue[int]) -> None:
+        super().__init__()
         self.number, self.is_acknowledged, self._swallowed = number, False, swallowed
 
     def __del__(self) -> None:
         if not self.is_acknowledged:
             self._swallowed.put(self.number)  # A finaliser cannot raise, so a thread does it.
-
-    def __str__(self) -> str:
-        return ""
 
 
 @contextlib.contextmanager

@@ -29,7 +29,7 @@ def reporting_to(slot: Slot | None) -> Iterator[None]:
     """A block in which `meter` moves the bar that gave out this slot."""
     share = np.zeros(1)
     if slot is not None:
-        with contextlib.suppress(OSError, ValueError):  # The bar has gone, or is elsewhere.
+        with contextlib.suppress(OSError, ValueError):  # The bar is not shown, or has gone.
             share = np.asarray(np.memmap(slot[0], float, "r+", 8 * slot[1], (1,)))
     token = _METER.set(share)
     try:
@@ -72,8 +72,8 @@ class Bar(tqdm):
         whole = self._done + self._sizes[self._shares >= 1].sum()
         return super().format_dict | {"whole": round(whole)}
 
-    def slot(self, index: int) -> Slot | None:
-        return (self._file, index) if self._file else None
+    def slot(self, index: int) -> Slot:
+        return self._file, index
 
     def finish(self, index: int) -> None:
         self._shares[index] = 1

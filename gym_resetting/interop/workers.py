@@ -6,7 +6,6 @@ import io
 import multiprocessing
 import os
 import pickle
-import re
 import sys
 import sysconfig
 import threading
@@ -29,8 +28,8 @@ from gym_resetting.interop.wrappers import LIBRARIES
 # These may be installed from a clone, and are still libraries.
 _LIBRARIES = {*LIBRARIES, "stable_baselines3", "sb3_contrib", "torch", "numpy", "scipy", "numba"}
 _STANDARD_LIBRARY = sysconfig.get_path("stdlib") + os.sep
-_IN_SITE_PACKAGES = re.compile(r"[/\\](site|dist)-packages[/\\]")
-_LOOK_EVERY = 0.2  # Seconds.
+_INSTALLED = {"site-packages", "dist-packages"}
+_LOOK_EVERY = 0.2  # Seconds between a worker's looks at its parent.
 
 
 def is_users_module(name: str | None) -> bool:
@@ -38,7 +37,7 @@ def is_users_module(name: str | None) -> bool:
     if name is None or name == "__main__" or name not in sys.modules:
         return True
     file = str(getattr(sys.modules[name], "__dict__", {}).get("__file__"))
-    is_installed = file.startswith(_STANDARD_LIBRARY) or _IN_SITE_PACKAGES.search(file)
+    is_installed = file.startswith(_STANDARD_LIBRARY) or _INSTALLED & set(Path(file).parts)
     return file.endswith(".py") and not is_installed and name.partition(".")[0] not in _LIBRARIES
 
 

@@ -25,10 +25,10 @@ from gym_resetting._identity import describe, digest
 from gym_resetting.interop.workers import is_users_module
 
 CODE, VALUE = "the code of ", "the value of "  # How the names of digests begin.
-_MAX_DEPTH = 6
+_MAX_DEPTH = 7
 _NAMESPACES = (argparse.Namespace, types.SimpleNamespace)
-# Where a method, a property, a `partial` or a decorator holds its function.
-_WRAPPED = ("__func__", "__wrapped__", "fget", "fset", "func", "args", "keywords")
+# A function's name, and where a method, a property, a `partial` or a decorator holds its function.
+_WRAPPED = ("__name__", "__func__", "__wrapped__", "fget", "fset", "func", "args", "keywords")
 
 
 def digests_of(values: Mapping[str, Any]) -> dict[str, str]:
@@ -54,7 +54,7 @@ class _Walk:
         if isinstance(value, (str, os.PathLike)):
             return _movable(str(value))
         if isinstance(value, (float, np.floating)):
-            return f"{value:.9g}"  # Processors differ in the last digits.
+            return f"{value:.13g}"  # Processors differ in the last digits, but a clock must show.
         if isinstance(value, (numbers.Number, np.generic, bytes, enum.Enum, range, slice)):
             return str(value)
         if isinstance(value, np.ndarray) and value.dtype != object:
@@ -77,8 +77,8 @@ class _Walk:
         if hasattr(kind, "__array__"):
             with contextlib.suppress(Exception):  # A table or a tensor that NumPy cannot read.
                 return inner(np.asarray(value))
-        name = value.__qualname__ if kind is types.FunctionType else kind.__name__
-        return name, [inner(getattr(value, each, None)) for each in _WRAPPED]
+        # Any other object of a library's counts by its name, and by the function that it wraps.
+        return kind.__name__, [inner(getattr(value, x, None)) for x in dir(value) if x in _WRAPPED]
 
     def _class(self, kind: type) -> str:
         for parent in kind.__mro__:

@@ -24,6 +24,8 @@ from gym_resetting.sweeps.store import BATCHES, FILE_NAME, Entry, Manifest
 _PACKAGES = ("gym-resetting", "gymnasium", "numpy", "scipy", "numba", "stable-baselines3", "torch")
 # Attributes of envs and SB3 models that no result depends on, or that the settings cover.
 _IGNORED = {"spec", "_cached_spec", "render_mode", "P", "verbose", "tensorboard_log", "device"}
+_RUN = Does.RECORDS | Does.ADAPTS  # Wrappers whose state belongs to the run, and not to the env.
+_WALK = "what the env does from seed 0"
 
 
 def check_folder(folder: Path) -> None:
@@ -85,7 +87,7 @@ def _set_earlier_method_apart(manifest: Manifest, protocol: Protocol, folder: Pa
 def _merged(
     stored: dict[str, str], now: dict[str, str], folder: Path | None, is_compiled: bool = True
 ) -> dict[str, str]:
-    """Refuse a digest that has changed. One on one side alone proves nothing: libraries grow."""
+    """Refuse a digest that has changed. One that a side lacks proves nothing: libraries grow."""
     if changed := [name for name in now if stored.get(name, now[name]) != now[name]]:
         more = f", and {len(changed) - 3} more" if len(changed) > 3 else ""
         raise ValueError(
@@ -118,14 +120,9 @@ def _job_digests(job: Job) -> dict[str, str]:
     with GlobalStreams(0).in_use(), contextlib.closing(job.make_env()) as env:
         with contextlib.suppress(Exception):  # A replicate will report it, with its seed.
             env.reset(seed=0)
-        parts = [x for x in layers(env) if not does(x) & (Does.RECORDS | Does.ADAPTS)]
-        digests = digests_of(
-            values | _attributes(x for x in parts if listed_name(x) not in CHECKERS)
-        )
-        walk = trial_walk(env, warn=False)
-        digests["what the env does from seed 0" + " by legal actions" * walk.has_masks] = (
-            walk.behaviour
-        )
+        parts = [x for x in layers(env) if not (does(x) & _RUN or listed_name(x) in CHECKERS)]
+        digests, walk = digests_of(values | _attributes(parts)), trial_walk(env, warn=False)
+        digests[_WALK + " by legal actions" * walk.has_masks] = walk.behaviour
         if callable(job.agent):  # The model that it builds says more than its code can.
             from gym_resetting.sb3.vec_env import vec_layers
 
@@ -135,7 +132,7 @@ def _job_digests(job: Job) -> dict[str, str]:
     return digests
 
 
-def _attributes(parts: Any) -> dict[str, list[Any]]:
+def _attributes(parts: list[Any]) -> dict[str, list[Any]]:
     """Each part's class and attributes, but for a library's private ones, which releases change."""
     found: dict[str, list[Any]] = {}
     for part in parts:

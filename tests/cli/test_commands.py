@@ -220,6 +220,10 @@ def test_a_comma_that_may_be_part_of_a_number_is_refused(run, protocols):
             "from tests.helpers import Lock\nclass make(Lock):\n    step = lambda *_: {}[1]",
             "KeyError",
         ),
+        (  # The API of the old Gym.
+            "from tests.helpers import Lock\nclass make(Lock):\n    step = lambda *_: [0] * 4",
+            "Error: ",
+        ),
     ],
 )
 def test_a_mistake_in_the_users_file_gets_one_line(

@@ -4,9 +4,11 @@ import argparse
 import dataclasses
 import importlib
 import json
+import os
 import shutil
 import sys
 import sysconfig
+import time
 import types
 from pathlib import Path
 
@@ -18,7 +20,7 @@ from gym_resetting import Protocol
 from gym_resetting.interop.workers import is_users_module
 from tests.helpers import Corridor, tiny_sweep
 
-ARGUMENTS, CONFIG, LOG = argparse.Namespace(goal=3, seeds=1), {"pay": 1}, []
+ARGUMENTS, CONFIG, LOG = argparse.Namespace(goal=3, seeds=1), {"pay": 1, "seeds": 1}, []
 
 
 class Scaled(gym.RewardWrapper):
@@ -82,10 +84,60 @@ CHANGES = {
 @pytest.mark.parametrize("change", CHANGES)
 def test_a_change_that_can_be_seen_is_refused_and_no_change_resumes(change, tmp_path):
     tiny_sweep(out=tmp_path, **CHANGES[change](False))
-    ARGUMENTS.seeds += 1  # Nothing reads this.
+    CONFIG["seeds"] = ARGUMENTS.seeds = ARGUMENTS.seeds + 1  # Nothing reads these.
     assert tiny_sweep(out=tmp_path, seeds=2, **CHANGES[change](False)).missing == 0
     with pytest.raises(ValueError, match="other settings"):
         tiny_sweep(out=tmp_path, **CHANGES[change](True))
+
+
+class Timed(Corridor):
+    def __init__(self):
+        super().__init__()
+        self.began = time.time()
+
+
+@pytest.mark.usefixtures("without_reports_of_single_sweeps")
+def test_an_env_that_notes_the_time_resumes(tmp_path, monkeypatch):
+    tiny_sweep(Timed, out=tmp_path)
+    monkeypatch.setattr(time, "time", lambda now=time.time: now() + 3600)
+    assert tiny_sweep(Timed, seeds=2, out=tmp_path).missing == 0
+
+
+@pytest.mark.usefixtures("without_reports_of_single_sweeps")
+def test_the_model_that_an_agent_function_builds_is_compared(tmp_path, monkeypatch):
+    sb3 = pytest.importorskip("stable_baselines3")
+
+    def agent(venv, seed):
+        venv = sb3.common.vec_env.VecMonitor(venv)
+        return sb3.A2C("MlpPolicy", venv, gamma=float(os.environ["GAMMA"]), seed=seed)
+
+    monkeypatch.setenv("GAMMA", "0.9")
+    for seeds in (1, 2):
+        tiny_sweep(Corridor, seeds=seeds, agent=agent, out=tmp_path)
+    monkeypatch.setenv("GAMMA", "0.8")
+    with pytest.raises(ValueError, match=r"a change in .*A2C\.gamma"):
+        tiny_sweep(Corridor, agent=agent, out=tmp_path)
+
+
+@pytest.mark.usefixtures("without_reports_of_single_sweeps")
+@pytest.mark.filterwarnings("error:.*earlier release")
+def test_a_folder_with_an_earlier_releases_digests_says_once_what_it_cannot_see(tmp_path):
+    tiny_sweep(Corridor, out=tmp_path)
+    content, walk = (
+        json.loads((tmp_path / "manifest.json").read_text()),
+        "what the env does from seed 0",
+    )
+
+    def resume(behaviour):
+        witness = {"Corridor.goal": "4b227777d4dd", walk: behaviour}
+        (tmp_path / "manifest.json").write_text(json.dumps(content | {"witness": witness}))
+        return tiny_sweep(Corridor, seeds=2, out=tmp_path)
+
+    with pytest.raises(ValueError, match=walk):
+        resume("0" * 12)
+    with pytest.warns(UserWarning, match="earlier release"):
+        assert resume(content["witness"][walk]).missing == 0
+    assert tiny_sweep(Corridor, seeds=3, out=tmp_path).missing == 0
 
 
 ARM = """

@@ -249,6 +249,7 @@ def test_a_format_1_sweep_opens_whole_and_can_grow(tmp_path):
     assert quick_sweep(seeds=9, out=folder).seeds("none").tolist() == list(range(9))
 
 
+@pytest.mark.filterwarnings("error:.*earlier release")
 def test_a_format_2_sweep_opens_whole_and_can_grow(tmp_path):
     folder = shutil.copytree(FIXTURES / "sweep-format-2", tmp_path / "sweep")
     assert same_numbers(load_sweep(folder), quick_sweep(seeds=2, quick=True))
