@@ -17,12 +17,11 @@ from gym_resetting import _checks
 from gym_resetting._progress import Bar, Slot, reporting_to
 from gym_resetting.analysis.passage import exact_passage
 from gym_resetting.interop.workers import cancelling, packed, unpacked, worker_processes
-from gym_resetting.learners.curves import Curves
 from gym_resetting.protocols import Protocol
 from gym_resetting.sweeps.job import Job
 from gym_resetting.sweeps.plan import Plan
 from gym_resetting.sweeps.resuming import check_folder, extended_manifest
-from gym_resetting.sweeps.store import Entry, Manifest, Store, locked
+from gym_resetting.sweeps.store import Entry, Manifest, Store, locked, pack
 
 _STEPS_PER_BATCH = 32_000_000  # Under a second: little to lose, and little overhead.
 _PROCESS_BYTES = {"compiled": 0, "plain": 2**28, "sb3": 2**29}  # What a worker starts with.
@@ -46,7 +45,8 @@ class Batch(NamedTuple):
 
 
 # A failure is returned, not raised, so that it cannot overtake results still on their way.
-_Outcome = tuple[Batch, Curves | SweepError, set[str]]  # The last are a worker's warnings.
+_Outcome = tuple[Batch, bytes | SweepError, set[str]]  # The last are a worker's warnings.
+_Work = tuple[Job, list[Protocol], str]  # The last is the fingerprint of the settings.
 
 
 def checked_workers(plan: Plan, workers: int | None, scheduler: Any) -> int:
@@ -116,12 +116,12 @@ def compute(
     """Run these batches, here or on a cluster, and store each as it finishes."""
     sizes = [float(len(batch.seeds)) for batch in batches]
     order, told = {batch: index for index, batch in enumerate(batches)}, set[str]()
-    name = plan.settings["env"]["name"]
+    name, work = plan.settings["env"]["name"], (plan.job, plan.protocols, store.fingerprint)
     with Bar(sizes, plan.runs - sum(sizes), progress, desc=name, unit=" runs") as bar:
         if scheduler is None:
-            outcomes = _run_locally(plan, batches, min(workers, len(batches)), bar)
+            outcomes = _run_locally(work, batches, min(workers, len(batches)), bar)
         else:
-            outcomes = _run_on_cluster(plan, batches, scheduler)
+            outcomes = _run_on_cluster(work, batches, scheduler)
         with contextlib.closing(outcomes):
             for batch, result, messages in outcomes:
                 if isinstance(result, SweepError):
@@ -137,15 +137,16 @@ def compute(
 
 
 def _run_locally(
-    plan: Plan, batches: list[Batch], workers: int, bar: Bar
+    work: _Work, batches: list[Batch], workers: int, bar: Bar
 ) -> Generator[_Outcome, None, None]:
     """Compiled code releases the GIL, so threads serve it; Python code needs processes."""
-    in_this_process = all(map(plan.job.is_compiled, plan.protocols)) or workers == 1
-    work = (plan.job, plan.protocols) if in_this_process else packed((plan.job, plan.protocols))
+    job, protocols, _ = work
+    in_this_process = all(map(job.is_compiled, protocols)) or workers == 1
+    sent = work if in_this_process else packed(work)
     with joblib.parallel_config("threading") if in_this_process else worker_processes():
         parallel = joblib.Parallel(workers, return_as="generator_unordered", batch_size=1)
         run = joblib.delayed(_run_batch)
-        outcomes = parallel(run(work, batch, bar.slot(at)) for at, batch in enumerate(batches))
+        outcomes = parallel(run(sent, batch, bar.slot(at)) for at, batch in enumerate(batches))
     try:
         with cancelling(outcomes):
             for outcome in outcomes:  # noqa: UP028 (`yield from` would close it with a warning)
@@ -155,7 +156,7 @@ def _run_locally(
 
 
 def _run_on_cluster(
-    plan: Plan, batches: list[Batch], client: Any
+    work: _Work, batches: list[Batch], client: Any
 ) -> Generator[_Outcome, None, None]:
     """Results come back over the network, so workers need no shared disk."""
     distributed = _checks.optional_module("distributed", "dask")
@@ -166,8 +167,8 @@ def _run_on_cluster(
             except (OSError, ValueError) as error:
                 raise ValueError(f"no Dask scheduler answers at {client!r}: {error}") from error
         # A task, not scattered data: it is sent once, and made again if its worker dies.
-        work = client.submit(bytes, packed((plan.job, plan.protocols)), pure=False)
-        futures = {client.submit(_run_batch, work, batch, pure=False) for batch in batches}
+        sent = client.submit(bytes, packed(work), pure=False)
+        futures = {client.submit(_run_batch, sent, batch, pure=False) for batch in batches}
         try:
             for future in distributed.as_completed(futures, loop=client.loop):
                 yield future.result()
@@ -179,23 +180,23 @@ def _run_on_cluster(
                 client.cancel(list(futures))
 
 
-def _run_batch(
-    work: tuple[Job, list[Protocol]] | bytes, batch: Batch, slot: Slot | None = None
-) -> _Outcome:
+def _run_batch(work: _Work | bytes, batch: Batch, slot: Slot | None = None) -> _Outcome:
     what, seeds = "a worker that was loading the env or agent", batch.seeds
     remedy = ". Install there what they import, at the same versions, or use local workers"
     try:
-        job, protocols = unpacked(work) if isinstance(work, bytes) else work
+        job, protocols, fingerprint = unpacked(work) if isinstance(work, bytes) else work
+        protocol = protocols[batch.protocol]
         which = f"seed {seeds[0]}" if len(seeds) == 1 else f"seeds {seeds[0]} to {seeds[-1]}"
-        what, remedy = f"{which} under protocol '{protocols[batch.protocol].label}'", ""
+        what, remedy = f"{which} under protocol '{protocol.label}'", ""
         # Catching warnings is not safe among threads, which a Dask worker has.
         relays = isinstance(work, bytes) and threading.current_thread() is threading.main_thread()
         catching: Any = (
             warnings.catch_warnings(record=True) if relays else contextlib.nullcontext([])
         )
         with reporting_to(slot), catching as caught:
-            curves = job.run(protocols[batch.protocol], seeds)
-        return batch, curves, {str(warning.message) for warning in caught}
+            curves = job.run(protocol, seeds)
+        content = pack(fingerprint, protocol.label, protocol._method, seeds, curves)
+        return batch, content, {str(warning.message) for warning in caught}
     except Exception as error:
         failure = SweepError(f"{what} raised {type(error).__name__}: {error}{remedy}")
         failure.add_note(traceback.format_exc())

@@ -147,30 +147,39 @@ def reading(folder: Path) -> Iterator[dict[str, Any]]:
     )
 
 
-class Store:
-    """The batches of the sweep whose settings have this fingerprint, in a folder or in memory.
+def pack(fingerprint: str, label: str, method: int, seeds: range, curves: Curves) -> bytes:
+    """An `.npz` archive. Its header says whose it is, and the zip checksums reveal damage."""
+    arrays: dict[str, Any] = curves.arrays()
+    header = {"settings": fingerprint, "protocol": _name(label, method), "arrays": list(arrays)}
+    content = io.BytesIO()
+    np.savez_compressed(content, header=json.dumps(header), seeds=seeds, **arrays)
+    return content.getvalue()
 
-    A batch is an `.npz` archive. Its header says whose it is, and the checksums reveal damage.
-    Those of each method of a protocol lie apart, so they can never be pooled.
-    """
+
+def _name(label: str, method: int) -> str:
+    """Each method's batches lie apart and say whose they are, so they can never be pooled."""
+    return label if method == 1 else f"{label} method {method}"
+
+
+class Store:
+    """The batches of the sweep whose settings have this fingerprint, in a folder or in memory."""
 
     def __init__(self, folder: Path | None, fingerprint: str, checkpoints: int) -> None:
         self.folder, self.fingerprint, self._checkpoints = folder, fingerprint, checkpoints
         self.damaged: set[Path] = set()
         self._in_memory: dict[Path, bytes] = {}
 
-    def add(self, label: str, method: int, seeds: range, curves: Curves) -> None:
-        """Store the runs of these seeds."""
-        folder, header = self._place(label, method)
-        arrays: dict[str, Any] = curves.arrays()
-        content, text = io.BytesIO(), json.dumps(header | {"arrays": list(arrays)})
-        np.savez_compressed(content, header=text, seeds=seeds, **arrays)
-        write = self._in_memory.__setitem__ if self.folder is None else write_atomically
-        write(folder / f"{seeds[0]}-{seeds[-1]}.npz", content.getvalue())
+    def add(self, label: str, method: int, seeds: range, content: bytes) -> None:
+        """Store a batch that `pack` has made."""
+        path = self._folder_of(_name(label, method)) / f"{seeds[0]}-{seeds[-1]}.npz"
+        if self.folder is None:
+            self._in_memory[path] = content
+        else:
+            write_atomically(path, content)
 
     def batches(self, label: str, method: int) -> Iterator[tuple[np.ndarray, Curves]]:
         """The seeds and curves of each sound batch. Damaged ones are noted and passed over."""
-        folder, expected = self._place(label, method)
+        folder = self._folder_of(name := _name(label, method))
         paths = [path for path in self._in_memory if path.parent == folder]
         if self.folder is not None:
             paths = [p for p in folder.glob("*") if _BATCH_NAME.fullmatch(p.name) and p.is_file()]
@@ -184,7 +193,7 @@ class Store:
             except Exception:  # Damaged bytes can make zipfile raise almost anything.
                 self.damaged.add(path)
                 continue
-            if header != expected:
+            if header != {"settings": self.fingerprint, "protocol": name}:
                 raise ValueError(
                     f"{path} comes from a sweep with other settings. Use those settings, undo "
                     "any edit of the manifest, or move the file away"
@@ -196,12 +205,9 @@ class Store:
         for path in [*self.damaged, *(folder / BATCHES).glob(f"*/.*{TEMPORARY_SUFFIX}")]:
             path.unlink(missing_ok=True)
 
-    def _place(self, label: str, method: int) -> tuple[Path, dict[str, Any]]:
-        """The folder of a protocol's batches, and their header."""
-        name = label if method == 1 else f"{label} method {method}"
-        folder = f"{re.sub(r'[^A-Za-z0-9]+', '_', name)[:32]}-{digest(name)}"
-        header = {"settings": self.fingerprint, "protocol": name}
-        return Path(self.folder or "", BATCHES, folder), header
+    def _folder_of(self, name: str) -> Path:
+        readable = re.sub(r"[^A-Za-z0-9]+", "_", name)[:32]
+        return Path(self.folder or "", BATCHES, f"{readable}-{digest(name)}")
 
     def _unpack(self, content: bytes, first: int, last: int) -> tuple[Any, np.ndarray, Curves]:
         with zipfile.ZipFile(io.BytesIO(content)) as archive:

@@ -8,7 +8,7 @@ import pytest
 
 from gym_resetting import load_sweep
 from gym_resetting.learners.curves import Curves
-from gym_resetting.sweeps.store import Store
+from gym_resetting.sweeps.store import Store, pack
 from tests.helpers import quick_sweep, same_numbers
 
 
@@ -16,7 +16,7 @@ def test_no_flipped_bit_in_the_header_of_a_large_array_gets_through(tmp_path):
     curves, store = Curves.blank(16, 500), Store(tmp_path, "f", checkpoints=500)
     for array in curves.arrays().values():
         array[:] = np.random.default_rng(0).integers(40, 5000, array.shape)
-    store.add("none", 1, range(16), curves)
+    store.add("none", 1, range(16), pack("f", "none", 1, range(16), curves))
     (path,) = tmp_path.rglob("*.npz")
     sound = path.read_bytes()
     start = zipfile.ZipFile(io.BytesIO(sound)).infolist()[2].header_offset + 60
@@ -41,7 +41,7 @@ def test_stray_files_are_ignored_and_left_alone(tmp_path):
 
 def test_a_batch_that_would_unpack_to_more_than_its_sweep_holds_is_not_read():
     store = Store(None, "f", checkpoints=10)
-    store.add("none", 1, range(1), Curves.blank(1, 10))
-    store.add("none", 1, range(1, 2), Curves.blank(1, 100_000))
+    store.add("none", 1, range(1), pack("f", "none", 1, range(1), Curves.blank(1, 10)))
+    store.add("none", 1, range(1, 2), pack("f", "none", 1, range(1, 2), Curves.blank(1, 100_000)))
     assert [seeds.tolist() for seeds, _ in store.batches("none", 1)] == [[0]]
     assert [path.name for path in store.damaged] == ["1-1.npz"]

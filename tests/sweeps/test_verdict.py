@@ -9,7 +9,7 @@ from gym_resetting._sweep import SweepResult
 from gym_resetting.analysis.intervals import censored_ratio, interval, resampled
 from gym_resetting.learners.curves import Curves
 from gym_resetting.plots import plot_curves
-from gym_resetting.sweeps.store import Entry, Manifest
+from gym_resetting.sweeps.store import Entry, Manifest, pack
 from gym_resetting.sweeps.summary import verdict
 from tests.helpers import Corridor, quick_sweep, tiny_sweep
 
@@ -94,7 +94,7 @@ def invented(agent="q", **success_by_protocol):
         curves = Curves.blank(8, 8)
         curves.test_success[:], curves.resets[:] = shares, label != "none"
         curves.episodes[:] = 5 * np.arange(8)
-        store.add(label, 1, range(8), curves)
+        store.add(label, 1, range(8), pack(manifest.fingerprint, label, 1, range(8), curves))
     return SweepResult(manifest, store)
 
 
