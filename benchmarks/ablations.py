@@ -14,6 +14,7 @@ from benchmarks.results import keep
 from benchmarks.small_games import BinPacking, Carry, Maze
 from gym_resetting import BacktrackWrapper
 from gym_resetting.backtrack.arms import metaworld
+from gym_resetting.backtrack.going_back import SearchBackend
 from gym_resetting.backtrack.search.driver import Driver
 from gym_resetting.backtrack.search.methods.best_first import ActionPrior, GraphSearch
 from gym_resetting.backtrack.search.methods.goal_directed import GoalDirectedSearch
@@ -23,7 +24,6 @@ from gym_resetting.interop.encodings import OneHotView
 from gym_resetting.interop.inner_wrappers import InnerLayers
 from gym_resetting.interop.naming import as_env
 from gym_resetting.interop.success import SuccessWatch
-from gym_resetting.snapshots.backend import StateBackend
 from gym_resetting.snapshots.restorers import Level
 from gym_resetting.sweeps.summary import aligned_records
 from tests.helpers import TAXI, from_the_manual
@@ -115,7 +115,7 @@ ROWS = {
 def steps_to_search(task, without, seed):
     """The steps to a way on each of a few levels in a row, together."""
     env = SEARCHED[task]()
-    backend = StateBackend(env, may_replay=True)
+    backend = SearchBackend(env)
     simulator = Driver(backend, InnerLayers(env), SuccessWatch(env, None).for_a_search(), None)
     scheduler = Scheduler(simulator, np.random.default_rng(seed), DEFAULT_SEARCHES, None)
     backend.begin(*backend.stepper.reset(seed))

@@ -77,7 +77,7 @@ def test_a_mask_for_each_part_of_an_action():
 def test_the_list_of_allowed_actions_agrees_with_asking_for_each(space):
     env, rng = Lock(), np.random.default_rng(0)
     env.action_space, width = space, gym.spaces.flatdim(space)
-    masks, actions = StateBackend(env, may_replay=True).stepper.masks, listed_actions(space, 100)
+    masks, actions = StateBackend(env).stepper.masks, listed_actions(space, 100)
     for mask in rng.random((20, width)) < 0.6:
         asked = [at for at, action in enumerate(actions) if masks.allows(action, mask)]
         assert allowed_indices(space, mask) == asked
