@@ -1,15 +1,24 @@
-"""The one way this package compiles a function, with a disk cache that is never stale or fatal."""
+"""How this package compiles functions, with a disk cache that is never stale or fatal.
+
+All use of Numba's internals is here.
+"""
 
 import contextlib
+import functools
 import hashlib
+import inspect
 import pickle
 import sys
+import threading
+import types
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numba
-from numba.core import caching, ccallback, event, sigutils
+from llvmlite import ir
+from numba.core import caching, ccallback, cgutils, event
+from numba.extending import intrinsic
 from tqdm.auto import tqdm
 
 # Compiled code calls nothing in these, so editing them costs no recompilation.
@@ -18,10 +27,11 @@ _NEVER_COMPILED = {
     *("wrappers", "_sweep.py"),
 }
 _SLOW_TO_COMPILE = ("gym_resetting.learners.", "gym_resetting.analysis.")
+_COMPILING = threading.Lock()
 
 
 def _source_stamp() -> bytes:
-    """Numba stamps a function with its own file alone, and so misses a change in what it calls."""
+    """A digest of all sources that may be compiled. Numba's own stamp misses a changed callee."""
     package, hasher = Path(__file__).parent, hashlib.sha256()
     for path in sorted(package.rglob("*.py")):
         if path.relative_to(package).parts[0] not in _NEVER_COMPILED and path.stem.isidentifier():
@@ -100,10 +110,49 @@ def announcing_compilation(shown: bool = True) -> contextlib.AbstractContextMana
 
 
 def c_function(function: Callable[..., Any], signature: Any, cached: bool) -> Any:
-    """`numba.cfunc`: compiled now, and called through a pointer."""
-    types = sigutils.normalize_signature(signature)
-    compiled = ccallback.CFunc(function, types, locals={}, options={"error_model": "numpy"})
+    """Compile a function now, as `numba.cfunc` does, with the plain functions that it calls."""
+    with _COMPILING:
+        return (_compile_once if cached else _compile)(function, signature, cached)
+
+
+def _compile(function: Callable[..., Any], signature: Any, cached: bool) -> Any:
+    function, options = _with_compiled_helpers(function, {}), {"error_model": "numpy"}
+    compiled = ccallback.CFunc(function, (signature.args, signature.return_type), {}, options)
     if cached:
         _cache(compiled, function)
     compiled.compile()
     return compiled
+
+
+_compile_once = functools.cache(_compile)
+
+
+def _with_compiled_helpers(function: Any, done: dict[Any, Any]) -> Any:
+    """A copy that calls compiled copies of the plain functions that the original calls."""
+    if not inspect.isfunction(function):
+        raise TypeError("only a plain function can be compiled")
+    namespace = dict(function.__globals__)
+    parts = (function.__name__, function.__defaults__, function.__closure__)
+    duplicate = types.FunctionType(function.__code__, namespace, *parts)
+    duplicate.__module__, duplicate.__qualname__ = function.__module__, function.__qualname__
+    done[function] = numba.njit(error_model="numpy")(duplicate)
+    for name in function.__code__.co_names:
+        helper = namespace.get(name)
+        if inspect.isfunction(helper) and not helper.__module__.startswith(("numpy", "numba")):
+            if helper not in done:
+                _with_compiled_helpers(helper, done)
+            namespace[name] = done[helper]
+    return duplicate
+
+
+def _type_call(typing_context: Any, address: Any, arguments: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        given = cgutils.unpack_tuple(builder, values[1])
+        function = ir.FunctionType(ir.DoubleType(), [value.type for value in given])
+        return builder.call(builder.inttoptr(values[0], function.as_pointer()), given)
+
+    return numba.float64(address, arguments), generate
+
+
+# In compiled code, `call_address(address, arguments)` calls a `c_function` that returns a float.
+call_address: Any = intrinsic(_type_call)

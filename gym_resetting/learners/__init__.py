@@ -1,1 +1,1 @@
-"""The plain learner, and the evaluation and logging that all learners share."""
+"""The tabular learner, the compiled engines, and the evaluation that all learners share."""

@@ -1,160 +1,97 @@
-"""The paper's DQN on MountainCar, compiled, for many replicates at once."""
+"""The paper's DQN on MountainCar, compiled: the counterpart of `ResetAwareDQN` in a sweep."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from gym_resetting import _progress
 from gym_resetting._jit import jit
 from gym_resetting.envs import mountain_car
-from gym_resetting.envs.mountain_car import START, UNSCALED, MountainCarExtendedEnv
-from gym_resetting.learners import kernels
+from gym_resetting.envs.mountain_car import START, MountainCarExtendedEnv
+from gym_resetting.learners import dqn_network, kernels
 from gym_resetting.learners.curves import Curves, Schedule
-from gym_resetting.learners.dqn_network import (
-    N_ACTIONS,
-    Adam,
-    Piece,
-    Weights,
-    add_gradient,
-    apply_gradient,
-    forget,
-    greedy_action,
-    initial_weights,
-    new_adam,
-    new_piece,
-    new_sums,
-    zero_weights,
-)
+from gym_resetting.learners.dqn_network import Adam, Network, Replay, forget, greedy_action
 from gym_resetting.learners.dqn_settings import DQNSettings
 from gym_resetting.learners.evaluation import Target
-from gym_resetting.learners.kernels import (
-    TRAINING,
-    Row,
-    Tests,
-    planned_tests,
-    record,
-    row_of,
-    uniform,
-)
-from gym_resetting.protocols import Protocol
+from gym_resetting.learners.kernels import TRAINING, Checkpoints, Clock, Result, Row, uniform
 
 drive, seen = jit()(mountain_car.drive), jit()(mountain_car.seen)
 
 
-class Car(NamedTuple):
+class Task(NamedTuple):
+    """The env's settings, and what else all replicates share."""
+
     min_position: float
     step_reward: float
     goal_reward: float
-
-
-class Replay(NamedTuple):
-    observation: np.ndarray
-    action: np.ndarray
-    reward: np.ndarray
-    successor: np.ndarray
-    terminated: np.ndarray
-    target: np.ndarray  # Kept, since it changes only when the target network does.
+    scaling: tuple[float, float, float]
+    restarts: np.ndarray  # The states of a restart distribution.
+    total_steps: int  # Exploration falls over a share of these.
+    plan: Checkpoints
+    meter: np.ndarray  # For the progress bar.
 
 
 class Learner(NamedTuple):
-    online: Weights
-    online_piece: Piece
-    frozen: Weights  # The target network.
-    frozen_piece: Piece
+    online: Network
+    frozen: Network  # The target network.
     adam: Adam
-    sums: np.ndarray
     replay: Replay
+    settings: DQNSettings
 
 
 def new_learner(settings: DQNSettings, seed: int) -> Learner:
+    """An untrained learner, with an empty replay buffer."""
     widths, size = settings.net_arch, settings.buffer_size
-    online, frozen = initial_weights(widths, np.random.default_rng([seed, 1])), zero_weights(widths)
-    replay = Replay(
-        observation=np.zeros((size, 2), np.float32),
-        action=np.zeros(size, np.uint8),
-        reward=np.zeros(size, np.float32),
-        successor=np.zeros((size, 2), np.float32),
-        terminated=np.zeros(size, bool),
-        target=np.zeros(size, np.float32),
-    )
-    pieces = new_piece(widths), new_piece(widths)
-    return Learner(online, pieces[0], frozen, pieces[1], new_adam(widths), new_sums(widths), replay)
+    online, frozen = (dqn_network.new_network(widths, seed) for _ in range(2))
+    states, values = np.zeros((2, size, 2), np.float32), np.zeros((2, size), np.float32)
+    replay = Replay._make([*states, *values, np.zeros(size, np.uint8), np.zeros(size, bool)])
+    return Learner(online, frozen, dqn_network.new_adam(widths), replay, settings)
 
 
 @jit(_nrt=False)
-def set_target(learner: Learner, row: int, gamma: float) -> None:
-    replay, piece = learner.replay, learner.frozen_piece
-    best = greedy_action(learner.frozen, piece, replay.successor[row, 0], replay.successor[row, 1])
-    future = 0.0 if replay.terminated[row] else piece.q[best]
-    replay.target[row] = replay.reward[row] + gamma * future
+def set_target(learner: Learner, row: int) -> None:
+    """Compute one transition's target: its reward plus the successor's discounted value."""
+    replay, frozen = learner.replay, learner.frozen
+    best = greedy_action(frozen, replay.successor[row, 0], replay.successor[row, 1])
+    future = 0.0 if replay.terminated[row] else frozen.q[best]
+    replay.target[row] = replay.reward[row] + learner.settings.gamma * future
 
 
 @jit()
-def update_target_network(learner: Learner, stored: int, gamma: float) -> None:
-    learner.frozen.flat[:] = learner.online.flat
-    forget(learner.frozen, learner.frozen_piece)
+def update_target_network(learner: Learner, stored: int) -> None:
+    learner.frozen.weights.flat[:] = learner.online.weights.flat
+    forget(learner.frozen)
     for row in range(stored):  # In order of time, so each input lies near the one before.
-        set_target(learner, row, gamma)
+        set_target(learner, row)
 
 
 @jit()
-def gradient_step(learner: Learner, settings: DQNSettings, batch: np.ndarray) -> None:
-    online, adam, replay = learner.online, learner.adam, learner.replay
+def gradient_step(learner: Learner, batch: np.ndarray) -> None:
+    online, _, adam, replay, settings = learner
     ordered = batch[np.argsort(replay.observation[:, 0][batch])]
-    data = (replay.observation, replay.action, replay.target, ordered)
-    add_gradient(online, adam.gradient, learner.online_piece, learner.sums, *data, adam.used)
-    apply_gradient(online, adam, settings.learning_rate, settings.max_grad_norm)
-    forget(online, learner.online_piece)
-
-
-@jit(_nrt=False)
-def act(learner: Learner, position: float, velocity: float) -> int:
-    return greedy_action(
-        learner.online, learner.online_piece, np.float32(position), np.float32(velocity)
-    )
-
-
-@jit()
-def greedy_episode(
-    learner: Learner, car: Car, horizon: int, view: tuple[float, float, float] = UNSCALED
-) -> tuple[int, float, bool]:
-    """Steps, return and success. One episode is enough: env and policy are deterministic."""
-    min_position, step_reward, goal_reward = car
-    position, velocity = START
-    forget(learner.online, learner.online_piece)
-    for step in range(1, horizon + 1):
-        action = act(learner, *seen(position, velocity, view))
-        position, velocity, arrived = drive(position, velocity, action, min_position)
-        if arrived:
-            return step, (step - 1) * step_reward + goal_reward, True
-    return horizon, horizon * step_reward, False
-
-
-class Task(NamedTuple):
-    car: Car
-    scaling: tuple[float, float, float]
-    total_steps: int  # Exploration falls over a share of these.
-    restarts: np.ndarray  # The states of a restart distribution.
+    dqn_network.add_gradient(online, adam, replay, ordered)
+    dqn_network.apply_gradient(online.weights, adam, settings.learning_rate, settings.max_grad_norm)
+    forget(online)
 
 
 def run_dqn(
     env: MountainCarExtendedEnv,
     settings: DQNSettings,
     schedule: Schedule,
-    protocol: Protocol | kernels.Compiled,
+    protocol: kernels.Compiled,
     seeds: Sequence[int],
     stop_at: Target | None = None,
 ) -> Curves:
-    """With `stop_at`, a test stops once it cannot meet that target, and a replicate once it has."""
-    compiled = kernels.Compiled(protocol) if isinstance(protocol, Protocol) else protocol
-    restarts = np.array([env.checked_state(state) for state in compiled.targets]).reshape(-1, 2)
-    car = Car(env.min_position, env.step_reward, env.goal_reward)
-    task = Task(car, env.view, schedule.steps, restarts)
-    tests = planned_tests(schedule, True, stop_at)
+    """Run a replicate for each seed, until it meets `stop_at` or the schedule ends."""
+    restarts = np.array([env.checked_state(state) for state in protocol.targets]).reshape(-1, 2)
+    car = env.min_position, env.step_reward, env.goal_reward, env.view
+    plan = kernels.checkpoints_for(schedule, True, stop_at)
+    task = Task(*car, restarts, schedule.steps, plan, _progress.meter())
     curves = Curves.blank(len(seeds), schedule.n_checkpoints)
     for index, seed in enumerate(seeds):
-        learner, run = new_learner(settings, seed), kernels.new_run(seed, compiled)
-        _replicate(task, learner, settings, tests, compiled.rule, run, row_of(curves, index))
+        row = Row(**curves.rows(index).arrays())
+        _replicate(task, new_learner(settings, seed), protocol.new_clock(seed), row)
     return curves
 
 
@@ -162,80 +99,71 @@ def run_dqn(
 def _exploration_rate(settings: DQNSettings, done: int, total: int) -> float:
     if done < settings.learning_starts:
         return 1.0
-    if done >= settings.exploration_fraction * total:
-        return settings.exploration_final_eps
-    change = settings.exploration_final_eps - settings.exploration_initial_eps
-    return settings.exploration_initial_eps + change * done / (
-        settings.exploration_fraction * total
-    )
+    first, final = settings.exploration_initial_eps, settings.exploration_final_eps
+    duration = settings.exploration_fraction * total
+    return final if done >= duration else first + (final - first) * done / duration
 
 
 @jit()
-def _test(task: Task, learner: Learner, tests: Tests) -> tuple[float, float, float]:
-    longest = int(min(tests.horizon, np.float64(tests.most_mean_steps)))
-    steps, total, arrived = greedy_episode(learner, task.car, longest, task.scaling)
-    forget(learner.online, learner.online_piece)  # So that testing leaves no trace.
-    if not arrived and longest < tests.horizon:
+def _evaluate(task: Task, network: Network) -> Result:
+    """Run one greedy episode, which is enough since the env and the policy are deterministic."""
+    position, velocity = START
+    longest = int(min(task.plan.horizon, task.plan.most_steps))
+    forget(network)
+    for step in range(1, longest + 1):
+        action = greedy_action(network, *seen(position, velocity, task.scaling))
+        position, velocity, arrived = drive(position, velocity, action, task.min_position)
+        if arrived:
+            total = (step - 1) * task.step_reward + task.goal_reward
+            return float(step), total, float(task.plan.rollouts)
+    if longest < task.plan.horizon:
         return np.nan, np.nan, np.nan
-    return float(steps), total, float(tests.rollouts if arrived else 0)
+    return float(longest), longest * task.step_reward, 0.0
 
 
 @jit()
-def _replicate(
-    task: Task,
-    learner: Learner,
-    settings: DQNSettings,
-    tests: Tests,
-    rule: kernels.CompiledRule,
-    run: kernels.Run,
-    row: Row,
-) -> None:
-    """Each step in SB3's order: act, store, test, update the target network, train."""
-    car, replay, progress, streams = task.car, learner.replay, run.progress[0], run.streams
+def _replicate(task: Task, learner: Learner, clock: Clock, row: Row) -> None:
+    """Take each step in SB3's order: act, store, evaluate, update the target network, train."""
+    online, _, _, replay, settings = learner
+    progress, streams = clock.progress[0], clock.streams
     batch, resets = np.empty(settings.batch_size, np.int64), 0
-    update_target_network(learner, 0, settings.gamma)
-    forget(learner.online, learner.online_piece)
 
     position, velocity = START
-    alarm = kernels.next_alarm(rule, run)
-    for step in range(1, len(row.test_steps) * tests.every + 1):
+    alarm = kernels.next_alarm(clock)
+    for step in range(1, len(row.test_steps) * task.plan.every + 1):
         observation = seen(position, velocity, task.scaling)
         if uniform(streams, TRAINING) < _exploration_rate(settings, step - 1, task.total_steps):
-            action = int(uniform(streams, TRAINING) * N_ACTIONS)
+            action = int(uniform(streams, TRAINING) * dqn_network.N_ACTIONS)
         else:
-            action = act(learner, *observation)
+            action = greedy_action(online, *observation)
         at, stored = (step - 1) % settings.buffer_size, min(step, settings.buffer_size)
         replay.observation[at, 0], replay.observation[at, 1] = observation
-        position, velocity, arrived = drive(position, velocity, action, car.min_position)
+        position, velocity, arrived = drive(position, velocity, action, task.min_position)
         replay.successor[at, 0], replay.successor[at, 1] = seen(position, velocity, task.scaling)
         replay.action[at], replay.terminated[at] = action, arrived
-        replay.reward[at] = car.goal_reward if arrived else car.step_reward
-        set_target(learner, at, settings.gamma)
+        replay.reward[at] = task.goal_reward if arrived else task.step_reward
+        set_target(learner, at)
 
         # Only now, with the true successor stored, may the car be moved.
         kernels.advance(progress, 1, arrived)
         if arrived or step >= alarm:
-            if arrived or kernels.wants_reset(rule, run):
+            if arrived or kernels.wants_reset(clock):
                 position, velocity = START
                 if len(task.restarts) and not arrived:
-                    index = kernels.draw_target(rule, run)
-                    position, velocity = task.restarts[index, 0], task.restarts[index, 1]
+                    position, velocity = task.restarts[kernels.draw_target(clock)]
                 resets += not arrived
                 kernels.start_segment(progress, arrived)
-            alarm = kernels.next_alarm(rule, run)
+            alarm = kernels.next_alarm(clock)
 
-        if step % tests.every == 0:
-            run.meter[0] = step / task.total_steps
-            result = _test(task, learner, tests)
-            if record(tests, row, step // tests.every - 1, result, progress.goals, resets):
+        if step % task.plan.every == 0:
+            task.meter[0] = step / task.total_steps
+            if kernels.record(task.plan, row, _evaluate(task, online), progress, resets):
                 return
+            forget(online)  # So that an evaluation leaves no trace in the rounding.
         if step % settings.target_update_interval == 0:
-            update_target_network(learner, stored, settings.gamma)
+            update_target_network(learner, stored)
         if step % settings.train_freq == 0 and step > settings.learning_starts:
             for _ in range(settings.gradient_steps):
                 for i in range(len(batch)):
                     batch[i] = int(uniform(streams, TRAINING) * stored)
-                gradient_step(learner, settings, batch)
-
-
-__all__ = ["gradient_step", "greedy_episode", "new_learner", "run_dqn", "update_target_network"]
+                gradient_step(learner, batch)

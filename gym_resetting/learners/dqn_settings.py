@@ -25,17 +25,15 @@ class DQNSettings(NamedTuple):
 
 
 def supports(hyperparameters: Mapping[str, Any]) -> bool:
-    layers = hyperparameters.get("net_arch", (0, 0))
+    """Whether the compiled engine can do what these ask: two layers, and no schedules."""
+    others = dict(hyperparameters)
+    layers = others.pop("net_arch", (0, 0))
     return (
-        hyperparameters.keys() <= set(DQNSettings._fields)
+        others.keys() <= set(DQNSettings._fields)
         and isinstance(layers, (list, tuple))
         and len(layers) == 2
-        and hyperparameters.get("gradient_steps") != -1
-        and not any(
-            callable(value) or isinstance(value, (list, tuple))
-            for name, value in hyperparameters.items()
-            if name != "net_arch"
-        )
+        and others.get("gradient_steps") != -1
+        and not any(callable(each) or isinstance(each, (list, tuple)) for each in others.values())
     )
 
 

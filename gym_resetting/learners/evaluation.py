@@ -1,9 +1,9 @@
-"""Test episodes: from the env's own start, with a horizon, and without resets."""
+"""Evaluation episodes: from the env's own start, with a horizon, and without resets."""
 
 import contextlib
 import math
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import gymnasium as gym
@@ -17,11 +17,12 @@ from gym_resetting.learners.curves import Curves
 from gym_resetting.wrappers.order import reset_wrappers
 
 METRICS = ("test_steps", "test_return", "test_success")
+TEST_POLICIES = ("greedy", "sampled")
 
 
 @dataclass(frozen=True)
 class Target:
-    """At most `threshold` test steps, or at least that return or that share of successes.
+    """At most `threshold` evaluation steps, or at least that return or that share of successes.
 
     `needs_success` is for a return that an episode could reach merely by being cut short.
     """
@@ -47,15 +48,16 @@ class Target:
         return met & (curves.test_success == 1) if self.needs_success else met
 
     def most_failures(self, rollouts: int) -> int:
-        """How many of a test's episodes may reach no goal."""
+        """How many of an evaluation's episodes may reach no goal."""
         if self.metric != "test_success":
             return 0 if self.needs_success else rollouts
         shares = (np.arange(rollouts + 1) / rollouts).astype(np.float32)
         return int(self.is_met(shares).sum()) - 1
 
-    def most_steps(self, rollouts: int) -> float:
-        """How many steps a test's episodes may take together, with a margin for rounding."""
-        return self.threshold * rollouts * (1 + 1e-6) if self.metric == "test_steps" else np.inf
+    @property
+    def most_steps(self) -> float:
+        """How many steps an evaluation's episodes may take on average."""
+        return self.threshold if self.metric == "test_steps" else math.inf
 
     def as_json(self) -> dict[str, object]:
         return {name: value for name, value in vars(self).items() if value is not False}
@@ -68,35 +70,33 @@ class Target:
         return f"{self.metric.replace('_', ' ')} {bound} {self.threshold:.4g}{also}"
 
 
+NO_TARGET = Target("test_return", -math.inf)  # It needs whole episodes, and any will do.
+
+
 class Evaluation(NamedTuple):
-    """Means over the test episodes. One with no success counts as `horizon` steps."""
+    """Means over the evaluation episodes. One with no success counts as `horizon` steps."""
 
     test_steps: float
     test_return: float
     success_rate: float
 
+    def scalars(self) -> dict[str, float]:
+        """The means, by their TensorBoard tags."""
+        return {f"eval/{name}": value for name, value in self._asdict().items()}
 
-TEST_POLICIES = ("greedy", "sampled")
-UNKNOWN = Evaluation(math.nan, math.nan, math.nan)
 
-
-@dataclass
 class Episode:
-    env: gym.Env
-    watch: SuccessWatch
-    observation: Any = None
-    info: dict[str, Any] = field(default_factory=dict)
-    memory: Any = None  # For a recurrent policy.
-    steps: int = 0
-    total: float = 0.0
-    passage: int | None = None  # The step of its first success.
+    """An evaluation episode, which begins as it is made."""
 
-    def begin(self, seed: int) -> None:
-        self.observation, self.info = reset_afresh(self.env, seed)
-        self.watch.begin()
+    def __init__(self, env: gym.Env, watch: SuccessWatch, seed: int) -> None:
+        self.env, self.watch, self.steps, self.total = env, watch, 0, 0.0
+        self.passage: int | None = None  # The step of its first success.
+        self.memory: Any = None  # For a recurrent policy.
+        self.observation, self.info = reset_afresh(env, seed)
+        watch.begin()
 
     def step(self, action: Any) -> bool:
-        """Returns whether the episode has ended, as it has where no action is legal."""
+        """Take an action, or None if none is legal. Return whether the episode has ended."""
         if action is None:
             return True
         step = self.watch.step(self.env, action)
@@ -117,49 +117,35 @@ def evaluate(
 ) -> Evaluation:
     """Run episodes side by side, one in each env, so that the policy acts on a batch.
 
-    With `only_for`, nothing is spent that this target does not need: a test that can no longer
-    meet it stops, and is unknown.
+    With `only_for`, nothing is spent that this target does not need: an evaluation that can no
+    longer meet it stops, and is unknown.
     """
     rollouts, horizon = _checks.integer("rollouts", rollouts), _checks.integer("horizon", horizon)
-    spare_failures = only_for.most_failures(rollouts) if only_for else rollouts
-    spare_steps = only_for.most_steps(rollouts) if only_for else math.inf
-    needs_return = only_for is None or only_for.metric == "test_return"
-    free, results = list(envs)[::-1], list[Evaluation]()
-    running: list[Episode] = []
-    with resets_paused([env for env, _ in envs]):
+    target = only_for or NO_TARGET
+    spare_failures = target.most_failures(rollouts)
+    spare_steps = target.most_steps * rollouts * (1 + 1e-6)  # With a margin for rounding.
+    free, running, results = list(envs)[::-1], list[Episode](), list[Evaluation]()
+    with contextlib.ExitStack() as stack:
+        for wrapper in [w for env, _ in envs for w in reset_wrappers(env) if not w._clock.paused]:
+            wrapper.pause_resets()
+            stack.callback(wrapper.pause_resets, False)
         while len(results) < rollouts:
-            # If these all fail the test is lost, so more at once could only be wasted.
+            if spare_failures < 0 or spare_steps < 0:
+                return Evaluation(math.nan, math.nan, math.nan)
+            # If these all fail the target is missed, so more at once could only be wasted.
             while free and len(running) < min(rollouts - len(results), spare_failures + 1):
-                running.append(Episode(*free.pop()))
-                running[-1].begin(int(rng.integers(2**31)))
+                running.append(Episode(*free.pop(), int(rng.integers(2**31))))
             episodes, running = running, []
             for episode, action in zip(episodes, act(episodes), strict=True):
                 spare_steps -= episode.passage is None
-                ended = episode.step(action)
-                if not (
-                    ended or episode.steps == horizon or (episode.passage and not needs_return)
-                ):
+                ended = episode.step(action) or episode.steps == horizon
+                if not ended and (episode.passage is None or target.metric == "test_return"):
                     running.append(episode)
                     continue
                 if episode.passage is None:
                     spare_failures -= 1
                     spare_steps -= horizon - episode.steps
-                total = episode.total if ended or episode.steps == horizon else math.nan
+                total = episode.total if ended else math.nan
                 results.append(Evaluation(episode.passage or horizon, total, bool(episode.passage)))
                 free.append((episode.env, episode.watch))
-            if len(results) < rollouts and (spare_failures < 0 or spare_steps < 0):
-                return UNKNOWN
     return Evaluation(*np.mean(results, axis=0).tolist())
-
-
-@contextlib.contextmanager
-def resets_paused(envs: Sequence[gym.Env]) -> Iterator[None]:
-    wrappers = [wrapper for env in envs for wrapper in reset_wrappers(env)]
-    running = [wrapper for wrapper in wrappers if not wrapper._clock.paused]
-    for wrapper in running:
-        wrapper.pause_resets()
-    try:
-        yield
-    finally:
-        for wrapper in running:
-            wrapper.pause_resets(False)

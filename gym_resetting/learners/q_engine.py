@@ -1,7 +1,7 @@
 """Q-learning for many seeds on any tabular model: the compiled counterpart of `QLearner`.
 
-Before convergence they run to the horizon and cost more than training. Each step waits for the
-step before it, so these loops either shorten that wait or overlap several episodes.
+Before convergence, evaluation episodes run to the horizon and cost more than training. Each step
+waits for the one before, so their loops either shorten that wait or overlap several episodes.
 """
 
 from collections.abc import Sequence
@@ -14,30 +14,17 @@ from gym_resetting.envs.model import TabularModel
 from gym_resetting.learners import kernels
 from gym_resetting.learners.curves import Curves, Schedule
 from gym_resetting.learners.evaluation import Target
-from gym_resetting.learners.kernels import (
-    EVALUATION,
-    HALF,
-    LOW_HALF,
-    STRIDE,
-    TRAINING,
-    Row,
-    Tests,
-    below,
-    planned_tests,
-    record,
-    row_of,
-    scramble,
-    uniform,
-)
+from gym_resetting.learners.kernels import EVALUATION, LOW_HALF, STRIDE, TRAINING, below, scramble
 from gym_resetting.learners.q_learner import QSettings
-from gym_resetting.protocols import Protocol
 from gym_resetting.protocols.clock import NEVER
 
+MAX_ACTIONS = 2**16 - 1
 _MAX_UNROLLED_ACTIONS = 8
+_ONE, _SIGN = np.uint64(1), np.uint64(63)
 
 
 class Task(NamedTuple):
-    """A model, laid out for speed.
+    """What all replicates share: a model that is laid out for speed, and the settings.
 
     Every ending leads to one of two extra states, `n_states` for a goal and `n_states + 1` for a
     failure. Their values stay zero, so the update needs no test for termination. A
@@ -49,15 +36,15 @@ class Task(NamedTuple):
     unroll: tuple[int, ...]  # Its length makes the action count a compile-time constant.
     successor: np.ndarray  # By [outcome, pair], so that nominal outcomes lie together.
     reward: np.ndarray
-    threshold: (
-        np.ndarray
-    )  # A 32-bit draw picks the first outcome after 0 whose threshold it is below.
+    threshold: np.ndarray  # A 32-bit draw picks the first outcome after 0 that it is below.
     noise: np.uint64  # The largest threshold: any draw from here up means the nominal outcome.
     start_states: np.ndarray
     start_cumulative: np.ndarray
     distance: np.ndarray
     goal_distance: float
     time_limit: int
+    rates: tuple[float, float, float]  # The learning rate, gamma and epsilon.
+    plan: kernels.Checkpoints
 
 
 class Agent(NamedTuple):
@@ -70,9 +57,10 @@ class Agent(NamedTuple):
     depth: np.ndarray  # As `Progress.depth`, for every state.
     front: np.ndarray  # The value-front distance, and a state at that distance.
     judged: np.ndarray  # The state left a step ago, as in `FrontTracker`.
+    walkers: np.ndarray  # The states of an evaluation's episodes.
 
 
-def task_from(model: TabularModel) -> Task:
+def task_from(model: TabularModel, settings: QSettings, plan: kernels.Checkpoints) -> Task:
     def by_outcome(array: np.ndarray, dtype: type) -> np.ndarray:
         return np.ascontiguousarray(array.reshape(-1, array.shape[2]).T, dtype)
 
@@ -94,6 +82,8 @@ def task_from(model: TabularModel) -> Task:
         distance=model.distance.astype(np.float32),
         goal_distance=model.goal_distance,
         time_limit=model.time_limit or NEVER,
+        rates=(settings.learning_rate, settings.gamma, settings.epsilon),
+        plan=plan,
     )
 
 
@@ -107,6 +97,7 @@ def new_agent(task: Task) -> Agent:
         depth=np.full(n_states + 2, np.inf, np.float32),
         front=np.array([np.inf, -1]),
         judged=np.array([n_states], np.uint64),
+        walkers=np.zeros(task.plan.rollouts, np.uint32),
     )
 
 
@@ -127,6 +118,7 @@ def best_value(q: np.ndarray, row: np.uint64, n_actions: np.uint64) -> float:
 
 @jit(_nrt=False)
 def refresh_policy(task: Task, agent: Agent, state: np.uint64) -> np.uint64:
+    """Bring a state's greedy actions up to date, and return their number."""
     n_actions, ties = action_count(task), np.uint64(0)
     row = state * n_actions
     best = best_value(agent.q, row, n_actions)
@@ -148,11 +140,8 @@ def draw_outcome(task: Task, pair: np.uint64, draw: np.uint64) -> int:
 
 @jit(_nrt=False)
 def draw_start(task: Task, streams: np.ndarray, which: int) -> np.uint64:
-    point = uniform(streams, which) * task.start_cumulative[-1]
+    point = kernels.uniform(streams, which) * task.start_cumulative[-1]
     return np.uint64(task.start_states[np.searchsorted(task.start_cumulative, point, "right")])
-
-
-_SIGN = np.uint64(63)
 
 
 @jit(_nrt=False)
@@ -161,8 +150,6 @@ def train(
     agent: Agent,
     state: np.uint64,
     steps: int,
-    alpha: float,
-    gamma: float,
     streams: np.ndarray,
     explore_below: np.uint64 | None,
     noise: np.uint64 | None,
@@ -174,26 +161,24 @@ def train(
     front to track for the protocol) compiles that part out of the loop.
     """
     n_actions, stream = action_count(task), streams[TRAINING]
-    q = agent.q
+    q, (alpha, gamma, _) = agent.q, task.rates
     front, taken = np.float32(agent.front[0]), 0
     while taken < steps and state < task.n_states:
         taken += 1
         stream += STRIDE
         bits, row = scramble(stream), state * n_actions
-        action = below(bits >> HALF, n_actions)
+        action = below(bits, n_actions)
         if explore_below is not None:
-            ties = np.uint64(agent.ties[state])
-            if ties == 0:
-                ties = refresh_policy(task, agent, state)
+            ties = np.uint64(agent.ties[state]) or refresh_policy(task, agent, state)
             if ties < n_actions:  # Where all actions tie, greedy and random are the same.
-                best = np.uint64(agent.greedy[row + below(bits >> HALF, ties)])
+                best = np.uint64(agent.greedy[row + below(bits, ties)])
                 # Arithmetic, since a branch on exploring would be mispredicted half the time.
                 action = best + (action - best) * (((bits & LOW_HALF) - explore_below) >> _SIGN)
         pair = row + action
         successor, reward = np.uint64(task.successor[0, pair]), task.reward[0, pair]
         if noise is not None:
             stream += STRIDE
-            draw = scramble(stream) >> HALF
+            draw = scramble(stream) >> kernels.HALF
             if draw < noise:
                 outcome = draw_outcome(task, pair, draw)
                 successor = np.uint64(task.successor[outcome, pair])
@@ -223,7 +208,7 @@ def train(
 
 @jit(_nrt=False)
 def front_distance(task: Task, agent: Agent) -> float:
-    """`train` moves the front inwards. Here it moves back out if its state has lost its value."""
+    """The value-front distance. `train` moves it inwards, and this back out if a value is lost."""
     front, n_actions = agent.front, task.n_actions
     if front[1] >= 0 and best_value(agent.q, np.uint64(front[1]) * n_actions, n_actions) == 0:
         front[0], front[1] = np.inf, -1
@@ -234,80 +219,50 @@ def front_distance(task: Task, agent: Agent) -> float:
     return front[0] if front[1] >= 0 else task.goal_distance
 
 
-_ONE = np.uint64(1)
+@jit(_nrt=False)
+def evaluate(task: Task, agent: Agent, streams: np.ndarray) -> kernels.Result:
+    """Run the greedy policy's episodes, by the quickest loop that the task allows."""
+    for walker in range(len(agent.walkers)):
+        agent.walkers[walker] = draw_start(task, streams, EVALUATION)
+    if task.plan.records_return:
+        return walk_together(task, agent, streams, task.reward)
+    if len(agent.walkers) > 1 or task.noise > 0:
+        return walk_together(task, agent, streams, None)
+    return walk_alone(task, agent, streams)
 
 
 @jit(_nrt=False)
-def run_test(
-    task: Task, agent: Agent, tests: Tests, walkers: np.ndarray, streams: np.ndarray
-) -> tuple[float, float, float]:
-    """The mean steps, the mean return and the successes. NaN, if a quick test gave up."""
-    for walker in range(tests.rollouts):
-        walkers[walker] = draw_start(task, streams, EVALUATION)
-    if tests.records_return:
-        return walk_together(task, agent, walkers, tests, streams, task.reward)
-    if tests.rollouts > 1 or task.noise > 0:
-        return walk_together(task, agent, walkers, tests, streams, None)
-    longest = int(min(tests.horizon, np.float64(tests.most_mean_steps)))
-    steps = walk_alone(task, agent, np.uint64(walkers[0]), longest, streams)
-    if steps:
-        return float(steps), np.nan, 1.0
-    return (np.nan, np.nan, np.nan) if longest < tests.horizon else (float(longest), np.nan, 0.0)
-
-
-@jit(_nrt=False)
-def _full_step(
-    task: Task, agent: Agent, state: np.uint64, bits: np.uint64
-) -> tuple[np.uint32, float]:
-    """A greedy step with no shortcut: its successor and its reward."""
-    ties, row = np.uint64(agent.ties[state]), state * action_count(task)
-    if ties == 0:
-        ties = refresh_policy(task, agent, state)
-    pair = row + agent.greedy[row + below(bits >> HALF, ties)]
-    outcome = draw_outcome(task, pair, bits & LOW_HALF)
-    return task.successor[outcome, pair], task.reward[outcome, pair]
-
-
-@jit(_nrt=False)
-def walk_alone(
-    task: Task, agent: Agent, state: np.uint64, horizon: int, streams: np.ndarray
-) -> int:
-    """The steps of one episode to the goal on a deterministic task, or 0 if it reaches none."""
-    n_actions, stream = action_count(task), streams[EVALUATION]
-    moves = agent.moves
-    steps, limit = 0, min(horizon, task.time_limit)
+def walk_alone(task: Task, agent: Agent, streams: np.ndarray) -> kernels.Result:
+    """Run one episode on a deterministic task."""
+    n_actions, stream, moves = action_count(task), streams[EVALUATION], agent.moves
+    state, plan = np.uint64(agent.walkers[0]), task.plan
+    longest = int(min(plan.horizon, plan.most_steps))
+    steps, limit = 0, min(longest, task.time_limit)
     while steps < limit and state < task.n_states:
         # The processor predicts "all actions tie", and so waits for a single load on each step.
         while steps < limit and state < task.n_states and agent.ties[state] == n_actions:
             stream += STRIDE
-            state = np.uint64(moves[state * n_actions + below(scramble(stream) >> HALF, n_actions)])
+            state = np.uint64(moves[state * n_actions + below(scramble(stream), n_actions)])
             steps += 1
         if steps < limit and state < task.n_states:
-            ties = np.uint64(agent.ties[state])
-            if ties == 0:
-                ties = refresh_policy(task, agent, state)
+            ties = np.uint64(agent.ties[state]) or refresh_policy(task, agent, state)
             stream += STRIDE
-            state = np.uint64(moves[state * n_actions + below(scramble(stream) >> HALF, ties)])
+            state = np.uint64(moves[state * n_actions + below(scramble(stream), ties)])
             steps += 1
     streams[EVALUATION] = stream
-    return steps if state == task.n_states else 0
+    if state == task.n_states:
+        return float(steps), np.nan, 1.0
+    return (np.nan, np.nan, np.nan) if longest < plan.horizon else (float(longest), np.nan, 0.0)
 
 
 @jit(_nrt=False)
-def walk_together(
-    task: Task,
-    agent: Agent,
-    walkers: np.ndarray,
-    tests: Tests,
-    streams: np.ndarray,
-    rewards: np.ndarray | None,
-) -> tuple[float, float, float]:
-    """The result of episodes that start in `walkers` and advance in lockstep."""
-    n_actions, stream = action_count(task), streams[EVALUATION]
-    moves = agent.moves
+def walk_together(task: Task, agent: Agent, streams: np.ndarray, rewards: Any) -> kernels.Result:
+    """Run episodes in lockstep. With None for `rewards` it is quicker, and gives no return."""
+    n_actions, stream, moves = action_count(task), streams[EVALUATION], agent.moves
+    walkers, plan = agent.walkers, task.plan
     running, saved_steps, total_return = np.uint64(len(walkers)), 0, 0.0
-    horizon, successes, count = tests.horizon, 0, len(walkers)
-    most_steps = np.float64(tests.most_mean_steps) * count * (1 + 1e-6)
+    horizon, successes, count = plan.horizon, 0, len(walkers)
+    most_steps = plan.most_steps * count * (1 + 1e-6)
     for step in range(1, min(horizon, task.time_limit) + 1):
         walker = running
         while walker > 0:
@@ -315,50 +270,37 @@ def walk_together(
             stream += STRIDE
             bits, state = scramble(stream), np.uint64(walkers[walker])
             ties = np.uint64(agent.ties[state])
-            successor = moves[state * n_actions + below(bits >> HALF, ties)]
+            successor = moves[state * n_actions + below(bits, ties)]
             # One rarely taken branch for all that is unusual.
             unusual = (ties == 0) | ((bits & LOW_HALF) < task.noise) | (successor >= task.n_states)
             if rewards is not None or unusual:
-                successor, reward = _full_step(task, agent, state, bits)
-                total_return += reward
+                row, ties = state * n_actions, ties or refresh_policy(task, agent, state)
+                pair = row + agent.greedy[row + below(bits, ties)]
+                outcome = draw_outcome(task, pair, bits & LOW_HALF)
+                successor = task.successor[outcome, pair]
+                total_return += task.reward[outcome, pair]
                 if successor >= task.n_states:
                     saved_steps += horizon - step if successor == task.n_states else 0
                     successes += successor == task.n_states
                     running -= _ONE
                     successor = walkers[running]
             walkers[walker] = successor
+        streams[EVALUATION] = stream
         if running == 0:
             break
         ended = count - np.int64(running)
         fewest_steps = ended * horizon - saved_steps + np.int64(running) * step
-        if fewest_steps > most_steps or ended - successes > tests.most_failures:
-            streams[EVALUATION] = stream
+        if fewest_steps > most_steps or ended - successes > plan.most_failures:
             return np.nan, np.nan, np.nan
-    streams[EVALUATION] = stream
-    mean_return = np.nan if rewards is None else total_return / len(walkers)
-    return horizon - saved_steps / len(walkers), mean_return, float(successes)
-
-
-MAX_ACTIONS = 2**16 - 1
-
-
-class Rates(NamedTuple):
-    learning_rate: float
-    gamma: float
-    epsilon: float
-
-
-class Restarts(NamedTuple):
-    rule: kernels.CompiledRule
-    targets: np.ndarray  # The states that the rule's `target` indexes, if it does not name states.
-    tracks_front: bool
+    mean_return = np.nan if rewards is None else total_return / count
+    return horizon - saved_steps / count, mean_return, float(successes)
 
 
 class TabularEngine:
     """Runs replicates one after another, so it holds one Q-table however many seeds there are.
 
-    Test returns slow the test episodes down, and are recorded only if `records_return`. With
-    `stop_at`, a test stops once it cannot meet that target, and a replicate once it has.
+    Returns slow an evaluation down, and are recorded only if `records_return`. With `stop_at`, an
+    evaluation stops once it cannot meet that target, and a replicate once it has.
     """
 
     def __init__(
@@ -369,68 +311,47 @@ class TabularEngine:
         records_return: bool = False,
         stop_at: Target | None = None,
     ) -> None:
-        self._task, self._checkpoints = task_from(model), schedule.n_checkpoints
-        self._rates = Rates(settings.learning_rate, settings.gamma, settings.epsilon)
-        self._tests = planned_tests(schedule, records_return, stop_at)
+        plan = kernels.checkpoints_for(schedule, records_return, stop_at)
+        self._task, self._checkpoints = task_from(model, settings, plan), schedule.n_checkpoints
 
-    def run(self, protocol: Protocol | kernels.Compiled, seeds: Sequence[int]) -> Curves:
-        return self._run(protocol, seeds)[0]
-
-    def q_table(self, protocol: Protocol, seed: int) -> np.ndarray:
-        """One replicate's values at its last checkpoint."""
-        return self._run(protocol, [seed])[1].q.reshape(-1, int(self._task.n_actions))[:-2]
-
-    def _run(
-        self, protocol: Protocol | kernels.Compiled, seeds: Sequence[int]
-    ) -> tuple[Curves, Agent]:
-        task = self._task
-        if isinstance(protocol, Protocol):
-            bound = protocol.on_states(int(task.n_states))
-            assert bound is not None
-            protocol = kernels.Compiled(bound)
-        targets = np.array(protocol.targets, dtype=np.int64)
-        restarts = Restarts(protocol.rule, targets, protocol.tracks_front)
+    def run(self, protocol: kernels.Compiled, seeds: Sequence[int]) -> Curves:
+        """Run a replicate for each seed."""
         curves = Curves.blank(len(seeds), self._checkpoints)
-        blank, agent = new_agent(task), new_agent(task)
-        walkers = np.empty(self._tests.rollouts, np.uint32)
+        blank, agent = new_agent(self._task), new_agent(self._task)
+        targets = np.array(protocol.targets, np.int64)
         for index, seed in enumerate(seeds):
             for used, fresh in zip(agent, blank, strict=True):
                 used[...] = fresh  # Reusing the memory is quicker than faulting in new pages.
-            run, row = kernels.new_run(seed, protocol), row_of(curves, index)
-            _replicate(task, agent, self._rates, self._tests, restarts, run, row, walkers)
-        return curves, agent
+            row = kernels.Row(**curves.rows(index).arrays())
+            _replicate(self._task, agent, protocol.new_clock(seed), targets, row)
+        return curves
 
 
 @jit(_nrt=False)  # Without counting references to its many arrays at every event.
 def _replicate(
-    task: Task,
-    agent: Agent,
-    rates: Rates,
-    tests: Tests,
-    restarts: Restarts,
-    run: kernels.Run,
-    row: Row,
-    walkers: np.ndarray,
+    task: Task, agent: Agent, clock: kernels.Clock, targets: np.ndarray, row: kernels.Row
 ) -> None:
-    """Train from event to event: an alarm, the end of an episode, or a checkpoint."""
-    rule, tracks_front = restarts.rule, restarts.tracks_front
-    progress, streams, resets = run.progress[0], run.streams, 0
-    explore_below = np.uint64(round(rates.epsilon * 2**32))
+    """Train from event to event: an alarm, the end of an episode, or a checkpoint.
 
-    state = draw_start(task, streams, TRAINING)
-    agent.depth[state] = 0
-    progress.state, progress.depth = state, 0 if tracks_front else -1
-    alarm = kernels.next_alarm(rule, run)
+    The protocol's target is an index into `targets`, or a state if there are none.
+    """
+    progress, streams, tracks_front = clock.progress[0], clock.streams, clock.tracks_front
+    plan, epsilon, resets = task.plan, task.rates[2], 0
+    explore_below = np.uint64(round(epsilon * 2**32))
+
+    state, alarm = task.n_states + _ONE, 0  # As after a failure, so that an episode begins.
     for checkpoint in range(len(row.test_steps)):
-        while progress.step < (checkpoint + 1) * tests.every:
-            steps = min(alarm, (checkpoint + 1) * tests.every) - progress.step
+        while progress.step < (checkpoint + 1) * plan.every:
+            steps = min(alarm, (checkpoint + 1) * plan.every) - progress.step
             steps = min(steps, task.time_limit - progress.episode_steps)
-            common = (task, agent, state, steps, rates.learning_rate, rates.gamma, streams)
-            if tracks_front:
+            common = (task, agent, state, steps, streams)
+            if tracks_front and epsilon == 1:
+                state, steps = train(*common, None, task.noise, progress)
+            elif tracks_front:
                 state, steps = train(*common, explore_below, task.noise, progress)
             elif task.noise > 0:
                 state, steps = train(*common, explore_below, task.noise, None)
-            elif rates.epsilon < 1:
+            elif epsilon < 1:
                 state, steps = train(*common, explore_below, None, None)
             else:
                 state, steps = train(*common, None, None, None)
@@ -440,21 +361,20 @@ def _replicate(
             if not ended and progress.step < alarm:
                 continue
             progress.state, progress.depth = state, agent.depth[state] if tracks_front else -1
-            if ended or kernels.wants_reset(rule, run):
-                index = -1 if ended else kernels.draw_target(rule, run)
+            if ended or kernels.wants_reset(clock):
+                index = -1 if ended else kernels.draw_target(clock)
                 if index < 0:
                     state = draw_start(task, streams, TRAINING)
                     agent.depth[state] = 0
                 else:
-                    state = np.uint64(restarts.targets[index] if len(restarts.targets) else index)
+                    state = np.uint64(targets[index] if len(targets) else index)
                     if state >= task.n_states:
                         raise ValueError("the protocol's target is not a state of the env")
                 resets += not ended
                 kernels.start_segment(progress, ended)
                 progress.state, progress.depth = state, agent.depth[state] if tracks_front else -1
-            alarm = kernels.next_alarm(rule, run)
+            alarm = kernels.next_alarm(clock)
 
         row.front[checkpoint] = front_distance(task, agent)
-        result = run_test(task, agent, tests, walkers, streams)
-        if record(tests, row, checkpoint, result, progress.goals, resets):
+        if kernels.record(plan, row, evaluate(task, agent, streams), progress, resets):
             return

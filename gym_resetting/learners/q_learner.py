@@ -1,13 +1,11 @@
 """Plain tabular Q-learning: the readable definition of what the compiled engine does."""
 
-import contextlib
 import copy
 import dataclasses
-import functools
 import math
 import sys
 from collections.abc import Mapping
-from dataclasses import dataclass
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, Self
 
@@ -21,16 +19,15 @@ from gym_resetting.interop.copies import copy_for_evaluation, share_statistics
 from gym_resetting.interop.infos import true_step
 from gym_resetting.interop.naming import EnvLike, as_env, name_of
 from gym_resetting.interop.randomness import GlobalStreams
-from gym_resetting.interop.success import ReportingWatch, SuccessLike, checked_success
+from gym_resetting.interop.success import Memory, ReportingWatch, SuccessLike, checked_success
 from gym_resetting.interop.tabular import model_of
 from gym_resetting.interop.values import reward_number
-from gym_resetting.learners import logs, q_table
+from gym_resetting.learners import q_table, recording
 from gym_resetting.learners.evaluation import Episode, Evaluation, Target, evaluate
-from gym_resetting.learners.q_table import SpaceIndex
 from gym_resetting.wrappers import order
 
 
-@dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True)
 class QSettings:
     """The step size, discount and exploration rate of Q-learning."""
 
@@ -63,7 +60,7 @@ class QLearner:
         env: The training env, with or without a reset wrapper, in either mode.
         learning_rate, gamma, epsilon: The step size, the discount and the exploration rate.
         seed: Seeds the env, the exploration and the evaluation, each with a stream of its own.
-        eval_env: The env for test episodes; by default a copy of `env` without its resets.
+        eval_env: The env for evaluation episodes; by default a copy of `env` without its resets.
         tensorboard_log: A folder for TensorBoard scalars.
         success: What counts as a success; by default the reset wrapper's rule, or the env's.
         env_kwargs: Arguments for `env`, if it is a name or a function.
@@ -92,23 +89,18 @@ class QLearner:
         self.settings = QSettings(learning_rate, gamma, epsilon)
         self.env = as_env(env, env_kwargs)
         order.check_wrapper_order(self.env)
-        self._states = SpaceIndex("observation", self.env.observation_space)
-        self._actions = SpaceIndex("action", self.env.action_space)
+        self._states = q_table.SpaceIndex("observation", self.env.observation_space)
+        self._actions = q_table.SpaceIndex("action", self.env.action_space)
         shape = (self._states.size, self._actions.size)
-        _checks.fits_in_memory(
-            f"a Q-table of shape {shape}", 8 * shape[0] * shape[1], "use a deep learner"
-        )
-        self.q_table = np.zeros(shape)
-        self.num_timesteps = 0
-        wrappers_rules = (wrapper.success_rule for wrapper in order.reset_wrappers(self.env))
-        self._success = success or next(filter(None, wrappers_rules), None)
-        self._test_env: tuple[gym.Env, ReportingWatch] | None = None
-        self.tally = logs.Tally(self.env, checked_success(self._success))
+        _checks.fits_in_memory(f"a {shape} Q-table", 8 * math.prod(shape), "use a deep learner")
+        self.q_table, self.num_timesteps = np.zeros(shape), 0
+        self._resetters = order.reset_wrappers(self.env)
+        rules = (success, *(wrapper.success_rule for wrapper in self._resetters))
+        self._success = checked_success(next(filter(None, rules), None))
+        self.tally = recording.Tally(partial(ReportingWatch, self.env, self._success))
         self._seed = None if seed is None else _checks.integer("seed", seed, 0, 2**64)
         self._eval_env, self._log_folder = eval_env, tensorboard_log
-        self._resetters = order.reset_wrappers(self.env)
-        self._audit: order.Audit | None = None
-        self._legal = self._test_legal = LegalActions(self.env)
+        self._legal = LegalActions(self.env)
         self._state: int | None = None
         self._mask: Mask = None  # That of `_state`.
         self._start_streams()
@@ -128,35 +120,34 @@ class QLearner:
             self._train(total_timesteps)
             return self
         model, end = model_of(self.env), self.num_timesteps + total_timesteps
-        with contextlib.closing(logs.EventWriter(self._log_folder)) as writer:
+        with recording.tensorboard(self._log_folder) as write:
             while self.num_timesteps < end:
                 self._train(min(eval_every, end - self.num_timesteps))
-                evaluation = self.evaluate(rollouts, horizon)
-                scalars = self.tally.scalars() | logs.evaluation_scalars(evaluation)
+                scalars = self.tally.scalars() | self.evaluate(rollouts, horizon).scalars()
                 if model is not None:
-                    scalars[logs.VALUE_FRONT_TAG] = front_distance(self.q_table, model)
-                writer.write(self.num_timesteps + self.tally.search_steps, scalars)
+                    scalars["resetting/value_front"] = front_distance(self.q_table, model)
+                write(self.num_timesteps + self.tally.search_steps, scalars)
         return self
 
     def _train(self, steps: int, counting_search: bool = False) -> None:
         with self._training_globals.in_use():
-            state = self._begin() if self._state is None else self._state
+            state = self._start_run() if self._state is None else self._state
             self._state = None  # If the env raises, the next call starts a new episode.
-            while steps > 0:
-                state, searched = self._step(state)
-                steps -= 1 + searched * counting_search
+            end = self.tally.steps + self.tally.search_steps * counting_search + steps
+            while self.tally.steps + self.tally.search_steps * counting_search < end:
+                state = self._step(state)
             self._state = state
 
-    def _step(self, state: int) -> tuple[int, int]:
-        """One update. Returns the next state, and the steps that a search took meanwhile."""
+    def _step(self, state: int) -> int:
+        """Act, update one value, and return the next state."""
         q, settings = self.q_table, self.settings
         if self._mask is not None:
             self._mark_illegal(state, self._mask)
         action = self._choose(state, settings.epsilon, self._training_rng, self._mask)
         step = self.tally.step(self.env, self._actions.element(action))
         observation, reward, terminated, truncated, info = step
-        if self._audit is not None:
-            self._audit.after_step(lambda: step[0], info, terminated or truncated)
+        if self._resetters:
+            self._audit.after_step(lambda: observation, info, terminated or truncated)
 
         # The invariant: learn from the true successor, and never take a reset for an ending.
         observed, own_info = true_step(observation, info)
@@ -167,29 +158,28 @@ class QLearner:
         q[state, action] += settings.learning_rate * error
 
         self.num_timesteps += 1
-        searched = info.get("search_steps", 0)
         is_stuck = mask is not None and not (was_teleported or mask.any())
         if terminated or truncated or is_stuck:
-            return self._arrive(*self.env.reset()), searched
+            return self._arrive(*self.env.reset())
         if was_teleported:
-            return self._arrive(observation, info), searched
+            return self._arrive(observation, info)
         self._mask = mask
-        return successor, searched
+        return successor
 
     def _arrive(self, observation: Any, info: Mapping[str, Any]) -> int:
-        """The state in which a segment begins."""
+        """Note the mask of the state in which a segment begins, and return that state."""
         self._mask = self._legal.now(observation, info)
         return self._states.index(observation)
 
     def _mark_illegal(self, state: int, mask: np.ndarray) -> None:
-        """Only an initial value is replaced, so nothing is lost if the state's mask changes."""
+        """Write a mask into the table, but only over initial values, since a mask may change."""
         row, allowed = self.q_table[state], set(allowed_indices(self.env.action_space, mask))
         for action, value in enumerate(row.tolist()):
             if value == (-math.inf if action in allowed else 0):
                 row[action] = 0 if action in allowed else -math.inf
 
     def _values(self, state: int, mask: Mask) -> list[float]:
-        """With minus infinity for each illegal action: by the mask, or else as the table has it."""
+        """A state's values, with minus infinity where the mask, or else the table, forbids."""
         values = self.q_table[state].tolist()
         if mask is None:
             return values
@@ -203,6 +193,7 @@ class QLearner:
         return 0.0 if best == -math.inf else best  # Where nothing is legal, nothing follows.
 
     def _choose(self, state: int, epsilon: float, rng: np.random.Generator, mask: Mask) -> int:
+        """A legal epsilon-greedy action, with ties broken uniformly."""
         values = self._values(state, mask)
         explores = epsilon and rng.random() < epsilon
         if explores and -math.inf not in values:
@@ -218,7 +209,8 @@ class QLearner:
             raise ValueError("the Q-table holds NaN; check that the env's rewards are finite")
         return choices[int(rng.random() * len(choices))]
 
-    def _begin(self) -> int:
+    def _start_run(self) -> int:
+        """Seed the env, tell its reset wrappers of this learner, and return the first state."""
         for wrapper in self._resetters:
             wrapper.offer_values(self._value_of)
             wrapper._begin_own_run()
@@ -227,9 +219,7 @@ class QLearner:
         for wrapper in self._resetters:
             wrapper.resume_from(self.num_timesteps)
         if self._resetters:
-            self._audit = order.Audit(
-                functools.partial(getattr, self._resetters[0], "_reset_trace")
-            )
+            self._audit = order.Audit(partial(getattr, self._resetters[0], "_reset_trace"))
         return self._arrive(observation, info if isinstance(info, Mapping) else {})
 
     def _value_of(self, observation: Any) -> float:
@@ -238,11 +228,9 @@ class QLearner:
     def _start_streams(self) -> None:
         # Keyed by the step count too, so that a loaded agent does not replay its first steps.
         streams = np.random.SeedSequence(self._seed, spawn_key=(self.num_timesteps,)).spawn(3)
-        self._training_rng, self._evaluation_rng, self._prediction_rng = map(
-            np.random.default_rng, streams
-        )
+        self._training_rng, self._eval_rng, self._predict_rng = map(np.random.default_rng, streams)
         entropy = int(streams[0].generate_state(1)[0])
-        self._training_globals, self._test_globals = (GlobalStreams(entropy, n) for n in (0, 1))
+        self._training_globals, self._eval_globals = (GlobalStreams(entropy, n) for n in (0, 1))
 
     def predict(
         self,
@@ -269,11 +257,11 @@ class QLearner:
             mask = self._legal.now(observation, {}, is_present=False)
         else:
             mask = np.ravel(action_masks).astype(bool)
-        action = self._choose(index, epsilon, self._prediction_rng, mask)
+        action = self._choose(index, epsilon, self._predict_rng, mask)
         return self._actions.element(action), None
 
     def evaluate(self, rollouts: int = 1, horizon: int = 5000) -> Evaluation:
-        """Test the greedy policy, without resets and without disturbing the training run."""
+        """Evaluate the greedy policy, without resets and without disturbing the training run."""
         result = self._test(rollouts, horizon)
         self._test_memory.ask_for_a_rule()
         return result
@@ -281,29 +269,31 @@ class QLearner:
     def _test(
         self, rollouts: int, horizon: int, sampled: bool = False, only_for: Target | None = None
     ) -> Evaluation:
-        rng, epsilon = self._evaluation_rng, self.settings.epsilon * sampled
+        rng, epsilon = self._eval_rng, self.settings.epsilon * sampled
 
         def act(episodes: list[Episode]) -> list[Any]:
             (episode,) = episodes
             state = self._states.index(episode.observation)
-            mask = self._test_legal.now(episode.observation, episode.info or {})
+            mask = legal.now(episode.observation, episode.info or {})
             if mask is not None and not mask.any():
                 return [None]
             return [self._actions.element(self._choose(state, epsilon, rng, mask))]
 
-        with self._test_globals.in_use():
-            if self._test_env is None:
-                env = (
-                    copy_for_evaluation(self.env)
-                    if self._eval_env is None
-                    else as_env(self._eval_env)
-                )
-                share_statistics(self.env, env)
-                self._test_env = env, ReportingWatch(env, self._success)
-                self._test_legal = LegalActions(env)
+        with self._eval_globals.in_use():
+            env, watch, legal = self._evaluated
             # A good policy alone shows too little of the rewards for a guess at success.
-            self._test_env[1].memory = self._test_memory = copy.deepcopy(self.tally.memory)
-            return evaluate([self._test_env], act, rollouts, horizon, rng, only_for)
+            watch.memory = copy.deepcopy(self.tally.memory)
+            return evaluate([(env, watch)], act, rollouts, horizon, rng, only_for)
+
+    @cached_property
+    def _evaluated(self) -> tuple[gym.Env, ReportingWatch, LegalActions]:
+        env = copy_for_evaluation(self.env) if self._eval_env is None else as_env(self._eval_env)
+        share_statistics(self.env, env)
+        return env, ReportingWatch(env, self._success), LegalActions(env)
+
+    @property
+    def _test_memory(self) -> Memory:
+        return self._evaluated[1].memory
 
     def save(self, path: str | Path) -> None:
         """Write the table and settings to `path`, as a NumPy archive that needs no pickle.
@@ -311,15 +301,10 @@ class QLearner:
         The file (format 1) holds `q_table`, and a JSON `header` with the settings and counts. After
         loading, a rate schedule goes on where it stopped, and any other protocol starts afresh.
         """
-        details = {
-            "settings": dataclasses.asdict(self.settings),
-            "seed": self._seed,
-            "num_timesteps": self.num_timesteps,
-            "resets": self.tally.resets,
-            "goals": self.tally.goals,
-            "search_steps": self.tally.search_steps,
-        }
-        q_table.write_agent(Path(path), self.q_table, details, self.env)
+        details = {"settings": dataclasses.asdict(self.settings), "seed": self._seed}
+        counts = {name: getattr(self.tally, name) for name in ("resets", "goals", "search_steps")}
+        counts["num_timesteps"] = self.num_timesteps
+        q_table.write_agent(Path(path), self.q_table, details | counts, self.env)
 
     @classmethod
     def load(cls, path: str | Path, env: EnvLike | None = None, **arguments: Any) -> Self:
@@ -328,6 +313,7 @@ class QLearner:
         A table that does not fit the env, or half of the memory, is refused before it is read.
         """
         details, shape = q_table.read_details(Path(path))
+        _checks.fits_in_memory(f"the table in {path}", 8 * math.prod(shape), "use a larger machine")
         env = q_table.saved_env(details) if env is None else env
         agent = cls(env, **{**details["settings"], "seed": details["seed"], **arguments})
         if shape != agent.q_table.shape:
@@ -335,19 +321,14 @@ class QLearner:
                 f"{path} holds a Q-table of shape {shape}, but env needs "
                 f"{agent.q_table.shape}; pass the env that the agent was trained on"
             )
-        agent.q_table, agent.num_timesteps = (
-            q_table.read_table(Path(path)),
-            details["num_timesteps"],
-        )
+        agent.q_table = q_table.read_table(Path(path))
+        agent.num_timesteps = agent.tally.steps = details["num_timesteps"]
         agent.tally.resets, agent.tally.goals = details["resets"], details["goals"]
-        agent.tally.steps = agent.num_timesteps
         agent.tally.search_steps = details.get("search_steps", 0)
         agent._start_streams()
         return agent
 
     def __repr__(self) -> str:
-        name, (states, actions) = name_of(self.env), self.q_table.shape
-        counts = f"{self.num_timesteps:,} steps, {self.tally.resets:,} resets"
-        return (
-            f"QLearner({name}, {states:,} x {actions} table, {counts}, {self.tally.goals:,} goals)"
-        )
+        (states, actions), tally = self.q_table.shape, self.tally
+        counts = f"{self.num_timesteps:,} steps, {tally.resets:,} resets, {tally.goals:,} goals"
+        return f"QLearner({name_of(self.env)}, {states:,} x {actions} table, {counts})"

@@ -18,6 +18,9 @@ from gym_resetting._identity import describe
 from gym_resetting.interop.naming import as_env
 from gym_resetting.interop.wrappers import altering_wrappers
 
+FORMAT_VERSION = 1
+_LONGEST_HEADER = 2**26
+
 
 class SpaceIndex:
     """A bijection between a discrete space, or a tuple of them, and `range(size)`."""
@@ -77,11 +80,8 @@ def _assemble(space: spaces.Space, stack: list[int]) -> Any:
     return np.array([stack.pop() for _ in range(math.prod(shape))], space.dtype).reshape(shape)
 
 
-FORMAT_VERSION = 1
-_LONGEST_HEADER = 2**26
-
-
 def write_agent(path: Path, q_table: np.ndarray, details: dict[str, Any], env: gym.Env) -> None:
+    """Write the table, and a header with these details and, if it can be said, the env."""
     spec, recipe = env.unwrapped.spec, None
     if spec is not None and not altering_wrappers(env):
         kwargs = {key: value for key, value in spec.kwargs.items() if key != "render_mode"}
@@ -96,40 +96,35 @@ def read_details(path: Path) -> tuple[dict[str, Any], tuple[int, ...]]:
         if declared_bytes(archive, "header") > _LONGEST_HEADER:
             raise ValueError("the header is too long")
         details = json.loads(read_array(archive, "header").item())
-        version = details["format_version"]
-        if version <= FORMAT_VERSION:
-            shape, size = declared_shape(archive, "q_table")[0], declared_bytes(archive, "q_table")
-            if not {"settings", "seed", "env"} <= details.keys():
+        if (version := details["format_version"]) <= FORMAT_VERSION:
+            shape, dtype = declared_shape(archive, "q_table")
+            if dtype != np.float64 or not {"settings", "seed", "env"} <= details.keys():
                 raise ValueError("not an agent")
             for name in ("num_timesteps", "resets", "goals"):
                 _checks.integer(name, details[name], 0)
-    if version > FORMAT_VERSION:
-        raise ValueError(
-            f"{path} has format version {version}, and this release reads up to "
-            f"{FORMAT_VERSION}; upgrade gym-resetting"
-        )
-    _checks.fits_in_memory(f"the Q-table in {path}", size, "load it on a larger machine")
-    return details, shape
+            return details, shape
+    raise ValueError(
+        f"{path} has format version {version}, and this release reads up to {FORMAT_VERSION}; "
+        "upgrade gym-resetting"
+    )
 
 
 def read_table(path: Path) -> np.ndarray:
     with _reading(path) as archive:
-        if (q_table := read_array(archive, "q_table")).dtype != float:
-            raise ValueError("not an agent")
-        return q_table
+        return read_array(archive, "q_table")
 
 
 @contextlib.contextmanager
 def _reading(path: Path) -> Iterator[zipfile.ZipFile]:
     with path.expanduser().open("rb") as file:
         try:
-            with zipfile.ZipFile(file) as archive:
-                yield archive
+            yield zipfile.ZipFile(file)
         except DAMAGE as error:
             raise ValueError(f"{path} is damaged, or was not written by QLearner.save") from error
 
 
 def saved_env(details: dict[str, Any]) -> gym.Env:
+    """Make the registered env that a header names."""
     recipe = details["env"]
     # Only registered ids: "module:id" would let a file choose what gets imported.
     if recipe is None or recipe["id"] not in gym.registry or ":" in recipe["id"]:

@@ -5,42 +5,56 @@ from typing import Any
 from sb3_contrib import QRDQN
 from stable_baselines3 import DQN
 from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
-from stable_baselines3.common.type_aliases import GymEnv
 from stable_baselines3.common.vec_env import VecEnv
 
-from gym_resetting.sb3.vec_env import resume_schedules, with_resets_as_truncations
+from gym_resetting.interop.callers import overridden
+from gym_resetting.interop.vec_envs import local_copies
+from gym_resetting.sb3.vec_env import VecResetAsTruncation, resume_schedules
+from gym_resetting.wrappers.order import check_wrapper_order
+
+
+def check_replay_buffer(model: OffPolicyAlgorithm) -> None:
+    """Refuse the settings of a replay buffer that would lose the true successor."""
+    if model.optimize_memory_usage:
+        raise ValueError(
+            "optimize_memory_usage=True overwrites the true successor at a reset; "
+            "pass optimize_memory_usage=False"
+        )
+    settings = vars(model.replay_buffer) if model.replay_buffer else model.replay_buffer_kwargs
+    if not settings.get("handle_timeout_termination", True):
+        raise ValueError(
+            "handle_timeout_termination=False makes every reset terminal; "
+            "remove it from replay_buffer_kwargs"
+        )
 
 
 class _ResetAware(OffPolicyAlgorithm):
     """Shows teleports to an off-policy algorithm as truncations."""
 
-    @staticmethod
-    def _wrap_env(env: GymEnv, verbose: int = 0, monitor_wrapper: bool = True) -> VecEnv:
-        # The constructor, `load` and `set_env` all pass their env through here.
-        venv = OffPolicyAlgorithm._wrap_env(env, verbose, monitor_wrapper)
-        return with_resets_as_truncations(venv)
-
     def _setup_model(self) -> None:
-        """Refuse the settings of the replay buffer that would lose the true successor."""
-        if self.optimize_memory_usage:
-            raise ValueError(
-                "optimize_memory_usage=True overwrites the true successor at a reset; "
-                "pass optimize_memory_usage=False"
-            )
-        if not self.replay_buffer_kwargs.get("handle_timeout_termination", True):
-            raise ValueError(
-                "handle_timeout_termination=False makes every reset terminal; "
-                "remove it from replay_buffer_kwargs"
-            )
+        check_replay_buffer(self)
+        for env in local_copies(self.env):
+            check_wrapper_order(env)
         super()._setup_model()
 
     def _setup_learn(self, *arguments: Any, **keywords: Any) -> Any:
         assert self.env is not None
+        self._truncation = VecResetAsTruncation(self.env.unwrapped)
         if self._last_obs is None and self.env.has_attr("_begin_own_run"):  # A new model or env.
             self.env.env_method("_begin_own_run")
         result = super()._setup_learn(*arguments, **keywords)
         resume_schedules(self.env, self.num_timesteps)
         return result
+
+    def collect_rollouts(self, env: VecEnv, *arguments: Any, **keywords: Any) -> Any:
+        """Collect experience as SB3 does, with each teleport marked beneath all vector wrappers."""
+        # Not as a layer: SB3 compares the training and evaluation stacks, and walks them in step.
+        step_wait = env.unwrapped.step_wait
+        with overridden(env.unwrapped, step_wait=lambda: self._truncation._convert(step_wait())):
+            return super().collect_rollouts(env, *arguments, **keywords)
+
+    def _excluded_save_params(self) -> list[str]:
+        return [*super()._excluded_save_params(), "_truncation"]
 
 
 class ResetAwareDQN(_ResetAware, DQN):

@@ -1,25 +1,27 @@
 """Callbacks for greedy evaluation and for logging resets."""
 
-import statistics
+import contextlib
+import pickle
+import weakref
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import gymnasium as gym
 from stable_baselines3.common.callbacks import BaseCallback
-from stable_baselines3.common.logger import KVWriter, TensorBoardOutputFormat
+from stable_baselines3.common.logger import TensorBoardOutputFormat
 from stable_baselines3.common.on_policy_algorithm import OnPolicyAlgorithm
-from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv
+from stable_baselines3.common.vec_env import VecEnv
 
 from gym_resetting import _checks
-from gym_resetting.backtrack.curriculum.status import BacktrackStatus
 from gym_resetting.interop.callers import RawSteps
 from gym_resetting.interop.infos import ending_of, marked
 from gym_resetting.interop.naming import EnvLike, as_env, factory_for
-from gym_resetting.interop.success import SuccessLike, checked_success
-from gym_resetting.learners import logs
+from gym_resetting.interop.success import ReportingWatch, SuccessLike, checked_success
+from gym_resetting.interop.vec_envs import attribute_of, local_copies, observation_of
 from gym_resetting.learners.evaluation import TEST_POLICIES, Evaluation
-from gym_resetting.sb3.evaluation import MOST_TEST_ENVS, OneCopy, Tester
-from gym_resetting.sb3.vec_env import observation_of, resume_schedules, success_rule_of, trace_of
+from gym_resetting.learners.recording import Tally
+from gym_resetting.sb3.evaluation import MOST_TEST_ENVS, OneCopy, Tester, watch_of
+from gym_resetting.sb3.vec_env import resume_schedules
 
 _SEARCH_STEPS = "_gym_resetting_search_steps"
 
@@ -34,21 +36,23 @@ class _PeriodicCallback(BaseCallback):
 
     def _on_training_start(self) -> None:
         """Take up the count of search steps, and the wrapper's success rule."""
-        resume_schedules(self.training_env, self.model.num_timesteps)
-        # The model keeps the count, so that it outlasts this callback, and a `save` and `load`.
+        venv = self.training_env
+        resume_schedules(venv, self.model.num_timesteps)
+        traces = venv.get_attr("_reset_trace") if venv.has_attr("_reset_trace") else []
         counted, reported_then = getattr(self.model, _SEARCH_STEPS, (0, 0))
-        self._reported = self._reported_so_far()
+        self._reported = sum(trace.search_steps for trace in traces)
         missed = max(self._reported - reported_then, 0)  # In a `learn` without our callbacks.
         self._search_steps = counted + missed if self.model.num_timesteps else 0
-        self._tell_model()
-        self._success = self._success or success_rule_of(self.training_env)
+        self._count_search(0)
+        if traces and not self._success and local_copies(venv):
+            self._success = attribute_of(venv, "success_rule")
+        elif traces and not self._success:
+            self._success = pickle.loads(venv.env_method("_pickled_success_rule", indices=0)[0])
 
-    def _reported_so_far(self) -> int:
-        venv = self.training_env
-        traces = venv.get_attr("_reset_trace") if venv.has_attr("_reset_trace") else ()
-        return sum(trace.search_steps for trace in traces)
-
-    def _tell_model(self) -> None:
+    def _count_search(self, steps: int) -> None:
+        self._search_steps += steps
+        self._reported += steps
+        # The model keeps the count, so that it outlasts this callback, and a `save` and `load`.
         setattr(self.model, _SEARCH_STEPS, [self._search_steps, self._reported])
 
     @property
@@ -59,10 +63,7 @@ class _PeriodicCallback(BaseCallback):
         """Count this step's search steps, and say whether a period has ended."""
         before = self._steps - self.training_env.num_envs
         infos = self.locals.get("infos", ())  # ARS passes on none, and nothing searches under it.
-        if searched := sum(info.get("search_steps", 0) for info in infos):
-            self._search_steps += searched
-            self._reported += searched
-            self._tell_model()
+        self._count_search(sum(info.get("search_steps", 0) for info in infos))
         return self._steps // self._every > before // self._every
 
     def _log(self, scalars: Mapping[str, float]) -> None:
@@ -74,22 +75,9 @@ class _PeriodicCallback(BaseCallback):
                 output.write(dict(scalars), dict.fromkeys(scalars, ()), self._steps)
 
 
-class _BeforeEachTable(KVWriter):
-    """As a logger's first output, it can add to each table before the others write that."""
-
-    def __init__(self, record: Callable[[], None]) -> None:
-        self._record = record
-
-    def write(self, *_: Any, **__: Any) -> None:
-        self._record()
-
-    def close(self) -> None:
-        pass
-
-
-def _true_steps(observations: Any, *outcomes: Any) -> list[logs.Step]:
+def _true_steps(observations: Any, *outcomes: Any) -> list[tuple[Any, ...]]:
     """Each copy's step, from what a vector env's `step_wait` has returned."""
-    steps: list[logs.Step] = []
+    steps = []
     for copy, (reward, done, info) in enumerate(zip(*outcomes, strict=True)):
         truncated = bool(done and info.get("TimeLimit.truncated"))
         info = marked(info, ending_of(info))
@@ -116,83 +104,70 @@ class ResetLogCallback(_PeriodicCallback):
 
     def __init__(self, log_every: int = 1000, success: SuccessLike = None) -> None:
         super().__init__("log_every", log_every, success)
-        self.tally = logs.Tally(live=False)
+        self.tally = Tally(self._new_watch)
         self._asks_wrapper = success is None
-        self._has_status = False
-        self._statuses: list[BacktrackStatus] = []
+        self._cleanup = contextlib.ExitStack()
+        weakref.finalize(self, self._cleanup.close)  # SB3 calls no hook if a run is interrupted.
+
+    def _new_watch(self) -> ReportingWatch:
+        return watch_of(self.training_env, self._success)
 
     def _on_training_start(self) -> None:
-        """Find out what the copies can tell."""
+        """Begin to read the copies' raw steps, and their status if they have one."""
+        self._cleanup.close()
         super()._on_training_start()
-        base = self.training_env.unwrapped
-        self.tally.env = base.envs[0] if isinstance(base, DummyVecEnv) else None
-        self.tally.success = self._success
+        venv = self.training_env
         if self.model.num_timesteps:
             self.tally.search_steps = self._search_steps
-        self._asks_wrapper &= self.training_env.has_attr("_reset_trace")
+        self._asks_wrapper &= venv.has_attr("_reset_trace")
         if self._asks_wrapper:
-            self.training_env.env_method("_judge_endings")
-        self._raw_steps = RawSteps(base, _true_steps)
-        self._has_status = self.training_env.has_attr("_backtrack_status")
-        self._read_statuses()
-        # A table of SB3's has only what was recorded since the last, and one step may print two.
-        self.logger.output_formats = [_BeforeEachTable(self._record_statuses), *self._outputs()]
+            venv.env_method("_judge_endings")
+        self._raw_steps = RawSteps(venv.unwrapped, _true_steps)
+        self._cleanup.callback(self._raw_steps.remove)
+        self._read_status: Callable[[], dict[str, float]] = dict
+        if venv.has_attr("_backtrack_status") and any(venv.get_attr("_backtrack_status")):
+            from gym_resetting.backtrack.logs import StatusLog
+
+            status_log = StatusLog(venv, self.logger)
+            self._read_status = status_log.read
+            self._cleanup.callback(status_log.close)
 
     def _on_step(self) -> bool:
         """Tally each copy's true step, as it was before SB3 scaled or reset anything."""
         for copy, step in enumerate(self._raw_steps.take()):
-            # SB3 has reset the env by now. The wrapper judged the ending while it could be seen.
-            asks = step[2] and self._asks_wrapper
-            judged = trace_of(self.training_env, copy).ended_in_success if asks else None
+            judged = None
+            if step[2] and self._asks_wrapper:  # It saw the ending before SB3 reset the env.
+                judged = attribute_of(self.training_env, "_reset_trace", copy).ended_in_success
             self.tally.add(step, copy, judged)
         if self._is_due():
-            self._read_statuses()
-            self._log(self.tally.scalars() | logs.backtrack_scalars(self._statuses))
+            self._log(self.tally.scalars() | self._read_status())
         return True
 
     def _on_rollout_end(self) -> None:
         if isinstance(self.model, OnPolicyAlgorithm):  # Others end a rollout every few steps.
-            self._read_statuses()
+            self._read_status()
 
     def _on_training_end(self) -> None:
-        self._raw_steps.remove()
-        self._read_statuses()
-        self._log(logs.backtrack_scalars(self._statuses))
-        self.logger.output_formats = self._outputs()
-
-    def _outputs(self) -> list[KVWriter]:
-        """The logger's own, without ours, which an interrupted run may have left."""
-        return [each for each in self.logger.output_formats if type(each) is not _BeforeEachTable]
-
-    def _read_statuses(self) -> None:
-        statuses = self.training_env.get_attr("_backtrack_status") if self._has_status else ()
-        self._statuses = [status for status in statuses if status is not None]
-        self._has_status = bool(self._statuses)
-
-    def _record_statuses(self) -> None:
-        for tag, value in logs.backtrack_scalars(self._statuses).items():
-            self.logger.record(tag, value, exclude="tensorboard")
-        for name in ("phase", "aim") if self._statuses else ():
-            usual = statistics.mode(getattr(status, name) for status in self._statuses)
-            self.logger.record(f"backtrack/{name}", usual, exclude="tensorboard")
+        self._log(self._read_status())
+        self._cleanup.close()
 
 
 class GreedyEvalCallback(_PeriodicCallback):
-    """Tests the greedy policy every `eval_every` steps, with a horizon and with no resets.
+    """Evaluates the greedy policy every `eval_every` steps, with a horizon and with no resets.
 
     Args:
         eval_env: An env, its name or a function that makes it, apart from the training env.
             If the model trains on `VecFrameStack`, a `VecEnv` of one copy with the same wrappers.
             Any reset wrapper in it is paused.
-        eval_every: Steps between tests, summed over the copies, search steps included.
-        rollouts: Episodes averaged in a test.
+        eval_every: Steps between evaluations, summed over the copies, search steps included.
+        rollouts: Episodes averaged in an evaluation.
         horizon: The longest episode. One that reaches no goal counts as this long.
-        seed: Seeds the test episodes.
+        seed: Seeds the evaluation episodes.
         test_policy: "greedy", or "sampled" to draw actions as in training.
         success: What counts as a goal; by default the reset wrapper's rule, or the env's.
         env_kwargs: Arguments for `eval_env`, if it is a name or a function.
 
-    `history` holds `(training step, Evaluation)` for each test.
+    `history` holds `(training step, Evaluation)` for each evaluation.
     """
 
     def __init__(
@@ -212,30 +187,27 @@ class GreedyEvalCallback(_PeriodicCallback):
         self.horizon = _checks.integer("horizon", horizon)
         self.history: list[tuple[int, Evaluation]] = []
         self._seed = seed
-        self._tester: Tester | None = None
+        self._evaluator: Any = None
         self._sampled = _checks.choice("test_policy", test_policy, TEST_POLICIES) == "sampled"
-        if isinstance(eval_env, (gym.Env, VecEnv)):
-            one = (
-                OneCopy(eval_env) if isinstance(eval_env, VecEnv) else as_env(eval_env, env_kwargs)
-            )
-            self._envs = [one]
-        else:  # Several, so that the episodes of a test can run side by side.
+        if isinstance(eval_env, VecEnv):
+            self._envs: list[gym.Env] = [OneCopy(eval_env)]
+        elif isinstance(eval_env, gym.Env):
+            self._envs = [as_env(eval_env, env_kwargs)]
+        else:  # Several, so that the episodes of an evaluation can run side by side.
             make = factory_for(eval_env, env_kwargs)
             self._envs = [make() for _ in range(min(self.rollouts, MOST_TEST_ENVS))]
         self.eval_env = self._envs[0]
 
     def _on_training_start(self) -> None:
-        """Refuse a test env that is the training env, or has other observations."""
+        """Refuse an evaluation env that is the training env, or has other observations."""
         super()._on_training_start()
-        self._tester = self._tester or Tester(self._envs, self._success, self._sampled, self._seed)
-        tested = self.eval_env.venv if isinstance(self.eval_env, OneCopy) else self.eval_env
-        base = self.training_env.unwrapped
-        trained = [base, *(env.unwrapped for env in getattr(base, "envs", ()))]
-        if any(tested.unwrapped is env for env in trained):
-            raise ValueError(
-                "eval_env is the training env, which tests would disturb; make another"
-            )
-        shapes = [env.observation_space.shape or () for env in (tested, self.training_env)]
+        if self._evaluator is None:
+            self._evaluator = Tester(self._envs, self._success, self._sampled, self._seed)
+        evaluated = self.eval_env.venv if isinstance(self.eval_env, OneCopy) else self.eval_env
+        trained: list[Any] = [self.training_env, *local_copies(self.training_env)]
+        if any(evaluated.unwrapped is env.unwrapped for env in trained):
+            raise ValueError("eval_env is the training env, and would disturb it; make another")
+        shapes = [env.observation_space.shape or () for env in (evaluated, self.training_env)]
         if sorted(shapes[0]) != sorted(shapes[1]):  # SB3 itself transposes images.
             raise ValueError(
                 f"eval_env gives observations of shape {shapes[0]}, but the model trains on "
@@ -244,9 +216,8 @@ class GreedyEvalCallback(_PeriodicCallback):
 
     def _on_step(self) -> bool:
         if self._is_due():
-            assert self._tester is not None
-            result = self._tester.test(self.model, self.rollouts, self.horizon)
-            self._tester.memory.ask_for_a_rule()
+            result = self._evaluator.evaluate(self.model, self.rollouts, self.horizon)
+            self._evaluator.memory.ask_for_a_rule()
             self.history.append((self._steps, result))
-            self._log(logs.evaluation_scalars(result))
+            self._log(result.scalars())
         return True

@@ -1,52 +1,46 @@
-"""Test episodes for an SB3 model."""
+"""Evaluation episodes for an SB3 model."""
 
 import contextlib
 import copy
 import inspect
-from collections.abc import Iterator, Sequence
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 from stable_baselines3.common.base_class import BaseAlgorithm
-from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv, unwrap_vec_normalize
+from stable_baselines3.common.vec_env import VecEnv, unwrap_vec_normalize
 
 from gym_resetting.interop.callers import overridden
 from gym_resetting.interop.copies import share_statistics
 from gym_resetting.interop.randomness import GlobalStreams
 from gym_resetting.interop.success import ReportingWatch, SuccessLike
+from gym_resetting.interop.vec_envs import attribute_of, batched, local_copies, observation_of
 from gym_resetting.interop.wrappers import find_wrappers
 from gym_resetting.learners.evaluation import Episode, Evaluation, Target, evaluate
-from gym_resetting.sb3.vec_env import batched, observation_of
 
 _EVALUATION_SALT = 0xE7A1
 MOST_TEST_ENVS = 16
 
 
 class Tester:
-    """Runs a model in test envs, as it would run in training, and leaves training undisturbed."""
+    """Evaluates a model as it would run in training, and leaves training undisturbed."""
 
-    def __init__(
-        self, envs: Sequence[gym.Env], success: SuccessLike, sampled: bool, seed: int
-    ) -> None:
-        self._envs = [(env, _watch(env, success)) for env in envs]
+    def __init__(self, envs: list[gym.Env], success: SuccessLike, sampled: bool, seed: int) -> None:
+        self._envs = [(env, watch_of(env, success)) for env in envs]
         self.memory = self._envs[0][1].memory
         for _, watch in self._envs:
             watch.memory = self.memory
-        self._sampled = sampled
+        self._sampled, self._seed = sampled, seed
         self._rng = np.random.default_rng([seed, _EVALUATION_SALT])
         self._globals = GlobalStreams(seed, _EVALUATION_SALT)
-        self._seed = seed
         self._action_space: Any = None
 
-    def test(
+    def evaluate(
         self, model: BaseAlgorithm, rollouts: int, horizon: int, only_for: Target | None = None
     ) -> Evaluation:
-        """Run the test episodes."""
-        self._model = model
+        """Run the evaluation episodes."""
+        self._model, self._normaliser = model, model.get_vec_normalize_env()
         self._takes_masks = "action_masks" in inspect.signature(model.predict).parameters
-        first = self._envs[0][0]
-        self._normaliser = model.get_vec_normalize_env()
         if self._action_space is None:
             self._action_space = copy.deepcopy(model.action_space)
             self._action_space.seed(self._seed + _EVALUATION_SALT)
@@ -54,44 +48,34 @@ class Tester:
             # DQN explores by sampling its action space, whose stream training draws from too.
             stack.enter_context(overridden(model, action_space=self._action_space))
             stack.enter_context(self._globals.in_use())
-            if isinstance(first, OneCopy):
-                stack.enter_context(self._prepared(first.venv))
-            else:
-                for env, _ in self._envs:
+            for env, _ in self._envs:
+                if isinstance(env, OneCopy):
+                    self._prepare(env.venv, stack)
+                else:
                     self._share_statistics(env)
             return evaluate(self._envs, self._act, rollouts, horizon, self._rng, only_for)
 
     def _share_statistics(self, env: gym.Env) -> None:
-        """Have a test env scale its observations as training does."""
-        assert self._model.env is not None
-        training = self._model.env.unwrapped
-        if isinstance(training, DummyVecEnv):
-            share_statistics(training.envs[0], env)
-            return
-        share_statistics(gym.Env(), env)
+        """Have an evaluation env scale its observations as training does."""
+        training: Any = self._model.env
+        copies = local_copies(training)
+        share_statistics(copies[0] if copies else gym.Env(), env)
         for layer in find_wrappers(env, "NormalizeObservation")[:1]:
-            if training.has_attr("obs_rms"):
-                layer.obs_rms = training.get_attr("obs_rms", 0)[0]
-                layer.update_running_mean = False
+            if not copies and training.has_attr("obs_rms"):
+                layer.obs_rms, layer.update_running_mean = attribute_of(training, "obs_rms"), False
 
-    @contextlib.contextmanager
-    def _prepared(self, venv: VecEnv) -> Iterator[None]:
-        """A block in which a vector test env has training's statistics, and no resets."""
-        if isinstance(venv.unwrapped, DummyVecEnv):
-            self._share_statistics(venv.unwrapped.envs[0])
-        if (tested := unwrap_vec_normalize(venv)) is not None:
-            tested.training = tested.norm_reward = False
+    def _prepare(self, venv: VecEnv, stack: contextlib.ExitStack) -> None:
+        """Give a vector env training's statistics, and pause its resets until `stack` closes."""
+        for env in local_copies(venv):
+            self._share_statistics(env)
+        if (own := unwrap_vec_normalize(venv)) is not None:
+            own.training = own.norm_reward = False
             if self._normaliser is not None and self._normaliser.norm_obs:
-                tested.obs_rms = copy.deepcopy(self._normaliser.obs_rms)
+                own.obs_rms = copy.deepcopy(self._normaliser.obs_rms)
             self._normaliser = None
-        pauses = venv.has_attr("pause_resets")
-        if pauses:
+        if venv.has_attr("pause_resets"):
             venv.env_method("pause_resets", True)
-        try:
-            yield
-        finally:
-            if pauses:
-                venv.env_method("pause_resets", False)
+            stack.callback(venv.env_method, "pause_resets", False)
 
     def _act(self, episodes: list[Episode]) -> list[Any]:
         """The model's action for each of the episodes under way."""
@@ -118,14 +102,12 @@ def _action_mask(env: gym.Env) -> Any:
     return env.get_wrapper_attr("action_masks")()
 
 
-def _watch(env: gym.Env, success: SuccessLike) -> ReportingWatch:
-    """What judges the success of a test env's episodes."""
-    if not isinstance(env, OneCopy):
-        return ReportingWatch(env, success)
-    base = env.venv.unwrapped
-    return ReportingWatch(
-        base.envs[0] if isinstance(base, DummyVecEnv) else None, success, live=False
-    )
+def watch_of(env: gym.Env | VecEnv, success: SuccessLike) -> ReportingWatch:
+    """What judges the success of episodes. A vector env has reset by the time that it sees them."""
+    env = env.venv if isinstance(env, OneCopy) else env
+    if isinstance(env, VecEnv):
+        return ReportingWatch(next(iter(local_copies(env)), None), success, live=False)
+    return ReportingWatch(env, success)
 
 
 class OneCopy(gym.Env):

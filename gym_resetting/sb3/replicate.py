@@ -2,6 +2,7 @@
 
 import contextlib
 import copy
+import functools
 import inspect
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
@@ -10,21 +11,22 @@ import gymnasium as gym
 import torch
 from stable_baselines3 import PPO, SAC
 from stable_baselines3.common.base_class import BaseAlgorithm
-from stable_baselines3.common.callbacks import BaseCallback
+from stable_baselines3.common.callbacks import BaseCallback, ConvertCallback
 from stable_baselines3.common.logger import Logger
+from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
 from stable_baselines3.common.preprocessing import is_image_space
 from stable_baselines3.common.utils import set_random_seed
 from stable_baselines3.common.vec_env import DummyVecEnv
 
 from gym_resetting import _checks
+from gym_resetting.interop.success import ReportingWatch
+from gym_resetting.interop.vec_envs import vec_layers
 from gym_resetting.learners.curves import Curves, Schedule
 from gym_resetting.learners.evaluation import Evaluation, Target
-from gym_resetting.learners.logs import Tally
-from gym_resetting.learners.recording import Recorder
-from gym_resetting.sb3.algorithms import ResetAwareDQN, ResetAwareQRDQN
+from gym_resetting.learners.recording import Recorder, Tally
+from gym_resetting.sb3.algorithms import ResetAwareDQN, ResetAwareQRDQN, check_replay_buffer
 from gym_resetting.sb3.evaluation import Tester
-from gym_resetting.sb3.imitation import ImitateRoutesCallback
-from gym_resetting.sb3.vec_env import VecResetAsTruncation, vec_layers
+from gym_resetting.sb3.vec_env import VecResetAsTruncation
 from gym_resetting.wrappers.reset import ResetWrapper
 
 _ALGORITHMS = {"dqn": ResetAwareDQN, "qrdqn": ResetAwareQRDQN, "ppo": PPO, "sac": SAC}
@@ -43,22 +45,14 @@ def build_model(
     venv = VecResetAsTruncation(DummyVecEnv([iter(envs).__next__] * len(envs)))
     hyperparameters = copy.deepcopy(hyperparameters)  # SB3 writes into `policy_kwargs`.
     set_random_seed(seed)  # Here too, in case a factory does not pass the seed on.
-    model = agent(venv, seed, **hyperparameters) if callable(agent) else None
-    if model is None and isinstance(agent, str):
+    if callable(agent):
+        model = agent(venv, seed, **hyperparameters)
+    else:
         model = _named_model(agent, dict(hyperparameters), venv, seed, steps)
-    if (
-        not isinstance(model, BaseAlgorithm)
-        or model.env is None
-        or venv not in vec_layers(model.env)
-    ):
+    if not (isinstance(model, BaseAlgorithm) and model.env and venv in vec_layers(model.env)):
         raise ValueError(f"agent must return an SB3 model on the env it is given, got {model!r}")
-    if getattr(model, "optimize_memory_usage", False) or not getattr(
-        getattr(model, "replay_buffer", None), "handle_timeout_termination", True
-    ):
-        raise ValueError(
-            "agent's model would not learn from the true successor; leave optimize_memory_usage "
-            "and handle_timeout_termination at their defaults"
-        )
+    if isinstance(model, OffPolicyAlgorithm):
+        check_replay_buffer(model)
     model.set_random_seed(seed)
     venv.seed(seed * len(envs))  # SB3 adds the copy's number, which would repeat across seeds.
     model.set_logger(Logger(None, []))  # SB3's default makes a temporary folder for each run.
@@ -92,22 +86,10 @@ class Tallied(gym.Wrapper):
 
     def __init__(self, env: ResetWrapper) -> None:
         super().__init__(env)
-        self.tally = Tally(env, env.success_rule)
+        self.tally = Tally(functools.partial(ReportingWatch, env, env.success_rule))
 
     def step(self, action: Any) -> Any:
         return self.tally.step(self.env, action)
-
-
-class _AtCheckpoints(BaseCallback):
-    """Tests the model at each checkpoint, and stops it when the curves are done."""
-
-    def __init__(self, recorder: Recorder, test: Callable[[], Evaluation]) -> None:
-        super().__init__()
-        self._recorder, self._test = recorder, test
-
-    def _on_step(self) -> bool:
-        self._recorder.record_if_due(self._test)
-        return not self._recorder.finished
 
 
 @contextlib.contextmanager
@@ -127,17 +109,25 @@ def learning_curves(
     tester: Tester,
     schedule: Schedule,
     stop_at: Target | None,
-    tested_for: Target | None,
+    evaluated_for: Target | None,
     imitates: bool,
 ) -> Curves:
-    """Train a model, and test it on the schedule."""
+    """Train a model, and evaluate it on the schedule."""
     recorder = Recorder(schedule, [env.tally for env in envs], stop_at)
 
-    def test() -> Evaluation:
+    def evaluate() -> Evaluation:
         # A greedy policy may always fall at the same step. Training shows that the task is to last.
         tester.memory.own.lengths_vary |= any(env.tally.memory.own.lengths_vary for env in envs)
-        return tester.test(model, schedule.rollouts, schedule.horizon, tested_for)
+        return tester.evaluate(model, schedule.rollouts, schedule.horizon, evaluated_for)
 
-    teachers = [ImitateRoutesCallback()] if imitates else []
-    model.learn(schedule.steps, [_AtCheckpoints(recorder, test), *teachers])
+    def goes_on(*_: Any) -> bool:
+        recorder.record_if_due(evaluate)
+        return not recorder.finished
+
+    callbacks: list[BaseCallback] = [ConvertCallback(goes_on)]
+    if imitates:
+        from gym_resetting.backtrack.imitation import ImitateRoutesCallback
+
+        callbacks.append(ImitateRoutesCallback())
+    model.learn(schedule.steps, callbacks)
     return recorder.curves

@@ -4,12 +4,13 @@ import gymnasium as gym
 import numpy as np
 import pytest
 
-from gym_resetting import QLearner, ResetWrapper, StateDependentRate, parse_protocol, solve
+from gym_resetting import QLearner, ResetWrapper, StateDependentRate, solve
 from gym_resetting.interop.tabular import model_of
 from gym_resetting.learners.curves import Schedule
 from gym_resetting.learners.q_engine import TabularEngine
 from gym_resetting.learners.q_learner import QSettings
 from tests.helpers import small_grid
+from tests.learners.engine_tables import compiled, last_table
 
 SETTINGS = {"learning_rate": 0.5, "gamma": 0.9, "epsilon": 1.0}
 PROTOCOLS = [
@@ -41,7 +42,7 @@ def learned_error(env):
 def test_every_protocol_reaches_the_optimal_values(protocol):
     assert learned_error(ResetWrapper(grid(), protocol)) < 1e-4
     engine = TabularEngine(model_of(grid()), QSettings(**SETTINGS), Schedule(200_000, 1000, 1, 50))
-    assert error(engine.q_table(parse_protocol(protocol), seed=0)) < 1e-9
+    assert error(last_table(engine, compiled(protocol, 16), seed=0)) < 1e-9
 
 
 def test_teleport_mode_and_an_outer_time_limit_do_too():
@@ -83,5 +84,5 @@ def test_values_far_below_float32_survive():
         QSettings(1e-4, 0.99, 1),
         Schedule(600_000, 600_000, 1, 99),
     )
-    start_value = engine.q_table(parse_protocol("auto"), seed=0)[50 * 120 + 50].max()
+    start_value = last_table(engine, compiled("auto"), seed=0)[50 * 120 + 50].max()
     assert start_value > 0 == np.float32(start_value)

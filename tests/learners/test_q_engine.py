@@ -10,13 +10,14 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from gym_resetting import Protocol, first_passage, parse_protocol, sweep, value_front_distance
+from gym_resetting import Protocol, first_passage, sweep, value_front_distance
 from gym_resetting._jit import announcing_compilation
 from gym_resetting.interop.tabular import model_of
 from gym_resetting.learners.curves import Schedule
 from gym_resetting.learners.q_engine import TabularEngine
 from gym_resetting.learners.q_learner import QSettings
 from tests.helpers import small_cliff, small_grid
+from tests.learners.engine_tables import compiled, last_table
 from tests.reference import CONVERGENCE
 
 
@@ -42,7 +43,7 @@ def larger_grid():
 )
 def test_agrees_with_q_learner_in_distribution(make, protocol, settings):
     schedule = {"eval_every": settings["steps"] // 2, "horizon": 60}
-    plain, compiled = (
+    plain, fast = (
         sweep(
             make,
             [protocol],
@@ -58,8 +59,8 @@ def test_agrees_with_q_learner_in_distribution(make, protocol, settings):
         for engine, seeds in (("plain", 50), ("compiled", 1000))
     )
     for name in plain:
-        if not np.isnan(compiled[name]).all():
-            for a, b in zip(plain[name].T, compiled[name].T, strict=True):
+        if not np.isnan(fast[name]).all():
+            for a, b in zip(plain[name].T, fast[name].T, strict=True):
                 error = np.append(a, b).std() * math.sqrt(1 / 50 + 1 / 1000)
                 assert abs(a.mean() - b.mean()) <= 4 * error, name
                 assert stats.ks_2samp(a, b, method="asymp").pvalue > 1e-4, name
@@ -72,7 +73,7 @@ def test_convergence_matches_the_reference(env_id, kwargs, protocol, median, low
     steps = int(1.4 * median)
     schedule = Schedule(steps, 2000, 16, 5000) if windy else Schedule(steps, 1000, 1, 5000)
     engine = TabularEngine(model_of(gym.make(env_id, **kwargs)), settings, schedule)
-    met = engine.run(parse_protocol(protocol), range(seeds)).test_steps <= (42 if windy else 44)
+    met = engine.run(compiled(protocol), range(seeds)).test_steps <= (42 if windy else 44)
     found = np.median(np.where(met.any(axis=1), schedule.checkpoints[met.argmax(axis=1)], np.inf))
     standard_error = (high - low) / 3.92 * math.sqrt(1 + 2048 / seeds)
     assert abs(found - median) < 4 * standard_error
@@ -82,7 +83,7 @@ def test_convergence_matches_the_reference(env_id, kwargs, protocol, median, low
 def test_an_untrained_policy_is_the_random_walker(make, rollouts):
     env = make(**({"cliff_reward": 0} if make is small_cliff else {}))
     engine = TabularEngine(model_of(env), QSettings(), Schedule(1, 1, rollouts, 200))
-    steps = engine.run(parse_protocol("none"), range(4000)).test_steps
+    steps = engine.run(compiled("none"), range(4000)).test_steps
     expected = first_passage(env).survival(np.arange(200)).sum()
     assert abs(steps.mean() - expected) < 4 * steps.std() / math.sqrt(len(steps))
 
@@ -90,21 +91,23 @@ def test_an_untrained_policy_is_the_random_walker(make, rollouts):
 def test_the_recorded_front_is_that_of_the_table():
     env, protocol = (
         small_cliff(width=20, goal_column=12, wind_probability=0.3),
-        parse_protocol("sharp:60"),
+        compiled("sharp:60"),
     )
     for seed in range(150):
         engine = TabularEngine(model_of(env), QSettings(1.0), Schedule(40 * (seed + 1), 20, 1, 5))
         front = engine.run(protocol, [seed]).front[0, -1]
-        assert front == value_front_distance(engine.q_table(protocol, seed), env)
+        assert front == value_front_distance(last_table(engine, protocol, seed), env)
 
 
-def test_a_replicate_ignores_its_batch_and_its_tests():
-    model, protocol = model_of(small_cliff()), parse_protocol("frontier")
+def test_a_replicate_ignores_its_batch_and_its_evaluations():
+    model, protocol = model_of(small_cliff()), compiled("frontier")
     engine = TabularEngine(model, QSettings(), Schedule(3000, 100, 3, 50), records_return=True)
     together, alone = engine.run(protocol, [5, 6, 7]), engine.run(protocol, [7])
     np.testing.assert_equal(together.rows(slice(2, 3)).arrays(), alone.arrays())
-    untested = TabularEngine(model, QSettings(), Schedule(3000, 3000, 1, 1))
-    np.testing.assert_array_equal(engine.q_table(protocol, 7), untested.q_table(protocol, 7))
+    unevaluated = TabularEngine(model, QSettings(), Schedule(3000, 3000, 1, 1))
+    np.testing.assert_array_equal(
+        last_table(engine, protocol, 7), last_table(unevaluated, protocol, 7)
+    )
 
 
 def test_auto_finds_a_goal_far_down_a_corridor_under_a_time_limit():
@@ -137,9 +140,9 @@ def test_works_with_no_writable_cache():
         "def refuse(self): raise PermissionError\n"
         "caching._CacheLocator.ensure_cache_path = refuse\n"
         "import gym_resetting as gr\n"
-        "from gym_resetting.learners import kernels as clock\n"
-        "assert clock.try_to_compile(gr.parse_protocol('auto'))\n"
-        "assert clock.advance.stats.cache_path is None\n"
+        "from gym_resetting.learners import kernels\n"
+        "assert kernels.try_to_compile(gr.parse_protocol('auto'))\n"
+        "assert kernels.advance.stats.cache_path is None\n"
         "print(gr.first_passage('FrozenLake-v1').median)"
     )
     done = subprocess.run(

@@ -71,6 +71,14 @@ def test_sampled_transitions_have_true_successors(algorithm, make):
         assert_true_successors(model)
 
 
+def test_the_users_vector_env_is_left_as_it_was():
+    venv = DummyVecEnv([counter])
+    ResetAwareDQN("MlpPolicy", venv, **OFF_POLICY).learn(20)
+    venv.reset()
+    steps = [venv.step([0]) for _ in range(4)]
+    assert [(info["was_reset"], done) for *_, (done,), (info,) in steps][-1] == (True, False)
+
+
 def test_stock_dqn_fails_that_test():
     with pytest.raises(AssertionError):
         assert_true_successors(DQN("MlpPolicy", counter(), **OFF_POLICY).learn(120))

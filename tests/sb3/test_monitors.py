@@ -1,12 +1,14 @@
 """SB3's monitors report whole episodes from the true start, in `rollout/` and in their file."""
 
 import copy
+import gc
 import pickle
 
 import gymnasium as gym
 import pytest
 from gymnasium.wrappers import RecordEpisodeStatistics, TimeLimit
 from stable_baselines3 import DQN, PPO
+from stable_baselines3.common.callbacks import ConvertCallback
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.monitor import Monitor, load_results
 from stable_baselines3.common.vec_env import (
@@ -106,6 +108,25 @@ def test_the_log_sees_raw_steps_beneath_any_vector_wrappers(order):
     PPO("MlpPolicy", venv, n_steps=64, n_epochs=1).learn(64, [log, other])
     assert [(each.tally.resets, each.tally.goals) for each in (log, other)] == [(8, 8), (8, 0)]
     assert "step_wait" not in vars(venv.unwrapped)
+
+
+@pytest.mark.parametrize("is_reused", [False, True], ids=["dropped", "reused"])
+def test_an_interrupted_run_leaves_the_env_and_the_logger_as_they_were(is_reused):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    venv = DummyVecEnv([lambda: ResetWrapper(limited(), "backtrack")])
+    model, log = PPO("MlpPolicy", venv, n_steps=64, n_epochs=1), ResetLogCallback()
+    with pytest.raises(KeyboardInterrupt):
+        model.learn(64, [log, ConvertCallback(interrupt)])
+    logger = model.logger
+    if is_reused:
+        model.learn(64, log)
+        assert log.tally.steps == 65
+    else:
+        del log
+        gc.collect()
+    assert "step_wait" not in vars(venv) and logger.output_formats == []
 
 
 def test_a_workers_success_function_reaches_the_callbacks():

@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from stable_baselines3 import A2C
+from stable_baselines3 import A2C, DQN
 
 from gym_resetting import sweep
 from gym_resetting.sweeps.plan import plan_sweep
@@ -46,6 +46,11 @@ def test_an_sb3_replicate_ignores_the_workers():
     assert not np.array_equal(*here.curves("none").test_return)
 
 
+def ignores_timeouts(env, seed):
+    settings = {"handle_timeout_termination": False}
+    return DQN("MlpPolicy", env, buffer_size=9, replay_buffer_kwargs=settings)
+
+
 @pytest.mark.parametrize(
     ("env", "options", "message"),
     [
@@ -56,6 +61,7 @@ def test_an_sb3_replicate_ignores_the_workers():
             {"agent": lambda env, seed: A2C("MlpPolicy", "CartPole-v1")},
             "it is given",
         ),
+        ("CartPole-v1", {"agent": ignores_timeouts}, "handle_timeout_termination"),
     ],
 )
 def test_mistakes_are_refused(env, options, message):

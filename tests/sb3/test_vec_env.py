@@ -93,7 +93,7 @@ class Masked(Lock):
 
 
 @pytest.mark.parametrize("test_env", [Masked, Masked(), DummyVecEnv([Masked])])
-def test_action_masks_are_used_in_tests(test_env):
+def test_action_masks_are_used_in_evaluations(test_env):
     tests = GreedyEvalCallback(test_env, eval_every=16, rollouts=2, horizon=20)
     MaskablePPO("MlpPolicy", Masked(), **SMALL_PPO).learn(16, tests)
     assert tests.history == [(16, (4, 1, 1))]
@@ -102,7 +102,9 @@ def test_action_masks_are_used_in_tests(test_env):
 @pytest.mark.parametrize(
     ("algorithm", "policy"), [(PPO, "MlpPolicy"), (RecurrentPPO, "MlpLstmPolicy")]
 )
-def test_tests_side_by_side_agree_with_one_at_a_time_and_leave_training_alone(algorithm, policy):
+def test_evaluations_side_by_side_agree_with_one_at_a_time_and_leave_training_alone(
+    algorithm, policy
+):
     def trained(*tests):
         return algorithm(policy, "CartPole-v1", seed=0, **SMALL_PPO).learn(32, list(tests)).policy
 
@@ -125,7 +127,7 @@ def test_the_log_tells_a_hole_from_the_goal():
     assert (log.tally.steps, log.tally.goals) == (60, 0)
 
 
-def test_a_sweep_tests_with_the_trained_statistics_and_true_rewards():
+def test_a_sweep_evaluates_with_the_trained_statistics_and_true_rewards():
     made = []
 
     def make():

@@ -1,4 +1,7 @@
-"""A callback that teaches an SB3 model the routes that `backtrack` has."""
+"""A callback that teaches an SB3 model the routes that `backtrack` has.
+
+It needs the `[sb3]` extra, and so is loaded only through `gym_resetting.sb3`.
+"""
 
 import math
 from typing import Any
@@ -14,8 +17,12 @@ from torch.nn import functional
 
 from gym_resetting import _checks
 from gym_resetting.interop.values import same_values
-from gym_resetting.sb3.vec_env import batched, observation_of, trace_of, vec_layers
+from gym_resetting.interop.vec_envs import attribute_of, batched, observation_of, vec_layers
 
+_LOOK_EVERY = 64  # The fewest steps of each copy between two looks at the routes.
+_MARGIN = 0.02  # By which a Q-network should prefer the route's action, as a share of its values.
+_MOST_GRADIENT = 0.5
+_MOST_SQUASHED = 0.999  # A tanh reaches the bounds of an action only at infinity.
 _STEPS_CHECKED = 20
 _STREAM_SALT = 0x1E55
 _NO_ROUTES = (
@@ -74,7 +81,7 @@ class DemonstrationBuffer:
         if self._checks >= _STEPS_CHECKED or rollout["dones"][0] or not self._is_ours:
             return
         self._checks += 1
-        observation, action = trace_of(self._venv, 0).latest_step
+        observation, action = attribute_of(self._venv, "_reset_trace").latest_step
         sent = rollout.get("clipped_actions", rollout["actions"])[0]
         mine = observation_of(self._as_shown(batched([observation])), 0)
         for what, is_same in (
@@ -113,12 +120,6 @@ def _joined(batches: list[Any]) -> Any:
 def _nearly(one: Any, other: Any) -> bool:
     same_shape = np.shape(one) == np.shape(other)
     return same_shape and np.allclose(one, other, rtol=1e-4, atol=1e-4, equal_nan=True)
-
-
-_LOOK_EVERY = 64  # The fewest steps of each copy between two looks at the routes.
-_MARGIN = 0.02  # By which a Q-network should prefer the route's action, as a share of its values.
-_MOST_GRADIENT = 0.5
-_MOST_SQUASHED = 0.999  # A tanh reaches the bounds of an action only at infinity.
 
 
 class ImitateRoutesCallback(BaseCallback):
@@ -163,13 +164,13 @@ class ImitateRoutesCallback(BaseCallback):
 
     def _on_rollout_start(self) -> None:
         """Imitate now. After a rollout, PPO would take the changed policy for the actor."""
-        self._catch_up()
+        self._imitate()
 
     def _on_training_end(self) -> None:
         """Imitate once more, since a short `learn` may have had only one rollout."""
-        self._catch_up()
+        self._imitate()
 
-    def _catch_up(self) -> None:
+    def _imitate(self) -> None:
         """Make the updates that are owed for the model's own since the last call."""
         if self.n_calls - self._looked_at >= _LOOK_EVERY:
             self._looked_at = self.n_calls
