@@ -8,6 +8,7 @@ from benchmarks import manual, suite_table
 from benchmarks.results import RESULTS, ROOT, read, stored_sweep
 from gym_resetting import load_sweep
 from gym_resetting._files import write_archive, write_atomically, write_csv
+from gym_resetting.backtrack import tasks
 from gym_resetting.experiments import backtrack
 from gym_resetting.plots import style
 
@@ -36,7 +37,7 @@ def keep_reproductions():
 
 def draw_backtrack():
     runs = backtrack.TABLES.runs()
-    results = {task: stored_sweep(runs[task]) for task in backtrack.FIRST}
+    results = {task: stored_sweep(runs[task]) for task in tasks.FIRST}
     style.save(backtrack.figure(results), FIGURES / "backtrack.png")
     figure, (ax,) = style.panels(1, columns=1)
     task = "KeyCorridorS3R3-v0"

@@ -4,13 +4,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from gym_resetting.envs import register_envs
-from gym_resetting.protocols import (
-    Protocol,
-    RateSchedule,
-    RestartDistribution,
-    StateDependentRate,
-    parse_protocol,
-)
+from gym_resetting.protocols import Protocol, RateSchedule, StateDependentRate, parse_protocol
 from gym_resetting.wrappers.reset import ResetWrapper, SharpResetWrapper, StochasticResetWrapper
 
 if TYPE_CHECKING:
@@ -32,6 +26,7 @@ if TYPE_CHECKING:
         save_routes,
     )
     from gym_resetting.learners.q_learner import QLearner
+    from gym_resetting.protocols.restart import RestartDistribution
     from gym_resetting.snapshots import restore, snapshot
     from gym_resetting.sweeps.running import SweepError
     from gym_resetting.wrappers.vector import VectorResetWrapper
@@ -46,6 +41,7 @@ _LAZY = {
     "analysis.passage": "FirstPassage first_passage",
     "analysis.value_front": "front_by_episode value_front_distance",
     "learners.q_learner": "QLearner",
+    "protocols.restart": "RestartDistribution",
     "snapshots": "restore snapshot",
     "sweeps.running": "SweepError",
     "wrappers.vector": "VectorResetWrapper",

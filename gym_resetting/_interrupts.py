@@ -12,6 +12,8 @@ import threading
 from collections.abc import Iterable, Iterator
 from typing import Any
 
+_SIGNALS = ("SIGINT", "SIGTERM", "SIGHUP", "SIGQUIT", "SIGXCPU")  # Windows lacks some.
+
 
 class Interrupt(KeyboardInterrupt):
     """The interrupt that a signal raises. If it is dropped unanswered, it asks to be repeated."""
@@ -59,3 +61,18 @@ def obeying_ctrl_c() -> Iterator[None]:
         yield
     if heard:  # Whoever caught it has kept it, so it was never repeated.
         raise KeyboardInterrupt
+
+
+def signals_as_interrupts(ignored: bool = False) -> contextlib.AbstractContextManager[list[int]]:
+    """In the block these signals raise `KeyboardInterrupt`, or with `ignored` do nothing."""
+    numbers = [getattr(signal, name) for name in _SIGNALS if hasattr(signal, name)]
+    deaf = signal.SIG_IGN, None  # As under `nohup`.
+    return interrupting_on([n for n in numbers if signal.getsignal(n) not in deaf], ignored)
+
+
+def acknowledge(interrupt: KeyboardInterrupt) -> int:
+    """Keep an interrupt from being raised again, and return a shell's exit code for its signal."""
+    if not isinstance(interrupt, Interrupt):
+        return 128 + signal.SIGINT
+    interrupt.is_acknowledged = True
+    return 128 + interrupt.number

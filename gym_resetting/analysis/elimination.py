@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import linalg
 
-from gym_resetting import _checks
+from gym_resetting import _memory
 from gym_resetting._jit import jit
 
 
@@ -33,13 +33,13 @@ class Elimination:
     """The order and the memory layout for all chains whose steps are among those of `graph`."""
 
     def __init__(self, graph: sparse.sparray) -> None:
-        _checks.fits_in_memory("the exact mean", 1000.0 * graph.shape[0], "pass samples=")
+        _memory.fits_in_memory("the exact mean", 1000.0 * graph.shape[0], "pass samples=")
         edges = sparse.csr_matrix((graph + graph.T) > 0, dtype=float)
         self._order = order = np.argsort(_minimum_degree_ranks(edges))
         self._edges = Rows.of(edges[order][:, order])
         self._parents, counts = np.full(len(order), -1), np.zeros(len(order), np.int64)
         _fill_in(self._edges, self._parents, counts, np.empty(0, np.uint32))
-        _checks.fits_in_memory("the exact mean", 12.0 * counts.sum(), "pass samples=")
+        _memory.fits_in_memory("the exact mean", 12.0 * counts.sum(), "pass samples=")
         self._starts = np.append(0, counts.cumsum())
         self._columns = np.empty(counts.sum(), np.uint32)
         _fill_in(self._edges, self._parents, self._starts[:-1].copy(), self._columns)

@@ -12,7 +12,7 @@ import math
 import numpy as np
 from scipy import signal, sparse
 
-from gym_resetting import _checks
+from gym_resetting import _memory
 from gym_resetting.analysis.chain import Law, Propagation, Restarts, Walker, fewest_steps
 from gym_resetting.analysis.elimination import Elimination
 from gym_resetting.protocols import Protocol
@@ -223,7 +223,7 @@ class ScheduledRate(RenewalProcess):
         """
         limit, walker = self.limit or 0, self.walker
         size = 24 * limit * len(self.start)
-        _checks.fits_in_memory("a schedule under this time limit", size, "pass samples=")
+        _memory.fits_in_memory("a schedule under this time limit", size, "pass samples=")
         mass = np.outer(self.start, np.arange(limit) == 0)
         failure, alive = [0.0], [1.0]
         while alive[-1] > _SPENT:

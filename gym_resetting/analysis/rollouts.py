@@ -10,7 +10,7 @@ import gymnasium as gym
 import joblib
 import numpy as np
 
-from gym_resetting import _checks, _progress
+from gym_resetting import _memory, _progress
 from gym_resetting.interop.actions import RandomPolicy
 from gym_resetting.interop.inner_wrappers import ResetResult, reset_afresh
 from gym_resetting.interop.randomness import GlobalStreams
@@ -76,7 +76,7 @@ class Rollouts(NamedTuple):
     ) -> np.ndarray:
         """The steps of each run, and its ending. With a budget, workers change no result."""
         steps = budget or _DEFAULT_STEPS
-        workers = workers or _checks.default_workers(_PROCESS_BYTES)
+        workers = workers or _memory.default_workers(_PROCESS_BYTES)
         work: Rollouts | bytes = self
         if workers > 1 and steps * self.seconds_per_step > _WORTH_PROCESSES:
             with contextlib.suppress(ValueError):  # An env that cannot be sent runs here.

@@ -12,7 +12,7 @@ import numpy as np
 from gym_resetting._events import warn
 from gym_resetting.backtrack.values import bytes_in, hash_of
 from gym_resetting.interop.actions import Mask
-from gym_resetting.interop.callers import Tap, overridden
+from gym_resetting.interop.callers import Tap
 from gym_resetting.interop.inner_wrappers import ResetResult, reset_afresh
 from gym_resetting.interop.randomness import (
     global_state,
@@ -162,11 +162,12 @@ class ReplayRestorer(SnapshotRestorer):
         """The same, and it notes each observation of the bare env, to check a replay by."""
         streams, base = global_state(self._stack.global_streams), self._stack.base
         try:
-            with super().unrecorded((*without, "Autoreset")):
-                tap = Tap(base.step, lambda result: hash_of(result[0]))
+            with (
+                super().unrecorded((*without, "Autoreset")),
+                Tap(base, lambda result: hash_of(result[0])) as tap,
+            ):
                 self._heard = tap.results
-                with overridden(base, step=tap):
-                    yield
+                yield
         finally:
             self._at, self._heard = None, []
             set_global_state(streams)

@@ -14,7 +14,7 @@ import gymnasium as gym
 import joblib
 
 from gym_resetting import _checks
-from gym_resetting._checks import default_workers
+from gym_resetting._memory import default_workers
 from gym_resetting._progress import Bar, Slot, meter, reporting_to
 from gym_resetting.backtrack.routes.route import Route
 from gym_resetting.backtrack.search.aim import Heuristic, checked_aim

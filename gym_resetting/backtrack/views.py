@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Protocol, Self
 import gymnasium as gym
 import numpy as np
 
-from gym_resetting.interop.callers import Tap, overridden
+from gym_resetting.interop.callers import Tap
 from gym_resetting.interop.values import numbers_in
 from gym_resetting.interop.wrappers import layers
 
@@ -194,8 +194,7 @@ class GoalListener:
         """Step the env, and note the goal dict of that step."""
         if self._layer is None:
             return self._stepper.step(action)
-        tap = Tap(self._layer.step, lambda result: _goal_in(result[0]))
-        with overridden(self._layer, step=tap):
+        with Tap(self._layer, lambda result: _goal_in(result[0])) as tap:
             result = self._stepper.step(action)
         self.latest = tap.results[-1] if tap.results else None
         return result

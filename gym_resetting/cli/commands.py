@@ -9,7 +9,7 @@ from typing import Any
 
 import click
 
-from gym_resetting import __version__, _checks
+from gym_resetting import __version__, _checks, _memory
 from gym_resetting.cli.parsing import assignments, count, literal, path, split_protocols
 from gym_resetting.cli.stopping import FriendlyGroup
 
@@ -120,7 +120,7 @@ def search(**options: Any) -> None:
     gym-resetting search my_env.py:MyEnv --levels 10 --out routes.npz
     gym-resetting search my_env.py:MyGame --aim score --video best.gif
     """
-    from gym_resetting.cli.search import run_search
+    from gym_resetting.backtrack.command import run_search
 
     click.get_current_context().exit(run_search(**options))
 
@@ -230,15 +230,18 @@ def reproduce(
     from gym_resetting.experiments import reproduction
     from gym_resetting.sweeps.store import locked
 
-    cores = max(1, workers or _checks.default_workers(0))
+    cores = max(1, workers or _memory.default_workers(0))
     _checks.choice("experiment", name, [*reproduction.EXPERIMENTS, _SEARCH_EXPERIMENT])
     if name == _SEARCH_EXPERIMENT:
-        from gym_resetting.experiments import backtrack_search
+        from gym_resetting._files import write_csv
+        from gym_resetting.backtrack.search_trials import run_trials
+        from gym_resetting.sweeps.summary import aligned_records
 
         if scheduler or engine:
             raise click.UsageError(f"{name} trains nothing; leave out --scheduler and --engine")
         with locked(out):
-            click.echo(backtrack_search.reproduce(out, seeds, steps, cores))
+            write_csv(out / f"{name}-table.csv", table := run_trials(out, seeds, steps, cores))
+        click.echo(aligned_records(table))
         return
     plans = reproduction.plan_experiments(name, seeds, out, engine, steps)
     with locked(out):

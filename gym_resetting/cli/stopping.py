@@ -1,9 +1,7 @@
 """How a command ends on an error or a signal: with one line and an exit code, and no traceback."""
 
-import contextlib
 import errno
 import os
-import signal
 import sys
 import traceback
 import warnings
@@ -12,27 +10,11 @@ from typing import Any
 import click
 import gymnasium as gym
 
-from gym_resetting._interrupts import Interrupt, interrupting_on
+from gym_resetting._interrupts import acknowledge, signals_as_interrupts
 from gym_resetting.cli.parsing import ListCommand
 from gym_resetting.interop.workers import is_users_module
 
-_SIGNALS = ("SIGINT", "SIGTERM", "SIGHUP", "SIGQUIT", "SIGXCPU")  # Windows lacks some.
 _EXPECTED = (ValueError, RuntimeError, OSError, ImportError, gym.error.Error)
-
-
-def signals_as_interrupts(ignored: bool = False) -> contextlib.AbstractContextManager[list[int]]:
-    """In the block these signals raise `KeyboardInterrupt`, or with `ignored` do nothing."""
-    numbers = [getattr(signal, name) for name in _SIGNALS if hasattr(signal, name)]
-    deaf = signal.SIG_IGN, None  # As under `nohup`.
-    return interrupting_on([n for n in numbers if signal.getsignal(n) not in deaf], ignored)
-
-
-def acknowledge(interrupt: KeyboardInterrupt) -> int:
-    """Keep an interrupt from being raised again, and return a shell's exit code for its signal."""
-    if not isinstance(interrupt, Interrupt):
-        return 128 + signal.SIGINT
-    interrupt.is_acknowledged = True
-    return 128 + interrupt.number
 
 
 class FriendlyGroup(click.Group):

@@ -7,12 +7,12 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from gym_resetting.backtrack.tasks import FIRST, IMITATED, PARTS, TASKS, point_maze  # noqa: F401
+from gym_resetting.backtrack.sweeping import Imitating
+from gym_resetting.backtrack.tasks import IMITATED, PARTS, TASKS
 from gym_resetting.experiments import base
 from gym_resetting.experiments.base import Claim, Experiment, Results, Run
 from gym_resetting.plots import style
 from gym_resetting.sweeps.data import SweepData
-from gym_resetting.sweeps.job import Imitating
 
 _MOST_SLOWDOWN = 1.2
 _LINES = {

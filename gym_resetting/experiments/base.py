@@ -70,9 +70,6 @@ def _judge(text: str, measure: str, cases: Cases, margins: Callable[[Interval], 
     return min(each or [empty], key=lambda c: (_VERDICTS.index(c.verdict), margins(c.number)[0]))
 
 
-each_above = above
-
-
 def exactly(text: str, measure: str, value: float, is_true: bool) -> Claim:
     return Claim(text, measure, Interval(value, value, value), HOLDS if is_true else FAILS)
 

@@ -14,6 +14,10 @@ what follows. So each piece is here only for the wrong result that it prevents.
 | `RawSteps` | Goals would be counted from rewards that `VecNormalize` has scaled. |
 | `showing_present_time` | An agent that sees the clock would see 0 after a reset. |
 | `Tap` | A wrapper's bonus would be taken for the env's own reward, and so for a success. |
+| `converting_steps` | `ResetAwareDQN` would learn across teleports. |
+| `exploring_with` | A sampled evaluation would move the random actions of training. |
+| `resetting_to` | A frame stack would show frames from before a restart. |
+| `bypassing` | Monitors and normalisers would count the steps of a check or a search. |
 
 Libraries are known by their modules. Nothing is guessed from the name of a user's function.
 """
@@ -24,7 +28,7 @@ import multiprocessing
 import sys
 import types
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any
+from typing import Any, Self
 
 import gymnasium as gym
 
@@ -46,67 +50,78 @@ _MISSING = object()
 # Standing in for a method, for the length of a block.
 
 
-class overridden:
+class _Override:
     """Gives one object other attributes or methods, for the length of a `with` block.
 
     It is no generator, which an interrupt could leave to be finished at some later time.
     """
 
-    def __init__(self, layer: Any, **attributes: Any) -> None:
-        self._own, self._attributes = vars(layer), attributes
+    def __init__(self, holder: Any, **attributes: Any) -> None:
+        self._own, self._attributes = vars(holder), attributes
+        self._before = {name: self._own.get(name, _MISSING) for name in attributes}
 
-    def __enter__(self) -> None:
-        self._before = {name: self._own.get(name, _MISSING) for name in self._attributes}
+    def __enter__(self) -> Self:
         self._own.update(self._attributes)
+        return self
 
     def __exit__(self, *_: Any) -> None:
-        _put_back(self._own, self._before)
+        for name, value in self._before.items():
+            if value is _MISSING:
+                self._own.pop(name, None)
+            else:
+                self._own[name] = value
 
 
-@contextlib.contextmanager
-def leaving_as_found(layers: Iterable[Any], names: Iterable[str]) -> Iterator[None]:
-    """A second guard for these attributes, since an interrupt may cut short the first."""
-    owns = [vars(layer) for layer in layers]
-    found = [(own, {name: own.get(name, _MISSING) for name in names}) for own in owns]
-    try:
-        yield
-    finally:
-        for own, before in found:
-            _put_back(own, before)
+class Tap(_Override):
+    """A block that calls `before` at each step of an inner layer, and keeps what `keep` picks."""
 
-
-@contextlib.contextmanager
-def keeping(attributes: Iterable[tuple[Any, str]]) -> Iterator[None]:
-    """Afterwards each of these objects has its value under that name again."""
-    saved = [(holder, name, getattr(holder, name)) for holder, name in attributes]
-    try:
-        yield
-    finally:
-        for holder, name, value in saved:
-            setattr(holder, name, value)
-
-
-def _put_back(own: dict[str, Any], before: dict[str, Any]) -> None:
-    for name, value in before.items():
-        if value is _MISSING:
-            own.pop(name, None)
-        else:
-            own[name] = value
-
-
-class Tap:
-    """Stands in for a method, and keeps what it returns."""
-
-    def __init__(
-        self, method: Callable[..., Any], keep: Callable[[Any], Any] | None = None
-    ) -> None:
-        self.method, self._keep = method, keep
+    def __init__(self, layer: Any, keep: Callable[[Any], Any], before: Any = int) -> None:
+        super().__init__(layer, step=self)
+        self.step, self._keep, self._prepare = layer.step, keep, before
         self.results: list[Any] = []
 
     def __call__(self, *arguments: Any, **keywords: Any) -> Any:
-        result = self.method(*arguments, **keywords)
-        self.results.append(result if self._keep is None else self._keep(result))
+        self._prepare()
+        result = self.step(*arguments, **keywords)
+        self.results.append(self._keep(result))
         return result
+
+
+def resetting_to(env: Any, start: Any) -> _Override:
+    """A block in which this env's `reset` only returns `start`, so that just its wrappers reset."""
+    return _Override(env, reset=lambda **_: start)
+
+
+def exploring_with(model: Any, action_space: gym.Space) -> _Override:
+    """A block in which an SB3 model draws its random actions from this space."""
+    return _Override(model, action_space=action_space)
+
+
+def converting_steps(venv: Any, convert: Callable[[Any], Any]) -> _Override:
+    """A block in which an SB3 vector env's steps pass through `convert`, with no new layer."""
+    step_wait = venv.step_wait
+    return _Override(venv, step_wait=lambda: convert(step_wait()))
+
+
+@contextlib.contextmanager
+def bypassing(wrappers: Iterable[Any], base: Any) -> Iterator[None]:
+    """A block in which these wrappers, any `Tap` and the env's window miss every step and reset."""
+
+    def inner(layer: Any, method: str, *arguments: Any, **keywords: Any) -> Any:
+        return getattr(layer.env, method)(*arguments, **keywords)
+
+    step = base.step
+    while isinstance(step, Tap):
+        step = step.step
+    quiet = {"render_mode": None} if base.render_mode == "human" else {}
+    overrides = [_Override(base, step=step, **quiet)]
+    for layer in wrappers:
+        past = {name: functools.partial(inner, layer, name) for name in ("step", "reset")}
+        overrides.append(_Override(layer, **past))
+    with contextlib.ExitStack() as stack:
+        for override in overrides * 2:  # An interrupt may cut one undoing short.
+            stack.enter_context(override)
+        yield
 
 
 @contextlib.contextmanager
@@ -122,7 +137,7 @@ def showing_present_time(wrappers: Iterable[Any]) -> Iterator[None]:
             method = "_get_obs" if listed_name(layer) == "TimeFeatureWrapper" else "observation"
             steps = getattr(layer, CLOCKS[listed_name(layer)])
             shown = functools.partial(show, layer, method, steps)
-            stack.enter_context(overridden(layer, **{method: shown}))
+            stack.enter_context(_Override(layer, **{method: shown}))
         yield
 
 
@@ -340,7 +355,7 @@ def _step_vec_monitor(monitor: Any, step_wait: Callable[[], Any]) -> Any:
     endings = {copy: ending_of(infos[copy]) for copy in dones.nonzero()[0]}
     shown = dones.copy()
     shown[[copy for copy in endings if endings[copy] is not Ending.EPISODE]] = False
-    with overridden(monitor.venv, step_wait=lambda: (observations, rewards, shown, infos)):
+    with _Override(monitor.venv, step_wait=lambda: (observations, rewards, shown, infos)):
         observations, rewards, _, infos = step_wait()
     for copy in (copy for copy in endings if endings[copy] is Ending.PRACTICE):
         monitor.episode_returns[copy] = monitor.episode_lengths[copy] = 0

@@ -1,6 +1,5 @@
 """Resetting an env in mid-episode, so that the reset is real and its wrappers count on."""
 
-import contextlib
 from collections.abc import Callable
 from typing import Any
 
@@ -54,6 +53,7 @@ class InnerLayers:
     Attributes:
         time_is_observed: Whether a wrapper shows the agent the steps of its episode.
         monitors: The wrappers that sum up episodes for a log.
+        counters: Each layer and attribute that counts something over an episode.
     """
 
     def __init__(self, env: gym.Env) -> None:
@@ -62,7 +62,7 @@ class InnerLayers:
         self._sums = [(x, name) for x in self.monitors for name in EPISODE_SUMS[listed_name(x)]]
         self._clocks = [(x, CLOCKS[listed_name(x)]) for x in find_wrappers(env, *CLOCKS)]
         self._own_clocks = [(env.unwrapped, "step_count")] if is_minigrid(env) else []
-        self._counters = self._sums + self._clocks + self._own_clocks
+        self.counters = self._sums + self._clocks + self._own_clocks
         self._showing_time = find_wrappers(env, "TimeAwareObservation", "TimeFeatureWrapper")
         self.time_is_observed = bool(self._showing_time)
         self.autoresets = bool(find_wrappers(env, "Autoreset"))
@@ -92,7 +92,7 @@ class InnerLayers:
 
     def keeping_counters(self, restart: Callable[[], ResetResult]) -> ResetResult:
         """Restart, while time limits and episode statistics count on."""
-        saved = [(layer, name, getattr(layer, name)) for layer, name in self._counters]
+        saved = [(layer, name, getattr(layer, name)) for layer, name in self.counters]
         if self.time_is_observed:
             self._restored = False
             with callers.showing_present_time(self._showing_time):
@@ -104,10 +104,6 @@ class InnerLayers:
         for layer, name, value in saved:
             setattr(layer, name, value)
         return start
-
-    def on_a_detour(self) -> contextlib.AbstractContextManager[None]:
-        """A block after which the counters are as they were."""
-        return callers.keeping(self._counters)
 
     def set_clocks(self, steps: int) -> None:
         """In a restored state, a clock that the agent can feel shows `steps`. Others start at 0."""

@@ -246,7 +246,7 @@ def with_class(spec: EnvSpec | None) -> EnvSpec:
 
 
 def _description(env: EnvLike, kwargs: Mapping[str, Any], sample: gym.Env) -> dict[str, Any]:
-    """Stored folders hold this, so its form is fixed. `sweeps/code_digests.py` looks deeper."""
+    """Stored folders hold this, so its form is fixed. `sweeps/digests.py` looks deeper."""
     base = sample.unwrapped
     description: dict[str, Any] = {
         "name": name_of(sample),

@@ -14,7 +14,7 @@ import numpy as np
 
 from gym_resetting.envs.base import GoalEnv
 from gym_resetting.envs.model import has_table, listed_outcomes, numbers_of
-from gym_resetting.interop.callers import Tap, overridden
+from gym_resetting.interop.callers import Tap
 from gym_resetting.interop.values import is_one_number, reward_number
 from gym_resetting.interop.wrappers import (
     Does,
@@ -177,7 +177,7 @@ class SuccessWatch:
         if env is not None and self.rule is None:
             paying = [layer for layer in layers(env) if may_change_rewards(layer)]
             self._goal = self._known_goal(env)
-            self.listens = bool(paying) and self._goal in (None, "_minigrid_mission")
+            self.listens = bool(paying) and self._goal in (None, "mission")
             self._may_be_paid_outside = any(Does.UNKNOWN in does(layer) for layer in paying)
         self._heard: tuple[float, bool] | None = None  # The env's own reward and ending.
         self._steps_without_key = 0
@@ -195,7 +195,7 @@ class SuccessWatch:
 
     @property
     def has_no_goal(self) -> bool:
-        return self._goal == "_never" and not self.key
+        return self._goal == "no goal" and not self.key
 
     def for_a_search(self) -> "SuccessWatch":
         """A watch for other episodes of the same env. Each learns from what the other sees."""
@@ -217,8 +217,7 @@ class SuccessWatch:
         """Step the env, or anything around it, and hear what it pays beneath its wrappers."""
         if not self.listens or self.key:
             return env.step(action)
-        tap = Tap(self._base.step)
-        with overridden(self._base, step=tap):
+        with Tap(self._base, tuple) as tap:
             result = env.step(action)
         self._heard = None
         # Where the env pays in several parts, the wrapper that combines them sets the task.
@@ -277,9 +276,7 @@ class SuccessWatch:
                 return False
             if self._goal is None:
                 return self._guess(reward_number(reward), terminated)
-            return bool(terminated) and getattr(self, self._goal)(
-                observation, reward_number(reward)
-            )
+            return bool(terminated) and self._is_at_goal(observation, reward_number(reward))
         if callable(self.rule):
             return bool(self.rule(observation, reward_number(reward), bool(terminated), info))
         if self._keys and not self.key:
@@ -317,7 +314,7 @@ class SuccessWatch:
             return self.rule
         if self.key:
             return f"info:{self.key}"
-        if self._goal == "_best_ending":
+        if self._goal == "best ending":
             return "a guess from P: an ending that pays, or that no other ending outdoes"
         if self.has_no_goal:
             return "nothing: this env has no goal, and ends only in a fall"
@@ -326,29 +323,27 @@ class SuccessWatch:
         return f"{GUESS} (unless info has is_success or success)"
 
     def _known_goal(self, env: gym.Env) -> str | None:
-        """The name of the method that judges a terminating step. A name survives pickling."""
+        """How to tell the goal at a terminating step, or None if that has to be guessed."""
         base = env.unwrapped
         own_endings = not any(map(may_change_endings, layers(env)))
         own_step = type(base).step.__module__.startswith(("gymnasium.", "gym_resetting."))
         if isinstance(base, GoalEnv) or comes_from(type(base), *_END_ONLY_AT_GOAL):
             if own_endings and own_step:
-                return "_always"
-            return "_at_our_goal" if isinstance(base, GoalEnv) and self._live else None
+                return "any ending"
+            return "at_goal" if isinstance(base, GoalEnv) and self._live else None
         if (
             own_endings
             and is_library_env(base)
             and type(base).__module__.startswith(_END_ONLY_IN_A_FALL)
         ):
-            return "_never"
+            return "no goal"
         if comes_from(type(base), "gymnasium.envs.toy_text.frozen_lake"):
-            return (
-                "_on_letter_g" if self._live or not find_wrappers(env, Does.OBSERVATIONS) else None
-            )
+            return "letter G" if self._live or not find_wrappers(env, Does.OBSERVATIONS) else None
         can_tell = self._live or not find_wrappers(env, Does.REWARDS | Does.UNKNOWN)
         if is_minigrid(base) and can_tell:
-            return "_minigrid_mission"
+            return "mission"
         if not altering_wrappers(env) and has_table(base):
-            return "_best_ending" if hasattr(base, "initial_state_distrib") else None
+            return "best ending" if hasattr(base, "initial_state_distrib") else None
         return None
 
     @property
@@ -377,21 +372,22 @@ class SuccessWatch:
         stands_out = reward > 0 >= outer.highest > -math.inf or reward >= 1 > 4 * outer.highest > 0
         return won and (not own_ending or stands_out)
 
-    def _never(self, observation: Any, reward: float) -> bool:
-        return False
-
-    def _always(self, observation: Any, reward: float) -> bool:
-        return True
-
-    def _at_our_goal(self, observation: Any, reward: float) -> bool:
-        return bool(self._base.at_goal())
-
-    def _on_letter_g(self, observation: Any, reward: float) -> bool:
-        return bool(np.ravel(self._base.desc)[self._base.s if self._live else observation] == b"G")
-
-    def _best_ending(self, observation: Any, reward: float) -> bool:
-        """As a tabular model judges: it pays, or no ending pays more."""
-        return reward > 0 or reward >= self._best_ending_reward
+    def _is_at_goal(self, observation: Any, reward: float) -> bool:
+        """Whether a terminating step has reached the goal that `_known_goal` has named."""
+        base = self._base
+        if self._goal == "at_goal":
+            return bool(base.at_goal())
+        if self._goal == "letter G":
+            return bool(np.ravel(base.desc)[base.s if self._live else observation] == b"G")
+        if self._goal == "best ending":  # As a tabular model judges.
+            return reward > 0 or reward >= self._best_ending_reward
+        if self._goal != "mission":
+            return self._goal == "any ending"
+        # MiniGrid pays only for its mission. A wrapper may shift that, so the cell speaks first.
+        underfoot = self._live and getattr(base.grid.get(*base.agent_pos), "type", None)
+        own_reward, own_ending = self._heard or (reward, True)
+        is_paid = (own_reward if own_ending else reward) > 0
+        return underfoot == "goal" if underfoot in ("goal", "lava") else is_paid
 
     @functools.cached_property
     def _best_ending_reward(self) -> float:
@@ -401,15 +397,6 @@ class SuccessWatch:
         )
         outcomes = (outcome for row in rows for each in row.values() for outcome in each)
         return max((reward for chance, _, reward, ends in outcomes if ends and chance), default=0)
-
-    def _minigrid_mission(self, observation: Any, reward: float) -> bool:
-        """MiniGrid pays only for that. A wrapper may shift the reward, so the cell speaks first."""
-        if self._live:
-            underfoot = getattr(self._base.grid.get(*self._base.agent_pos), "type", None)
-            if underfoot in ("goal", "lava"):
-                return bool(underfoot == "goal")
-        own_reward, own_ending = self._heard or (reward, True)
-        return (own_reward if own_ending else reward) > 0
 
 
 class ReportingWatch(SuccessWatch):

@@ -8,7 +8,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from gym_resetting import _checks
+from gym_resetting import _memory
 from gym_resetting.envs.grids import GridEnv
 from gym_resetting.envs.model import (
     Outcomes,
@@ -139,7 +139,7 @@ def _from_toy_text(table: ToyTextP, start: Any, states: range, actions: range) -
         for action, outcomes in row.items()
     }
     shape = (n_states, n_actions, max(map(len, merged.values())))
-    _checks.fits_in_memory("the model", 64.0 * np.prod(shape), "use a smaller env")
+    _memory.fits_in_memory("the model", 64.0 * np.prod(shape), "use a smaller env")
     packed = np.zeros((*shape, 4))
     for pair, outcomes in merged.items():
         packed[pair][: len(outcomes)] = outcomes

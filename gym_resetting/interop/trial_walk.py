@@ -6,6 +6,7 @@ import time
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import gymnasium as gym
 import numpy as np
@@ -44,7 +45,7 @@ def _leaving_errors_to_the_run(env: gym.Env) -> Iterator[None]:
         yield
     except Exception as error:
         # An unknown wrapper may be an adapter. Known ones would only hide the env's result.
-        probed, results = env if find_wrappers(env, Does.UNKNOWN) else env.unwrapped, []
+        probed, results = env if find_wrappers(env, Does.UNKNOWN) else env.unwrapped, list[Any]()
         with contextlib.suppress(Exception):
             results.append(probed.reset())
             results.append(probed.step(probed.action_space.sample()))

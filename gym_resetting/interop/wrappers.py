@@ -175,11 +175,6 @@ def is_minigrid(env: gym.Env) -> bool:
     return comes_from(type(env.unwrapped), "minigrid.minigrid_env")
 
 
-def is_all_known(env: gym.Env) -> bool:
-    """Whether the env and each of its wrappers come from the libraries that we know."""
-    return is_library_env(env.unwrapped) and not find_wrappers(env, Does.UNKNOWN)
-
-
 def time_limit(env: gym.Env) -> int | None:
     """The most steps in an episode, by any limit that is known."""
     limits = [layer._max_episode_steps for layer in find_wrappers(env, "TimeLimit")]

@@ -12,7 +12,7 @@ from typing import Any, Self
 import gymnasium as gym
 import numpy as np
 
-from gym_resetting import _checks
+from gym_resetting import _checks, _memory
 from gym_resetting.analysis.value_front import front_distance
 from gym_resetting.interop.actions import LegalActions, Mask, allowed_indices
 from gym_resetting.interop.copies import copy_for_evaluation, share_statistics
@@ -92,7 +92,7 @@ class QLearner:
         self._states = q_table.SpaceIndex("observation", self.env.observation_space)
         self._actions = q_table.SpaceIndex("action", self.env.action_space)
         shape = (self._states.size, self._actions.size)
-        _checks.fits_in_memory(f"a {shape} Q-table", 8 * math.prod(shape), "use a deep learner")
+        _memory.fits_in_memory(f"a {shape} Q-table", 8 * math.prod(shape), "use a deep learner")
         self.q_table, self.num_timesteps = np.zeros(shape), 0
         self._resetters = order.reset_wrappers(self.env)
         rules = (success, *(wrapper.success_rule for wrapper in self._resetters))
@@ -262,11 +262,11 @@ class QLearner:
 
     def evaluate(self, rollouts: int = 1, horizon: int = 5000) -> Evaluation:
         """Evaluate the greedy policy, without resets and without disturbing the training run."""
-        result = self._test(rollouts, horizon)
-        self._test_memory.ask_for_a_rule()
+        result = self._evaluate(rollouts, horizon)
+        self._eval_memory.ask_for_a_rule()
         return result
 
-    def _test(
+    def _evaluate(
         self, rollouts: int, horizon: int, sampled: bool = False, only_for: Target | None = None
     ) -> Evaluation:
         rng, epsilon = self._eval_rng, self.settings.epsilon * sampled
@@ -292,7 +292,7 @@ class QLearner:
         return env, ReportingWatch(env, self._success), LegalActions(env)
 
     @property
-    def _test_memory(self) -> Memory:
+    def _eval_memory(self) -> Memory:
         return self._evaluated[1].memory
 
     def save(self, path: str | Path) -> None:
@@ -313,7 +313,7 @@ class QLearner:
         A table that does not fit the env, or half of the memory, is refused before it is read.
         """
         details, shape = q_table.read_details(Path(path))
-        _checks.fits_in_memory(f"the table in {path}", 8 * math.prod(shape), "use a larger machine")
+        _memory.fits_in_memory(f"the table in {path}", 8 * math.prod(shape), "use a larger machine")
         env = q_table.saved_env(details) if env is None else env
         agent = cls(env, **{**details["settings"], "seed": details["seed"], **arguments})
         if shape != agent.q_table.shape:

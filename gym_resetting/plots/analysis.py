@@ -7,7 +7,7 @@ from matplotlib.animation import FuncAnimation, PillowWriter
 from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
-from gym_resetting import _checks
+from gym_resetting import _checks, _memory
 from gym_resetting.analysis.advice import Advice
 from gym_resetting.analysis.value_front import front_distance, greedy_values
 from gym_resetting.envs.grid import Grid
@@ -87,7 +87,7 @@ def animate_value_front(
     """Train `agent` for `steps` more steps and animate its front. With `path`, also save a GIF."""
     frames = _checks.integer("frames", frames, 1, _MAX_FRAMES)
     steps = _checks.integer("steps", steps, frames)
-    _checks.fits_in_memory("the animation", 8.0 * frames * agent.q_table.size, "lower frames")
+    _memory.fits_in_memory("the animation", 8.0 * frames * agent.q_table.size, "lower frames")
     canvas = plot_value_front(agent.q_table, agent.env, ax, colorbar=False)
     counts = np.diff(np.linspace(0, steps, frames + 1).astype(int))
     tables = {agent.learn(count).num_timesteps: agent.q_table.copy() for count in counts}

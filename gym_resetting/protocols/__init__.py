@@ -1,9 +1,9 @@
 """Protocols: small immutable values that say when to reset, and where to."""
 
 from gym_resetting.protocols.base import Progress, Protocol, ProtocolLike, Uses
+from gym_resetting.protocols.parsing import parse_protocol
 from gym_resetting.protocols.periods import Auto, Frontier, Luby, Sharp
 from gym_resetting.protocols.rates import NoReset, RateSchedule, StateDependentRate, Stochastic
-from gym_resetting.protocols.restart import RestartDistribution, parse_protocol
 
 __all__ = [
     "Auto",
@@ -14,7 +14,6 @@ __all__ = [
     "Protocol",
     "ProtocolLike",
     "RateSchedule",
-    "RestartDistribution",
     "Sharp",
     "StateDependentRate",
     "Stochastic",

@@ -1,4 +1,4 @@
-"""One run of a protocol, in plain Python. `engines/shared/clock.py` is its compiled counterpart."""
+"""One run of a protocol, in plain Python. `learners/kernels.py` is its compiled counterpart."""
 
 import copy
 import functools
@@ -131,7 +131,7 @@ class Clock:
 
     def follow(self, protocol: Protocol) -> None:
         """Go on with this run under another protocol, in a segment that begins now."""
-        self.catch_up()
+        self.sync()
         self._take_rule(protocol)
         self._rule = with_seeded_draws(self._plain_rule, self.rng)
         self.tracker, self.progress.age, self.progress.episode_resets = None, 0, 0
@@ -167,7 +167,7 @@ class Clock:
         self._wind_up()
         return steps
 
-    def catch_up(self) -> None:
+    def sync(self) -> None:
         """Count the steps taken so far, for a caller that does not have their observation."""
         self.advance(self.progress.state)
 
@@ -178,7 +178,7 @@ class Clock:
 
     def skip_to(self, step: int) -> None:
         """Take up a run that had come this far."""
-        self.catch_up()
+        self.sync()
         if step > self.progress.step:
             self.progress.goal_step += step - self.progress.step
             self.progress.step = step

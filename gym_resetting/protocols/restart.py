@@ -1,8 +1,5 @@
-"""Restart distributions, and the parser of every protocol's text form."""
+"""Restarting somewhere other than the env's start."""
 
-import contextlib
-import importlib
-import numbers
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -11,7 +8,6 @@ import numpy as np
 
 from gym_resetting import _checks
 from gym_resetting.protocols.base import (
-    REGISTRY,
     Progress,
     Protocol,
     ProtocolLike,
@@ -21,39 +17,13 @@ from gym_resetting.protocols.base import (
     parse_number,
     split_pair,
 )
-from gym_resetting.protocols.rates import Stochastic
-
-# Protocols that are loaded only when they are named, as an env is by its entry point.
-_REGISTERED_BY = {"backtrack": "gym_resetting.backtrack.protocol"}
+from gym_resetting.protocols.parsing import parse_protocol
 
 
 class SavedState:
     """The mark of a snapshot, which may stand for a state in a restart distribution."""
 
     __slots__ = ()
-
-
-def parse_timing(text: ProtocolLike) -> Protocol:
-    """Parse a rate, or a text form that has no `@` part."""
-    if isinstance(text, Protocol):
-        return text
-    if isinstance(text, (np.ndarray, np.number)) and text.ndim == 0:
-        text = float(str(text))  # So that a float32 of 0.01 is the rate 0.01.
-    if isinstance(text, numbers.Real):
-        return Stochastic(text)
-    if not isinstance(text, str):
-        raise ValueError(
-            f"protocol must be a Protocol, a rate or text such as 'sharp:1000', got {text!r}"
-        )
-    with contextlib.suppress(ValueError):
-        text = f"stochastic:{float(text)}"  # A bare number is a rate.
-    name, _, argument = (part.strip() for part in text.lower().partition(":"))
-    if len(argument.split()) > 1 and not any(mark in argument for mark in ",=*"):
-        raise ValueError(f"protocol {text!r} has a space inside its number; remove it")
-    name = _checks.choice("protocol", name, dict.fromkeys([*REGISTRY, *_REGISTERED_BY]))
-    if name not in REGISTRY:
-        importlib.import_module(_REGISTERED_BY[name])
-    return REGISTRY[name].from_text("".join(argument.split()))
 
 
 @dataclass(frozen=True, init=False)
@@ -77,7 +47,7 @@ class RestartDistribution(Protocol):
     weights: tuple[tuple[Any, float], ...]
 
     def __init__(self, timing: ProtocolLike, weights: Mapping[Any, float] | Iterable[Any]) -> None:
-        timing = parse_timing(timing)
+        timing = parse_protocol(timing)
         if timing.uses & ~Uses.GOALS:
             raise ValueError(f"timing must be a rate or a period, as in sharp:100; got '{timing}'")
         if not isinstance(weights, Mapping):
@@ -177,20 +147,3 @@ def _state(state: Any) -> int | tuple[float, ...] | SavedState:
             for entry, number in zip(state, reals, strict=True)
         )
     return _checks.integer("a restart state", state, -(2**53))
-
-
-def parse_protocol(protocol: ProtocolLike) -> Protocol:
-    """Turn a text form or a rate into a protocol, forgiving case and spaces.
-
-    A protocol passes through.
-
-    Examples:
-        >>> parse_protocol(" Stochastic : 1e-3")
-        Stochastic(rate=0.001)
-        >>> parse_protocol(0.001)
-        Stochastic(rate=0.001)
-    """
-    if isinstance(protocol, str) and "@" in protocol:
-        timing, _, weights = protocol.partition("@")
-        return RestartDistribution.from_parts(timing, weights)
-    return parse_timing(protocol)

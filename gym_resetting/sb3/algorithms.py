@@ -7,7 +7,7 @@ from stable_baselines3 import DQN
 from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
 from stable_baselines3.common.vec_env import VecEnv
 
-from gym_resetting.interop.callers import overridden
+from gym_resetting.interop.callers import converting_steps
 from gym_resetting.interop.vec_envs import local_copies
 from gym_resetting.sb3.vec_env import VecResetAsTruncation, resume_schedules
 from gym_resetting.wrappers.order import check_wrapper_order
@@ -49,8 +49,7 @@ class _ResetAware(OffPolicyAlgorithm):
     def collect_rollouts(self, env: VecEnv, *arguments: Any, **keywords: Any) -> Any:
         """Collect experience as SB3 does, with each teleport marked beneath all vector wrappers."""
         # Not as a layer: SB3 compares the training and evaluation stacks, and walks them in step.
-        step_wait = env.unwrapped.step_wait
-        with overridden(env.unwrapped, step_wait=lambda: self._truncation._convert(step_wait())):
+        with converting_steps(env.unwrapped, self._truncation._convert):
             return super().collect_rollouts(env, *arguments, **keywords)
 
     def _excluded_save_params(self) -> list[str]:

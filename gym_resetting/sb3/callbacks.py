@@ -20,7 +20,7 @@ from gym_resetting.interop.success import ReportingWatch, SuccessLike, checked_s
 from gym_resetting.interop.vec_envs import attribute_of, local_copies, observation_of
 from gym_resetting.learners.evaluation import TEST_POLICIES, Evaluation
 from gym_resetting.learners.recording import Tally
-from gym_resetting.sb3.evaluation import MOST_TEST_ENVS, OneCopy, Tester, watch_of
+from gym_resetting.sb3.evaluation import MOST_EVAL_ENVS, Evaluator, OneCopy, watch_of
 from gym_resetting.sb3.vec_env import resume_schedules
 
 _SEARCH_STEPS = "_gym_resetting_search_steps"
@@ -195,14 +195,14 @@ class GreedyEvalCallback(_PeriodicCallback):
             self._envs = [as_env(eval_env, env_kwargs)]
         else:  # Several, so that the episodes of an evaluation can run side by side.
             make = factory_for(eval_env, env_kwargs)
-            self._envs = [make() for _ in range(min(self.rollouts, MOST_TEST_ENVS))]
+            self._envs = [make() for _ in range(min(self.rollouts, MOST_EVAL_ENVS))]
         self.eval_env = self._envs[0]
 
     def _on_training_start(self) -> None:
         """Refuse an evaluation env that is the training env, or has other observations."""
         super()._on_training_start()
         if self._evaluator is None:
-            self._evaluator = Tester(self._envs, self._success, self._sampled, self._seed)
+            self._evaluator = Evaluator(self._envs, self._success, self._sampled, self._seed)
         evaluated = self.eval_env.venv if isinstance(self.eval_env, OneCopy) else self.eval_env
         trained: list[Any] = [self.training_env, *local_copies(self.training_env)]
         if any(evaluated.unwrapped is env.unwrapped for env in trained):

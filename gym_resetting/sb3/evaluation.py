@@ -10,7 +10,7 @@ import numpy as np
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.vec_env import VecEnv, unwrap_vec_normalize
 
-from gym_resetting.interop.callers import overridden
+from gym_resetting.interop.callers import exploring_with
 from gym_resetting.interop.copies import share_statistics
 from gym_resetting.interop.randomness import GlobalStreams
 from gym_resetting.interop.success import ReportingWatch, SuccessLike
@@ -19,10 +19,10 @@ from gym_resetting.interop.wrappers import find_wrappers
 from gym_resetting.learners.evaluation import Episode, Evaluation, Target, evaluate
 
 _EVALUATION_SALT = 0xE7A1
-MOST_TEST_ENVS = 16
+MOST_EVAL_ENVS = 16
 
 
-class Tester:
+class Evaluator:
     """Evaluates a model as it would run in training, and leaves training undisturbed."""
 
     def __init__(self, envs: list[gym.Env], success: SuccessLike, sampled: bool, seed: int) -> None:
@@ -46,7 +46,7 @@ class Tester:
             self._action_space.seed(self._seed + _EVALUATION_SALT)
         with contextlib.ExitStack() as stack:
             # DQN explores by sampling its action space, whose stream training draws from too.
-            stack.enter_context(overridden(model, action_space=self._action_space))
+            stack.enter_context(exploring_with(model, self._action_space))
             stack.enter_context(self._globals.in_use())
             for env, _ in self._envs:
                 if isinstance(env, OneCopy):

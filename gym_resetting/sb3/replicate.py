@@ -25,7 +25,7 @@ from gym_resetting.learners.curves import Curves, Schedule
 from gym_resetting.learners.evaluation import Evaluation, Target
 from gym_resetting.learners.recording import Recorder, Tally
 from gym_resetting.sb3.algorithms import ResetAwareDQN, ResetAwareQRDQN, check_replay_buffer
-from gym_resetting.sb3.evaluation import Tester
+from gym_resetting.sb3.evaluation import Evaluator
 from gym_resetting.sb3.vec_env import VecResetAsTruncation
 from gym_resetting.wrappers.reset import ResetWrapper
 
@@ -106,7 +106,7 @@ def one_thread() -> Iterator[None]:
 def learning_curves(
     model: BaseAlgorithm,
     envs: Sequence[Tallied],
-    tester: Tester,
+    evaluator: Evaluator,
     schedule: Schedule,
     stop_at: Target | None,
     evaluated_for: Target | None,
@@ -117,8 +117,8 @@ def learning_curves(
 
     def evaluate() -> Evaluation:
         # A greedy policy may always fall at the same step. Training shows that the task is to last.
-        tester.memory.own.lengths_vary |= any(env.tally.memory.own.lengths_vary for env in envs)
-        return tester.evaluate(model, schedule.rollouts, schedule.horizon, evaluated_for)
+        evaluator.memory.own.lengths_vary |= any(env.tally.memory.own.lengths_vary for env in envs)
+        return evaluator.evaluate(model, schedule.rollouts, schedule.horizon, evaluated_for)
 
     def goes_on(*_: Any) -> bool:
         recorder.record_if_due(evaluate)

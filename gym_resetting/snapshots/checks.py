@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gym_resetting.interop.actions import Mask
-from gym_resetting.interop.callers import Tap, overridden
+from gym_resetting.interop.callers import Tap
 from gym_resetting.interop.randomness import random_actions
 from gym_resetting.interop.values import same_values
 from gym_resetting.snapshots.restorers import OutOfSteps, Stepper
@@ -63,8 +63,7 @@ def some_actions(stepper: Stepper, count: int, rng: np.random.Generator) -> list
 
 def recorded_step(stepper: Stepper, action: Any) -> Step:
     """Take a step, and keep its results and the state afterwards."""
-    tap = Tap(stepper.stack.base.step, lambda result: copy.deepcopy(tuple(result[:4])))
-    with overridden(stepper.stack.base, step=tap):
+    with Tap(stepper.stack.base, lambda result: copy.deepcopy(tuple(result[:4]))) as tap:
         *result, info = stepper.step(action)
     results = tap.results[-1] if tap.results else (), copy.deepcopy(tuple(result))
     mask = stepper.masks.now(result[0], info)

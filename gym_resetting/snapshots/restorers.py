@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gym_resetting.interop.actions import Masks
-from gym_resetting.interop.callers import overridden
+from gym_resetting.interop.callers import Tap
 from gym_resetting.interop.inner_wrappers import ResetResult, end_game
 from gym_resetting.interop.values import copied
 from gym_resetting.interop.wrappers import Does, comes_from, find_wrappers, repeats_of
@@ -69,15 +69,9 @@ class Stepper:
         with self.counting_inner_steps():
             return self.stack.env.reset(seed=seed, options=copied(options))
 
-    def counting_inner_steps(self) -> contextlib.AbstractContextManager[None]:
+    def counting_inner_steps(self) -> Tap:
         """A block that counts the steps inside a reset, such as a wrapper's no-ops."""
-        step = self.stack.base.step
-
-        def counted(*arguments: Any, **keywords: Any) -> Any:
-            self._count_step()
-            return step(*arguments, **keywords)
-
-        return overridden(self.stack.base, step=counted)
+        return Tap(self.stack.base, len, before=self._count_step)
 
 
 class Restorer:

@@ -10,7 +10,7 @@ import numpy as np
 
 from gym_resetting.envs.base import GoalEnv
 from gym_resetting.envs.mountain_car import UNSCALED
-from gym_resetting.interop.callers import overridden
+from gym_resetting.interop.callers import resetting_to
 from gym_resetting.interop.inner_wrappers import ResetResult, StateSetter
 from gym_resetting.interop.values import same_values
 from gym_resetting.interop.wrappers import (
@@ -99,7 +99,7 @@ def mask_info(env: gym.Env) -> dict[str, Any]:
 
 def _through_wrappers(env: gym.Env, reset: Reset, observation: Any) -> Any:
     """Reset the wrappers alone, as if the env had just started with this observation."""
-    with overridden(env.unwrapped, reset=lambda **_: (observation, {})):
+    with resetting_to(env.unwrapped, (observation, {})):
         return reset(None)[0]
 
 
@@ -165,7 +165,7 @@ def begin_episode(env: gym.Env, start: ResetResult) -> None:
         elif name == "Monitor":
             layer.rewards, layer.needs_reset = [], False
         elif name == "DataCollector":  # Minari records it without a seed, as none leads there.
-            with overridden(layer.env, reset=lambda **_: start):
+            with resetting_to(layer.env, start):
                 layer.reset(options={"minari_autoseed": False})
 
 

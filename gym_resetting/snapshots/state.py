@@ -2,7 +2,6 @@
 
 import contextlib
 import ctypes
-import functools
 import math
 import weakref
 from collections.abc import Collection, Iterable, Iterator
@@ -13,7 +12,7 @@ import gymnasium as gym
 import numpy as np
 
 from gym_resetting.interop import randomness, wrappers
-from gym_resetting.interop.callers import Tap, keeping, leaving_as_found, overridden
+from gym_resetting.interop.callers import bypassing
 from gym_resetting.interop.values import copied, same_values
 from gym_resetting.interop.wrappers import Does, listed_name
 from gym_resetting.protocols.restart import SavedState
@@ -25,6 +24,7 @@ from gym_resetting.snapshots.state_dict import StateDict, is_in_own_state, name_
 HOW_TO_ADD = "Give the env, or a wrapper around it, the methods save_state() and load_state(state)"
 # Known wrappers that call a user's function, which may draw from any stream.
 _CALLS_BACK = ("TransformObservation", "TransformAction", "TransformReward")
+_BYPASSED = kinds.OF_THE_RUN | Does.RESETS
 _NORMALISER = "NormalizeObservation"
 _SPACES = ("action_space", "observation_space", "_action_space", "_observation_space")
 _MT19937_BYTES = 2500
@@ -232,31 +232,25 @@ class Stack:
     @contextlib.contextmanager
     def bypass_monitors(self, also: Iterable[str] = ()) -> Iterator[None]:
         """Step past monitors, recorders and the wrappers named, with statistics frozen."""
-        bypassed = (*wrappers.CHECKERS, *also)
         switches = [(layer, "update_running_mean") for layer in self._normalisers]
-        # An interrupt may cut short the undoing of one stand-in, so all of them are guarded twice.
-        with (
-            keeping(switches),
-            leaving_as_found(self.layers, ("step", "reset", "render_mode")),
-            contextlib.ExitStack() as stack,
-        ):
-            stack.enter_context(keeping(switches))
-            for layer in self.layers[1:]:
-                name, kind = listed_name(layer), wrappers.does(layer)
-                if name == _NORMALISER:
-                    layer.update_running_mean = False
-                elif kind & (kinds.OF_THE_RUN | Does.RESETS) or name in bypassed:
-                    past = {m: functools.partial(_inner_call, layer, m) for m in ("step", "reset")}
-                    stack.enter_context(overridden(layer, **past))
-            while isinstance(self.base.step, Tap):  # Someone listens for the learner's own step.
-                stack.enter_context(overridden(self.base, step=self.base.step.method))
-            if self.base.render_mode == "human":
-                stack.enter_context(overridden(self.base, render_mode=None))
+        skipped = wrappers.find_wrappers(self.env, _BYPASSED, *wrappers.CHECKERS, *also)
+        skipped = [layer for layer in skipped if layer not in self._normalisers]
+        # An interrupt may cut one undoing short, so there are two.
+        with keeping(switches), keeping(switches), bypassing(skipped, self.base):
+            for layer in self._normalisers:
+                layer.update_running_mean = False
             yield
 
 
-def _inner_call(layer: Any, method: str, *arguments: Any, **keywords: Any) -> Any:
-    return getattr(layer.env, method)(*arguments, **keywords)
+@contextlib.contextmanager
+def keeping(attributes: Iterable[tuple[Any, str]]) -> Iterator[None]:
+    """Afterwards each of these objects has its value under that name again."""
+    saved = [(holder, name, getattr(holder, name)) for holder, name in attributes]
+    try:
+        yield
+    finally:
+        for holder, name, value in saved:
+            setattr(holder, name, value)
 
 
 class _GlobalStreams:

@@ -3,7 +3,6 @@
 import contextlib
 import dataclasses
 import functools
-import importlib
 import math
 import threading
 import warnings
@@ -124,9 +123,9 @@ class Job:
         while not recorder.finished:
             learner._train(recorder.steps_to_checkpoint, counting_search=True)
             front = math.nan if model is None else front_distance(learner.q_table, model)
-            recorder.record_if_due(functools.partial(learner._test, *how), front)
+            recorder.record_if_due(functools.partial(learner._evaluate, *how), front)
         if self.target.needs_goals:
-            learner._test_memory.ask_for_a_rule()
+            learner._eval_memory.ask_for_a_rule()
         return recorder.curves
 
     def _run_sb3(
@@ -138,16 +137,18 @@ class Job:
         with replicate.one_thread():
             bare = [make() for _ in range(self.n_envs)]
             envs = [replicate.Tallied(self.with_resets(env, protocol)) for env in bare]
-            eval_envs = [make() for _ in range(min(schedule.rollouts, evaluation.MOST_TEST_ENVS))]
-            tester = evaluation.Tester(eval_envs, self.success, self.test_policy == "sampled", seed)
+            eval_envs = [make() for _ in range(min(schedule.rollouts, evaluation.MOST_EVAL_ENVS))]
+            evaluator = evaluation.Evaluator(
+                eval_envs, self.success, self.test_policy == "sampled", seed
+            )
             model = replicate.build_model(
                 self.agent, self.hyperparameters, envs, seed, schedule.steps
             )
             curves = replicate.learning_curves(
-                model, envs, tester, schedule, self.stop_at, cut_at, imitates
+                model, envs, evaluator, schedule, self.stop_at, cut_at, imitates
             )
         if self.target.needs_goals:
-            tester.memory.ask_for_a_rule()
+            evaluator.memory.ask_for_a_rule()
         return curves
 
     def sample_model(self, env: gym.Env) -> Any:
@@ -157,9 +158,3 @@ class Job:
         # Its warnings would be about one copy of the env. Each replicate gives its own.
         with GlobalStreams(0).in_use(), warnings.catch_warnings(action="ignore"):
             return build_model(self.agent, self.hyperparameters, [env], 0, self.schedule.steps)
-
-
-def __getattr__(name: str) -> Any:
-    if name == "Imitating":  # Loaded on first use, since sweeps do not need `backtrack`.
-        return importlib.import_module("gym_resetting.backtrack.sweeping").Imitating
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -10,7 +10,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from gym_resetting import _checks
+from gym_resetting import _checks, _memory
 from gym_resetting._identity import describe
 from gym_resetting._interrupts import obeying_ctrl_c
 from gym_resetting.envs.base import GoalEnv
@@ -134,7 +134,7 @@ def _plan(
     if protocols is None:
         protocols = defaults.default_protocols(sample, model, schedule.steps)
     protocols = list({str(protocol): protocol for protocol in [NoReset(), *protocols]}.values())
-    _checks.fits_in_memory(
+    _memory.fits_in_memory(
         f"{seeds:,} seeds of {schedule.n_checkpoints:,} checkpoints",
         seeds * schedule.n_checkpoints * (84.0 + 4 * len(protocols)),
         "lower seeds or steps, or raise eval_every",

@@ -15,7 +15,8 @@ from gym_resetting.interop.randomness import GlobalStreams
 from gym_resetting.interop.trial_walk import trial_walk
 from gym_resetting.interop.workers import is_users_module
 from gym_resetting.interop.wrappers import CHECKERS, Does, does, layers, listed_name
-from gym_resetting.protocols import Protocol, RestartDistribution
+from gym_resetting.protocols import Protocol
+from gym_resetting.protocols.restart import RestartDistribution
 from gym_resetting.sweeps.digests import CODE, VALUE, digests_of
 from gym_resetting.sweeps.job import Job
 from gym_resetting.sweeps.plan import Plan
@@ -124,7 +125,7 @@ def _job_digests(job: Job) -> dict[str, str]:
         digests, walk = digests_of(values | _attributes(parts)), trial_walk(env, warn=False)
         digests[_WALK + " by legal actions" * walk.has_masks] = walk.behaviour
         if callable(job.agent):  # The model that it builds says more than its code can.
-            from gym_resetting.sb3.vec_env import vec_layers
+            from gym_resetting.interop.vec_envs import vec_layers
 
             model = job.sample_model(env)
             network = {"the agent's network": str(model.policy)}

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import joblib
 
-from gym_resetting import _checks
+from gym_resetting import _checks, _memory
 from gym_resetting._progress import Bar, Slot, reporting_to
 from gym_resetting.analysis.passage import exact_passage
 from gym_resetting.interop.workers import cancelling, packed, unpacked, worker_processes
@@ -57,10 +57,10 @@ def checked_workers(plan: Plan, workers: int | None, scheduler: Any) -> int:
         raise ValueError(f"scheduler must be an address or a Dask Client, got {scheduler!r}")
     tables = 32.0 * plan.model.n_states * plan.model.n_actions if plan.model else 0.0
     if workers is None:
-        workers = _checks.default_workers(tables + _PROCESS_BYTES[plan.job.engine])
+        workers = _memory.default_workers(tables + _PROCESS_BYTES[plan.job.engine])
     workers = _checks.integer("workers", workers, 1, 4096)
     size = tables * min(workers, plan.runs) if scheduler is None else 0
-    _checks.fits_in_memory(f"the tables of {workers} workers", size, "lower workers")
+    _memory.fits_in_memory(f"the tables of {workers} workers", size, "lower workers")
     return workers
 
 

@@ -14,7 +14,7 @@ from typing import Any, Self
 import filelock
 import numpy as np
 
-from gym_resetting import _checks
+from gym_resetting import _checks, _memory
 from gym_resetting._files import TEMPORARY_SUFFIX, read_array, write_atomically
 from gym_resetting._identity import digest
 from gym_resetting.learners.curves import Curves, Schedule
@@ -96,7 +96,7 @@ class Manifest:
         _checks.real("threshold", self.target.threshold)
         _checks.integer("first_seed", self.settings["first_seed"], 0)
         size = 28.0 * max(e.seeds for e in self.protocols.values()) * self.schedule.n_checkpoints
-        _checks.fits_in_memory(self.settings["env"]["name"], size, "use a larger machine")
+        _memory.fits_in_memory(self.settings["env"]["name"], size, "use a larger machine")
 
     def check_settings(self, settings: Mapping[str, Any], folder: Path) -> None:
         """Refuse settings that are not those of the stored runs, and name the differences."""

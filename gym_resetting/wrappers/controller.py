@@ -172,7 +172,7 @@ class Controller:
         """Follow the value front from now on, if the protocol uses it."""
         self._lacks_values = value_of is None and Uses.REQUIRED_VALUES in self.protocol.uses
         if value_of is not None and Uses.VALUES in self.protocol.uses:
-            self.clock.catch_up()
+            self.clock.sync()
             self.clock.tracker, self._may_skip = self._tracker(value_of), False
 
     def _tracker(self, value_of: Callable[[Any], float]) -> FrontTracker:

@@ -94,7 +94,7 @@ class ResetWrapper(ResetWrapperBase):
         """
         outer_layers = self._meet_outer_layers()
         if self._clock.uncounted:
-            self._clock.catch_up()
+            self._clock.sync()
         begins_run = self._run_is_due or (seed is not None and not self._was_seeded)
         self._run_is_due, self._was_seeded = False, seed is not None
         is_restart = self._phase == "cut" and not (begins_run or self._is_evaluated())

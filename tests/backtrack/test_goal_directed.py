@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 from gym_resetting import BacktrackWrapper
+from gym_resetting.backtrack import arms
 from gym_resetting.backtrack.search.methods.motion import Steering
-from gym_resetting.experiments import arms
 from gym_resetting.search import GoalDirectedSearch
 from tests.helpers import drive_into_practice, real, replays
 

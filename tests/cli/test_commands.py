@@ -8,6 +8,7 @@ from click.testing import CliRunner
 from gym_resetting import load_sweep, sweep
 from gym_resetting._checks import optional_module
 from gym_resetting.analysis.intervals import Interval
+from gym_resetting.backtrack.tasks import point_maze
 from gym_resetting.cli import main
 from gym_resetting.cli.parsing import split_protocols
 from gym_resetting.experiments import (
@@ -165,8 +166,7 @@ def test_tabular_plans_each_shared_run_once(tmp_path):
 def test_a_claim_is_as_good_as_its_worst_case():
     cases = {"a": Interval(2, 1.5, 3), "b": Interval(1.1, 0.5, 2), "c": Interval(0.9, 0.8, 0.95)}
     judged = [
-        base.each_above("", "", {k: cases[k] for k in keys}).verdict
-        for keys in ("a", "ab", "abc", "")
+        base.above("", "", {k: cases[k] for k in keys}).verdict for keys in ("a", "ab", "abc", "")
     ]
     assert judged == ["holds", "inconclusive", "does not hold", "inconclusive"]
 
@@ -244,5 +244,5 @@ def test_reproduce_backtrack_draws_every_task(run, tmp_path, monkeypatch):
     assert "over 800" in output
     assert "inconclusive" in output
     assert (tmp_path / "a/backtrack.png").exists()
-    maze = backtrack.point_maze(corners=True)
+    maze = point_maze(corners=True)
     assert maze.reset(seed=0)[0][[0, 1, 2, 3]] == pytest.approx([2.5, -2.5, -2.5, 2.5], abs=0.3)

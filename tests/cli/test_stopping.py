@@ -7,8 +7,8 @@ from pathlib import Path
 import pytest
 from click.testing import CliRunner
 
+from gym_resetting._interrupts import acknowledge, signals_as_interrupts
 from gym_resetting.cli import main
-from gym_resetting.cli.stopping import acknowledge, signals_as_interrupts
 
 SWALLOWING_ENV = """
 import signal, time

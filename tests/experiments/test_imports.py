@@ -9,8 +9,8 @@ def run_without(modules, program):
     subprocess.run([sys.executable, "-c", hide + program], check=True)
 
 
-def test_the_papers_experiments_need_none_of_backtracks_tasks(tmp_path):
-    hidden = [f"gym_resetting.backtrack.{name}" for name in ("arms", "search_trials", "tasks")]
+def test_the_papers_experiments_need_no_backtrack(tmp_path):
+    hidden = ["gym_resetting.backtrack"]
     arguments = f"reproduce thresholds --seeds 1 --steps 4000 --workers 1 --out {tmp_path}".split()
     run_without(hidden, f"from gym_resetting.cli import main; main({arguments})")
     assert (tmp_path / "thresholds.png").exists()

@@ -105,4 +105,4 @@ class Curriculum(abc.ABC):
         """A restart on the route whose turn it is, or None for the env's own start."""
 
     def update(self, segment: Segment) -> None:  # noqa: B027
-        """Hear how a segment went."""
+        """Note how a segment went."""

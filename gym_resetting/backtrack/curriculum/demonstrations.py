@@ -50,7 +50,7 @@ class Fade:
         self._saved = min(self._saved + (self.share - is_practice) * steps, _MOST_SAVED)
 
     def note_start(self, success: float) -> None:
-        """Hear of a success, a failure or, for a score, of the share that was earned."""
+        """Note a success, a failure or, for a score, of the share that was earned."""
         self._success += _SUCCESS_RATE * (success - self._success)
         if self._success >= self._best_success + _LEAST_GAIN:
             self._best_success, self._gained_at, self._saved = self._success, self._steps, 0

@@ -97,7 +97,7 @@ class Frontier:
         return restart._replace(max_steps=int(slack * restart.distance) + s.extra_steps)
 
     def move(self, restart: Restart, succeeded: bool, steps: int) -> None:
-        """Hear of a segment's outcome. A drill does not move the frontier."""
+        """Note a segment's outcome. A drill does not move the frontier."""
         s, route = self._settings, restart.route
         if restart.is_drill:
             self._drill_steps_due -= steps

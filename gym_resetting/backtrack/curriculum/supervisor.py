@@ -120,7 +120,7 @@ class Supervisor:
         return is_ordinary and self._steps > 1 and not self.holds_states
 
     def use_options(self, options: dict[str, Any] | None) -> None:
-        """Hear of the options of the caller's `reset`."""
+        """Note the options of the caller's `reset`."""
         self.buffer.use_options(options)
         if self.buffer.wastes_routes:
             self._warner.once(diagnosis.OPTIONS_DO_NOT_RECUR)
@@ -161,7 +161,7 @@ class Supervisor:
         return start
 
     def open_level(self, start: ResetResult) -> ResetResult:
-        """Hear that the env has been reset to its own start."""
+        """Note that the env has been reset to its own start."""
         # Its turn outlasts one more reset, as from a callback that resets again to pass options.
         self._start_is_next &= not self._is_at_the_start
         # Where practice has to wait, the learner gets ordinary episodes in its place.
@@ -215,7 +215,7 @@ class Supervisor:
         self._allowance = self._age + steps
 
     def review(self, steps: int, succeeded: bool, ended: bool, helps: bool) -> bool:
-        """Hear of the learner's steps, and say whether the segment is over."""
+        """Note the learner's steps, and say whether the segment is over."""
         self._start_is_next &= not self._is_at_the_start
         self._steps, self._age = self._steps + steps, self._age + steps
         if by_score := self._judges_by_score:
@@ -242,7 +242,7 @@ class Supervisor:
         return over or (source.detours > detours and source.has_lost_the_episode(detours))
 
     def note_step(self, action: Any, reward: float, terminated: bool, succeeded: bool) -> None:
-        """Hear of each of the learner's steps, before any `review` of it."""
+        """Note each of the learner's steps, before any `review` of it."""
         self.keeper.note_step(action, reward, terminated)
         if self.from_start and not (self._won or succeeded):
             self.source.credit.team.returns.note_reward(reward)

@@ -58,7 +58,7 @@ class Aim:
         return (self.is_graded or self.learner_wins) and self.name == "score"
 
     def note(self, reward: float, terminated: bool, succeeded: bool) -> None:
-        """Hear of what the env itself has paid for a step, beneath any wrapper."""
+        """Note what the env itself has paid for a step, beneath any wrapper."""
         if self.is_graded or (succeeded and terminated):
             return
         if terminated:

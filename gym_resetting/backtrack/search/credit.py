@@ -62,7 +62,7 @@ class Credit:
         self.team = Team(None, [self._account])
 
     def earn(self, steps: int) -> None:
-        """Hear of the learner's steps."""
+        """Note the learner's steps."""
         if not self._account.steps:
             is_seeded = self._account.seed is not None
             kind = self._simulator.kind, self._users_rate, self._is_taught, is_seeded
@@ -187,7 +187,7 @@ class Credit:
             payer.fruitless = max(payer.fruitless + part, 0)
 
     def note_route(self) -> None:
-        """Hear that this copy has a route. From now on each copy searches for itself."""
+        """Note that this copy has a route. From now on each copy searches for itself."""
         self.end_turn()
         if self._simulator.by_score:
             self.team.was_outscored = self.need is Need.STUCK
@@ -218,12 +218,12 @@ class Credit:
             self.team.leader = None
 
     def tell_team(self, actions: list[Any], steps: int) -> None:
-        """Hear of a way that this copy has found in so many steps, and pass on the team's first."""
+        """Note a way that this copy has found in so many steps, and pass on the team's first."""
         if sum(payer.steps > 1 for payer in self._payers) > 1:
             self.team.first_way, self.team.first_steps = actions, steps
 
     def tell_of_score(self, actions: list[Any], score: Score) -> None:
-        """Hear of a way that beats the learner, and pass it on unless the team has a better."""
+        """Note a way that beats the learner, and pass it on unless the team has a better."""
         team = self.team
         if team.best_score is None or score.worth() >= team.best_score.worth():
             team.first_way, team.best_score = actions, score

@@ -18,6 +18,7 @@ from gym_resetting.interop.success import NO_STORY, SuccessWatch
 from gym_resetting.interop.values import is_one_number, reward_number
 from gym_resetting.interop.wrappers import may_change_rewards
 from gym_resetting.snapshots.restorers import Level
+from gym_resetting.snapshots.state import keeping
 
 
 class Driver(Simulator):
@@ -81,7 +82,7 @@ class Driver(Simulator):
         self.is_exact, self.detours = exact, self.detours + 1
         restorer = self._backend.restorer_in_use
         try:
-            with self._inner.on_a_detour(), restorer.detour(() if timed else self.lifted):
+            with keeping(self._inner.counters), restorer.detour(() if timed else self.lifted):
                 yield
         finally:
             self._checkpoint, self._origin, self.is_exact, self.fill = None, None, False, 0.0

@@ -39,7 +39,7 @@ class Merit:
         return self._has_gains or self.kind != "events"
 
     def note(self, reward: float) -> None:
-        """Hear of a step that has not ended the episode."""
+        """Note a step that has not ended the episode."""
         self._has_gains |= reward > 0
         if self._heard >= _MOST_STEPS_HEARD or self._heuristic is not None:
             return

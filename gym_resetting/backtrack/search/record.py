@@ -30,7 +30,7 @@ class Record:
     def note(
         self, origin: State, actions: list[Any], pay: Pay, ended: bool, terminated: bool, now: int
     ) -> None:
-        """Hear of the last of these actions from a saved state."""
+        """Note the last of these actions from a saved state."""
         if not (ended or pay.last > 0):
             return
         rank = self._rank(score := Score(pay, ended, terminated))

@@ -25,6 +25,7 @@ from gym_resetting.interop.inner_wrappers import InnerLayers, ResetResult
 from gym_resetting.interop.wrappers import package_of
 from gym_resetting.snapshots.parts import ATTRIBUTES, OPAQUE, Engine
 from gym_resetting.snapshots.restorers import Level
+from gym_resetting.snapshots.state import keeping
 
 _LEVELS_COMPARED, _SEEDS_TRIED = 8, 32
 _SILENCE = 20_000  # Steps without a sign of life from the copy whose turn it is at the store.
@@ -133,7 +134,7 @@ class RouteSource:
         self._episode = []
 
     def go_on_from(self, actions: list[Any]) -> None:
-        """Hear of an episode from `level` that a search for a score should try to improve on."""
+        """Note an episode from `level` that a search for a score should try to improve on."""
         self._episode = actions
 
     @property
@@ -187,7 +188,7 @@ class RouteSource:
         self._library.drop_states()
 
     def room_for_routes(self, size: int) -> int:
-        """Hear of the bytes that this copy's routes hold, and return those left for another."""
+        """Note the bytes that this copy's routes hold, and return those left for another."""
         self._simulator.route_bytes = self._holding.room_for_routes(size, self.credit.team)
         return self._simulator.route_bytes
 
@@ -291,7 +292,7 @@ class RouteSource:
                 state = earlier[-1]
                 actions = found.actions[(checked := state.steps) :][:most]
                 yield from self._simulator.room_for(_PASSES_OF_A_CHECK * len(actions))
-                with self._inner.on_a_detour():
+                with keeping(self._inner.counters):
                     backend.check_along(state.checkpoint, state.mask, actions)
             checked += most if earlier else 1
         team.routes_checked += backend.restorer is restorer

@@ -41,13 +41,13 @@ class Returns:
         self.has_risen = self._rewards_vary = self._returns_vary = False
 
     def note_reward(self, reward: float) -> None:
-        """Hear of a step that is no success."""
+        """Note a step that is no success."""
         if self._first_reward is None:
             self._first_reward = reward
         self._rewards_vary |= reward != self._first_reward
 
     def note_return(self, pay: Pay, steps: int) -> None:
-        """Hear of an episode's end, in a copy that has taken so many steps."""
+        """Note an episode's end, in a copy that has taken so many steps."""
         total, latest = pay.total, self._latest
         latest.append(pay)
         self._lowest, self._highest = min(self._lowest, total), max(self._highest, total)

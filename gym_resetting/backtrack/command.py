@@ -9,9 +9,9 @@ from typing import Any
 
 import click
 
+from gym_resetting._interrupts import acknowledge, signals_as_interrupts
 from gym_resetting.backtrack.levels import SearchReport, search_levels
 from gym_resetting.backtrack.routes.output import RoutesOutput, check_outputs
-from gym_resetting.cli.stopping import acknowledge, signals_as_interrupts
 from gym_resetting.interop.naming import as_env, factory_for, resolved_function
 from gym_resetting.interop.success import checked_success
 
