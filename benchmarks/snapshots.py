@@ -76,11 +76,17 @@ def cost(env, count=SNAPSHOTS):
     return float(np.median(times)), size / count
 
 
+def read_only(prices):
+    prices.flags.writeable = False
+    return prices
+
+
 def main():
     use_one_core()
     import pandas as pd
 
-    tables = {"NumPy array": np.asarray, "pandas table": pd.DataFrame, "lists": np.ndarray.tolist}
+    tables = {"NumPy array": np.asarray, "the same, marked read-only": read_only}
+    tables |= {"pandas table": pd.DataFrame, "lists": np.ndarray.tolist}
     pairs = {name: (Market(10, table), Market(250_000, table)) for name, table in tables.items()}
     pairs["MuJoCo texture and terrain"] = Ball(4, 4), Ball(2048, 1000)
     rows = []

@@ -15,7 +15,7 @@ from gym_resetting import ResetWrapper, restore, snapshot
 from gym_resetting.interop.values import same_values
 
 TRIALS, STEPS = 10, 30
-HEADINGS = "Env", "Goes back by", "A snapshot", "Replays that agree", "Observation from `restore`"
+HEADINGS = "Env", "Goes back by", "A snapshot", "Replays that agree"
 
 
 class Crafter(gym.Env):
@@ -85,28 +85,23 @@ def walk(env, actions):
 
 def by_snapshot(env):
     """Each trial compares the steps after a snapshot with those after a reset and a restore."""
-    agreed, restores_agreed, shown_rightly, unknown = 0, 0, 0, 0
+    agreed = restores_agreed = 0
     for trial in range(TRIALS):
         actions = [env.action_space.sample() for _ in range(trial + STEPS)]
-        shown = copy.deepcopy(env.reset(seed=trial)[0])
+        env.reset(seed=trial)
         for action in actions[:trial]:
-            shown, _, *endings, _ = env.step(action)
-            shown = copy.deepcopy(env.reset()[0] if any(endings) else shown)
+            if any(env.step(action)[2:4]):
+                env.reset()
         saved, walks = snapshot(env), [walk(env, actions[trial:])]
         for _ in range(2):
             env.reset()
-            observation = restore(env, saved, rng=True)
+            restore(env, saved, rng=True)
             walks.append(walk(env, actions[trial:]))
         agreed += same_values(*walks[:2])
         restores_agreed += same_values(*walks[1:])
-        unknown += observation is None
-        shown_rightly += observation is not None and same_values(observation, shown)
     time, size = cost(env, count=30)
     also = f"; two restores, {restores_agreed}" * (agreed < TRIALS)
-    counts = {"right": shown_rightly, "none, with a warning": unknown}
-    counts["wrong"] = TRIALS - shown_rightly - unknown
-    shows = ", ".join(f"{word}: {count}" for word, count in counts.items() if count)
-    return f"{time * 1000:.1f} ms, {size / 1000:.0f} kB", f"{agreed} of {TRIALS}{also}", shows
+    return f"{time * 1000:.1f} ms, {size / 1000:.0f} kB", f"{agreed} of {TRIALS}{also}"
 
 
 def by_replay(wrapper):
@@ -117,7 +112,7 @@ def by_replay(wrapper):
             wrapper._controller.backend.begin_level(seed)
             walks.append(walk(wrapper.env, actions))
         agreed += same_values(walks[0], walks[2])
-    return "none", f"{agreed} of {TRIALS}", "refused"
+    return "none", f"{agreed} of {TRIALS}"
 
 
 def main():

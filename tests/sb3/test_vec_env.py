@@ -157,7 +157,7 @@ def test_a_changed_agent_is_refused(tmp_path):
     for seeds in (1, 2):
         tiny_sweep(Corridor, seeds=seeds, agent=agent, out=tmp_path)
     settings["learning_rate"] = 0.5
-    with pytest.raises(ValueError, match="the agent's learning_rate"):
+    with pytest.raises(ValueError, match=r"A2C\.learning_rate"):
         tiny_sweep(Corridor, agent=agent, out=tmp_path)
 
 
