@@ -121,7 +121,7 @@ class ResetWrapperBase(gym.Wrapper, RecordConstructorArgs):
             self._warner.once(
                 f"protocol '{protocol.label}' never resets: it waits {period:,} steps, and the "
                 f"time limit ends each episode after {limit:,}. Use a shorter period.",
-                stacklevel=5,
+                stacklevel=6,
             )
 
     @property

@@ -79,7 +79,8 @@ def test_find_save_and_reuse_a_route_on_an_env_of_ones_own():
     assert practised(drive(pasted["env"], 520)) and pasted["env"].success_rule == "reward>0"
 
 
-def test_workers_give_clean_json_and_no_torch_is_needed():
+def test_workers_give_clean_json_and_no_torch_is_needed(monkeypatch):
+    monkeypatch.setattr("sys.path", [*sys.path])  # Or later tests would find this torch.
     Path("torch.py").write_text("raise SystemExit('torch was imported')")
     command = "-m gym_resetting search mine.py:Lock --levels 2 --workers 2 --json"
     done = subprocess.run([sys.executable, *command.split()], capture_output=True, text=True)
@@ -162,7 +163,8 @@ def test_a_search_for_a_score_gives_returns_and_films_the_best(tmp_path):
     coins = f"{Path(__file__).parents[2] / 'examples' / 'coins.py'}:make"
     words = ["search", coins, "--aim", "score", "--levels", "2", "--budget", "3k", "--workers", "1"]
     film, out = str(tmp_path / "best.gif"), str(tmp_path / "routes.npz")
-    result = CliRunner().invoke(main, [*words, "--json", "--video", film, "--out", out])
+    command = [sys.executable, "-m", "gym_resetting", *words, "--json", "--video", film]
+    result = subprocess.run([*command, "--out", out], capture_output=True, text=True)
     levels = json.loads(result.stdout)["levels"]
     earned = [return_of(as_env(coins), route) for route in load_routes(out)]
     assert [level["return"] for level in levels] == earned and min(earned) > 1

@@ -99,9 +99,10 @@ def bytes_of_a_snapshot(env):
     for x in range(10):
         env.step(x % 3)
         kept.append(snapshot(env))
-    peak = tracemalloc.get_traced_memory()[1]
+    held, peak = tracemalloc.get_traced_memory()
     tracemalloc.stop()
-    return peak / 10
+    is_frame = hasattr(env.prices, "iloc")  # Before 3.1, pandas compares in scratch arrays.
+    return (held if is_frame and needs("pandas").__version__ < "3.1" else peak) / 10
 
 
 @pytest.mark.parametrize("table", TABLES)

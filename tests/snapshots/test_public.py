@@ -205,6 +205,31 @@ def test_box2d_is_refused_at_once_where_only_snapshots_will_do():
         snapshot(env)
 
 
+def test_a_wrapper_that_saves_itself_answers_for_a_world_that_cannot_be_saved():
+    class Saving(gym.Wrapper):
+        def save_state(self):
+            return self.unwrapped.x
+
+        def load_state(self, state):
+            self.unwrapped.x = state
+            return state
+
+    env = Saving(Corridor())
+    env.unwrapped.world = pytest.importorskip("Box2D").b2World()
+    env.reset(seed=0)
+    saved, first = snapshot(env), run(env, [1, 1])
+    assert restore(env, saved) == 0
+    assert run(env, [1, 1]) == first
+
+
+def test_a_wrapper_outside_the_stack_is_not_rewound_though_the_env_holds_it():
+    outer = wrappers.TimeLimit(env := Corridor(), 10)
+    env.outer = outer
+    saved = snapshot(env, outer.reset(seed=0)[0])
+    outer.step(1)
+    assert (restore(env, saved), env.x, outer._elapsed_steps) == (0, 0, 1)
+
+
 def test_misuse():
     env, other = small_cliff(), small_cliff()
     with pytest.raises(ValueError, match=r"call env\.reset"):

@@ -153,6 +153,7 @@ class Arm(InvertedPendulumEnv):
 @pytest.fixture
 def sweep_of_the_package_in(tmp_path, monkeypatch):
     """Installs a MuJoCo env with two like model files in a folder, and sweeps it from there."""
+    pytest.importorskip("mujoco")
     mujoco_envs = pytest.importorskip("gymnasium.envs.mujoco")
     pytest.importorskip("stable_baselines3")
     model = Path(mujoco_envs.__file__).with_name("assets") / "inverted_pendulum.xml"
