@@ -11,6 +11,7 @@ from typing import Any
 import click
 
 from gym_resetting.protocols.base import REGISTRY
+from gym_resetting.protocols.parsing import protocol_names
 
 _LIST_OPTIONS = ("--env-kwargs", "--protocols", "--hyperparams")
 _WORDS = {"true": True, "false": False}
@@ -47,8 +48,7 @@ def _continues(option: str, argument: str) -> bool:
 
 
 def _is_named(protocol: str) -> bool:
-    # `backtrack` registers itself only when it is first used.
-    return re.split("[:@]", protocol)[0].strip().lower() in (*REGISTRY, "backtrack")
+    return re.split("[:@]", protocol)[0].strip().lower() in protocol_names()
 
 
 def split_protocols(texts: tuple[str, ...]) -> list[str]:

@@ -14,6 +14,11 @@ from gym_resetting.protocols.rates import Stochastic
 _REGISTERED_BY = {"backtrack": "gym_resetting.backtrack.protocol"}
 
 
+def protocol_names() -> list[str]:
+    """The names with which a text form may begin, whether or not their class is loaded yet."""
+    return list({**REGISTRY, **_REGISTERED_BY})
+
+
 def parse_protocol(protocol: ProtocolLike) -> Protocol:
     """Turn a text form or a rate into a protocol, forgiving case and spaces.
 
@@ -44,7 +49,7 @@ def parse_protocol(protocol: ProtocolLike) -> Protocol:
     name, _, argument = (part.strip() for part in protocol.lower().partition(":"))
     if len(argument.split()) > 1 and not any(mark in argument for mark in ",=*"):
         raise ValueError(f"protocol {protocol!r} has a space inside its number; remove it")
-    name = _checks.choice("protocol", name, dict.fromkeys([*REGISTRY, *_REGISTERED_BY]))
+    name = _checks.choice("protocol", name, protocol_names())
     if name not in REGISTRY:
         importlib.import_module(_REGISTERED_BY[name])
     return REGISTRY[name].from_text("".join(argument.split()))

@@ -8,6 +8,7 @@ from typing import Any
 from gym_resetting.backtrack.routes.trajectory import Pay, Score
 from gym_resetting.backtrack.search.driver import Driver
 from gym_resetting.backtrack.search.team import Account, Team, team_for
+from gym_resetting.snapshots.state import keeping
 
 LEAST_CREDIT = 300  # With less, a search waits.
 _EVEN_AT = 3000  # Steps of a stuck learner, at which fruitless searches may have had as many...
@@ -206,11 +207,9 @@ class Credit:
     def as_leader(self, ask: Callable[[], bool]) -> bool:
         """The answer to a question, if this copy had the credit of the whole team."""
         self._settle()
-        leader, self.team.leader = self.team.leader, self._account
-        try:
+        with keeping([(self.team, "leader")]):
+            self.team.leader = self._account
             return ask()
-        finally:
-            self.team.leader = leader
 
     def end_turn(self) -> None:
         if self.team.leader is self._account:

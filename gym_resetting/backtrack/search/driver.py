@@ -95,13 +95,10 @@ class Driver(Simulator):
     def for_one_call(self, most_steps: float, options: dict[str, Any] | None) -> Iterator[None]:
         """A block in which jobs pause after a call's steps, or these, and have these options."""
         stepper = self._backend.stepper
-        before = self._call_began, self._most_steps, stepper.options
-        try:
+        with keeping([(self, "_call_began"), (self, "_most_steps"), (stepper, "options")]):
             self._call_began, self._most_steps = self._backend.reported, self.steps + most_steps
             stepper.options = options
             yield
-        finally:
-            self._call_began, self._most_steps, stepper.options = before
 
     def start_here(self, observation: Any, info: dict[str, Any]) -> State:
         """Take the present state, just after a reset, as the start of a level."""
@@ -163,12 +160,9 @@ class Driver(Simulator):
     @contextlib.contextmanager
     def at_most(self, steps: float) -> Iterator[None]:
         """A block that raises `OutOfSteps` after so many steps."""
-        before = (stepper := self._backend.stepper).limit
-        try:
-            stepper.limit = self.steps + steps
+        with keeping([(self._backend.stepper, "limit")]):
+            self._backend.stepper.limit = self.steps + steps
             yield
-        finally:
-            stepper.limit = before
 
     def end_episodes_at(self, depth: float) -> None:
         self._horizon = depth
@@ -196,9 +190,6 @@ class Driver(Simulator):
     @contextlib.contextmanager
     def _judging(self, target: Score | None, takes_doubtful_wins: bool) -> Iterator[None]:
         """A block with another idea of what a success is."""
-        before = self._target, self._takes_doubtful_wins
-        try:
+        with keeping([(self, "_target"), (self, "_takes_doubtful_wins")]):
             self._target, self._takes_doubtful_wins = target, takes_doubtful_wins
             yield
-        finally:
-            self._target, self._takes_doubtful_wins = before

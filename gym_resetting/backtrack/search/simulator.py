@@ -32,7 +32,7 @@ from gym_resetting.interop.success import SuccessWatch
 from gym_resetting.interop.values import copied, reward_number
 from gym_resetting.interop.wrappers import time_limit
 from gym_resetting.snapshots.big_data import PATCHED, SHARED
-from gym_resetting.snapshots.state import Snapshot
+from gym_resetting.snapshots.state import Snapshot, keeping
 
 _MOST_ACTIONS = 4096
 STEPS_OF_A_CALL = 1000
@@ -152,11 +152,9 @@ class Simulator:
     @contextlib.contextmanager
     def recording(self, record: Record | None) -> Iterator[None]:
         """A block whose best way goes into this record. It is not public."""
-        before, self.record = self.record, record
-        try:
+        with keeping([(self, "record")]):
+            self.record = record
             yield
-        finally:
-            self.record = before
 
     def merit_of(self, state: State) -> float:
         """How promising a state is, by the user's heuristic or else by the rewards so far."""
