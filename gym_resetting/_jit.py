@@ -86,6 +86,20 @@ def jit(**options: Any) -> Callable[[Callable[..., Any]], Any]:
     return compile_lazily
 
 
+def helper(inlined: bool = True) -> Callable[[Callable[..., Any]], Any]:
+    """`jit` for what only compiled code calls. It may not allocate, and counts no references.
+
+    Most of the time to compile a small function goes to its entry points, so this has none.
+    """
+    entries = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    return numba.njit(error_model="numpy", forceinline=inlined, _nrt=False, **entries)
+
+
+def entry_point(compiled: Any, *arguments: Any) -> Callable[..., Any]:
+    """A `jit` function for arguments of just these types. It checks none, so a call is quick."""
+    return compiled.compile(tuple(map(numba.typeof, arguments)))
+
+
 class _Announcer(event.Listener):
     has_spoken = False
 

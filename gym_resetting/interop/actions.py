@@ -147,12 +147,12 @@ def listed_actions(space: gym.Space, most: int) -> list[Any] | None:
     return [_action(space, chosen) for chosen in itertools.product(*map(range, sizes))]
 
 
-def allowed_indices(space: gym.Space, mask: np.ndarray) -> list[int]:
-    """The places in `listed_actions` of those that a mask allows. It is the fast `Masks.allows`."""
+def flags_by_action(space: gym.Space, mask: np.ndarray) -> np.ndarray:
+    """Which of `listed_actions` a mask allows. It is the fast `Masks.allows`."""
     if isinstance(space, spaces.Discrete):
-        return mask.nonzero()[0].tolist()
+        return mask
     by_part = np.split(mask, np.cumsum(_choices(space))[:-1])
-    return np.flatnonzero(functools.reduce(np.logical_and.outer, by_part)).tolist()
+    return functools.reduce(np.logical_and.outer, by_part).ravel()
 
 
 def _choices(space: gym.Space) -> list[int]:

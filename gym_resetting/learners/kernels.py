@@ -3,6 +3,7 @@
 A stream is SplitMix64. Its state is one integer, which a hot loop keeps in a register.
 """
 
+import ctypes
 import dataclasses
 import math
 import random
@@ -11,13 +12,14 @@ from typing import Any, NamedTuple, cast
 import numba
 import numpy as np
 
-from gym_resetting._jit import c_function, call_address, jit
+from gym_resetting._jit import c_function, call_address, helper, jit
 from gym_resetting.learners.curves import Curves, Schedule
 from gym_resetting.learners.evaluation import NO_TARGET, Target
 from gym_resetting.protocols import Progress, Protocol, Uses
 from gym_resetting.protocols.clock import NEVER, is_ours
 
-TRAINING, EVALUATION, PROTOCOL = range(3)  # A replicate's streams.
+# A replicate's streams. Numba would compile a function anew for each plain `int` that it is given.
+TRAINING, EVALUATION, PROTOCOL = np.arange(3)
 STRIDE = np.uint64(0x9E3779B97F4A7C15)
 HALF = np.uint64(32)
 LOW_HALF = np.uint64(2**32 - 1)
@@ -29,13 +31,14 @@ _PROGRESS = np.dtype(
 _WITHOUT_DRAW = numba.float64(numba.float64[::1], numba.from_dtype(_PROGRESS))
 _WITH_DRAW = numba.float64(*_WITHOUT_DRAW.args, numba.float64)
 
+Generator = tuple[int, int]  # One of NumPy's, by its `addresses`.
 # An evaluation's mean steps, mean return and number of successes. All are NaN if it gave up.
 Result = tuple[float, float, float]
 # One replicate of `Curves`, in a form that compiled code can write.
 Row: Any = cast(Any, NamedTuple)("Row", Curves.__annotations__.items())
 
 
-@jit(inline="always")
+@helper()
 def scramble(state: np.uint64) -> np.uint64:
     """The 64 random bits of a state. The next state is `state + STRIDE`."""
     state = (state ^ (state >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
@@ -43,17 +46,28 @@ def scramble(state: np.uint64) -> np.uint64:
     return state ^ (state >> np.uint64(31))
 
 
-@jit(inline="always")
+@helper()
 def below(bits: np.uint64, count: int) -> np.uint64:
     """An integer in `range(count)`, from the upper half of 64 random bits."""
     return ((bits >> HALF) * np.uint64(count)) >> HALF
 
 
-@jit(_nrt=False)
+@helper()
 def uniform(streams: np.ndarray, which: int) -> float:
     """The next number of one stream, in [0, 1)."""
     streams[which] += STRIDE
     return float(scramble(streams[which]) >> np.uint64(11)) * 2.0**-53
+
+
+def addresses(rng: np.random.Generator) -> Generator:
+    """NumPy's C function for `rng.random()`, and its argument. Keep `rng` while they are used."""
+    interface = rng.bit_generator.ctypes
+    return ctypes.cast(interface.next_double, ctypes.c_void_p).value or 0, interface.state_address
+
+
+@helper()
+def random_from(generator: Generator) -> float:
+    return call_address(generator[0], (generator[1],))
 
 
 class Clock(NamedTuple):
@@ -64,9 +78,11 @@ class Clock(NamedTuple):
     tracks_front: bool
     parameters: np.ndarray
     target_parameters: np.ndarray
+    targets: np.ndarray  # The states that `target` indexes, if they are numbered.
     wait: int  # The addresses of C functions, so that one compiled engine serves every protocol.
     chance: int
     target: int
+    generator: Generator = 0, 0  # A reset wrapper's, which then stands in for the stream.
 
 
 class Compiled:
@@ -86,13 +102,16 @@ class Compiled:
         """Start a replicate's run. Call it in the thread that will run the replicate."""
         rule = self._rule
         if not all(map(is_ours, (rule.wait, rule.chance, rule.target))):
-            _seed_numba(np.random.SeedSequence(seed, spawn_key=(PROTOCOL,)).generate_state(1)[0])
+            _seed_numba(
+                np.random.SeedSequence(seed, spawn_key=(int(PROTOCOL),)).generate_state(1)[0]
+            )
         return Clock(
             np.array([dataclasses.astuple(Progress())], _PROGRESS),
             np.random.SeedSequence(seed).generate_state(3, np.uint64),
             self._tracks_front,
             np.array(rule.parameters, float),
             np.array(rule.target_parameters, float),
+            np.array([state for state in self.targets if isinstance(state, int)], np.int64),
             *(function.address for function in self._code),
         )
 
@@ -112,28 +131,32 @@ def _seed_numba(seed: int) -> None:
     random.seed(seed)
 
 
-@jit(_nrt=False)
+@helper()
+def _draw(clock: Clock) -> float:
+    return random_from(clock.generator) if clock.generator[0] else uniform(clock.streams, PROTOCOL)
+
+
+@helper()
 def next_alarm(clock: Clock) -> int:
     """The step of the protocol's next say."""
-    progress, draw = clock.progress[0], uniform(clock.streams, PROTOCOL)
+    progress, draw = clock.progress[0], _draw(clock)
     steps = call_address(clock.wait, (clock.parameters, progress, draw))
     return progress.step + max(1, math.ceil(steps)) if steps < NEVER else NEVER
 
 
-@jit(_nrt=False)
+@helper()
 def wants_reset(clock: Clock) -> bool:
-    draw = uniform(clock.streams, PROTOCOL)
-    return draw < call_address(clock.chance, (clock.parameters, clock.progress[0]))
+    return _draw(clock) < call_address(clock.chance, (clock.parameters, clock.progress[0]))
 
 
-@jit(_nrt=False)
+@helper()
 def draw_target(clock: Clock) -> int:
     """The index of the state to restart in, or -1 for the env's start."""
-    draw = uniform(clock.streams, PROTOCOL)
+    draw = _draw(clock)
     return int(call_address(clock.target, (clock.target_parameters, clock.progress[0], draw)))
 
 
-@jit(_nrt=False)
+@helper()
 def start_segment(progress: Any, new_episode: bool) -> None:
     progress.age = 0
     progress.episode_resets = 0 if new_episode else progress.episode_resets + 1
@@ -143,7 +166,7 @@ def start_segment(progress: Any, new_episode: bool) -> None:
         progress.stalled_resets += 1
 
 
-@jit(_nrt=False)
+@helper()
 def advance(progress: Any, steps: int, reached_goal: bool) -> None:
     progress.step += steps
     progress.episode_steps += steps
@@ -175,7 +198,7 @@ def checkpoints_for(schedule: Schedule, returns: bool, stop_at: Target | None) -
     return Checkpoints(*how, target.most_failures(schedule.rollouts), *bounds)
 
 
-@jit(_nrt=False)
+@helper()
 def record(plan: Checkpoints, row: Row, result: Result, progress: Any, resets: int) -> bool:
     """Store the present checkpoint in one replicate's curves, and say whether the run can end."""
     at, (steps, mean_return, successes) = progress.step // plan.every - 1, result

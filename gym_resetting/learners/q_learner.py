@@ -1,9 +1,8 @@
-"""Plain tabular Q-learning: the readable definition of what the compiled engine does."""
+"""The tabular learner on a Gymnasium env. `q_rules.py` has its equations."""
 
 import copy
 import dataclasses
 import math
-import sys
 from collections.abc import Mapping
 from functools import cached_property, partial
 from pathlib import Path
@@ -11,55 +10,63 @@ from typing import Any, Self
 
 import gymnasium as gym
 import numpy as np
+from numpy.typing import ArrayLike
 
 from gym_resetting import _checks, _memory
+from gym_resetting._jit import entry_point
 from gym_resetting.analysis.value_front import front_distance
-from gym_resetting.interop.actions import LegalActions, Mask, allowed_indices
+from gym_resetting.interop.actions import LegalActions, Mask, flags_by_action
 from gym_resetting.interop.copies import copy_for_evaluation, share_statistics
 from gym_resetting.interop.infos import true_step
+from gym_resetting.interop.known_envs import is_known
 from gym_resetting.interop.naming import EnvLike, as_env, name_of
 from gym_resetting.interop.randomness import GlobalStreams
 from gym_resetting.interop.success import Memory, ReportingWatch, SuccessLike, checked_success
 from gym_resetting.interop.tabular import model_of
 from gym_resetting.interop.values import reward_number
-from gym_resetting.learners import q_table, recording
+from gym_resetting.interop.wrappers import altering_wrappers, find_wrappers
+from gym_resetting.learners import q_rules, q_table, recording
 from gym_resetting.learners.evaluation import Episode, Evaluation, Target, evaluate
+from gym_resetting.learners.kernels import EVALUATION
+from gym_resetting.learners.q_rules import NO_ACTION
+from gym_resetting.learners.q_settings import QSettings
+from gym_resetting.learners.q_stand_in import StandIn
 from gym_resetting.wrappers import order
 
-
-@dataclasses.dataclass(frozen=True)
-class QSettings:
-    """The step size, discount and exploration rate of Q-learning."""
-
-    learning_rate: float = 0.5
-    gamma: float = 0.99
-    epsilon: float = 0.5
-
-    def __post_init__(self) -> None:
-        _checks.positive("learning_rate", self.learning_rate, 1)
-        for name, value in dataclasses.asdict(self).items():
-            object.__setattr__(self, name, _checks.probability(name, value))
+_NO_SCHEDULE = {"epsilon_final": None, "epsilon_steps": None}
 
 
-def _setting(name: str) -> Any:
-    """An attribute of a `QLearner` that is checked when it is assigned, and then takes effect."""
+def _setting(name: str, assignable: bool = False) -> Any:
+    """An attribute of a `QLearner`. If it is assigned it is checked, and then takes effect."""
 
     def assign(agent: "QLearner", value: float) -> None:
-        agent.settings = dataclasses.replace(agent.settings, **{name: value})
+        agent._change(**{name: value})
 
-    return property(lambda agent: getattr(agent.settings, name), assign)
+    return property(lambda agent: getattr(agent.settings, name), assign if assignable else None)
 
 
 class QLearner:
-    """Epsilon-greedy Q-learning that treats resets correctly, on any env with discrete spaces.
+    """Epsilon-greedy tabular learning that treats resets correctly, on any discrete spaces.
 
+    On our grids and Gymnasium's toy text it runs compiled, with the results of the ordinary loop.
     It takes only legal actions, and `q_table` holds minus infinity for those that it has found to
-    be illegal. `learning_rate`, `gamma` and `epsilon` may be assigned between calls of `learn`.
+    be illegal. `q_table`, `learning_rate`, `gamma` and `epsilon` may be assigned between calls of
+    `learn`.
 
     Args:
         env: The training env, with or without a reset wrapper, in either mode.
         learning_rate, gamma, epsilon: The step size, the discount and the exploration rate.
         seed: Seeds the env, the exploration and the evaluation, each with a stream of its own.
+        rule: What is bootstrapped from at the true successor. "q" takes the best value. "sarsa"
+            takes that of an action drawn there, which is taken next unless a reset or an ending
+            comes between. "expected_sarsa" takes the epsilon-greedy mean. "double_q" updates one
+            of two tables, whose best action the other judges, and acts on their mean, `q_table`.
+        trace_decay: Lambda, for replacing traces under "sarsa" or "q". A reset or an ending clears
+            them, as under "q" does an action that is not greedy. Those under 1e-6 are dropped.
+        replay_steps: Further updates after each step, on transitions that are drawn uniformly from
+            the last 100,000. It does not go with traces.
+        initial_value: Every value at first.
+        epsilon_final, epsilon_steps: Epsilon moves linearly to that value over so many steps.
         eval_env: The env for evaluation episodes; by default a copy of `env` without its resets.
         tensorboard_log: A folder for TensorBoard scalars.
         success: What counts as a success; by default the reset wrapper's rule, or the env's.
@@ -71,7 +78,9 @@ class QLearner:
         6.0
     """
 
-    learning_rate, gamma, epsilon = map(_setting, ("learning_rate", "gamma", "epsilon"))
+    learning_rate, gamma = _setting("learning_rate", True), _setting("gamma", True)
+    rule, trace_decay, replay_steps = map(_setting, ("rule", "trace_decay", "replay_steps"))
+    initial_value, epsilon_final, epsilon_steps = map(_setting, ("initial_value", *_NO_SCHEDULE))
 
     def __init__(
         self,
@@ -81,19 +90,27 @@ class QLearner:
         epsilon: float = 0.5,
         seed: int | None = 0,
         *,
+        rule: str = "q",
+        trace_decay: float = 0.0,
+        replay_steps: int = 0,
+        initial_value: float = 0.0,
+        epsilon_final: float | None = None,
+        epsilon_steps: int | None = None,
         eval_env: gym.Env | None = None,
         tensorboard_log: str | Path | None = None,
         success: SuccessLike = None,
         env_kwargs: Mapping[str, Any] | None = None,
     ) -> None:
-        self.settings = QSettings(learning_rate, gamma, epsilon)
+        how = rule, trace_decay, replay_steps, initial_value, epsilon_final, epsilon_steps
+        self.settings = QSettings(learning_rate, gamma, epsilon, *how)
         self.env = as_env(env, env_kwargs)
         order.check_wrapper_order(self.env)
         self._states = q_table.SpaceIndex("observation", self.env.observation_space)
         self._actions = q_table.SpaceIndex("action", self.env.action_space)
         shape = (self._states.size, self._actions.size)
-        _memory.fits_in_memory(f"a {shape} Q-table", 8 * math.prod(shape), "use a deep learner")
-        self.q_table, self.num_timesteps = np.zeros(shape), 0
+        size = q_rules.agent_bytes(self.settings, math.prod(shape))
+        _memory.fits_in_memory(f"a {shape} Q-table", size, "use a deep learner")
+        self._agent, self.num_timesteps = q_rules.new_agent(self.settings, *shape), 0
         self._resetters = order.reset_wrappers(self.env)
         rules = (success, *(wrapper.success_rule for wrapper in self._resetters))
         self._success = checked_success(next(filter(None, rules), None))
@@ -101,9 +118,40 @@ class QLearner:
         self._seed = None if seed is None else _checks.integer("seed", seed, 0, 2**64)
         self._eval_env, self._log_folder = eval_env, tensorboard_log
         self._legal = LegalActions(self.env)
-        self._state: int | None = None
-        self._mask: Mask = None  # That of `_state`.
+        self._masked = self._agent.actions._replace(allowed=np.ones(math.prod(shape), bool))
+        self._limits, self._is_known = (
+            find_wrappers(self.env, "TimeLimit"),
+            is_known(self.env.unwrapped),
+        )
+        self._state: int | None = None  # Where training stopped, if it can go on from there.
+        self._left_at: list[Any] = []
+        self._compiled: dict[str, Any] = {}
         self._start_streams()
+
+    @property
+    def q_table(self) -> np.ndarray:
+        """The values, by state and action."""
+        return self._agent.q.reshape(self._states.size, self._actions.size)
+
+    @q_table.setter
+    def q_table(self, values: ArrayLike) -> None:
+        table = np.require(values, np.float64, ["C", "W", "A", "E"])
+        if table.shape != self.q_table.shape:
+            raise ValueError(f"q_table must have shape {self.q_table.shape}, got {table.shape}")
+        self._agent = self._agent._replace(q=table.reshape(-1))
+
+    @property
+    def epsilon(self) -> float:
+        """The present exploration rate. To assign one ends its fall."""
+        return q_rules.skip_to(self._agent, self.num_timesteps)
+
+    @epsilon.setter
+    def epsilon(self, epsilon: float) -> None:
+        self._change(epsilon=epsilon, **_NO_SCHEDULE)
+
+    def _change(self, **settings: Any) -> None:
+        self.settings = dataclasses.replace(self.settings, **settings)
+        q_rules.configure(self._agent.run, self.settings)
 
     def learn(
         self,
@@ -130,97 +178,122 @@ class QLearner:
         return self
 
     def _train(self, steps: int, counting_search: bool = False) -> None:
-        with self._training_globals.in_use():
-            state = self._start_run() if self._state is None else self._state
-            self._state = None  # If the env raises, the next call starts a new episode.
-            end = self.tally.steps + self.tally.search_steps * counting_search + steps
-            while self.tally.steps + self.tally.search_steps * counting_search < end:
-                state = self._step(state)
-            self._state = state
+        if self._state is None or self._position() != self._left_at:
+            with self._training_globals.in_use():
+                self._start_episode()
+        if self.settings.epsilon_steps:
+            q_rules.skip_to(self._agent, self.num_timesteps)
+        stand_in, tally = self._stand_in("training", self.env), self.tally
+        end = tally.steps + steps
+        if stand_in is None or not stand_in.can_train(self._value_of):
+            with self._training_globals.in_use():
+                self._step_env(end + tally.search_steps * counting_search, counting_search)
+            self._left_at = self._position()
+            return
+        try:
+            while tally.steps < end:
+                stand_in.train(self._agent, tally, end - tally.steps)
+        finally:
+            self.num_timesteps += steps - (end - tally.steps)
+            self._state, self._left_at = int(stand_in.known.base.s), self._position()
 
-    def _step(self, state: int) -> int:
-        """Act, update one value, and return the next state."""
-        q, settings = self.q_table, self.settings
-        if self._mask is not None:
-            self._mark_illegal(state, self._mask)
-        action = self._choose(state, settings.epsilon, self._training_rng, self._mask)
-        step = self.tally.step(self.env, self._actions.element(action))
-        observation, reward, terminated, truncated, info = step
-        if self._resetters:
-            self._audit.after_step(lambda: observation, info, terminated or truncated)
+    def _step_env(self, end: int, counting_search: bool) -> None:
+        """The ordinary loop: step the env until the tally shows this many steps."""
+        env, tally, audit, legal = self.env, self.tally, self._audit, self._legal
+        index, element = self._states.index, self._actions.element
+        agent, learn_and_act = self._agent._replace(actions=self._masked), self._learn_and_act()
+        state, self._state = self._state, None  # If the env raises, the next call starts afresh.
+        action, goes_on = NO_ACTION, tally.steps + tally.search_steps * counting_search < end
+        while goes_on:
+            if action == NO_ACTION:
+                action = learn_and_act(agent, 0, NO_ACTION, 0, 0.0, True, state)
+            observation, reward, terminated, truncated, info = tally.step(env, element(action))
+            if audit:
+                audit.after_step(lambda: observation, info, terminated or truncated)  # noqa: B023
 
-        # The invariant: learn from the true successor, and never take a reset for an ending.
-        observed, own_info = true_step(observation, info)
-        successor, was_teleported = self._states.index(observed), own_info is not info
-        mask = None if terminated else self._legal.now(observed, own_info, not was_teleported)
-        future = 0.0 if terminated else self._best_value(successor, mask)
-        error = reward_number(reward) + settings.gamma * future - q[state, action]
-        q[state, action] += settings.learning_rate * error
+            # The invariant: learn from the true successor, and never take a reset for an ending.
+            observed, own_info = true_step(observation, info)
+            successor, was_teleported = index(observed), own_info is not info
+            has_ended = terminated or truncated
+            if terminated:
+                successor = self._states.size
+            elif (mask := legal.now(observed, own_info, not was_teleported)) is not None:
+                self._note_mask(successor, mask, spared=state * self._actions.size + action)
+                has_ended = has_ended or not (was_teleported or mask.any())
+            follows = not (has_ended or was_teleported)
+            goes_on = tally.steps + tally.search_steps * counting_search < end
+            reward = reward if type(reward) is float else reward_number(reward)
+            acts_in = successor if follows and goes_on else -1
+            action = learn_and_act(agent, state, action, successor, reward, follows, acts_in)
 
-        self.num_timesteps += 1
-        is_stuck = mask is not None and not (was_teleported or mask.any())
-        if terminated or truncated or is_stuck:
-            return self._arrive(*self.env.reset())
-        if was_teleported:
-            return self._arrive(observation, info)
-        self._mask = mask
-        return successor
+            self.num_timesteps += 1
+            state = (
+                successor
+                if follows
+                else self._arrive(*(env.reset() if has_ended else (observation, info)))
+            )
+        self._state = state
+
+    def _learn_and_act(self) -> Any:
+        if "step" not in self._compiled:
+            arguments = self._agent._replace(actions=self._masked), 0, 0, 0, 0.0, True, 0
+            self._compiled["step"] = entry_point(q_rules.learn_and_act, *arguments)
+        return self._compiled["step"]
+
+    def _stand_in(self, purpose: str, env: gym.Env) -> StandIn | None:
+        """The compiled stand-in for the env as it is now, if it is a known one."""
+        stand_in = self._compiled.get(purpose)
+        if stand_in is None or stand_in.known.has_changed():
+            spaces, base = (self._states.space, self._actions.space), env.unwrapped
+            stand_in = StandIn(env, self._success, spaces) if is_known(base) else None
+            self._compiled[purpose] = stand_in
+        return stand_in
 
     def _arrive(self, observation: Any, info: Mapping[str, Any]) -> int:
         """Note the mask of the state in which a segment begins, and return that state."""
-        self._mask = self._legal.now(observation, info)
-        return self._states.index(observation)
+        state = self._states.index(observation)
+        if (mask := self._legal.now(observation, info)) is not None:
+            self._note_mask(state, mask, spared=-1)
+        return state
 
-    def _mark_illegal(self, state: int, mask: np.ndarray) -> None:
-        """Write a mask into the table, but only over initial values, since a mask may change."""
-        row, allowed = self.q_table[state], set(allowed_indices(self.env.action_space, mask))
-        for action, value in enumerate(row.tolist()):
-            if value == (-math.inf if action in allowed else 0):
-                row[action] = 0 if action in allowed else -math.inf
+    def _note_mask(self, state: int, mask: np.ndarray, spared: int) -> None:
+        flags, initial = flags_by_action(self.env.action_space, mask), self.settings.initial_value
+        q_rules.note_mask(self._agent.q, self._masked.allowed, state, flags, initial, spared)
 
-    def _values(self, state: int, mask: Mask) -> list[float]:
-        """A state's values, with minus infinity where the mask, or else the table, forbids."""
-        values = self.q_table[state].tolist()
-        if mask is None:
-            return values
-        legal = [-math.inf] * len(values)
-        for action in allowed_indices(self.env.action_space, mask):
-            legal[action] = 0.0 if values[action] == -math.inf else values[action]
-        return legal
+    def _choose(self, observation: Any, mask: Mask, epsilon: float, stream: np.ndarray) -> Any:
+        """An action outside training. A mask overrules what the table says is illegal."""
+        values = self.q_table[self._states.index(observation)]
+        if mask is not None:
+            values = np.where(values == -np.inf, self.settings.initial_value, values)
+            values[~flags_by_action(self.env.action_space, mask)] = -np.inf
+        return self._actions.element(q_rules.choose_in(values, epsilon, stream))
 
-    def _best_value(self, state: int, mask: Mask) -> float:
-        best = max(self._values(state, mask))
-        return 0.0 if best == -math.inf else best  # Where nothing is legal, nothing follows.
+    def _position(self) -> list[Any]:
+        """What can be seen of where the env is. It changes if someone else steps or resets it."""
+        return [
+            self.env.unwrapped.s if self._is_known else None,  # type: ignore[attr-defined]
+            *[limit._elapsed_steps for limit in self._limits],
+            *[(wrapper._outer.count, wrapper._reset_trace.steps) for wrapper in self._resetters],
+        ]
 
-    def _choose(self, state: int, epsilon: float, rng: np.random.Generator, mask: Mask) -> int:
-        """A legal epsilon-greedy action, with ties broken uniformly."""
-        values = self._values(state, mask)
-        explores = epsilon and rng.random() < epsilon
-        if explores and -math.inf not in values:
-            return int(rng.random() * len(values))
-        if (best := max(values)) == -math.inf:
-            raise ValueError(
-                f"no action is legal at the observation {self._states.element(state)!r}; check the "
-                "env's action mask or its table P"
-            )
-        least = -sys.float_info.max if explores else best
-        choices = [action for action, value in enumerate(values) if value >= least]
-        if not choices:
-            raise ValueError("the Q-table holds NaN; check that the env's rewards are finite")
-        return choices[int(rng.random() * len(choices))]
+    def _start_episode(self) -> None:
+        self.tally.abandon_episodes()
+        q_rules.end_segment.py_func(self._agent.run[0])
+        observation, info = self._start_run() if self._state is None else self.env.reset()
+        self._audit = None
+        if self._resetters and altering_wrappers(self.env) != altering_wrappers(self._resetters[0]):
+            self._audit = order.Audit(partial(getattr, self._resetters[0], "_reset_trace"))
+        self._state = self._arrive(observation, info if isinstance(info, Mapping) else {})
 
-    def _start_run(self) -> int:
-        """Seed the env, tell its reset wrappers of this learner, and return the first state."""
+    def _start_run(self) -> tuple[Any, Any]:
+        """Seed the env, and tell its reset wrappers of this learner."""
         for wrapper in self._resetters:
             wrapper.offer_values(self._value_of)
             wrapper._begin_own_run()
-        self.tally.abandon_episodes()
-        observation, info = self.env.reset(seed=int(self._training_rng.integers(2**63)))
+        start = self.env.reset(seed=int(self._training_rng.integers(2**63)))
         for wrapper in self._resetters:
             wrapper.resume_from(self.num_timesteps)
-        if self._resetters:
-            self._audit = order.Audit(partial(getattr, self._resetters[0], "_reset_trace"))
-        return self._arrive(observation, info if isinstance(info, Mapping) else {})
+        return start
 
     def _value_of(self, observation: Any) -> float:
         return max(self.q_table[self._states.index(observation)].tolist())
@@ -228,7 +301,9 @@ class QLearner:
     def _start_streams(self) -> None:
         # Keyed by the step count too, so that a loaded agent does not replay its first steps.
         streams = np.random.SeedSequence(self._seed, spawn_key=(self.num_timesteps,)).spawn(3)
-        self._training_rng, self._eval_rng, self._predict_rng = map(np.random.default_rng, streams)
+        self._training_rng, self._eval_rng = map(np.random.default_rng, streams[:2])
+        self._streams = streams[2].generate_state(3, np.uint64)  # The last is for `predict`.
+        self._agent.run["stream"] = self._streams[0]
         entropy = int(streams[0].generate_state(1)[0])
         self._training_globals, self._eval_globals = (GlobalStreams(entropy, n) for n in (0, 1))
 
@@ -251,17 +326,26 @@ class QLearner:
             pairs = zip(observation, masks, strict=True)
             batch = [self.predict(one, None, None, deterministic, mask)[0] for one, mask in pairs]
             return np.array(batch), None
-        epsilon = 0.0 if deterministic else self.settings.epsilon
-        index = self._states.index(observation)
+        epsilon = 0.0 if deterministic else self.epsilon
         if action_masks is None:
             mask = self._legal.now(observation, {}, is_present=False)
         else:
             mask = np.ravel(action_masks).astype(bool)
-        action = self._choose(index, epsilon, self._predict_rng, mask)
-        return self._actions.element(action), None
+        return self._choose(observation, mask, epsilon, self._streams[2:]), None
 
     def evaluate(self, rollouts: int = 1, horizon: int = 5000) -> Evaluation:
         """Evaluate the greedy policy, without resets and without disturbing the training run."""
+        rollouts, horizon = (
+            _checks.integer("rollouts", rollouts),
+            _checks.integer("horizon", horizon),
+        )
+        if self._eval_env is None:
+            stand_in = self._stand_in("training", self.env)
+        else:
+            stand_in = self._stand_in("evaluation", self._evaluated[0])
+            stand_in = None if stand_in and stand_in.known.monitors else stand_in
+        if result := stand_in and stand_in.evaluate(self._agent, self._streams, rollouts, horizon):
+            return result
         result = self._evaluate(rollouts, horizon)
         self._eval_memory.ask_for_a_rule()
         return result
@@ -269,21 +353,20 @@ class QLearner:
     def _evaluate(
         self, rollouts: int, horizon: int, sampled: bool = False, only_for: Target | None = None
     ) -> Evaluation:
-        rng, epsilon = self._eval_rng, self.settings.epsilon * sampled
+        stream, epsilon = self._streams[EVALUATION:], self.epsilon * sampled
 
         def act(episodes: list[Episode]) -> list[Any]:
             (episode,) = episodes
-            state = self._states.index(episode.observation)
             mask = legal.now(episode.observation, episode.info or {})
             if mask is not None and not mask.any():
                 return [None]
-            return [self._actions.element(self._choose(state, epsilon, rng, mask))]
+            return [self._choose(episode.observation, mask, epsilon, stream)]
 
         with self._eval_globals.in_use():
             env, watch, legal = self._evaluated
             # A good policy alone shows too little of the rewards for a guess at success.
             watch.memory = copy.deepcopy(self.tally.memory)
-            return evaluate([(env, watch)], act, rollouts, horizon, rng, only_for)
+            return evaluate([(env, watch)], act, rollouts, horizon, self._eval_rng, only_for)
 
     @cached_property
     def _evaluated(self) -> tuple[gym.Env, ReportingWatch, LegalActions]:
@@ -298,13 +381,15 @@ class QLearner:
     def save(self, path: str | Path) -> None:
         """Write the table and settings to `path`, as a NumPy archive that needs no pickle.
 
-        The file (format 1) holds `q_table`, and a JSON `header` with the settings and counts. After
-        loading, a rate schedule goes on where it stopped, and any other protocol starts afresh.
+        The file (format 2) holds `q_table`, and a JSON `header` with the settings and counts. Double
+        Q adds `double_tables`, and replay its transitions as `replay`. Format 1 lacks the settings
+        after `epsilon`. After loading, a falling epsilon and a rate schedule go on where they
+        stopped, and any other protocol starts afresh.
         """
-        details = {"settings": dataclasses.asdict(self.settings), "seed": self._seed}
+        details = {"settings": self.settings.as_json(), "seed": self._seed}
         counts = {name: getattr(self.tally, name) for name in ("resets", "goals", "search_steps")}
         counts["num_timesteps"] = self.num_timesteps
-        q_table.write_agent(Path(path), self.q_table, details | counts, self.env)
+        q_table.write_agent(Path(path), self._agent, details | counts, self.env)
 
     @classmethod
     def load(cls, path: str | Path, env: EnvLike | None = None, **arguments: Any) -> Self:
@@ -315,18 +400,22 @@ class QLearner:
         details, shape = q_table.read_details(Path(path))
         _memory.fits_in_memory(f"the table in {path}", 8 * math.prod(shape), "use a larger machine")
         env = q_table.saved_env(details) if env is None else env
-        agent = cls(env, **{**details["settings"], "seed": details["seed"], **arguments})
+        saved = details["settings"] | (_NO_SCHEDULE if "epsilon" in arguments else {})
+        agent = cls(env, **{**saved, "seed": details["seed"], **arguments})
         if shape != agent.q_table.shape:
             raise ValueError(
                 f"{path} holds a Q-table of shape {shape}, but env needs "
                 f"{agent.q_table.shape}; pass the env that the agent was trained on"
             )
-        agent.q_table = q_table.read_table(Path(path))
+        q_table.read_into(Path(path), agent._agent)
         agent.num_timesteps = agent.tally.steps = details["num_timesteps"]
         agent.tally.resets, agent.tally.goals = details["resets"], details["goals"]
         agent.tally.search_steps = details.get("search_steps", 0)
         agent._start_streams()
         return agent
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_compiled": {}}  # It holds addresses in this process.
 
     def __repr__(self) -> str:
         (states, actions), tally = self.q_table.shape, self.tally

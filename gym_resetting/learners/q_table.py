@@ -16,21 +16,39 @@ from gym_resetting import _checks
 from gym_resetting._files import DAMAGE, declared_bytes, declared_shape, read_array, write_archive
 from gym_resetting._identity import describe
 from gym_resetting.interop.naming import as_env
+from gym_resetting.interop.values import CONSTANTS
 from gym_resetting.interop.wrappers import altering_wrappers
+from gym_resetting.learners.q_rules import Agent
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _LONGEST_HEADER = 2**26
+_MOST_REMEMBERED = 2**18
 
 
 class SpaceIndex:
     """A bijection between a discrete space, or a tuple of them, and `range(size)`."""
 
     def __init__(self, name: str, space: spaces.Space) -> None:
-        self._name, self._space = name, space
+        self._name, self.space = name, space
         self._axes = _axes(name, space)
         self.size = math.prod(count for _, count in self._axes)
+        self._first = int(space.start) if isinstance(space, spaces.Discrete) else None
+        self._indices: dict[Any, int] = {}
 
     def index(self, element: Any) -> int:
+        try:
+            key = tuple(element.ravel().tolist()) if type(element) is np.ndarray else element
+            index = self._indices.get(key)
+        except TypeError:  # A list, or a tuple that holds an array.
+            return self._index(element)
+        if index is None:
+            index = self._index(element)
+            # Other kinds, such as tensors, may be hashed by identity and yet change.
+            if len(self._indices) < _MOST_REMEMBERED and _is_plain(key):
+                self._indices[key] = index
+        return index
+
+    def _index(self, element: Any) -> int:
         digits = [element] if type(element) is int else _digits(element)
         fits = len(digits) == len(self._axes)
         index = 0
@@ -38,15 +56,21 @@ class SpaceIndex:
             fits = fits and 0 <= digit - start < count and digit == int(digit)
             index = index * count + digit - start
         if not fits:
-            raise ValueError(f"{self._name} {element!r} is not in {self._space}")
+            raise ValueError(f"{self._name} {element!r} is not in {self.space}")
         return int(index)
 
     def element(self, index: int) -> Any:
+        if self._first is not None:
+            return self._first + index
         digits = []
         for start, count in reversed(self._axes):
             index, digit = divmod(index, count)
             digits.append(start + digit)
-        return _assemble(self._space, digits)
+        return _assemble(self.space, digits)
+
+
+def _is_plain(key: Any) -> bool:
+    return all(map(_is_plain, key)) if type(key) is tuple else type(key) in CONSTANTS
 
 
 def _axes(name: str, space: spaces.Space) -> list[tuple[int, int]]:
@@ -80,14 +104,20 @@ def _assemble(space: spaces.Space, stack: list[int]) -> Any:
     return np.array([stack.pop() for _ in range(math.prod(shape))], space.dtype).reshape(shape)
 
 
-def write_agent(path: Path, q_table: np.ndarray, details: dict[str, Any], env: gym.Env) -> None:
-    """Write the table, and a header with these details and, if it can be said, the env."""
+def write_agent(path: Path, agent: Agent, details: dict[str, Any], env: gym.Env) -> None:
+    """Write what was learned, and a header with these details and, if it can be said, the env."""
+    arrays = {"q_table": agent.q.reshape(-1, agent.actions.count[0])}
+    if agent.memory is not None and agent.memory.tables.size:
+        arrays["double_tables"] = agent.memory.tables.reshape(2, *arrays["q_table"].shape)
+    if agent.memory is not None and agent.run["replay_steps"]:
+        stored = int(agent.run["remembered"][0])
+        arrays["replay"] = np.roll(agent.memory.entries[:stored], -stored)  # The oldest first.
     spec, recipe = env.unwrapped.spec, None
     if spec is not None and not altering_wrappers(env):
         kwargs = {key: value for key, value in spec.kwargs.items() if key != "render_mode"}
         recipe = {"id": spec.id, "kwargs": describe(kwargs)}
     header = json.dumps({"format_version": FORMAT_VERSION, "env": recipe, **details})
-    write_archive(path, q_table=q_table, header=np.array(header))
+    write_archive(path, header=np.array(header), **arrays)
 
 
 def read_details(path: Path) -> tuple[dict[str, Any], tuple[int, ...]]:
@@ -109,9 +139,24 @@ def read_details(path: Path) -> tuple[dict[str, Any], tuple[int, ...]]:
     )
 
 
-def read_table(path: Path) -> np.ndarray:
+def read_into(path: Path, agent: Agent) -> None:
+    """Fill a new agent whose table has the right shape, with all that its settings have use for."""
     with _reading(path) as archive:
-        return read_array(archive, "q_table")
+        table, memory, names = read_array(archive, "q_table"), agent.memory, archive.namelist()
+        agent.q[:] = table.ravel()
+        if memory is not None and memory.tables.size and "double_tables.npy" in names:
+            if declared_shape(archive, "double_tables") != ((2, *table.shape), np.float64):
+                raise ValueError("the tables do not fit")
+            memory.tables[:] = read_array(archive, "double_tables").reshape(2, -1)
+        if memory is not None and agent.run["replay_steps"] and "replay.npy" in names:
+            (stored,), dtype = declared_shape(archive, "replay")
+            if dtype != memory.entries.dtype or stored > len(memory.entries):
+                raise ValueError("the transitions do not fit")
+            memory.entries[:stored], agent.run["remembered"] = read_array(archive, "replay"), stored
+            # Compiled code checks no index.
+            for name, count in zip(("state", "action"), table.shape, strict=True):
+                if memory.entries[name].max() >= count:
+                    raise ValueError("a transition lies outside the table")
 
 
 @contextlib.contextmanager

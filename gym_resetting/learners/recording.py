@@ -11,12 +11,15 @@ from pathlib import Path
 from typing import Any
 
 import gymnasium as gym
+import numpy as np
 
 from gym_resetting import _checks, _progress
 from gym_resetting.interop.infos import is_logged, true_step
 from gym_resetting.interop.success import Memory, ReportingWatch
 from gym_resetting.learners.curves import Curves, Schedule
 from gym_resetting.learners.evaluation import Evaluation, Target
+
+_LENGTHS_KEPT = 100
 
 
 @dataclass
@@ -26,6 +29,7 @@ class _Copy:
     watch: ReportingWatch
     length: int = 0
     just_ended: bool = False
+    may_skip: bool = False  # Whether `rules_out` can judge the next step.
 
 
 class Tally:
@@ -37,7 +41,7 @@ class Tally:
     def __init__(self, new_watch: Callable[[], ReportingWatch]) -> None:
         self.steps = self.search_steps = self.resets = self.goals = 0
         self.memory, self._new_watch = Memory(), new_watch
-        self._lengths: collections.deque[int] = collections.deque(maxlen=100)
+        self._lengths: collections.deque[int] = collections.deque(maxlen=_LENGTHS_KEPT)
         self._copies: dict[int, _Copy] = collections.defaultdict(self._new_copy)
 
     def _new_copy(self) -> _Copy:
@@ -47,8 +51,19 @@ class Tally:
 
     def step(self, env: gym.Env, action: Any) -> Any:
         """Step the only copy, and count that."""
-        step = self._copies[0].watch.step(env, action)
-        self.add(step)
+        own = self._copies[0]
+        if not own.may_skip:
+            self.add(step := own.watch.step(env, action))
+            own.may_skip = own.watch.rule is None and not (own.watch.listens or own.just_ended)
+            return step
+        step = _, reward, terminated, truncated, info = env.step(action)
+        is_event = terminated or truncated or info.get("was_reset") or "search_steps" in info
+        if is_event or not own.watch.rules_out(reward, info):
+            self.add(step)
+            own.may_skip = not own.just_ended
+        else:
+            self.steps += 1
+            own.length += 1
         return step
 
     def add(self, step: tuple[Any, ...], copy: int = 0, judged: bool | None = None) -> None:
@@ -73,6 +88,21 @@ class Tally:
             own.watch.begin()
         elif was_reset:
             own.watch.forget_return()
+
+    @property
+    def episode_length(self) -> int:
+        """The steps of the only copy's present episode."""
+        return self._copies[0].length
+
+    def add_many(self, steps: int, resets: int, goals: int, lengths: np.ndarray, left: int) -> None:
+        """Count compiled steps, which ended episodes of these lengths and `left` one under way."""
+        self.steps, self.resets, self.goals = (
+            self.steps + steps,
+            self.resets + resets,
+            self.goals + goals,
+        )
+        self._lengths.extend(lengths[-_LENGTHS_KEPT:].tolist())
+        self._copies[0].length = left
 
     def abandon_episodes(self) -> None:
         self._copies.clear()

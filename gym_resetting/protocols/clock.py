@@ -52,39 +52,42 @@ class FrontTracker:
         self.value_of = value_of
         self._capture = capture  # Saves a state that its observation cannot bring back.
         self._captured: dict[int, Any] = {}
-        self.states: list[Any] = []
+        self.states: Any = []
         self._indices: dict[Hashable, int] = {}
-        self._depths: list[float] = []
-        self._current = self._previous = -1
+        self.depths: Any = []
+        self.current = self.previous = -1
 
-    def arrive(self, observation: Any, depth: float, progress: Progress) -> None:
+    def index_of(self, observation: Any) -> int:
         key = _key(observation)
         if key not in self._indices:
             self._indices[key] = len(self.states)
             self.states.append(copy.deepcopy(observation))
-            self._depths.append(math.inf)
-        self._current = self._indices[key]
-        progress.depth = self._depths[self._current] = min(self._depths[self._current], depth)
+            self.depths.append(math.inf)
+        return self._indices[key]
+
+    def arrive(self, observation: Any, depth: float, progress: Progress) -> None:
+        self.current = self.index_of(observation)
+        progress.depth = self.depths[self.current] = min(self.depths[self.current], depth)
         if self._capture is not None and progress.depth <= progress.front_depth:
             # Only the front, and the two states that may become it, need keeping.
-            kept = {progress.front_state, self._previous} & self._captured.keys()
+            kept = {progress.front_state, self.previous} & self._captured.keys()
             self._captured = {index: self._captured[index] for index in kept}
-            self._captured[self._current] = self._capture(observation)
+            self._captured[self.current] = self._capture(observation)
 
     def state(self, index: int) -> Any:
         return self.states[index] if self._capture is None else self._captured.get(index)
 
     def leave(self, progress: Progress) -> None:
         """Judge the state left a step ago: the learner has updated its value by now."""
-        judged, self._previous = self._previous, self._current
+        judged, self.previous = self.previous, self.current
         if (
             judged >= 0
-            and self._depths[judged] <= progress.front_depth
+            and self.depths[judged] <= progress.front_depth
             and self.value_of(self.states[judged]) > 0
         ):
-            if self._depths[judged] < progress.front_depth:
+            if self.depths[judged] < progress.front_depth:
                 progress.stalled_resets = 0
-            progress.front_depth, progress.front_state = self._depths[judged], judged
+            progress.front_depth, progress.front_state = self.depths[judged], judged
 
 
 NEVER = 2**62
@@ -105,7 +108,7 @@ class Clock:
     """
 
     __slots__ = (  # They make the countdown quicker.
-        *("protocol", "progress", "tracker", "rng", "paused", "countdown", "_wound_to", "_alarm"),
+        *("protocol", "progress", "tracker", "rng", "paused", "countdown", "_wound_to", "alarm"),
         *("_is_forced", "_stream", "_first_state", "_plain_rule", "_rule", "_targets"),
     )
 
@@ -118,7 +121,7 @@ class Clock:
         """Forget all progress. Without a seed, an earlier run's stream goes on."""
         self.progress = Progress()
         self.tracker: FrontTracker | None = None
-        self._alarm, self._is_forced = NEVER, False  # The step of the protocol's next say.
+        self.alarm, self._is_forced = NEVER, False  # The step of the protocol's next say.
         if seed is not None or not hasattr(self, "rng"):
             self.seed(seed)
         self._wind_up()
@@ -134,8 +137,15 @@ class Clock:
         self.sync()
         self._take_rule(protocol)
         self._rule = with_seeded_draws(self._plain_rule, self.rng)
-        self.tracker, self.progress.age, self.progress.episode_resets = None, 0, 0
+        self.progress.age = self.progress.episode_resets = 0
+        self.track(None)
         self._set_alarm()
+
+    def track(self, tracker: FrontTracker | None) -> None:
+        """Follow the value front afresh, or no longer. Each tracker numbers states in its own way."""
+        self.tracker, progress = tracker, self.progress
+        progress.depth = math.inf if tracker else -1.0
+        progress.front_depth, progress.front_state = math.inf, -1
 
     def start_segment(self, observation: Any, *, new_episode: bool, at_start: bool = True) -> None:
         progress = self.progress
@@ -184,13 +194,18 @@ class Clock:
             self.progress.step = step
             self._set_alarm()
 
+    def take_up(self, progress: Progress, alarm: int) -> None:
+        """Go on from where the compiled clock has brought this run."""
+        self.progress, self.alarm = progress, alarm
+        self._wind_up()
+
     def wants_reset(self) -> bool:
         """Whether to reset now. Call `advance` first."""
         if self._is_forced:
             self._is_forced = False
             self._wind_up()
             return True
-        if self.paused or self.progress.step < self._alarm:
+        if self.paused or self.progress.step < self.alarm:
             return False
         if self.rng.random() < self._rule.chance(self._rule.parameters, self.progress):
             return True
@@ -221,9 +236,9 @@ class Clock:
 
     def _set_alarm(self) -> None:
         wait = self._rule.wait(self._rule.parameters, self.progress, self.rng.random())
-        self._alarm = self.progress.step + max(1, math.ceil(wait)) if wait < NEVER else NEVER
+        self.alarm = self.progress.step + max(1, math.ceil(wait)) if wait < NEVER else NEVER
         self._wind_up()
 
     def _wind_up(self) -> None:
-        steps = 0 if self._is_forced else self._alarm - self.progress.step
+        steps = 0 if self._is_forced else self.alarm - self.progress.step
         self.countdown = self._wound_to = min(steps, _LONGEST_COUNTDOWN)

@@ -24,7 +24,8 @@ from gym_resetting.learners.dqn_settings import checked_settings
 from gym_resetting.learners.evaluation import Target
 from gym_resetting.learners.kernels import Compiled, try_to_compile
 from gym_resetting.learners.q_engine import TabularEngine
-from gym_resetting.learners.q_learner import QLearner, QSettings
+from gym_resetting.learners.q_learner import QLearner
+from gym_resetting.learners.q_settings import QSettings
 from gym_resetting.learners.recording import Recorder
 from gym_resetting.protocols import Protocol, Uses
 from gym_resetting.wrappers.reset import ResetWrapper

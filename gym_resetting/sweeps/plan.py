@@ -25,8 +25,9 @@ from gym_resetting.interop.tabular import model_of
 from gym_resetting.interop.trial_walk import trial_walk
 from gym_resetting.learners import dqn_settings
 from gym_resetting.learners.evaluation import TEST_POLICIES
-from gym_resetting.learners.q_engine import MAX_ACTIONS
-from gym_resetting.learners.q_learner import QLearner, QSettings
+from gym_resetting.learners.q_evaluation import MAX_ACTIONS
+from gym_resetting.learners.q_learner import QLearner
+from gym_resetting.learners.q_settings import QSettings
 from gym_resetting.protocols import NoReset, Protocol, ProtocolLike, Uses, parse_protocol
 from gym_resetting.sweeps import defaults
 from gym_resetting.sweeps.job import AgentLike, Job
@@ -193,7 +194,7 @@ def _choose_engine(
     how: dict[str, Any],
 ) -> str:
     if agent == "q":
-        compiles = bool(model and model.n_actions <= MAX_ACTIONS and model.legal.all())
+        compiles = bool(model and model.n_actions <= MAX_ACTIONS)
     else:
         is_altered = wrappers.altering_wrappers(env) or wrappers.time_limit(env) or how["success"]
         is_car = type(env.unwrapped) is MountainCarExtendedEnv and not is_altered
@@ -218,7 +219,7 @@ def _q_settings(given: dict[str, Any], env: gym.Env, model: TabularModel | None)
             f"way over {distance:g} steps, and may never reach the start; raise learning_rate",
             stacklevel=5,
         )
-    return dataclasses.asdict(settings)
+    return settings.as_json()
 
 
 def _check_fit(protocol: Protocol, job: Job, env: gym.Env) -> None:

@@ -173,7 +173,8 @@ class Controller:
         self._lacks_values = value_of is None and Uses.REQUIRED_VALUES in self.protocol.uses
         if value_of is not None and Uses.VALUES in self.protocol.uses:
             self.clock.sync()
-            self.clock.tracker, self._may_skip = self._tracker(value_of), False
+            self.clock.track(self._tracker(value_of))
+            self._may_skip = False
 
     def _tracker(self, value_of: Callable[[Any], float]) -> FrontTracker:
         return FrontTracker(value_of)

@@ -4,7 +4,7 @@ import gymnasium as gym
 import numpy as np
 import pytest
 
-from gym_resetting.interop.actions import allowed_indices, listed_actions
+from gym_resetting.interop.actions import flags_by_action, listed_actions
 from gym_resetting.snapshots.backend import StateBackend
 from tests.helpers import Lock, backtracking, drive, own_steps, practised
 
@@ -80,4 +80,4 @@ def test_the_list_of_allowed_actions_agrees_with_asking_for_each(space):
     masks, actions = StateBackend(env).stepper.masks, listed_actions(space, 100)
     for mask in rng.random((20, width)) < 0.6:
         asked = [at for at, action in enumerate(actions) if masks.allows(action, mask)]
-        assert allowed_indices(space, mask) == asked
+        assert np.flatnonzero(flags_by_action(space, mask)).tolist() == asked

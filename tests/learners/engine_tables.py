@@ -17,4 +17,4 @@ def last_table(engine, protocol, seed):
     with mock.patch.object(q_engine, "_replicate", wraps=q_engine._replicate) as replicate:
         engine.run(protocol, [seed])
     task, agent, *_ = replicate.call_args.args
-    return agent.q.reshape(-1, int(task.n_actions))[:-2]
+    return agent.q.reshape(int(task.n_states), -1)

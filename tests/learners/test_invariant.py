@@ -8,7 +8,7 @@ from gym_resetting import QLearner, ResetWrapper, StateDependentRate, solve
 from gym_resetting.interop.tabular import model_of
 from gym_resetting.learners.curves import Schedule
 from gym_resetting.learners.q_engine import TabularEngine
-from gym_resetting.learners.q_learner import QSettings
+from gym_resetting.learners.q_settings import QSettings
 from tests.helpers import small_grid
 from tests.learners.engine_tables import compiled, last_table
 

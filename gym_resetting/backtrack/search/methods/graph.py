@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from gym_resetting.backtrack.routes.trajectory import State, Stops
 from gym_resetting.backtrack.search.simulator import Simulator
 from gym_resetting.backtrack.views import Situation
-from gym_resetting.interop.actions import allowed_indices
+from gym_resetting.interop.actions import flags_by_action
 
 _NODE_BYTES = 3000
 
@@ -62,7 +62,7 @@ class Graph:
     def allowed(self, node: Node) -> Sequence[int]:
         if (mask := node.state.mask) is None:
             return range(len(self.actions))
-        return allowed_indices(self.simulator.action_space, mask)
+        return flags_by_action(self.simulator.action_space, mask).nonzero()[0].tolist()
 
     def try_action(self, node: Node, action: int, origin: State | None = None) -> Node | None:
         """Take one step, from `origin` if given. Returns where it led, unless the episode ended."""
