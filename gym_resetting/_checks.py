@@ -33,6 +33,8 @@ def positive(name: str, value: Any, high: float = math.inf) -> float:
 
 
 def integer(name: str, value: Any, low: int = 1, high: int = 2**53) -> int:
+    if type(value) is int and low <= value <= high:  # Far quicker.
+        return value
     if not (_is_real(value) and low <= value <= high and value == int(value)):
         huge = _is_real(value) and value > high
         bounds = f"of at least {low}" if high == 2**53 and not huge else f"from {low} to {high}"

@@ -91,13 +91,24 @@ def helper(inlined: bool = True) -> Callable[[Callable[..., Any]], Any]:
 
     Most of the time to compile a small function goes to its entry points, so this has none.
     """
-    entries = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-    return numba.njit(error_model="numpy", forceinline=inlined, _nrt=False, **entries)
+    options: Any = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
+    return numba.njit(error_model="numpy", forceinline=inlined, **options)
 
 
-def entry_point(compiled: Any, *arguments: Any) -> Callable[..., Any]:
-    """A `jit` function for arguments of just these types. It checks none, so a call is quick."""
-    return compiled.compile(tuple(map(numba.typeof, arguments)))
+class EntryPoints:
+    """For `jit` functions that always get the same types, where to check those takes too long."""
+
+    def __init__(self) -> None:
+        self._entries: dict[Any, Callable[..., Any]] = {}
+
+    def get(self, compiled: Any, *arguments: Any) -> Callable[..., Any]:
+        """The machine code for the types of these arguments, or of those that came first."""
+        if compiled not in self._entries:
+            self._entries[compiled] = compiled.compile(tuple(map(numba.typeof, arguments)))
+        return self._entries[compiled]
+
+    def call(self, compiled: Any, *arguments: Any) -> Any:
+        return self.get(compiled, *arguments)(*arguments)
 
 
 class _Announcer(event.Listener):

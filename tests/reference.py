@@ -35,6 +35,18 @@ CONVERGENCE = [
     ("WindyCliff-v0", {}, "stochastic:0.003", 316000, 310000, 320000),
 ]
 
+# Settings, and the median convergence step of 512 seeds with its 95% interval, without resets and
+# at the rate 0.01. The task is in `learners/test_q_rules.py`. Infinity is beyond the budget.
+OTHER_RULES = [
+    ({}, (34000, 33000, 36000), (10000, 9000, 10000)),
+    ({"rule": "sarsa"}, (82000, 79000, 84000), (23000, 22000, 24000)),
+    ({"rule": "expected_sarsa"}, (34000, 33000, 36000), (10000, 9000, 10000)),
+    ({"rule": "double_q"}, (93500, 90000, 98000), (29000, 28000, 30000)),
+    ({"trace_decay": 0.9}, (80000, 69000, 100000), (177500, 108500, float("inf"))),
+    ({"rule": "sarsa", "trace_decay": 0.9}, (49000, 43000, 57000), (13000, 12000, 14500)),
+    ({"replay_steps": 4}, (12000, 11000, 13000), (4000, 4000, 4000)),
+]
+
 # WindyCliff, by discount.
 PATH_LENGTH = {
     0.3: 44,

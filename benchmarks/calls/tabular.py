@@ -46,7 +46,6 @@ class Corridor(gym.Env):
 
 
 def train_by_hand(env, steps):
-    """With no reset wrapper, which ours always has."""
     space, rng = env.observation_space, np.random.default_rng(0)
     shape = [part.n for part in space] if isinstance(space, gym.spaces.Tuple) else [space.n]
     q, n_actions = np.zeros((*shape, env.action_space.n)), int(env.action_space.n)
@@ -74,14 +73,14 @@ def evaluate_by_hand(env, q, rollouts):
 
 def beside_the_loop(call, make, steps, pieces=1, **settings):
     """The seconds for a million steps. Ours include making the learner and reading the table."""
-    env, bare = StochasticResetWrapper(make(), RATE), make()
+    env, same = (StochasticResetWrapper(make(), RATE) for _ in range(2))
 
     def ours():
         agent = QLearner(env, **settings)
         for _ in range(pieces):
             agent.learn(steps // pieces)
 
-    times = fastest({"ours": ours, LOOP: partial(train_by_hand, bare, LOOP_STEPS)}, rounds=4)
+    times = fastest({"ours": ours, LOOP: partial(train_by_hand, same, LOOP_STEPS)}, rounds=4)
     return Timing(call, LOOP, times["ours"] * 1e6 / steps, times[LOOP] * 1e6 / LOOP_STEPS)
 
 

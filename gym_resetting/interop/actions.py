@@ -43,6 +43,11 @@ class Masks:
             if callable(method) and layer.action_space == self._space:
                 self._source = layer
 
+    @property
+    def has_own_source(self) -> bool:
+        """Whether there may be a mask though neither the info nor the observation has one."""
+        return self._by_state is not None or self._source is not None
+
     def now(self, observation: Any, info: Mapping[str, Any], is_present: bool = True) -> Mask:
         """The mask of a state. The env itself is asked only if it is still in that state."""
         if self._by_state is not None:

@@ -54,7 +54,8 @@ class KnownEnv:
     def __init__(self, env: gym.Env, success: SuccessLike) -> None:
         *wrappers, self.base = layers(env)
         self.is_toy_text = not isinstance(self.base, GridEnv)
-        self._env, self._table = env, None
+        self._env = env
+        self._table: Any = None  # A copy of toy text's `P`, which a user may edit.
         self.resetters = [layer for layer in wrappers if Does.RESETS in does(layer)]
         self.limits = [layer for layer in wrappers if listed_name(layer) == "TimeLimit"]
         self.monitors = [layer for layer in wrappers if listed_name(layer) == _MONITOR]
@@ -89,13 +90,18 @@ class KnownEnv:
         modes = [layer.mode for layer in self.resetters]
         return [found, rules, limits, modes, base.render_mode, vars(base).get("fickle_passenger")]
 
-    def has_changed(self) -> bool:
-        """Whether the user has since edited something that the model rests on."""
-        is_edited = self._table is not None and self._table != self.base.P
+    def has_changed(self, states: np.ndarray | None = None) -> bool:
+        """Whether the user has edited what the model rests on, anywhere or in these states."""
+        if (table := self._table) is None:
+            is_edited = False
+        elif states is None:
+            is_edited = table != self.base.P
+        else:
+            is_edited = any(table[state] != self.base.P.get(state) for state in states.tolist())
         return is_edited or self._settings != self._present_settings()
 
     def _read_table(self) -> TabularModel | None:
-        """Toy text takes the first outcome whose running sum is above its draw, or else the first."""
+        """Toy text takes the first outcome whose running sum exceeds a draw, or else the first."""
         base = self.base
         shape = int(base.observation_space.n), int(base.action_space.n)
         try:

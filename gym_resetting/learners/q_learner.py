@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gym_resetting import _checks, _memory
-from gym_resetting._jit import entry_point
+from gym_resetting._jit import EntryPoints
 from gym_resetting.analysis.value_front import front_distance
 from gym_resetting.interop.actions import LegalActions, Mask, flags_by_action
 from gym_resetting.interop.copies import copy_for_evaluation, share_statistics
@@ -23,7 +23,7 @@ from gym_resetting.interop.naming import EnvLike, as_env, name_of
 from gym_resetting.interop.randomness import GlobalStreams
 from gym_resetting.interop.success import Memory, ReportingWatch, SuccessLike, checked_success
 from gym_resetting.interop.tabular import model_of
-from gym_resetting.interop.values import reward_number
+from gym_resetting.interop.values import copied, reward_number
 from gym_resetting.interop.wrappers import altering_wrappers, find_wrappers
 from gym_resetting.learners import q_rules, q_table, recording
 from gym_resetting.learners.evaluation import Episode, Evaluation, Target, evaluate
@@ -33,6 +33,7 @@ from gym_resetting.learners.q_settings import QSettings
 from gym_resetting.learners.q_stand_in import StandIn
 from gym_resetting.wrappers import order
 
+_UPDATES_A_CALL = 2**23  # Ctrl-C is heard only between calls of compiled code.
 _NO_SCHEDULE = {"epsilon_final": None, "epsilon_steps": None}
 
 
@@ -108,7 +109,7 @@ class QLearner:
         self._states = q_table.SpaceIndex("observation", self.env.observation_space)
         self._actions = q_table.SpaceIndex("action", self.env.action_space)
         shape = (self._states.size, self._actions.size)
-        size = q_rules.agent_bytes(self.settings, math.prod(shape))
+        size = self.settings.bytes_for(math.prod(shape))
         _memory.fits_in_memory(f"a {shape} Q-table", size, "use a deep learner")
         self._agent, self.num_timesteps = q_rules.new_agent(self.settings, *shape), 0
         self._resetters = order.reset_wrappers(self.env)
@@ -118,14 +119,15 @@ class QLearner:
         self._seed = None if seed is None else _checks.integer("seed", seed, 0, 2**64)
         self._eval_env, self._log_folder = eval_env, tensorboard_log
         self._legal = LegalActions(self.env)
-        self._masked = self._agent.actions._replace(allowed=np.ones(math.prod(shape), bool))
+        self._masked = q_rules.Actions(shape[1:], np.ones(math.prod(shape), bool))
         self._limits, self._is_known = (
             find_wrappers(self.env, "TimeLimit"),
             is_known(self.env.unwrapped),
         )
         self._state: int | None = None  # Where training stopped, if it can go on from there.
         self._left_at: list[Any] = []
-        self._compiled: dict[str, Any] = {}
+        self._stand_ins: dict[int, StandIn | None] = {}  # By the `id` of their env.
+        self._entries = EntryPoints()
         self._start_streams()
 
     @property
@@ -183,16 +185,17 @@ class QLearner:
                 self._start_episode()
         if self.settings.epsilon_steps:
             q_rules.skip_to(self._agent, self.num_timesteps)
-        stand_in, tally = self._stand_in("training", self.env), self.tally
+        stand_in, tally = self._stand_in(self.env), self.tally
         end = tally.steps + steps
         if stand_in is None or not stand_in.can_train(self._value_of):
             with self._training_globals.in_use():
                 self._step_env(end + tally.search_steps * counting_search, counting_search)
             self._left_at = self._position()
             return
+        most = 1 + _UPDATES_A_CALL // self.settings.updates_a_step(len(self._agent.q))
         try:
             while tally.steps < end:
-                stand_in.train(self._agent, tally, end - tally.steps)
+                stand_in.train(self._agent, tally, min(most, end - tally.steps))
         finally:
             self.num_timesteps += steps - (end - tally.steps)
             self._state, self._left_at = int(stand_in.known.base.s), self._position()
@@ -200,65 +203,65 @@ class QLearner:
     def _step_env(self, end: int, counting_search: bool) -> None:
         """The ordinary loop: step the env until the tally shows this many steps."""
         env, tally, audit, legal = self.env, self.tally, self._audit, self._legal
-        index, element = self._states.index, self._actions.element
-        agent, learn_and_act = self._agent._replace(actions=self._masked), self._learn_and_act()
+        index, element, has_masks = self._states.index, self._actions.element, legal.has_own_source
+        agent = self._agent._replace(actions=self._masked)
+        learn_and_act = self._entries.get(q_rules.learn_and_act, agent, 0, 0, 0, 0.0, True, 0)
+        assert self._state is not None
         state, self._state = self._state, None  # If the env raises, the next call starts afresh.
         action, goes_on = NO_ACTION, tally.steps + tally.search_steps * counting_search < end
         while goes_on:
             if action == NO_ACTION:
                 action = learn_and_act(agent, 0, NO_ACTION, 0, 0.0, True, state)
             observation, reward, terminated, truncated, info = tally.step(env, element(action))
+            reward = reward if type(reward) is float else reward_number(reward)
+            goes_on = tally.steps + tally.search_steps * counting_search < end
+            has_ended = terminated or truncated
             if audit:
-                audit.after_step(lambda: observation, info, terminated or truncated)  # noqa: B023
+                audit.after_step(partial(copied, observation), info, has_ended)
 
             # The invariant: learn from the true successor, and never take a reset for an ending.
             observed, own_info = true_step(observation, info)
             successor, was_teleported = index(observed), own_info is not info
-            has_ended = terminated or truncated
             if terminated:
                 successor = self._states.size
-            elif (mask := legal.now(observed, own_info, not was_teleported)) is not None:
-                self._note_mask(successor, mask, spared=state * self._actions.size + action)
-                has_ended = has_ended or not (was_teleported or mask.any())
+            elif has_masks or "action_mask" in own_info:
+                mask = legal.now(observed, own_info, not was_teleported)
+                is_stuck = self._note_mask(successor, mask, state * self._actions.size + action)
+                has_ended = has_ended or (is_stuck and not was_teleported)
             follows = not (has_ended or was_teleported)
-            goes_on = tally.steps + tally.search_steps * counting_search < end
-            reward = reward if type(reward) is float else reward_number(reward)
             acts_in = successor if follows and goes_on else -1
             action = learn_and_act(agent, state, action, successor, reward, follows, acts_in)
 
             self.num_timesteps += 1
-            state = (
-                successor
-                if follows
-                else self._arrive(*(env.reset() if has_ended else (observation, info)))
-            )
+            if follows:
+                state = successor
+            else:
+                state = self._arrive(*(env.reset() if has_ended else (observation, info)))
         self._state = state
 
-    def _learn_and_act(self) -> Any:
-        if "step" not in self._compiled:
-            arguments = self._agent._replace(actions=self._masked), 0, 0, 0, 0.0, True, 0
-            self._compiled["step"] = entry_point(q_rules.learn_and_act, *arguments)
-        return self._compiled["step"]
-
-    def _stand_in(self, purpose: str, env: gym.Env) -> StandIn | None:
+    def _stand_in(self, env: gym.Env) -> StandIn | None:
         """The compiled stand-in for the env as it is now, if it is a known one."""
-        stand_in = self._compiled.get(purpose)
+        stand_in = self._stand_ins.get(id(env))
         if stand_in is None or stand_in.known.has_changed():
-            spaces, base = (self._states.space, self._actions.space), env.unwrapped
-            stand_in = StandIn(env, self._success, spaces) if is_known(base) else None
-            self._compiled[purpose] = stand_in
+            spaces = self._states.space, self._actions.space
+            stand_in = StandIn(env, self._success, spaces) if is_known(env.unwrapped) else None
+            self._stand_ins[id(env)] = stand_in
         return stand_in
 
     def _arrive(self, observation: Any, info: Mapping[str, Any]) -> int:
         """Note the mask of the state in which a segment begins, and return that state."""
         state = self._states.index(observation)
-        if (mask := self._legal.now(observation, info)) is not None:
-            self._note_mask(state, mask, spared=-1)
+        self._note_mask(state, self._legal.now(observation, info), spared=-1)
         return state
 
-    def _note_mask(self, state: int, mask: np.ndarray, spared: int) -> None:
+    def _note_mask(self, state: int, mask: Mask, spared: int) -> bool:
+        """Keep to a state's mask, if it has one, and return whether that allows nothing."""
+        if mask is None:
+            return False
         flags, initial = flags_by_action(self.env.action_space, mask), self.settings.initial_value
-        q_rules.note_mask(self._agent.q, self._masked.allowed, state, flags, initial, spared)
+        return not q_rules.note_mask(
+            self._agent.q, self._masked.allowed, state, flags, initial, spared
+        )
 
     def _choose(self, observation: Any, mask: Mask, epsilon: float, stream: np.ndarray) -> Any:
         """An action outside training. A mask overrules what the table says is illegal."""
@@ -320,32 +323,32 @@ class QLearner:
         An array with one more axis than an observation is taken as a batch. Without
         `action_masks`, it keeps to the env's table `P`, or to the masks that it met in training.
         """
-        shape = self.env.observation_space.shape
-        if shape is not None and np.ndim(observation) == len(shape) + 1:
-            masks = [None] * len(observation) if action_masks is None else action_masks
-            pairs = zip(observation, masks, strict=True)
-            batch = [self.predict(one, None, None, deterministic, mask)[0] for one, mask in pairs]
-            return np.array(batch), None
-        epsilon = 0.0 if deterministic else self.epsilon
-        if action_masks is None:
-            mask = self._legal.now(observation, {}, is_present=False)
-        else:
-            mask = np.ravel(action_masks).astype(bool)
-        return self._choose(observation, mask, epsilon, self._streams[2:]), None
+        epsilon, stream = 0.0 if deterministic else self.epsilon, self._streams[2:]
+
+        def act(one: Any, given: Any) -> Any:
+            mask = self._legal.now(one, {}, False) if given is None else np.ravel(given) != 0
+            return self._choose(one, mask, epsilon, stream)
+
+        shape = self._states.space.shape
+        if shape is None or type(observation) is int or np.ndim(observation) != len(shape) + 1:
+            return act(observation, action_masks), None
+        masks = [None] * len(observation) if action_masks is None else action_masks
+        return np.array([act(*pair) for pair in zip(observation, masks, strict=True)]), None
 
     def evaluate(self, rollouts: int = 1, horizon: int = 5000) -> Evaluation:
         """Evaluate the greedy policy, without resets and without disturbing the training run."""
-        rollouts, horizon = (
-            _checks.integer("rollouts", rollouts),
-            _checks.integer("horizon", horizon),
-        )
-        if self._eval_env is None:
-            stand_in = self._stand_in("training", self.env)
-        else:
-            stand_in = self._stand_in("evaluation", self._evaluated[0])
-            stand_in = None if stand_in and stand_in.known.monitors else stand_in
-        if result := stand_in and stand_in.evaluate(self._agent, self._streams, rollouts, horizon):
-            return result
+        rollouts = _checks.integer("rollouts", rollouts)
+        horizon = _checks.integer("horizon", horizon)
+        env = self.env if self._eval_env is None else self._evaluated[0]
+        stand_in = self._stand_ins.get(id(env)) or self._stand_in(env)
+        while stand_in and (env is self.env or not stand_in.known.monitors):
+            result = stand_in.evaluate(self._agent, self._streams, rollouts, horizon)
+            if not stand_in.has_evaluated_truly():
+                stand_in = self._stand_in(env)
+            elif result is None:
+                break
+            else:
+                return result
         result = self._evaluate(rollouts, horizon)
         self._eval_memory.ask_for_a_rule()
         return result
@@ -381,10 +384,10 @@ class QLearner:
     def save(self, path: str | Path) -> None:
         """Write the table and settings to `path`, as a NumPy archive that needs no pickle.
 
-        The file (format 2) holds `q_table`, and a JSON `header` with the settings and counts. Double
-        Q adds `double_tables`, and replay its transitions as `replay`. Format 1 lacks the settings
-        after `epsilon`. After loading, a falling epsilon and a rate schedule go on where they
-        stopped, and any other protocol starts afresh.
+        The file (format 2) holds `q_table`, and a JSON `header` with the settings and counts.
+        Double Q adds `double_tables`, and replay its transitions as `replay`. Format 1 lacks those,
+        and the settings after `epsilon`. After loading, a falling epsilon and a rate schedule go on
+        where they stopped, and any other protocol starts afresh.
         """
         details = {"settings": self.settings.as_json(), "seed": self._seed}
         counts = {name: getattr(self.tally, name) for name in ("resets", "goals", "search_steps")}
@@ -415,7 +418,10 @@ class QLearner:
         return agent
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_compiled": {}}  # It holds addresses in this process.
+        return vars(self) | {
+            "_stand_ins": {},
+            "_entries": EntryPoints(),
+        }  # Machine code.
 
     def __repr__(self) -> str:
         (states, actions), tally = self.q_table.shape, self.tally

@@ -15,10 +15,9 @@ import numpy as np
 
 from gym_resetting._jit import helper, jit
 from gym_resetting.learners.kernels import LOW_HALF, STRIDE, below, scramble
-from gym_resetting.learners.q_settings import RULES, QSettings
+from gym_resetting.learners.q_settings import LEAST_TRACE, REPLAY_SIZE, RULES, QSettings
 
-REPLAY_SIZE, LEAST_TRACE = 100_000, 1e-6
-NO_ACTION = -1
+NO_ACTION: Any = -1
 _Q, _SARSA, _EXPECTED_SARSA, _DOUBLE_Q = range(len(RULES))
 _MAX_UNROLLED_ACTIONS = 8
 _LOWEST, _GREEDY = -sys.float_info.max, np.uint64(0)
@@ -66,32 +65,13 @@ class Agent(NamedTuple):
     memory: Memory | None  # None for one-step Q-learning with a constant epsilon.
 
 
-def memory_sizes(settings: QSettings, pairs: int) -> tuple[int, int]:
-    """The lengths of the two arrays of a `Memory`."""
-    decay, entries = settings.trace_decay, REPLAY_SIZE if settings.replay_steps else 0
-    if decay:
-        entries = pairs if decay == 1 else min(pairs, 2 + int(math.log(LEAST_TRACE, decay)))
-    return 2 * pairs * (settings.rule == "double_q"), entries
-
-
-def agent_bytes(settings: QSettings, pairs: int) -> float:
-    tables, entries = memory_sizes(settings, pairs)
-    return 9.0 * pairs + 8.0 * tables + ENTRY.itemsize * entries
-
-
-def updates_a_step(agent: Agent) -> int:
-    """The most that a step may cost."""
-    if agent.memory is None:
-        return 1
-    return 1 + int(agent.run["replay_steps"][0] or len(agent.memory.entries))
-
-
 def new_agent(settings: QSettings, n_states: int, n_actions: int) -> Agent:
     pairs, value, run = n_states * n_actions, settings.initial_value, np.zeros(1, _RUN)
     run["n_states"], run["next_action"] = n_states, NO_ACTION
     configure(run, settings)
-    tables, entries = memory_sizes(settings, pairs)
-    memory = Memory(np.full((2, tables // 2), value), np.zeros(entries, ENTRY))
+    entries = REPLAY_SIZE if settings.replay_steps else settings.most_traces(pairs)
+    tables = np.full((2, pairs if settings.rule == "double_q" else 0), value)
+    memory = Memory(tables, np.zeros(entries, ENTRY))
     is_simple = settings.rule == "q" and not entries and settings.epsilon_steps is None
     actions = Actions((n_actions, *[0] * n_actions * (n_actions <= _MAX_UNROLLED_ACTIONS)), None)
     return Agent(np.full(pairs, value), run, actions, None if is_simple else memory)
@@ -306,7 +286,7 @@ def _follow_edit(q: np.ndarray, tables: np.ndarray, pair: np.uint64) -> None:
 def _follow_traces(
     agent: Agent, traces: np.ndarray, policy: Any, state: Any, action: Any, change: float
 ) -> None:
-    """Set this pair's trace to 1, change each value in proportion to its trace, and let all fade."""
+    """Set this pair's trace to 1, change each value in proportion to its trace, and fade all."""
     run, n_actions, kept = agent.run[0], action_count(agent.actions), 0
     fading = run.gamma * run.trace_decay
     for index in range(run.remembered + 1):
@@ -340,10 +320,10 @@ def _store(agent: Agent, policy: Any, state: np.uint64, pair: np.uint64, value: 
 @jit(_nrt=False)
 def learn_and_act(
     agent: Agent, state: int, action: int, successor: int, reward: float, follows: bool, at: int
-) -> int:
+) -> Any:
     """For a loop in Python: learn from a step, if there is one, and then act in the state `at`.
 
-    `follows` is False if a reset or an ending came after the step. With -1 for `at`, it does not act.
+    `follows` is False if a reset or an ending came after the step. If `at` is -1, it only learns.
     """
     if action != NO_ACTION:
         step = np.uint64(state), np.uint64(action), np.uint64(successor), reward
@@ -356,16 +336,21 @@ def learn_and_act(
 @jit(_nrt=False)
 def note_mask(
     q: np.ndarray, allowed: np.ndarray, state: int, mask: np.ndarray, initial: float, spared: int
-) -> None:
-    """Keep to this mask in a state, until it shows another.
+) -> bool:
+    """Keep to this mask in a state until it shows another, and return whether it allows anything.
 
     An illegal action's value becomes minus infinity only if nothing is lost, since a mask may
     change. The pair `spared` is about to be updated.
     """
-    for pair in range(state * len(mask), (state + 1) * len(mask)):
-        allowed[pair] = is_legal = mask[pair - state * len(mask)]
-        if q[pair] == (-math.inf if is_legal else initial) and pair != spared:
-            q[pair] = initial if is_legal else -math.inf
+    allows_any = False
+    for action, is_legal in enumerate(mask):
+        pair, allows_any = state * len(mask) + action, allows_any or is_legal
+        allowed[pair] = is_legal
+        if is_legal and q[pair] == -math.inf:
+            q[pair] = initial
+        elif not is_legal and q[pair] == initial and pair != spared:
+            q[pair] = -math.inf
+    return allows_any
 
 
 @jit(_nrt=False)

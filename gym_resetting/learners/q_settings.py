@@ -1,11 +1,13 @@
 """The settings of the tabular learner."""
 
 import dataclasses
+import math
 from typing import Any
 
 from gym_resetting import _checks
 
 RULES = ("q", "sarsa", "expected_sarsa", "double_q")
+REPLAY_SIZE, LEAST_TRACE = 100_000, 1e-6
 _ALWAYS_STATED = ("learning_rate", "gamma", "epsilon")
 _MAX_REPLAY_STEPS = 1_000_000
 
@@ -56,6 +58,19 @@ class QSettings:
                 f"trace_decay={self.trace_decay:g} does not go with replay_steps="
                 f"{self.replay_steps}, since replayed steps form no path; give one of them"
             )
+
+    def most_traces(self, pairs: int) -> int:
+        """How many may be alive at once, in a table of this size, whatever gamma becomes."""
+        if self.trace_decay in (0, 1):
+            return pairs * int(self.trace_decay)
+        return min(pairs, 2 + int(math.log(LEAST_TRACE, self.trace_decay)))
+
+    def updates_a_step(self, pairs: int) -> int:
+        return 1 + self.replay_steps + self.most_traces(pairs)
+
+    def bytes_for(self, pairs: int) -> float:
+        entries = REPLAY_SIZE if self.replay_steps else self.most_traces(pairs)
+        return (25.0 if self.rule == "double_q" else 9.0) * pairs + 32.0 * entries
 
     def as_json(self) -> dict[str, Any]:
         """Those at their defaults are left out, so that a new setting changes no fingerprint."""

@@ -13,20 +13,19 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from gym_resetting._jit import jit
+from gym_resetting._jit import EntryPoints, jit
 from gym_resetting.interop.known_envs import KnownEnv
 from gym_resetting.interop.success import SuccessLike
 from gym_resetting.learners import kernels, q_evaluation, q_training
 from gym_resetting.learners.evaluation import Evaluation
-from gym_resetting.learners.q_rules import Agent, updates_a_step
+from gym_resetting.learners.q_rules import Agent
 from gym_resetting.learners.q_training import EPISODE, WALK, RealEnv, Task
 from gym_resetting.learners.recording import Tally
 from gym_resetting.protocols import NoReset, Progress, Protocol
 from gym_resetting.protocols.clock import NEVER, Clock, FrontTracker, is_ours
 
 _EPISODES_A_CALL = 16_384
-_UPDATES_A_CALL = 2**23  # Ctrl-C is heard only between calls.
-_MOST_EVALUATION_STEPS = 2**30  # Likewise.
+_MOST_EVALUATION_STEPS = 2**30  # Ctrl-C is heard only between calls.
 _FIELDS = operator.attrgetter(*(field.name for field in dataclasses.fields(Progress)))
 _NO_DEPTHS = np.zeros(0)
 
@@ -55,26 +54,28 @@ class StandIn:
         self._task: Task | None = None
         # Compiled code checks no index, so the learner's spaces must be those of the table.
         if known.model and spaces == tuple(map(gym.spaces.Discrete, known.model.goal.shape[:2])):
-            limits = {"time_limit": known.time_limit, "outer_limit": known.outer_limit}
-            task = q_training.task_from(known.model, rounded=False)
-            self._task = task._replace(**{name: int(x or NEVER) for name, x in limits.items()})
-        self._own_clock = None if self._wrapper else Clock(NoReset())
+            self._task = q_training.task_from(known.model, rounded=False)._replace(
+                time_limit=int(known.time_limit or NEVER),
+                outer_limit=int(known.outer_limit or NEVER),
+            )
+        self._plain_clock: Clock = self._wrapper._clock if self._wrapper else Clock(NoReset())
         self._protocol: Protocol | None = None
         self._clock: kernels.Clock | None = None
+        self._entries = EntryPoints()
         self._policy: q_evaluation.Policy | None = None
         self._walk, self._episodes = np.zeros(1, WALK), np.empty(_EPISODES_A_CALL, EPISODE)
 
     def can_train(self, value_of: Callable[[Any], float]) -> bool:
         """Whether the reset wrapper does nothing now that compiled code would not do."""
         wrapper = self._wrapper
-        if self._task is None or (wrapper and (wrapper._clock.paused or wrapper._options)):
+        if self._task is None or (wrapper and (self._plain_clock.paused or wrapper._options)):
             return False
         if controller := wrapper and wrapper._controller:
             is_plain = type(controller).__module__.startswith("gym_resetting.wrappers.")
             agrees = wrapper.success_rule == self._success and wrapper._value_of == value_of
             if controller.uses_snapshots or controller.set_state or not (is_plain and agrees):
                 return False
-        protocol = (self._own_clock or wrapper._clock).protocol
+        protocol = self._plain_clock.protocol
         if protocol is not self._protocol:
             # A user's function may read or change anything, and compiled it would see none of that.
             is_compiled = all(
@@ -88,7 +89,7 @@ class StandIn:
         """Take some of these steps. However it ends, all is left as after a whole step."""
         assert self._task is not None and self._clock is not None
         known, walk, progress = self.known, self._walk, self._clock.progress
-        plain, state = self._own_clock or self._wrapper._clock, int(known.base.s)
+        plain, state = self._plain_clock, int(known.base.s)
         plain.advance(state)
         if not self._wrapper:
             plain.progress.episode_steps = tally.episode_length
@@ -106,10 +107,10 @@ class StandIn:
         clock = self._clock._replace(
             tracks_front=bool(tracker), generator=kernels.addresses(plain.rng)
         )
-        until = before.step + min(steps, max(1, _UPDATES_A_CALL // updates_a_step(agent)))
+        until = before.step + steps
         depths, began = tracker.depths if tracker else _NO_DEPTHS, time.perf_counter()
         try:
-            _train(self._task, agent, walk, clock, depths, env, until)
+            self._entries.call(_train, self._task, agent, walk, clock, depths, env, until)
         finally:  # An interrupt that came meanwhile is raised just as the call returns.
             if (after := Progress(*progress.item())).step > before.step:
                 self._hand_back(plain, after, tally, time.perf_counter() - began)
@@ -150,8 +151,16 @@ class StandIn:
         policy.ties.fill(0)
         plan = kernels.Checkpoints(1, rollouts, horizon, True, False, rollouts, np.inf, -np.inf)
         walkers = np.empty(rollouts, np.uint32)
-        steps, mean_return, successes = _evaluate(task, agent, policy, plan, streams, walkers)
+        steps, mean_return, successes = self._entries.call(
+            _evaluate, task, agent, policy, plan, streams, walkers
+        )
         return Evaluation(steps, mean_return, successes / rollouts)
+
+    def has_evaluated_truly(self) -> bool:
+        """Whether the env is unchanged where the episodes went. That is quicker than everywhere."""
+        if self._policy is None or not self.known.is_toy_text:
+            return not self.known.has_changed()
+        return not self.known.has_changed(self._policy.ties.nonzero()[0])
 
 
 @jit(_nrt=False)

@@ -106,7 +106,7 @@ def _assemble(space: spaces.Space, stack: list[int]) -> Any:
 
 def write_agent(path: Path, agent: Agent, details: dict[str, Any], env: gym.Env) -> None:
     """Write what was learned, and a header with these details and, if it can be said, the env."""
-    arrays = {"q_table": agent.q.reshape(-1, agent.actions.count[0])}
+    arrays: dict[str, Any] = {"q_table": agent.q.reshape(-1, agent.actions.count[0])}
     if agent.memory is not None and agent.memory.tables.size:
         arrays["double_tables"] = agent.memory.tables.reshape(2, *arrays["q_table"].shape)
     if agent.memory is not None and agent.run["replay_steps"]:

@@ -55,22 +55,23 @@ class RealEnv(NamedTuple):
 def task_from(model: TabularModel, rounded: bool) -> Task:
     """`rounded` is for our own draws, whose spare bits are 0."""
 
-    def by_outcome(array: np.ndarray, dtype: type) -> np.ndarray:
-        return np.ascontiguousarray(array.reshape(-1, array.shape[2]).T, dtype)
+    def by_outcome(array: np.ndarray) -> np.ndarray:
+        return array.reshape(-1, array.shape[2]).T
 
-    n, starts = model.n_states, np.flatnonzero(model.start)
-    successor = np.where(model.terminated, np.where(model.goal, n, n + 1), model.successor)
-    chances = by_outcome(model.probability, np.float64).copy()
-    chances[0] = 0
-    grain = 2.0**SPARE_BITS if rounded else 1.0
-    grains = (np.rint if rounded else np.ceil)(chances.cumsum(axis=0) * (2.0**53 / grain))
-    threshold = (grains * grain).astype(np.uint64)
+    n, starts, ends = model.n_states, np.flatnonzero(model.start), np.flatnonzero(model.terminated)
+    successor = model.successor.astype(np.uint32)
+    successor.flat[ends] = np.where(model.goal.flat[ends], n, n + 1)
+    chances, grain = by_outcome(model.probability), 2.0**SPARE_BITS if rounded else 1.0
+    threshold, total = np.zeros(chances.shape, np.uint64), 0.0
+    for outcome in range(1, len(chances)):
+        total = total + chances[outcome]
+        threshold[outcome] = (np.rint if rounded else np.ceil)(total * (2.0**53 / grain)) * grain
     return Task(
         n_states=np.uint64(n),
-        successor=by_outcome(successor, np.uint32),
-        reward=by_outcome(model.reward, np.float64),
+        successor=np.ascontiguousarray(by_outcome(successor)),
+        reward=np.require(by_outcome(model.reward), np.float64, ["C", "W"]),
         threshold=threshold,
-        noise=threshold.max(),
+        noise=threshold[1:].max(initial=0),
         start_states=starts.astype(np.uint32),
         start_cumulative=model.start[starts].cumsum(),
         time_limit=model.time_limit or NEVER,
@@ -141,7 +142,7 @@ def _take_steps(
     steps: int,
     is_bare: bool,
 ) -> None:
-    """Act and learn so many times, or until the episode ends. `is_bare` is for no noise or front."""
+    """Act and learn so many times, or until the episode ends. `is_bare`: no noise and no front."""
     run, progress, n_actions = agent.run[0], clock.progress[0], action_count(agent.actions)
     state, action, total, taken = walk.state, np.uint64(0), walk.episode_return, 0
     while taken < steps and state < task.n_states:

@@ -142,7 +142,7 @@ class Clock:
         self._set_alarm()
 
     def track(self, tracker: FrontTracker | None) -> None:
-        """Follow the value front afresh, or no longer. Each tracker numbers states in its own way."""
+        """Follow the value front afresh, or no longer. Each tracker has its own indices."""
         self.tracker, progress = tracker, self.progress
         progress.depth = math.inf if tracker else -1.0
         progress.front_depth, progress.front_state = math.inf, -1

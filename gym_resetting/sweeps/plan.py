@@ -60,6 +60,11 @@ class Plan:
         return min(self.seeds, fewer or self.seeds)
 
     @property
+    def pairs(self) -> int:
+        """The size of a table for the model, or 0 if there is none."""
+        return self.model.n_states * self.model.n_actions if self.model else 0
+
+    @property
     def runs(self) -> int:
         return sum(map(self.seeds_of, self.protocols))
 

@@ -17,13 +17,14 @@ from gym_resetting import _checks, _memory
 from gym_resetting._progress import Bar, Slot, reporting_to
 from gym_resetting.analysis.passage import exact_passage
 from gym_resetting.interop.workers import cancelling, packed, unpacked, worker_processes
+from gym_resetting.learners.q_settings import QSettings
 from gym_resetting.protocols import Protocol
 from gym_resetting.sweeps.job import Job
 from gym_resetting.sweeps.plan import Plan
 from gym_resetting.sweeps.resuming import check_folder, extended_manifest
 from gym_resetting.sweeps.store import Entry, Manifest, Store, locked, pack
 
-_STEPS_PER_BATCH = 32_000_000  # Under a second: little to lose, and little overhead.
+_UPDATES_PER_BATCH = 32_000_000  # Under a second: little to lose, and little overhead.
 _PROCESS_BYTES = {"compiled": 0, "plain": 2**28, "sb3": 2**29}  # What a worker starts with.
 # Past these, the search speedup would take minutes, and is left unknown.
 _MAX_SEARCH_STATES, _MAX_SEARCH_WORK = 500_000, 5e10  # Work is states times steps.
@@ -55,7 +56,9 @@ def checked_workers(plan: Plan, workers: int | None, scheduler: Any) -> int:
         raise ValueError("give workers or scheduler, not both: a cluster has its own workers")
     if not (scheduler is None or isinstance(scheduler, str) or hasattr(scheduler, "submit")):
         raise ValueError(f"scheduler must be an address or a Dask Client, got {scheduler!r}")
-    tables = 32.0 * plan.model.n_states * plan.model.n_actions if plan.model else 0.0
+    tables = 24.0 * plan.pairs
+    if plan.job.agent == "q":
+        tables += QSettings(**plan.job.hyperparameters).bytes_for(plan.pairs)
     if workers is None:
         workers = _memory.default_workers(tables + _PROCESS_BYTES[plan.job.engine])
     workers = _checks.integer("workers", workers, 1, 4096)
@@ -104,7 +107,9 @@ def missing_batches(plan: Plan, store: Store) -> list[Batch]:
             if not is_done:
                 seeds, size = [*run], 1
                 if job.agent == "q" and job.is_compiled(protocol):
-                    size = max(1, min(_STEPS_PER_BATCH // job.schedule.steps, 64, plan.seeds // 4))
+                    updates = QSettings(**job.hyperparameters).updates_a_step(plan.pairs)
+                    fitting = _UPDATES_PER_BATCH // (job.schedule.steps * updates)
+                    size = max(1, min(fitting, 64, plan.seeds // 4))
                 batches += [Batch(index, range(s, seeds[-1] + 1)[:size]) for s in seeds[::size]]
     # Seed by seed, so that a partial sweep already compares every protocol.
     return sorted(batches, key=lambda batch: batch.seeds.start)

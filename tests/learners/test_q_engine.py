@@ -142,7 +142,7 @@ def test_works_with_no_writable_cache():
         "import gym_resetting as gr\n"
         "from gym_resetting.learners import kernels\n"
         "assert kernels.try_to_compile(gr.parse_protocol('auto'))\n"
-        "assert kernels.advance.stats.cache_path is None\n"
+        "assert kernels._seed_numba.stats.cache_path is None\n"
         "print(gr.first_passage('FrozenLake-v1').median)"
     )
     done = subprocess.run(

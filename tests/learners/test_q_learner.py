@@ -116,7 +116,7 @@ def test_damaged_and_newer_agents_are_refused(tmp_path):
     path.write_bytes(path.read_bytes()[:-40])
     with pytest.raises(ValueError, match="damaged"):
         QLearner.load(path)
-    np.savez(path, header=json.dumps({"format_version": 2}))
+    np.savez(path, header=json.dumps({"format_version": 3}))
     with pytest.raises(ValueError, match="upgrade"):
         QLearner.load(path)
 

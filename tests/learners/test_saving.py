@@ -11,7 +11,7 @@ from tests.helpers import Corridor
 
 
 def test_a_table_that_claims_to_be_huge_is_refused_unread(tmp_path):
-    agent = QLearner(Corridor()).learn(9)
+    agent = QLearner(Corridor(goal=20)).learn(9)
     assert repr(agent) == "QLearner(Corridor, 30 x 2 table, 9 steps, 0 resets, 0 goals)"
     agent.save(tmp_path / "agent.npz")
     with (
