@@ -9,6 +9,7 @@ nav:
       - The paper's envs: envs.md
       - Wrappers: wrappers.md
       - Choosing a protocol: protocols.md
+      - The tabular learner: tabular.md
       - Stable-Baselines3: sb3.md
       - Analysis: analysis.md
       - Sweeps: sweeps.md

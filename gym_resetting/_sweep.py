@@ -119,7 +119,7 @@ def sweep(
         progress: Whether to show a progress bar.
         **settings: The schedule (`steps`, `eval_every`, `rollouts`, `horizon`), the target (one of
             `envelope`, `target_steps`, `target_return`, `target_success`) and the agent's
-            hyperparameters.
+            hyperparameters. For "q" those are `QLearner`'s settings, such as `rule`.
 
     This recipe for Slurm has not been run: the tests use a scheduler and two workers on one
     machine. `cluster.scheduler_address` serves the commands' `--scheduler` too.

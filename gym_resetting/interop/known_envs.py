@@ -105,11 +105,11 @@ class KnownEnv:
         base = self.base
         shape = int(base.observation_space.n), int(base.action_space.n)
         try:
-            self._table = {
+            table = {
                 state: {action: [*map(tuple, base.P[state][action])] for action in range(shape[1])}
                 for state in range(shape[0])
             }
-            rows = [outcomes for row in self._table.values() for outcomes in row.values()]
+            rows = [outcomes for row in table.values() for outcomes in row.values()]
             width = max(map(len, rows))
             padded = [
                 [(0, *row[0][1:]), *row, *[(0, 0, 0, False)] * (width - len(row))] for row in rows
@@ -126,7 +126,8 @@ class KnownEnv:
             and math.isclose(start.sum(), 1)
         )
         arrays = probability, successor.astype(np.int32), reward, ends != 0, ends != 0, start
-        return TabularModel(*arrays) if is_sound and self._table == base.P else None
+        self._table = table if table == base.P else None  # In another form, no edit would show.
+        return TabularModel(*arrays) if is_sound and self._table else None
 
     def leave(self, state: int, action: int | None, episode_steps: int, total: float) -> None:
         """Set the env and its wrappers to a point in an episode. `action` is None after a reset."""

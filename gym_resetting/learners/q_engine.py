@@ -11,7 +11,7 @@ from gym_resetting.envs.model import TabularModel
 from gym_resetting.learners import kernels, q_training
 from gym_resetting.learners.curves import Curves, Schedule
 from gym_resetting.learners.evaluation import Target
-from gym_resetting.learners.q_evaluation import Policy, evaluate, new_policy
+from gym_resetting.learners.q_evaluation import Policy, new_policy, walk_alone, walk_together
 from gym_resetting.learners.q_rules import Agent, action_count, best_value, new_agent
 from gym_resetting.learners.q_settings import QSettings
 from gym_resetting.learners.q_training import Task
@@ -45,15 +45,13 @@ class TabularEngine:
         depth = np.empty(model.n_states + 2)
         rewards = task.reward if plan.records_return else None
         is_alone = plan.rollouts == 1 and not (task.noise or plan.records_return)
-        evaluation = None if is_alone else np.zeros(plan.rollouts, np.uint32), rewards
+        walkers = np.empty(plan.rollouts, np.uint32)
+        evaluation = (True, None, None) if is_alone else (None, walkers, rewards)
 
         for index, seed in enumerate(seeds):
             # Reusing the memory is quicker than faulting in new pages.
-            agent.q[:], agent.q[illegal], agent.run[:] = (
-                self._settings.initial_value,
-                -np.inf,
-                blank,
-            )
+            agent.q[:], agent.run[:] = self._settings.initial_value, blank
+            agent.q[illegal] = -np.inf
             if agent.memory is not None:
                 agent.memory.tables[:] = self._settings.initial_value
             depth[:], policy.ties[:], policy.front[:] = np.inf, 0, (0, task.start_states[0])
@@ -88,15 +86,20 @@ def _replicate(
     policy: Policy,
     plan: kernels.Checkpoints,
     row: kernels.Row,
-    walkers: Any,
+    alone: Any,
+    together: Any,
     rewards: Any,
 ) -> None:
-    walk = walks[0]
+    """One of `alone` and `together` is None, so that only the other evaluation is compiled."""
+    walk, streams, result = walks[0], clock.streams, (0.0, 0.0, 0.0)
     q_training.start_segment(task, agent.run[0], walk, clock, depth, None, np.int64(-1))
     for checkpoint in range(len(row.test_steps)):
         until = (checkpoint + 1) * plan.every
         q_training.train(task, agent, walk, clock, depth, policy, None, until)
         row.front[checkpoint] = _front_distance(agent, policy)
-        result = evaluate(task, agent, policy, plan, clock.streams, walkers, rewards)
+        if alone is not None:
+            result = walk_alone(task, agent, policy, plan, streams)
+        if together is not None:
+            result = walk_together(task, agent, policy, plan, streams, together, rewards)
         if kernels.record(plan, row, result, clock.progress[0], walk.resets):
             return

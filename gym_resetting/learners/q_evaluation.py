@@ -49,32 +49,11 @@ def _refresh(task: Task, agent: Agent, policy: Policy, state: np.uint64) -> np.u
     return ties
 
 
-@helper()
-def evaluate(
-    task: Task,
-    agent: Agent,
-    policy: Policy,
-    plan: kernels.Checkpoints,
-    streams: np.ndarray,
-    walkers: Any,
-    rewards: Any,
-) -> kernels.Result:
-    """Run the greedy policy's episodes.
-
-    `walkers` is room for their states. It may be None for a single episode on a task without noise,
-    and `rewards`, which is the task's, if no return is needed. Both make it quicker.
-    """
-    if walkers is None:
-        return _walk_alone(task, agent, policy, plan, streams)
-    for walker in range(len(walkers)):
-        walkers[walker] = start_at(task, kernels.uniform(streams, EVALUATION))
-    return _walk_together(task, agent, policy, plan, streams, walkers, rewards)
-
-
 @helper(inlined=False)
-def _walk_alone(
+def walk_alone(
     task: Task, agent: Agent, policy: Policy, plan: kernels.Checkpoints, streams: np.ndarray
 ) -> kernels.Result:
+    """Run one episode on a task without noise. It gives no return."""
     state = start_at(task, kernels.uniform(streams, EVALUATION))
     n_actions, stream, moves = action_count(agent.actions), streams[EVALUATION], policy.moves
     longest = int(min(plan.horizon, plan.most_steps))
@@ -97,7 +76,7 @@ def _walk_alone(
 
 
 @helper(inlined=False)
-def _walk_together(
+def walk_together(
     task: Task,
     agent: Agent,
     policy: Policy,
@@ -106,6 +85,9 @@ def _walk_together(
     walkers: np.ndarray,
     rewards: Any,
 ) -> kernels.Result:
+    """Run an episode for each of `walkers`. Without the task's `rewards` it gives no return."""
+    for index in range(len(walkers)):
+        walkers[index] = start_at(task, kernels.uniform(streams, EVALUATION))
     n_actions, stream, moves = action_count(agent.actions), streams[EVALUATION], policy.moves
     running, saved_steps, total_return = np.uint64(len(walkers)), 0, 0.0
     horizon, successes, count = plan.horizon, 0, len(walkers)

@@ -103,7 +103,7 @@ class QLearner:
         env_kwargs: Mapping[str, Any] | None = None,
     ) -> None:
         how = rule, trace_decay, replay_steps, initial_value, epsilon_final, epsilon_steps
-        self.settings = QSettings(learning_rate, gamma, epsilon, *how)
+        self._settings = QSettings(learning_rate, gamma, epsilon, *how)
         self.env = as_env(env, env_kwargs)
         order.check_wrapper_order(self.env)
         self._states = q_table.SpaceIndex("observation", self.env.observation_space)
@@ -120,15 +120,17 @@ class QLearner:
         self._eval_env, self._log_folder = eval_env, tensorboard_log
         self._legal = LegalActions(self.env)
         self._masked = q_rules.Actions(shape[1:], np.ones(math.prod(shape), bool))
-        self._limits, self._is_known = (
-            find_wrappers(self.env, "TimeLimit"),
-            is_known(self.env.unwrapped),
-        )
+        self._limits = find_wrappers(self.env, "TimeLimit")
+        self._known: Any = self.env.unwrapped if is_known(self.env.unwrapped) else None
         self._state: int | None = None  # Where training stopped, if it can go on from there.
         self._left_at: list[Any] = []
         self._stand_ins: dict[int, StandIn | None] = {}  # By the `id` of their env.
         self._entries = EntryPoints()
         self._start_streams()
+
+    @property
+    def settings(self) -> QSettings:
+        return self._settings
 
     @property
     def q_table(self) -> np.ndarray:
@@ -152,7 +154,7 @@ class QLearner:
         self._change(epsilon=epsilon, **_NO_SCHEDULE)
 
     def _change(self, **settings: Any) -> None:
-        self.settings = dataclasses.replace(self.settings, **settings)
+        self._settings = dataclasses.replace(self.settings, **settings)
         q_rules.configure(self._agent.run, self.settings)
 
     def learn(
@@ -259,9 +261,8 @@ class QLearner:
         if mask is None:
             return False
         flags, initial = flags_by_action(self.env.action_space, mask), self.settings.initial_value
-        return not q_rules.note_mask(
-            self._agent.q, self._masked.allowed, state, flags, initial, spared
-        )
+        q, allowed = self._agent.q, self._masked.allowed
+        return not q_rules.note_mask(q, allowed, state, flags, initial, spared)
 
     def _choose(self, observation: Any, mask: Mask, epsilon: float, stream: np.ndarray) -> Any:
         """An action outside training. A mask overrules what the table says is illegal."""
@@ -274,7 +275,7 @@ class QLearner:
     def _position(self) -> list[Any]:
         """What can be seen of where the env is. It changes if someone else steps or resets it."""
         return [
-            self.env.unwrapped.s if self._is_known else None,  # type: ignore[attr-defined]
+            self._known and self._known.s,
             *[limit._elapsed_steps for limit in self._limits],
             *[(wrapper._outer.count, wrapper._reset_trace.steps) for wrapper in self._resetters],
         ]
@@ -339,19 +340,22 @@ class QLearner:
         """Evaluate the greedy policy, without resets and without disturbing the training run."""
         rollouts = _checks.integer("rollouts", rollouts)
         horizon = _checks.integer("horizon", horizon)
+        result = self._evaluate_compiled(rollouts, horizon)
+        if result is None:
+            result = self._evaluate(rollouts, horizon)
+            self._eval_memory.ask_for_a_rule()
+        return result
+
+    def _evaluate_compiled(self, rollouts: int, horizon: int) -> Evaluation | None:
         env = self.env if self._eval_env is None else self._evaluated[0]
         stand_in = self._stand_ins.get(id(env)) or self._stand_in(env)
-        while stand_in and (env is self.env or not stand_in.known.monitors):
-            result = stand_in.evaluate(self._agent, self._streams, rollouts, horizon)
-            if not stand_in.has_evaluated_truly():
-                stand_in = self._stand_in(env)
-            elif result is None:
-                break
-            else:
-                return result
-        result = self._evaluate(rollouts, horizon)
-        self._eval_memory.ask_for_a_rule()
-        return result
+        if stand_in is None or (stand_in.known.monitors and env is not self.env):
+            return None
+        result = stand_in.evaluate(self._agent, self._streams, rollouts, horizon)
+        if stand_in.has_evaluated_truly():
+            return result
+        stand_in = self._stand_in(env)
+        return stand_in and stand_in.evaluate(self._agent, self._streams, rollouts, horizon)
 
     def _evaluate(
         self, rollouts: int, horizon: int, sampled: bool = False, only_for: Target | None = None

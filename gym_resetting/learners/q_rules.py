@@ -198,7 +198,7 @@ def end_segment(run: Any) -> None:
 def learn(agent: Agent, memory: Any, policy: Any, step: tuple[Any, Any, Any, float]) -> None:
     """Learn from a state, an action, their true successor and the reward."""
     if memory is None:
-        _update(agent, None, policy, step)
+        _update(agent, memory, policy, step)
         return
     run = agent.run[0]
     run.step += 1

@@ -185,4 +185,4 @@ def _evaluate(
     streams: np.ndarray,
     walkers: np.ndarray,
 ) -> kernels.Result:
-    return q_evaluation.evaluate(task, agent, policy, plan, streams, walkers, task.reward)
+    return q_evaluation.walk_together(task, agent, policy, plan, streams, walkers, task.reward)

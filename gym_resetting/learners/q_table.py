@@ -19,6 +19,7 @@ from gym_resetting.interop.naming import as_env
 from gym_resetting.interop.values import CONSTANTS
 from gym_resetting.interop.wrappers import altering_wrappers
 from gym_resetting.learners.q_rules import Agent
+from gym_resetting.learners.q_settings import QSettings
 
 FORMAT_VERSION = 2
 _LONGEST_HEADER = 2**26
@@ -130,6 +131,7 @@ def read_details(path: Path) -> tuple[dict[str, Any], tuple[int, ...]]:
             shape, dtype = declared_shape(archive, "q_table")
             if dtype != np.float64 or not {"settings", "seed", "env"} <= details.keys():
                 raise ValueError("not an agent")
+            QSettings(**details["settings"])
             for name in ("num_timesteps", "resets", "goals"):
                 _checks.integer(name, details[name], 0)
             return details, shape

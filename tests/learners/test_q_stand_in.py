@@ -246,3 +246,13 @@ def test_evaluation_follows_the_table_and_the_env_that_it_is_given():
     assert agent.evaluate() == (2, 1, 1)
     with pytest.raises(ValueError, match="not in Discrete"):
         QLearner(small_grid(), eval_env=small_grid(size=30)).evaluate(9)
+
+
+def test_evaluation_sees_an_edit_to_the_table():
+    env = gym.make("FrozenLake-v1", is_slippery=False)
+    agent = QLearner(env)
+    agent.q_table = solve(env).q_table
+    assert agent.evaluate() == (6, 1, 1)
+    for outcome in ((1.0, 15, 3.0, True), [1.0, 15, 4.0, True]):
+        env.unwrapped.P[14][2] = [outcome]
+        assert agent.evaluate() == (6, outcome[2], 1)

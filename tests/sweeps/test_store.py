@@ -333,3 +333,14 @@ def test_a_format_1_agent_opens():
         8,
     )
     assert agent.q_table[8].max() == pytest.approx(0.9**7)
+    assert agent.rule == "q" and agent.learn(100).num_timesteps == 20_100
+
+
+def test_a_format_2_agent_opens():
+    agent = QLearner.load(FIXTURES / "agent-format-2.npz")
+    assert (agent.rule, agent.replay_steps, agent.epsilon) == ("double_q", 2, pytest.approx(0.8))
+    with np.load(FIXTURES / "agent-format-2.npz") as stored:
+        memory = agent._agent.memory
+        np.testing.assert_array_equal(memory.tables.ravel(), stored["double_tables"].ravel())
+        np.testing.assert_array_equal(memory.entries[:2000], stored["replay"])
+    assert agent.learn(20_000).q_table[8].max() == pytest.approx(0.9**7)
