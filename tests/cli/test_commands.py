@@ -52,6 +52,17 @@ def test_sweep_then_report(run, tmp_path):
     assert "Partial: 8 runs are missing" in run(f"report {folder}")
 
 
+def test_each_tabular_setting_has_a_flag(run):
+    start = f"sweep {GRID} --protocols 0.1 --seeds 1 --steps 2k"
+    run(f"{start} --out a --rule sarsa --trace-decay 0.5 --epsilon-final 0.2 --epsilon-steps 1k")
+    run(f"{start} --out b --replay-steps 2 --initial-value -1")
+    first, second = (load_sweep(out).settings["hyperparameters"] for out in "ab")
+    given = {"rule": "sarsa", "trace_decay": 0.5, "epsilon_final": 0.2, "epsilon_steps": 1000}
+    assert given.items() < first.items()
+    assert {"replay_steps": 2, "initial_value": -1}.items() < second.items()
+    assert "has no traces" in run(f"{start} --rule double_q --trace-decay 0.5", succeeds=False)
+
+
 def test_deep_hyperparameters_reach_the_model(run):
     pytest.importorskip("stable_baselines3")
     run(

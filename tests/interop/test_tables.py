@@ -73,6 +73,7 @@ def test_walkers_searches_and_sweeps_keep_to_them(name):
     assert advise(make, budget=2000, workers=1).helps is not True
     result = tiny_sweep(make, ["sharp:9"], steps=400, eval_every=400, learning_rate=1)
     assert result.curves("sharp:9").test_steps.tolist() == [[3]]
+    assert (result.settings["engine"] == "compiled") == (name in TABLES)
 
 
 @pytest.mark.parametrize("name", TABLES)
