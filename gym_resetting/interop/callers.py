@@ -31,6 +31,7 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import Any, Self
 
 import gymnasium as gym
+import numpy as np
 
 from gym_resetting.interop.infos import Ending, Episodes, ending_of, is_episode_record, marked
 from gym_resetting.interop.wrappers import CLOCKS, EPISODE_SUMS, Does, find_wrappers, listed_name
@@ -101,6 +102,11 @@ def converting_steps(venv: Any, convert: Callable[[Any], Any]) -> _Override:
     """A block in which an SB3 vector env's steps pass through `convert`, with no new layer."""
     step_wait = venv.step_wait
     return _Override(venv, step_wait=lambda: convert(step_wait()))
+
+
+def sampling_arrays(buffer: Any) -> _Override:
+    """A block in which an SB3 replay buffer leaves its samples as NumPy arrays."""
+    return _Override(buffer, to_torch=np.asarray)
 
 
 @contextlib.contextmanager

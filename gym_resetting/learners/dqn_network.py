@@ -13,14 +13,12 @@ from typing import NamedTuple
 import numpy as np
 
 from gym_resetting._jit import jit
+from gym_resetting.learners import dqn_adam
+from gym_resetting.learners.dqn_adam import ANY_ORDER, IN_ORDER, ONE, ZERO
 
 N_ACTIONS = 3
 _REBUILD_AFTER = 2048  # Switches before the piece is summed afresh, so that rounding cannot drift.
-_ZERO, _ONE = np.float32(0), np.float32(1)
-_IN_ORDER = {"contract"}
-_ANY_ORDER = {"contract", "reassoc"}
 _BETA1, _BETA2, _EPSILON = 0.9, 0.999, 1e-8  # Adam's, as in torch.
-_TINY = np.float32(1e-30)  # Moments below this move no weight, and would soon be slow subnormals.
 
 
 class Weights(NamedTuple):
@@ -116,7 +114,7 @@ def forget(network: Network) -> None:
     network.wear[0] = 0
 
 
-@jit(_nrt=False, fastmath=_IN_ORDER)
+@jit(_nrt=False, fastmath=IN_ORDER)
 def _move(network: Network, position: np.float32, velocity: np.float32) -> int:
     """Change to the piece that holds this input, and return how many units switched."""
     weights, piece, active, wanted, switched = network[:5]
@@ -131,7 +129,7 @@ def _move(network: Network, position: np.float32, velocity: np.float32) -> int:
                 count += active[i] != wanted[i]
             active_words[word] = wanted_words[word]
     for i in switched[:count]:
-        sign = _ONE if active[i] else -_ONE
+        sign = ONE if active[i] else -ONE
         a, b, c, row = sign * first[0, i], sign * first[1, i], sign * first[2, i], weights.middle[i]
         for j in range(len(row)):
             weight = row[j]
@@ -142,14 +140,14 @@ def _move(network: Network, position: np.float32, velocity: np.float32) -> int:
     return count
 
 
-@jit(_nrt=False, fastmath=_ANY_ORDER)
+@jit(_nrt=False, fastmath=ANY_ORDER)
 def _read_out(network: Network, position: np.float32, velocity: np.float32) -> None:
     """Compute `hidden` and `q` for an input within the present piece."""
     piece, last, hidden = network.piece, network.weights.last, network.hidden
-    left = coast = right = _ZERO
+    left = coast = right = ZERO
     for j in range(len(hidden)):
         total = piece[0, j] * position + piece[1, j] * velocity + piece[2, j]
-        hidden[j] = output = total if total > 0 else _ZERO
+        hidden[j] = output = total if total > 0 else ZERO
         left += output * last[0, j]
         coast += output * last[1, j]
         right += output * last[2, j]
@@ -168,7 +166,7 @@ def greedy_action(network: Network, position: float, velocity: float) -> int:
     return 2 if network.q[2] > network.q[best] else best
 
 
-@jit(_nrt=False, fastmath=_IN_ORDER)
+@jit(_nrt=False, fastmath=IN_ORDER)
 def add_gradient(network: Network, adam: Adam, replay: Replay, batch: np.ndarray) -> None:
     """Add the gradient of the mean Huber loss over the rows `batch`, best sorted by position.
 
@@ -182,26 +180,26 @@ def add_gradient(network: Network, adam: Adam, replay: Replay, batch: np.ndarray
         action, target = replay.action[row], replay.target[row]
         count = _move(network, position, velocity)
         for i in network.switched[: count if n else 0]:
-            _settle(weights, adam, i, -_ONE if network.active[i] else _ONE)
+            _settle(weights, adam, i, -ONE if network.active[i] else ONE)
         _read_out(network, position, velocity)
-        error = min(max(network.q[action] - target, -_ONE), _ONE) / np.float32(len(batch))
+        error = dqn_adam.huber_slope(network.q[action] - target) / np.float32(len(batch))
         gradient.last_bias[action] += error
         for j in range(len(hidden)):
             gradient.last[action, j] += error * hidden[j]
         for j in range(len(hidden)):
             passed_back = error * weights.last[action, j]
-            passed_back = passed_back if hidden[j] > 0 else _ZERO
+            passed_back = passed_back if hidden[j] > 0 else ZERO
             sums[0, j] += passed_back * position
             sums[1, j] += passed_back * velocity
             sums[2, j] += passed_back
     for i in range(len(weights.middle)):
         if network.active[i]:
-            _settle(weights, adam, i, _ONE)
+            _settle(weights, adam, i, ONE)
     for j in range(len(hidden)):
         gradient.middle_bias[j] += sums[2, j]
 
 
-@jit(_nrt=False, fastmath=_IN_ORDER)
+@jit(_nrt=False, fastmath=IN_ORDER)
 def _settle(weights: Weights, adam: Adam, i: int, sign: np.float32) -> None:
     """Add the running sums, with this sign, to the gradient of first unit `i`."""
     # In a fixed order, so that a gradient which is truly zero cancels exactly: Adam would blow
@@ -215,9 +213,9 @@ def _settle(weights: Weights, adam: Adam, i: int, sign: np.float32) -> None:
     adam.used[i] = True
 
 
-@jit(_nrt=False, fastmath=_ANY_ORDER)
+@jit(_nrt=False, fastmath=ANY_ORDER)
 def _three_dots(row: np.ndarray, sums: np.ndarray) -> tuple[np.float32, np.float32, np.float32]:
-    a = b = c = _ZERO
+    a = b = c = ZERO
     for j in range(len(row)):
         a += row[j] * sums[0, j]
         b += row[j] * sums[1, j]
@@ -225,44 +223,24 @@ def _three_dots(row: np.ndarray, sums: np.ndarray) -> tuple[np.float32, np.float
     return a, b, c
 
 
-@jit(_nrt=False, fastmath=_ANY_ORDER)
-def _sum_of_squares(values: np.ndarray) -> np.float32:
-    total = _ZERO
-    for i in range(len(values)):
-        total += values[i] * values[i]
-    return total
-
-
 @jit(_nrt=False)
 def apply_gradient(weights: Weights, adam: Adam, learning_rate: float, max_norm: float) -> None:
     """Take one step along `adam.gradient`, and leave that zeroed for the next."""
     rows, width = weights.middle.shape
-    squares = _sum_of_squares(adam.gradient.flat[rows * width :])
+    squares = dqn_adam.sum_of_squares(adam.gradient.flat[rows * width :])
     for row in range(rows):
         if adam.used[row]:
-            squares += _sum_of_squares(adam.gradient.middle[row])
+            squares += dqn_adam.sum_of_squares(adam.gradient.middle[row])
     adam.steps[0] += 1
-    correction = math.sqrt(1 - _BETA2 ** float(adam.steps[0]))
-    clip = np.float32(min(1.0, max_norm / (math.sqrt(squares) + 1e-6)))
-    step_size = np.float32(learning_rate * correction / (1 - _BETA1 ** float(adam.steps[0])))
-    factors = clip, step_size, np.float32(_EPSILON * correction)
+    rule = learning_rate, _BETA1, _BETA2, _EPSILON, max_norm
+    factors = dqn_adam.factors_at(rule, float(adam.steps[0]), squares)
     for row in range(rows):
         if adam.used[row]:
             _update(weights.flat, adam, slice(row * width, (row + 1) * width), factors)
     _update(weights.flat, adam, slice(rows * width, len(weights.flat)), factors)
 
 
-@jit(_nrt=False, fastmath=_IN_ORDER)
+@jit(_nrt=False)
 def _update(flat: np.ndarray, adam: Adam, part: slice, factors: tuple[np.float32, ...]) -> None:
-    """Apply Adam's rule to a part of the flat weights."""
-    weights, gradient = flat[part], adam.gradient.flat[part]
-    mean, variance = adam.mean[part], adam.variance[part]
-    clip, step_size, epsilon = factors
-    for i in range(len(weights)):
-        g = gradient[i] * clip
-        m = np.float32(_BETA1) * mean[i] + np.float32(1 - _BETA1) * g
-        v = np.float32(_BETA2) * variance[i] + np.float32(1 - _BETA2) * g * g
-        mean[i] = m if abs(m) > _TINY else _ZERO
-        variance[i] = v if v > _TINY else _ZERO
-        weights[i] -= step_size * m / (np.sqrt(v) + epsilon)
-        gradient[i] = 0
+    arrays = flat[part], adam.gradient.flat[part], adam.mean[part], adam.variance[part]
+    dqn_adam.update(arrays, factors, True)

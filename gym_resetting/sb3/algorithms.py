@@ -3,12 +3,12 @@
 from typing import Any
 
 from sb3_contrib import QRDQN
-from stable_baselines3 import DQN
 from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
 from stable_baselines3.common.vec_env import VecEnv
 
 from gym_resetting.interop.callers import converting_steps
 from gym_resetting.interop.vec_envs import local_copies
+from gym_resetting.sb3.fast_dqn import FastDQN
 from gym_resetting.sb3.vec_env import VecResetAsTruncation, resume_schedules
 from gym_resetting.wrappers.order import check_wrapper_order
 
@@ -56,7 +56,7 @@ class _ResetAware(OffPolicyAlgorithm):
         return [*super()._excluded_save_params(), "_truncation"]
 
 
-class ResetAwareDQN(_ResetAware, DQN):
+class ResetAwareDQN(_ResetAware, FastDQN):
     """SB3's `DQN`, with the same arguments, learning from the true successor at each reset.
 
     It takes either mode, and refuses settings that would lose the true successor. Open a saved
