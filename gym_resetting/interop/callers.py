@@ -100,13 +100,20 @@ def exploring_with(model: Any, action_space: gym.Space) -> _Override:
 
 def converting_steps(venv: Any, convert: Callable[[Any], Any]) -> _Override:
     """A block in which an SB3 vector env's steps pass through `convert`, with no new layer."""
-    step_wait = venv.step_wait
-    return _Override(venv, step_wait=lambda: convert(step_wait()))
+    quick = {}
+    if type(venv).__module__ == f"{_SB3}.common.vec_env.dummy_vec_env" and None in venv.buf_obs:
+        quick["_obs_from_buf"] = functools.partial(np.array, venv.buf_obs[None])  # No `deepcopy`.
+    # No closure, which a model that is copied meanwhile would share with this one.
+    return _Override(venv, step_wait=functools.partial(_convert, convert, venv.step_wait), **quick)
 
 
-def sampling_arrays(buffer: Any) -> _Override:
-    """A block in which an SB3 replay buffer leaves its samples as NumPy arrays."""
-    return _Override(buffer, to_torch=np.asarray)
+def _convert(convert: Callable[[Any], Any], step_wait: Callable[[], Any]) -> Any:
+    return convert(step_wait())
+
+
+def keeping_mode(policy: Any) -> _Override:
+    """A block in which an SB3 policy misses the first call of its `set_training_mode`."""
+    return _Override(policy, set_training_mode=lambda _: vars(policy).pop("set_training_mode"))
 
 
 @contextlib.contextmanager

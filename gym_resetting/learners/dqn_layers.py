@@ -31,16 +31,21 @@ def add_bias(outputs: np.ndarray, bias: np.ndarray, relu: bool) -> None:
 
 
 @jit(_nrt=False)
-def huber_loss(
-    values: np.ndarray, actions: np.ndarray, targets: np.ndarray, bias_gradient: np.ndarray
-) -> float:
-    """The mean loss of the actions' values. It overwrites `values` with the loss's gradient."""
-    loss = 0.0
+def huber_loss(values: np.ndarray, outcomes: Arrays, bias_gradient: np.ndarray) -> float:
+    """The mean loss of the actions that were taken. It overwrites `values` with its gradient.
+
+    `outcomes` are columns of actions, rewards and discounts, and the successors' values.
+    """
+    (actions, rewards, discounts, future), loss = outcomes, 0.0
     for j in range(len(bias_gradient)):
         bias_gradient[j] = 0
     for row in range(len(values)):
+        best = future[row, 0]
         for j in range(len(bias_gradient)):
-            error = values[row, j] - targets[row, 0] if j == actions[row, 0] else ZERO
+            best = max(best, future[row, j])
+        target = np.float32(rewards[row, 0] + discounts[row, 0] * best)
+        for j in range(len(bias_gradient)):
+            error = values[row, j] - target if j == actions[row, 0] else ZERO
             slope = dqn_adam.huber_slope(error)
             loss += slope * (error - slope / 2)
             values[row, j] = slope / np.float32(len(values))
@@ -58,6 +63,22 @@ def pass_back(errors: np.ndarray, outputs: np.ndarray, bias_gradient: np.ndarray
             error = errors[row, j]
             errors[row, j] = error = error if outputs[row, j] > 0 else ZERO
             bias_gradient[j] += error
+
+
+@jit(_nrt=False)
+def look_up(rows: np.ndarray, keys: np.ndarray, slots: np.ndarray, missing: np.ndarray) -> int:
+    """Hash each row of integers to a slot of `keys`, and list and count those that it lacks."""
+    count = 0
+    for row in range(len(rows)):
+        slot, differs = 0, False
+        for k in range(rows.shape[1]):
+            slot = (slot * 1_000_003 + rows[row, k]) & 0xFFFF_FFFF
+        slots[row] = slot = slot % len(keys)
+        for k in range(rows.shape[1]):
+            differs |= keys[slot, k] != rows[row, k]
+        missing[count] = row
+        count += differs
+    return count
 
 
 @jit(_nrt=False)

@@ -8,7 +8,8 @@ from stable_baselines3 import DQN
 from stable_baselines3.common.buffers import NStepReplayBuffer, ReplayBuffer
 from stable_baselines3.dqn.policies import DQNPolicy
 
-from gym_resetting.interop.callers import sampling_arrays
+from gym_resetting.interop.callers import keeping_mode
+from gym_resetting.sb3 import replay
 from gym_resetting.sb3.views import AdamView, NetworkView, is_stock
 
 
@@ -30,6 +31,18 @@ class FastDQN(DQN):
     def _excluded_save_params(self) -> list[str]:
         return [*super()._excluded_save_params(), "_views"]
 
+    def collect_rollouts(self, *arguments: Any, **keywords: Any) -> Any:
+        if self.policy.training or not is_stock(self.policy, DQNPolicy):
+            return super().collect_rollouts(*arguments, **keywords)
+        with keeping_mode(self.policy):  # Setting the same mode again costs as much as a step.
+            return super().collect_rollouts(*arguments, **keywords)
+
+    def _store_transition(self, replay_buffer: Any, buffer_action: Any, new_obs: Any, reward: Any, dones: Any, infos: Any) -> None:
+        if self._vec_normalize_env or any(dones.tolist()) or not is_stock(replay_buffer, ReplayBuffer, NStepReplayBuffer):
+            return super()._store_transition(replay_buffer, buffer_action, new_obs, reward, dones, infos)
+        replay.add_ongoing(replay_buffer, self._last_obs, new_obs, buffer_action, reward)
+        self._last_original_obs, self._last_obs = self._last_obs, new_obs
+
     def train(self, gradient_steps: int, batch_size: int = 100) -> None:
         views, policy, buffer = self._views, self.policy, self.replay_buffer
         if not (
@@ -43,13 +56,11 @@ class FastDQN(DQN):
         self._update_learning_rate(policy.optimizer)
         loss = np.float64(0)
         for _ in range(gradient_steps):
-            with sampling_arrays(buffer):
-                batch: Any = buffer.sample(batch_size, self._vec_normalize_env)
-            values = target.forward(target.inputs_for(batch.next_observations))[-1]
-            discounts = self.gamma if batch.discounts is None else batch.discounts
-            targets = batch.rewards + (1 - batch.dones) * discounts * values.max(1, keepdims=True)
-            inputs = online.inputs_for(batch.observations)
-            loss += online.backward(inputs, batch.actions, targets, views.adam.gradients)
+            observations, successors, *outcomes = replay.sample(
+                buffer, batch_size, self._vec_normalize_env, self.gamma
+            )
+            outcomes.append(target.recall(target.inputs_for(successors)))
+            loss += online.backward(online.inputs_for(observations), (*outcomes,), views.adam.gradients)
             views.adam.step(self.max_grad_norm)
         self._n_updates += gradient_steps
         self.logger.record("train/n_updates", self._n_updates, exclude="tensorboard")

@@ -6,6 +6,7 @@ edit changes a fingerprint, which is compared before each use.
 
 import functools
 import itertools
+import operator
 from typing import Any
 
 import numpy as np
@@ -54,22 +55,21 @@ class NetworkView:
     """Follows a Q-network."""
 
     def __init__(self) -> None:
-        self._modules: list[Any] = [None]
+        self._network: nn.Module | None = None
         self._mlp: Mlp | None = None
 
     def of(self, network: nn.Module) -> Mlp | None:
         """The network as it is now, or None if it is anything but a stock one with ReLUs."""
-        if not self._mlp or network is not self._modules[0] or self._now() != self._fingerprint:
-            self._mlp = None
-            self._mlp = self._read(network)
+        if not (self._mlp and network is self._network and self._is_unchanged()):
+            self._network, self._mlp = network, self._read(network)
         return self._mlp
 
-    def _now(self) -> list[int]:
-        return [
-            *map(len, self._dicts),
-            *map(id, itertools.chain(*self._parts)),
-            *map(_address, self.tensors),
-        ]
+    def _is_unchanged(self) -> bool:
+        return (
+            not any(self._hooks)
+            and [*map(len, self._dicts), *map(_address, self.tensors)] == self._fingerprint
+            and all(map(operator.is_, itertools.chain(*self._places), self._parts))
+        )
 
     def _read(self, network: Any) -> Mlp | None:
         if not (is_stock(network, QNetwork) and type(network.q_net) is nn.Sequential):
@@ -86,10 +86,11 @@ class NetworkView:
         self.tensors = [each for layer in layers[::2] for each in (layer.weight, layer.bias)]
         if any(hooks) or not isinstance(space, _SPACES) or not (arrays := _arrays(self.tensors)):
             return None
-        # Holding the modules and the arrays keeps their ids and addresses from being reused.
-        self._modules, self._dicts = modules, [*hooks, *map(vars, modules)]
-        self._parts = [d.values() for m in modules for d in (m._modules, m._parameters) if d]
-        self._fingerprint = self._now()
+        self._places = [d.values() for m in modules for d in (m._modules, m._parameters) if d]
+        self._hooks, self._dicts = hooks, [*map(vars, modules), *self._places]
+        self._parts = [*itertools.chain(*self._places)]
+        # The arrays keep their memory alive, so no other tensor can come to have its address.
+        self._fingerprint = [*map(len, self._dicts), *map(_address, self.tensors)]
         return Mlp(arrays, space, 255 if network.normalize_images and is_image_space(space) else 1)
 
 
