@@ -1,7 +1,7 @@
 """All that looks at callers, or patches another library's objects.
 
 A wrapper cannot see what is around it except by who calls it, and the libraries have no hooks for
-what follows. So each piece is here only for the wrong result that it prevents.
+what follows. So each piece is here only for the harm that it prevents.
 
 | Piece | Without it |
 |---|---|
@@ -15,6 +15,7 @@ what follows. So each piece is here only for the wrong result that it prevents.
 | `showing_present_time` | An agent that sees the clock would see 0 after a reset. |
 | `Tap` | A wrapper's bonus would be taken for the env's own reward, and so for a success. |
 | `converting_steps` | `ResetAwareDQN` would learn across teleports. |
+| `keeping_mode` | It would spend a tenth of its time on setting the mode that it is in. |
 | `exploring_with` | A sampled evaluation would move the random actions of training. |
 | `resetting_to` | A frame stack would show frames from before a restart. |
 | `bypassing` | Monitors and normalisers would count the steps of a check or a search. |
@@ -25,6 +26,7 @@ Libraries are known by their modules. Nothing is guessed from the name of a user
 import contextlib
 import functools
 import multiprocessing
+import operator
 import sys
 import types
 from collections.abc import Callable, Iterable, Iterator
@@ -37,6 +39,7 @@ from gym_resetting.interop.infos import Ending, Episodes, ending_of, is_episode_
 from gym_resetting.interop.wrappers import CLOCKS, EPISODE_SUMS, Does, find_wrappers, listed_name
 
 _SB3 = "stable_baselines3"
+_SB3_DUMMY = f"{_SB3}.common.vec_env.dummy_vec_env"
 _SB3_WORKER = (f"{_SB3}.common.vec_env.subproc_vec_env", "_worker")
 _SB3_EVALUATIONS = {
     (f"{_SB3}.common.evaluation", "evaluate_policy"),
@@ -100,19 +103,20 @@ def exploring_with(model: Any, action_space: gym.Space) -> _Override:
 
 def converting_steps(venv: Any, convert: Callable[[Any], Any]) -> _Override:
     """A block in which an SB3 vector env's steps pass through `convert`, with no new layer."""
-    quick = {}
-    if type(venv).__module__ == f"{_SB3}.common.vec_env.dummy_vec_env" and None in venv.buf_obs:
-        quick["_obs_from_buf"] = functools.partial(np.array, venv.buf_obs[None])  # No `deepcopy`.
-    # No closure, which a model that is copied meanwhile would share with this one.
-    return _Override(venv, step_wait=functools.partial(_convert, convert, venv.step_wait), **quick)
+    # No closures, which a model that is copied meanwhile would share with this one.
+    methods = {"step_wait": functools.partial(_converted, convert, venv.step_wait)}
+    if type(venv).__module__ == _SB3_DUMMY and (batch := venv.buf_obs.get(None)) is not None:
+        methods["_obs_from_buf"] = functools.partial(np.array, batch)  # Quicker than `deepcopy`.
+        methods["_save_obs"] = functools.partial(operator.setitem, batch)
+    return _Override(venv, **methods)
 
 
-def _convert(convert: Callable[[Any], Any], step_wait: Callable[[], Any]) -> Any:
+def _converted(convert: Callable[[Any], Any], step_wait: Callable[[], Any]) -> Any:
     return convert(step_wait())
 
 
 def keeping_mode(policy: Any) -> _Override:
-    """A block in which an SB3 policy misses the first call of its `set_training_mode`."""
+    """A block in which an SB3 policy misses the first call to set its mode."""
     return _Override(policy, set_training_mode=lambda _: vars(policy).pop("set_training_mode"))
 
 

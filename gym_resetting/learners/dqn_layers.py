@@ -9,17 +9,20 @@ from gym_resetting.learners.dqn_adam import ANY_ORDER, ZERO
 Arrays = tuple[np.ndarray, ...]
 
 
-@jit(_nrt=False, fastmath=ANY_ORDER)
-def apply_layer(
-    inputs: np.ndarray, weight: np.ndarray, bias: np.ndarray, relu: bool, outputs: np.ndarray
-) -> None:
-    """Compute a layer's outputs by dot products, which is quickest for a few rows."""
-    for row in range(len(inputs)):
+@jit(fastmath=ANY_ORDER)
+def forward(inputs: np.ndarray, weights: Arrays, biases: Arrays) -> np.ndarray:
+    """The last layer's outputs by dot products, which is quickest for a few rows."""
+    for layer in range(len(weights)):
+        weight, outputs = weights[layer], np.empty((len(inputs), len(biases[layer])), np.float32)
         for j in range(len(weight)):
-            total = bias[j]
-            for k in range(weight.shape[1]):
-                total += weight[j, k] * inputs[row, k]
-            outputs[row, j] = ZERO if relu and total < 0 else total
+            for row in range(len(inputs)):
+                total = ZERO
+                for k in range(weight.shape[1]):
+                    total += weight[j, k] * inputs[row, k]
+                outputs[row, j] = total
+        add_bias(outputs, biases[layer], layer + 1 < len(weights))
+        inputs = outputs
+    return inputs
 
 
 @jit(_nrt=False)
@@ -41,7 +44,7 @@ def huber_loss(values: np.ndarray, outcomes: Arrays, bias_gradient: np.ndarray) 
         bias_gradient[j] = 0
     for row in range(len(values)):
         best = future[row, 0]
-        for j in range(len(bias_gradient)):
+        for j in range(1, future.shape[1]):
             best = max(best, future[row, j])
         target = np.float32(rewards[row, 0] + discounts[row, 0] * best)
         for j in range(len(bias_gradient)):
@@ -60,25 +63,9 @@ def pass_back(errors: np.ndarray, outputs: np.ndarray, bias_gradient: np.ndarray
         bias_gradient[j] = 0
     for row in range(len(errors)):
         for j in range(len(bias_gradient)):
-            error = errors[row, j]
-            errors[row, j] = error = error if outputs[row, j] > 0 else ZERO
+            # A product, since a choice compiles to masked stores, which some CPUs do slowly.
+            errors[row, j] = error = errors[row, j] * np.float32(outputs[row, j] > 0)
             bias_gradient[j] += error
-
-
-@jit(_nrt=False)
-def look_up(rows: np.ndarray, keys: np.ndarray, slots: np.ndarray, missing: np.ndarray) -> int:
-    """Hash each row of integers to a slot of `keys`, and list and count those that it lacks."""
-    count = 0
-    for row in range(len(rows)):
-        slot, differs = 0, False
-        for k in range(rows.shape[1]):
-            slot = (slot * 1_000_003 + rows[row, k]) & 0xFFFF_FFFF
-        slots[row] = slot = slot % len(keys)
-        for k in range(rows.shape[1]):
-            differs |= keys[slot, k] != rows[row, k]
-        missing[count] = row
-        count += differs
-    return count
 
 
 @jit(_nrt=False)

@@ -61,9 +61,11 @@ class _PeriodicCallback(BaseCallback):
 
     def _is_due(self) -> bool:
         """Count this step's search steps, and say whether a period has ended."""
-        before = self._steps - self.training_env.num_envs
+        before = self._steps - self.model.n_envs
         infos = self.locals.get("infos", ())  # ARS passes on none, and nothing searches under it.
-        self._count_search(sum(info.get("search_steps", 0) for info in infos))
+        for info in infos:
+            if steps := info.get("search_steps"):
+                self._count_search(steps)
         return self._steps // self._every > before // self._every
 
     def _log(self, scalars: Mapping[str, float]) -> None:
@@ -75,14 +77,15 @@ class _PeriodicCallback(BaseCallback):
                 output.write(dict(scalars), dict.fromkeys(scalars, ()), self._steps)
 
 
-def _true_steps(observations: Any, *outcomes: Any) -> list[tuple[Any, ...]]:
+def _true_steps(observations: Any, rewards: Any, dones: Any, infos: Any) -> list[tuple[Any, ...]]:
     """Each copy's step, from what a vector env's `step_wait` has returned."""
     steps = []
-    for copy, (reward, done, info) in enumerate(zip(*outcomes, strict=True)):
-        truncated = bool(done and info.get("TimeLimit.truncated"))
-        info = marked(info, ending_of(info))
+    for copy, info in enumerate(infos):
+        done = bool(dones[copy])
+        truncated = done and bool(info.get("TimeLimit.truncated"))
+        info = marked(info, ending_of(info)) if done else info.copy()
         observation = info.pop("terminal_observation", observation_of(observations, copy))
-        steps.append((observation, reward, done and not truncated, truncated, info))
+        steps.append((observation, rewards[copy], done and not truncated, truncated, info))
     return steps
 
 

@@ -1,66 +1,49 @@
 """SB3's DQN without torch's overhead, wherever its policy is a stock MLP on the CPU."""
 
-import functools
 from typing import Any
 
 import numpy as np
+import torch
 from stable_baselines3 import DQN
-from stable_baselines3.common.buffers import NStepReplayBuffer, ReplayBuffer
-from stable_baselines3.dqn.policies import DQNPolicy
+from stable_baselines3.common.type_aliases import RolloutReturn, TrainFrequencyUnit
 
 from gym_resetting.interop.callers import keeping_mode
 from gym_resetting.sb3 import replay
-from gym_resetting.sb3.views import AdamView, NetworkView, is_stock
+from gym_resetting.sb3.mlp import Mlp
+from gym_resetting.sb3.views import Views
 
-
-class _Views:
-    def __init__(self) -> None:
-        self.online, self.target, self.adam = NetworkView(), NetworkView(), AdamView()
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _Views, ()  # A copy of a view would no longer share its tensor's memory.
+# Only our matrix products use threads. With many, SB3 may be quicker at an update this large.
+_LARGE, _FEW_THREADS = 2**20, 4
 
 
 class FastDQN(DQN):
     """Gives the results of `DQN` up to rounding, from the same random numbers."""
 
-    @functools.cached_property
-    def _views(self) -> _Views:
-        return _Views()
+    def _setup_model(self) -> None:
+        super()._setup_model()
+        self._views = Views()
 
     def _excluded_save_params(self) -> list[str]:
         return [*super()._excluded_save_params(), "_views"]
 
-    def collect_rollouts(self, *arguments: Any, **keywords: Any) -> Any:
-        if self.policy.training or not is_stock(self.policy, DQNPolicy):
-            return super().collect_rollouts(*arguments, **keywords)
-        with keeping_mode(self.policy):  # Setting the same mode again costs as much as a step.
-            return super().collect_rollouts(*arguments, **keywords)
-
-    def _store_transition(self, replay_buffer: Any, buffer_action: Any, new_obs: Any, reward: Any, dones: Any, infos: Any) -> None:
-        if self._vec_normalize_env or any(dones.tolist()) or not is_stock(replay_buffer, ReplayBuffer, NStepReplayBuffer):
-            return super()._store_transition(replay_buffer, buffer_action, new_obs, reward, dones, infos)
-        replay.add_ongoing(replay_buffer, self._last_obs, new_obs, buffer_action, reward)
-        self._last_original_obs, self._last_obs = self._last_obs, new_obs
-
     def train(self, gradient_steps: int, batch_size: int = 100) -> None:
-        views, policy, buffer = self._views, self.policy, self.replay_buffer
+        policy, buffer, views = self.policy, self.replay_buffer, self._views
         if not (
-            is_stock(policy, DQNPolicy)
-            and is_stock(buffer, ReplayBuffer, NStepReplayBuffer)
-            and (online := views.online.of(self.q_net))
-            and (target := views.target.of(self.q_net_target))
+            (online := views.online.of(policy))
+            and (target := views.target.of(policy))
+            and [*policy._modules.values(), *policy._parameters] == [self.q_net, self.q_net_target]
+            and all(each.grad is None for each in views.target.tensors)  # SB3 would clip those too.
+            and replay.covers(buffer)
             and views.adam.covers(policy.optimizer, views.online.tensors)
+            and (online.size(batch_size) < _LARGE or torch.get_num_threads() <= _FEW_THREADS)
         ):
             return super().train(gradient_steps, batch_size)
         self._update_learning_rate(policy.optimizer)
-        loss = np.float64(0)
+        loss, scaling, out = np.float64(0), self._vec_normalize_env, views.adam.gradients
         for _ in range(gradient_steps):
-            observations, successors, *outcomes = replay.sample(
-                buffer, batch_size, self._vec_normalize_env, self.gamma
-            )
-            outcomes.append(target.recall(target.inputs_for(successors)))
-            loss += online.backward(online.inputs_for(observations), (*outcomes,), views.adam.gradients)
+            rows, before, after, *outcomes = replay.sample(buffer, batch_size, scaling, self.gamma)
+            future = target.recall(target.inputs_for(after), rows)
+            loss += online.backward(online.inputs_for(before), (*outcomes, future), out)
             views.adam.step(self.max_grad_norm)
         self._n_updates += gradient_steps
         self.logger.record("train/n_updates", self._n_updates, exclude="tensorboard")
@@ -69,21 +52,62 @@ class FastDQN(DQN):
     def predict(
         self,
         observation: Any,
-        state: tuple[np.ndarray, ...] | None = None,
-        episode_start: np.ndarray | None = None,
+        state: Any = None,
+        episode_start: Any = None,
         deterministic: bool = False,
-    ) -> tuple[np.ndarray, tuple[np.ndarray, ...] | None]:
-        policy, shape = self.policy, self.observation_space.shape
+    ) -> tuple[np.ndarray, Any]:
+        shape = self.observation_space.shape
         if not (
             isinstance(observation, (np.ndarray, np.integer, int))
             and shape in ((batch := np.asarray(observation)).shape[1:], batch.shape)
-            and is_stock(policy, DQNPolicy)
-            and (network := self._views.online.of(policy._modules["q_net"]))
+            and (network := self._views.online.of(self.policy))
         ):
             return super().predict(observation, state, episode_start, deterministic)
-        inputs = network.inputs_for(batch)
-        if not deterministic and np.random.rand() < self.exploration_rate:
-            actions = np.array([self.action_space.sample() for _ in range(len(inputs))])
-        else:
-            actions = network.forward(inputs)[-1].argmax(1)
+        actions = self._act(network, batch, deterministic)
         return actions.reshape(()) if batch.shape == shape else actions, state
+
+    def _act(self, network: Mlp, observations: Any, greedily: bool = False) -> np.ndarray:
+        inputs = network.inputs_for(observations)
+        if greedily or np.random.random() >= self.exploration_rate:  # noqa: NPY002
+            return network.values(inputs).argmax(1)
+        return np.array([self.action_space.sample() for _ in range(len(inputs))])
+
+    def _is_unwatched(self, callback: Any) -> bool:
+        """Whether no code of the user's runs between the steps of a rollout."""
+        return False
+
+    def collect_rollouts(self, env: Any, callback: Any, *arguments: Any, **keywords: Any) -> Any:
+        if self.policy.training or not (network := self._views.online.of(self.policy)):
+            return super().collect_rollouts(env, callback, *arguments, **keywords)
+        if (
+            self._is_unwatched(callback)
+            and not arguments  # As `learn` calls it.
+            and keywords["train_freq"].unit is TrainFrequencyUnit.STEP
+            and self.num_timesteps >= keywords.get("learning_starts", 0)
+            and replay.covers(keywords["replay_buffer"])
+        ):
+            return self._collect_unwatched(network, env, callback, keywords)
+        with keeping_mode(self.policy):
+            return super().collect_rollouts(env, callback, *arguments, **keywords)
+
+    def _collect_unwatched(self, network: Mlp, env: Any, log: Any, given: Any) -> RolloutReturn:
+        """Take a rollout's steps with no look at the policy, and no hooks but that of the log."""
+        steps, episodes, buffer = self.num_timesteps, self._episode_num, given["replay_buffer"]
+        for _ in range(given["train_freq"].frequency):
+            actions = self._act(network, self._last_obs)
+            step = observations, rewards, dones, log.locals["infos"] = env.step(actions)
+            self.num_timesteps += env.num_envs
+            log.on_step()
+            self._update_info_buffer(step[3], dones)
+            if (endings := sum(dones.tolist())) or self._vec_normalize_env:
+                self._store_transition(buffer, actions, *step)
+            else:
+                replay.add_ongoing(buffer, self._last_obs, observations, actions, rewards)
+                self._last_original_obs, self._last_obs = self._last_obs, observations
+            self._update_current_progress_remaining(self.num_timesteps, self._total_timesteps)
+            self._on_step()
+            for _ in range(endings):
+                self._episode_num += 1
+                if given.get("log_interval") and self._episode_num % given["log_interval"] == 0:
+                    self.dump_logs()
+        return RolloutReturn(self.num_timesteps - steps, self._episode_num - episodes, True)

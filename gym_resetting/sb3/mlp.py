@@ -4,14 +4,13 @@ from typing import Any
 
 import numpy as np
 import torch
-from gymnasium import spaces
 
 from gym_resetting.learners import dqn_layers
 
 _LARGEST_SERIAL_PRODUCT = 2**18  # In multiplications. Beyond it, OpenBLAS starts its own threads.
-_FEW_ROWS = 4
+_FEW_ROWS = 8
 _WIDE = 2**15  # From so many weights on, it pays to look for arithmetic that can be left out.
-_MOST_KNOWN = 2**19
+_MOST_KNOWN = 2**20  # Numbers that `recall` may keep.
 
 
 def _product(left: np.ndarray, right: np.ndarray, out: Any = None) -> np.ndarray:
@@ -27,74 +26,77 @@ class Mlp:
 
     Args:
         parameters: Each layer's weight and then its bias, in torch's layout.
-        space: The observations. A `Discrete` one picks a column of the first weight.
+        is_one_hot: Whether observations are discrete, and so pick a column of the first weight.
         divisor: What other observations are divided by.
     """
 
-    def __init__(self, parameters: list[np.ndarray], space: spaces.Space, divisor: int) -> None:
-        self.parameters, self._divisor = parameters, divisor
-        self._layers = [*zip(parameters[::2], parameters[1::2], strict=True)]
-        self._is_one_hot = isinstance(space, spaces.Discrete)
-        later = sum(each.size for each in parameters[2:])
-        self._is_wide = later >= max(_WIDE, parameters[0].size) and not self._is_one_hot
+    def __init__(self, parameters: list[np.ndarray], is_one_hot: bool, divisor: int) -> None:
+        self._parameters, self._is_one_hot, self._divisor = parameters, is_one_hot, divisor
+        self._weights, self._biases = tuple(parameters[::2]), tuple(parameters[1::2])
+        self._width, sizes = parameters[0].shape[1], [weight.size for weight in self._weights]
+        self._n_weights, self._n_units = sum(sizes), sum(map(len, self._biases))
+        recalls = sum(sizes[1:]) >= max(_WIDE, sizes[0]) and not is_one_hot
+        columns = self._width + len(parameters[-1])  # An input, and then its values.
+        self._known = np.empty((_MOST_KNOWN // columns if recalls else 0, columns), np.float32)
         self._known_for: list[Any] = []
+
+    def size(self, batch_size: int) -> int:
+        """How many weights and outputs an update goes through."""
+        return self._n_weights + batch_size * self._n_units
 
     def inputs_for(self, observations: np.ndarray) -> np.ndarray:
         """A row of floats for each observation in a batch, or an index if they are discrete."""
-        width = self.parameters[0].shape[1]
         if not self._is_one_hot:
-            inputs = observations.astype(np.float32, "C").reshape(-1, width)
+            inputs = observations.astype(np.float32, "C").reshape(-1, self._width)
             return inputs if self._divisor == 1 else inputs / self._divisor
         indices = observations.astype(np.int64).ravel()
-        if not all(0 <= index < width for index in indices.tolist()):
-            raise ValueError(f"observations must lie from 0 to {width - 1}, got {indices}")
+        if not all(0 <= index < self._width for index in indices.tolist()):
+            raise ValueError(f"observations must lie from 0 to {self._width - 1}, got {indices}")
         return indices
 
-    def forward(self, inputs: np.ndarray) -> list[np.ndarray]:
-        """The inputs and each layer's outputs. The last are the actions' values."""
+    def values(self, inputs: np.ndarray) -> np.ndarray:
+        """The value of each action at each input."""
+        if len(inputs) <= _FEW_ROWS and not self._is_one_hot:
+            return dqn_layers.forward(inputs, self._weights, self._biases)
+        return self._forward(inputs)[-1]
+
+    def _forward(self, inputs: np.ndarray) -> list[np.ndarray]:
+        """The inputs, and then each layer's outputs."""
         seen = [inputs]
-        for weight, bias in self._layers:
-            relu = len(seen) < len(self._layers)
-            if inputs.ndim == 2 and len(inputs) <= _FEW_ROWS:
-                outputs = np.empty((len(inputs), len(bias)), np.float32)
-                dqn_layers.apply_layer(inputs, weight, bias, relu, outputs)
-            else:
-                outputs = _product(inputs, weight.T) if inputs.ndim == 2 else weight.T[inputs]
-                dqn_layers.add_bias(outputs, bias, relu)
-            seen.append(inputs := outputs)
+        for weight, bias in zip(self._weights, self._biases, strict=True):
+            inputs = _product(inputs, weight.T) if inputs.ndim == 2 else weight.T[inputs]
+            dqn_layers.add_bias(inputs, bias, len(seen) < len(self._weights))
+            seen.append(inputs)
         return seen
 
-    def recall(self, inputs: np.ndarray) -> np.ndarray:
-        """The actions' values. A wide network remembers them until its weights change."""
-        if not self._is_wide:
-            return self.forward(inputs)[-1]
-        if self._known_for != self.parameters:
-            self._known_for = [*map(bytearray, self.parameters)]  # These compare by `memcmp`.
-            size = _MOST_KNOWN // inputs.shape[1] | 1
-            self._keys = np.zeros((size, inputs.shape[1]), np.uint32)
-            self._values = np.zeros((size, len(self.parameters[-1])), np.float32)
-            self._values[0] = self.forward(np.zeros_like(inputs[:1]))[-1]
-        rows, (slots, new) = inputs.view(np.uint32), np.empty((2, len(inputs)), np.int64)
-        new = new[: dqn_layers.look_up(rows, self._keys, slots, new)]
-        values, slots = self._values.take(slots, 0), slots[new]
-        values[new] = self._values[slots] = self.forward(inputs[new])[-1]
-        self._keys[slots] = rows[new]
-        return values
+    def recall(self, inputs: np.ndarray, rows: np.ndarray | None) -> np.ndarray:
+        """The same as `values`. A wide network remembers them by these numbers, if they are given.
+
+        A value is used again only for the very same input and weights.
+        """
+        if rows is None or not len(self._known):
+            return self.values(inputs)
+        if self._known_for != self._parameters:
+            self._known_for = [*map(bytearray, self._parameters)]  # These compare by `memcmp`.
+            self._known.fill(np.nan)
+        slots = rows % len(self._known)
+        known = self._known.take(slots, 0)
+        new = (known[:, : self._width] != inputs).any(1).nonzero()[0]
+        known[new, : self._width], known[new, self._width :] = inputs[new], self.values(inputs[new])
+        self._known[slots[new]] = known[new]
+        return known[:, self._width :].copy()
 
     def backward(self, inputs: np.ndarray, outcomes: tuple[Any, ...], out: list[Any]) -> float:
         """Return the mean Huber loss, and write its gradient for each parameter into `out`."""
-        *seen, errors = self.forward(inputs)
-        loss = dqn_layers.huber_loss(errors, outcomes, out[-1])
-        for layer in range(len(seen) - 1, 0, -1):
-            weight, gradient = self.parameters[2 * layer], out[2 * layer]
-            if weight.size >= _WIDE and len(live := errors.any(0).nonzero()[0]) < 0.8 * len(weight):
-                # Many units are off for the whole batch, and pass nothing back.
-                errors, weight = errors.take(live, 1), weight.take(live, 0)
-                gradient.fill(0)
-                gradient[live] = _product(errors.T, seen[layer])
+        *seen, top = self._forward(inputs)
+        loss, errors, last = dqn_layers.huber_loss(top, outcomes, out[-1]), top, len(seen) - 1
+        for layer in range(last, 0, -1):
+            weight = self._weights[layer]
+            if layer == last - 1 and weight.size >= _WIDE and 4 * top.shape[1] < len(top):
+                errors = self._regrouped(top, errors, seen[-2], seen[-1], out[2 * layer])
             else:
-                _product(errors.T, seen[layer], gradient)
-            errors = _product(errors, weight)
+                _product(errors.T, seen[layer], out[2 * layer])
+                errors = _product(errors, weight)
             dqn_layers.pass_back(errors, seen[layer], out[2 * layer - 1])
         if self._is_one_hot:
             out[0].fill(0)
@@ -102,3 +104,18 @@ class Mlp:
         else:
             _product(errors.T, inputs, out[0])
         return loss
+
+    def _regrouped(self, top: Any, errors: Any, inputs: Any, outputs: Any, out: Any) -> np.ndarray:
+        """The last hidden layer's two backward products, with fewer columns than it has units.
+
+        Most of them are off for the whole batch, or on for all of it. The errors of those are
+        `top @ steady`, so the few columns of `top` stand for them all. Only the rounding differs.
+        """
+        active = (outputs > 0).sum(0, np.int32)
+        switching = (active % len(outputs)).nonzero()[0]
+        weight, steady = self._weights[-2], self._weights[-1] * (active == len(outputs))
+        errors = np.concatenate([top, errors.take(switching, 1)], 1)
+        sums = _product(errors.T, inputs)
+        _product(steady.T, sums[: len(steady)], out)
+        out[switching] = sums[len(steady) :]
+        return _product(errors, np.concatenate([_product(steady, weight), weight[switching]]))

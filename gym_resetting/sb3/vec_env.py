@@ -40,6 +40,8 @@ class VecResetAsTruncation(VecEnvWrapper):
             Audit(functools.partial(attribute_of, venv, "_reset_trace", copy))
             for copy in range(venv.num_envs if venv.has_attr("_reset_trace") else 0)
         ]
+        # It holds no `VecEnvWrapper`, so that a model which keeps it can be copied.
+        self._convert = functools.partial(_convert, self._audits)
 
     def reset(self) -> VecEnvObs:
         for audit in self._audits:
@@ -49,24 +51,25 @@ class VecResetAsTruncation(VecEnvWrapper):
     def step_wait(self) -> VecEnvStepReturn:
         return self._convert(self.venv.step_wait())
 
-    def _convert(self, step: VecEnvStepReturn) -> VecEnvStepReturn:
-        """A step of the inner env, with each teleport in it marked as a truncation."""
-        observations, rewards, dones, infos = step
-        dones, infos = dones.copy(), list(infos)
-        for copy, audit in enumerate(self._audits):
-            received = functools.partial(observation_of, observations, copy)
-            audit.after_step(received, infos[copy], dones[copy])
-        for copy, info in enumerate(infos):
-            if "pre_reset_info" not in info:
-                continue
-            ending = ending_of(info)
-            # To SB3 the info of a last step describes that step. HER takes rewards from it.
-            info = {**info, **info["pre_reset_info"], "terminal_observation": info["pre_reset_obs"]}
-            if not dones[copy]:  # Else an outer time limit has ended the episode on this step.
-                dones[copy] = info["TimeLimit.truncated"] = True
-                ending = Ending.SEGMENT if ending is Ending.EPISODE else ending
-            infos[copy] = marked(info, ending)
-        return observations, rewards, dones, infos
+
+def _convert(audits: list[Audit], step: VecEnvStepReturn) -> VecEnvStepReturn:
+    """A step of the inner env, with each teleport in it marked as a truncation."""
+    observations, rewards, dones, infos = step
+    dones, infos = dones.copy(), list(infos)
+    for copy, audit in enumerate(audits):
+        received = functools.partial(observation_of, observations, copy)
+        audit.after_step(received, infos[copy], dones[copy])
+    for copy, info in enumerate(infos):
+        if "pre_reset_info" not in info:
+            continue
+        ending = ending_of(info)
+        # To SB3 the info of a last step describes that step. HER takes rewards from it.
+        info = {**info, **info["pre_reset_info"], "terminal_observation": info["pre_reset_obs"]}
+        if not dones[copy]:  # Else an outer time limit has ended the episode on this step.
+            dones[copy] = info["TimeLimit.truncated"] = True
+            ending = Ending.SEGMENT if ending is Ending.EPISODE else ending
+        infos[copy] = marked(info, ending)
+    return observations, rewards, dones, infos
 
 
 def resume_schedules(venv: VecEnv, steps: int) -> None:
