@@ -29,7 +29,7 @@ def stacked():
 
 
 def learning(algorithm, make_env, settings, steps):
-    """A call that trains a model from its first step. Compiling is done before it returns."""
+    """A call that trains a model for so many steps. A short run comes first, for compiling."""
     model = algorithm("MlpPolicy", make_env(), seed=0, device="cpu", **copy.deepcopy(settings))
     model.learn(200)
     return lambda: model.learn(steps)

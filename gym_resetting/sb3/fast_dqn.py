@@ -12,8 +12,8 @@ from gym_resetting.sb3 import replay
 from gym_resetting.sb3.mlp import Mlp
 from gym_resetting.sb3.views import Views
 
-# Only our matrix products use threads. With many, SB3 may be quicker at an update this large.
-_LARGE, _FEW_THREADS = 2**20, 4
+# Only our matrix products use threads. With more, SB3 may be quicker at an update this large.
+_LARGE, _FEW_THREADS = 2**19, 2
 
 
 class FastDQN(DQN):

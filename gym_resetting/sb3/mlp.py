@@ -8,8 +8,9 @@ import torch
 from gym_resetting.learners import dqn_layers
 
 _LARGEST_SERIAL_PRODUCT = 2**18  # In multiplications. Beyond it, OpenBLAS starts its own threads.
-_FEW_ROWS = 8
+_FEW_ROWS, _FEW_PRODUCTS = 8, 2**20  # Up to both, plain loops are quicker than a matrix product.
 _WIDE = 2**15  # From so many weights on, it pays to look for arithmetic that can be left out.
+_MANY_ROWS, _MOST_SWITCHING = 96, 0.6  # Where regrouping was measured to save more than it costs.
 _MOST_KNOWN = 2**20  # Numbers that `recall` may keep.
 
 
@@ -34,14 +35,15 @@ class Mlp:
         self._parameters, self._is_one_hot, self._divisor = parameters, is_one_hot, divisor
         self._weights, self._biases = tuple(parameters[::2]), tuple(parameters[1::2])
         self._width, sizes = parameters[0].shape[1], [weight.size for weight in self._weights]
-        self._n_weights, self._n_units = sum(sizes), sum(map(len, self._biases))
+        self._n_weights, self._n_units = sum(sizes[is_one_hot:]), sum(map(len, self._biases))
+        self._few_rows = 0 if is_one_hot else min(_FEW_ROWS, _FEW_PRODUCTS // self._n_weights)
         recalls = sum(sizes[1:]) >= max(_WIDE, sizes[0]) and not is_one_hot
         columns = self._width + len(parameters[-1])  # An input, and then its values.
         self._known = np.empty((_MOST_KNOWN // columns if recalls else 0, columns), np.float32)
         self._known_for: list[Any] = []
 
     def size(self, batch_size: int) -> int:
-        """How many weights and outputs an update goes through."""
+        """How many outputs and weights an update has, apart from those that are looked up."""
         return self._n_weights + batch_size * self._n_units
 
     def inputs_for(self, observations: np.ndarray) -> np.ndarray:
@@ -56,7 +58,7 @@ class Mlp:
 
     def values(self, inputs: np.ndarray) -> np.ndarray:
         """The value of each action at each input."""
-        if len(inputs) <= _FEW_ROWS and not self._is_one_hot:
+        if 0 < len(inputs) <= self._few_rows:
             return dqn_layers.forward(inputs, self._weights, self._biases)
         return self._forward(inputs)[-1]
 
@@ -70,7 +72,7 @@ class Mlp:
         return seen
 
     def recall(self, inputs: np.ndarray, rows: np.ndarray | None) -> np.ndarray:
-        """The same as `values`. A wide network remembers them by these numbers, if they are given.
+        """The same as `values`. A wide network remembers them by their `rows` in the buffer.
 
         A value is used again only for the very same input and weights.
         """
@@ -91,13 +93,11 @@ class Mlp:
         *seen, top = self._forward(inputs)
         loss, errors, last = dqn_layers.huber_loss(top, outcomes, out[-1]), top, len(seen) - 1
         for layer in range(last, 0, -1):
-            weight = self._weights[layer]
-            if layer == last - 1 and weight.size >= _WIDE and 4 * top.shape[1] < len(top):
-                errors = self._regrouped(top, errors, seen[-2], seen[-1], out[2 * layer])
-            else:
+            passed = self._regrouped(top, errors, seen, out[-4]) if layer == last - 1 else None
+            if passed is None:
                 _product(errors.T, seen[layer], out[2 * layer])
-                errors = _product(errors, weight)
-            dqn_layers.pass_back(errors, seen[layer], out[2 * layer - 1])
+                passed = _product(errors, self._weights[layer])
+            dqn_layers.pass_back(errors := passed, seen[layer], out[2 * layer - 1])
         if self._is_one_hot:
             out[0].fill(0)
             np.add.at(out[0].T, inputs, errors)
@@ -105,17 +105,22 @@ class Mlp:
             _product(errors.T, inputs, out[0])
         return loss
 
-    def _regrouped(self, top: Any, errors: Any, inputs: Any, outputs: Any, out: Any) -> np.ndarray:
-        """The last hidden layer's two backward products, with fewer columns than it has units.
+    def _regrouped(self, top: Any, errors: Any, seen: list[Any], out: Any) -> np.ndarray | None:
+        """The last hidden layer's backward products on fewer columns, or None if few are saved.
 
-        Most of them are off for the whole batch, or on for all of it. The errors of those are
+        Most units are off for the whole batch, or on for all of it. Their errors are
         `top @ steady`, so the few columns of `top` stand for them all. Only the rounding differs.
         """
+        (inputs, outputs), (weight, last) = seen[-2:], self._weights[-2:]
+        if weight.size < _WIDE or len(top) < _MANY_ROWS:
+            return None
         active = (outputs > 0).sum(0, np.int32)
-        switching = (active % len(outputs)).nonzero()[0]
-        weight, steady = self._weights[-2], self._weights[-1] * (active == len(outputs))
+        switching = (active % len(top)).nonzero()[0]
+        if len(last) + len(switching) > _MOST_SWITCHING * len(weight):
+            return None
+        steady = last * (active == len(top))
         errors = np.concatenate([top, errors.take(switching, 1)], 1)
         sums = _product(errors.T, inputs)
-        _product(steady.T, sums[: len(steady)], out)
-        out[switching] = sums[len(steady) :]
+        _product(steady.T, sums[: len(last)], out)
+        out[switching] = sums[len(last) :]
         return _product(errors, np.concatenate([_product(steady, weight), weight[switching]]))

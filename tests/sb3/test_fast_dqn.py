@@ -16,9 +16,9 @@ from stable_baselines3.common.vec_env import VecNormalize
 from stable_baselines3.dqn.policies import DQNPolicy
 from torch import nn
 
-from gym_resetting import SharpResetWrapper, sweep
-from gym_resetting.sb3 import ResetAwareDQN, ResetAwareQRDQN, ResetLogCallback
-from tests.helpers import Counter
+from gym_resetting import SharpResetWrapper, StochasticResetWrapper, sweep
+from gym_resetting.sb3 import ResetAwareDQN, ResetAwareQRDQN, ResetLogCallback, mlp
+from tests.helpers import Counter, small_cliff
 
 SETTINGS = {
     "seed": 0,
@@ -29,7 +29,7 @@ SETTINGS = {
     "target_update_interval": 20,
     "policy_kwargs": {"net_arch": [12, 9]},
 }
-WIDE = {"policy_kwargs": {"net_arch": [192, 200]}, "batch_size": 32}
+WIDE = {"policy_kwargs": {"net_arch": [192, 200]}, "batch_size": 96}
 
 
 def pole():
@@ -103,11 +103,7 @@ LOCKSTEP = {
     "copies": {"make": lambda: make_vec_env(pole, 3), "gradient_steps": -1, "train_freq": 1},
     "episodic": {"train_freq": (1, "episode"), "gradient_steps": 2},
     "normalised": {"make": lambda: VecNormalize(make_vec_env(pole, 2)), "train_freq": 2},
-    "one-hot": {
-        "make": lambda: make_vec_env(
-            "CliffWalking-v1" if "CliffWalking-v1" in gym.registry else "CliffWalking-v0", 2
-        )
-    },
+    "one-hot": {"make": lambda: make_vec_env(small_cliff, 2)},
     "images": {"make": lambda: gym.wrappers.TimeLimit(Counter(shape=(5, 6, 3), dtype=np.uint8), 9)},
 }
 
@@ -116,6 +112,17 @@ LOCKSTEP = {
 def test_a_run_is_that_of_dqn(settings, slow_updates):
     model = in_lockstep(lambda model: model.learn(90, log_interval=1), **settings)
     assert slow_updates == [0] and model._n_updates >= 10  # Torch sets up its optimiser's state.
+
+
+def test_a_wide_network_leaves_out_arithmetic(monkeypatch):
+    """Else the runs above would not have checked those shortcuts."""
+    model, sizes, product = build(ResetAwareDQN, **WIDE).learn(20), [], mlp._product
+    model.train(3, 96)
+    monkeypatch.setattr(
+        mlp, "_product", lambda a, b, *out: sizes.append(a.size * len(b.T)) or product(a, b, *out)
+    )
+    model.train(1, 96)
+    assert sum(sizes) < 2.3 * 96 * 192 * 200  # SB3 has four products of that size.
 
 
 def test_callbacks_see_the_same():
@@ -304,6 +311,16 @@ def test_resets_are_logged_with_no_callback_across_calls(algorithm, callback):
     }
     assert logged == {"resetting/resets": 8, "resetting/goals": 0, "resetting/episode_length": 250}
     assert copy.deepcopy(model).num_timesteps == 1200
+
+
+@pytest.mark.parametrize("mode", ["truncate", "teleport"])
+def test_neither_a_log_nor_a_callback_changes_a_run_with_resets(mode):
+    runs = []
+    for outputs, callback in (([], None), ([Table()], None), ([], lambda *_: True)):
+        model = build(ResetAwareDQN, lambda: StochasticResetWrapper(pole(), 0.2, mode))
+        model.set_logger(Logger(None, outputs))
+        runs.append(numbers_in(model.learn(60, callback)))
+    np.testing.assert_equal(runs[1:], runs[:1] * 2)
 
 
 def test_the_users_log_callback_takes_the_place_of_the_models(monkeypatch):
