@@ -95,10 +95,11 @@ class FastDQN(DQN):
         steps, episodes, buffer = self.num_timesteps, self._episode_num, given["replay_buffer"]
         for _ in range(given["train_freq"].frequency):
             actions = self._act(network, self._last_obs)
-            step = observations, rewards, dones, log.locals["infos"] = env.step(actions)
+            step = observations, rewards, dones, infos = env.step(actions)
             self.num_timesteps += env.num_envs
+            log.locals["infos"] = infos
             log.on_step()
-            self._update_info_buffer(step[3], dones)
+            self._update_info_buffer(infos, dones)
             if (endings := sum(dones.tolist())) or self._vec_normalize_env:
                 self._store_transition(buffer, actions, *step)
             else:

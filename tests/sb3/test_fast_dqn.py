@@ -195,8 +195,8 @@ def test_an_edit_in_a_callback_has_its_effect(edit, stays_quick, slow_updates):
             edit(local["self"])
         return True
 
-    in_lockstep(lambda model: model.learn(40, callback), **WIDE)
-    assert (8 - 1 not in slow_updates) == stays_quick and 1 not in slow_updates
+    last = in_lockstep(lambda model: model.learn(40, callback), **WIDE)._n_updates - 1
+    assert 1 not in slow_updates and (last not in slow_updates) == stays_quick
 
 
 class OwnPolicy(DQNPolicy):
