@@ -55,11 +55,15 @@ def default_workers(bytes_each: float) -> int:
     return max(1, min(joblib.cpu_count(), int(memory() / 2 / max(bytes_each, 1))))
 
 
+def can_hold(size: float) -> bool:
+    """Whether so many bytes are at most half of the memory that may be used."""
+    return size <= 2**22 or size <= memory() / 2  # To look the limits up takes a while.
+
+
 def fits_in_memory(what: str, size: float, fix: str) -> None:
     """Refuse, before allocating, anything above half of the memory that may be used."""
-    limit = memory() / 2
-    if size > limit:
+    if not can_hold(size):
         raise ValueError(
             f"{what} would need {size / 2**30:,.1f} GiB of memory, and the limit is "
-            f"{limit / 2**30:,.1f} GiB (half of what this process may use); {fix}"
+            f"{memory() / 2**31:,.1f} GiB (half of what this process may use); {fix}"
         )

@@ -8,7 +8,12 @@ import numpy as np
 from scipy import optimize
 
 from gym_resetting.analysis.chain import Law, fewest_steps, walker_on
-from gym_resetting.analysis.exact import FixedPeriods, SteadyRate, with_constant_rate
+from gym_resetting.analysis.exact import (
+    FixedPeriods,
+    SteadyRate,
+    mean_from_tail,
+    with_constant_rate,
+)
 from gym_resetting.analysis.intervals import Interval, interval
 from gym_resetting.analysis.rollouts import FAILED, GOAL, STOPPED
 from gym_resetting.envs.model import TabularModel
@@ -16,6 +21,7 @@ from gym_resetting.protocols import Sharp, Stochastic
 
 WORTHWHILE = 1.005  # A smaller speedup is never answered with "yes".
 _RATES_PER_DECADE = 4
+_TOLERANCE = 1e-6  # Of an exact mean. Advice has three digits.
 _FEWEST_EFFECTIVE = 8  # Successes that a rate's or a period's estimate must rest on.
 _RESAMPLES = 600
 _CANDIDATES = 100
@@ -41,12 +47,13 @@ class Optimum(NamedTuple):
 def from_model(model: TabularModel) -> Optimum:
     """The exact optimum. The period is sought only where a rate helps."""
     walker = walker_on(model)
-    shortest = fewest_steps(walker.onward, model.start, walker.goal)
+    shortest = fewest_steps(walker.distances, walker.goal)
     if shortest > (model.time_limit or 1e300):
         raise ValueError("no goal can be reached in this env, so there is no search to speed up")
 
     def mean_at_rate(rate: float) -> float:
-        return SteadyRate(walker, Stochastic(rate), rate).mean()
+        known = rate and not model.time_limit and mean_from_tail(walker, rate, _TOLERANCE)
+        return known or SteadyRate(walker, Stochastic(rate), rate).mean()
 
     def mean_at_period(period: float) -> float:
         return FixedPeriods(walker, Sharp(round(period))).mean()

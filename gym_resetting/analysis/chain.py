@@ -6,12 +6,15 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse import csgraph
+from scipy.sparse import csgraph, linalg
 
 from gym_resetting._jit import jit
 from gym_resetting.analysis.elimination import Elimination, Rows
+from gym_resetting.analysis.solvers import TOLERANCE, factorise, with_short_indices
+from gym_resetting.analysis.tail import Tail
 from gym_resetting.envs.model import TabularModel
 
+TAIL_FROM = 4096  # A tail is first fitted at this step, and again at four times each earlier one.
 _NEGLIGIBLE = 1e-290  # Below this, probabilities would soon be slow subnormals.
 _STEPS_PER_CALL = 4096  # Of compiled code, in which Ctrl-C is not heard.
 _LATEST: dict[str, "Walker"] = {}
@@ -29,27 +32,35 @@ class Walker:
     """`onward[s, t]` is the chance of a step from s to t that does not end the episode."""
 
     def __init__(self, model: TabularModel) -> None:
-        chance = model.probability / model.legal.sum(axis=1)[:, None, None]
+        chance = model.probability / np.einsum("sao->s", model.probability)[:, None, None]
         goes_on = (chance > 0) & ~model.terminated
         self.model = model
         self.onward = sparse.csr_array(
             (chance[goes_on], (np.nonzero(goes_on)[0], model.successor[goes_on])),
             shape=(model.n_states, model.n_states),
         )
-        self.goal = (chance * model.goal).sum(axis=(1, 2))
-        self.failure = (chance * (model.terminated & ~model.goal)).sum(axis=(1, 2))
-        endings = sparse.csr_array(np.array([self.goal, self.failure]))
-        self.inflow = Rows.of(sparse.vstack([self.onward.T, endings]))
-        self.stencil_runs = _stencil_runs(self.inflow)
-        self._walks: dict[bytes, Propagation] = {}
-        self._lock = threading.Lock()
+        self.goal = np.einsum("sao,sao->s", chance, model.goal)
+        self.failure = np.einsum("sao,sao->s", chance, model.terminated & ~model.goal)
+        self._walks: dict[bytes, ResetFreeWalk] = {}
 
-    def reset_free(self, start: np.ndarray, steps: int) -> Law:
-        """The law of one episode with no resets. It is kept, since all renewal sums build on it."""
-        with self._lock:
-            if start.tobytes() not in self._walks:
-                self._walks[start.tobytes()] = Propagation(self, start, Restarts())
-            return self._walks[start.tobytes()].up_to(steps)
+    def walk_from(self, start: np.ndarray) -> "ResetFreeWalk":
+        """One episode with no resets. It is kept, since all renewal sums build on it."""
+        return self._walks.setdefault(start.tobytes(), ResetFreeWalk(self, start))
+
+    @functools.cached_property
+    def inflow(self) -> tuple[np.ndarray, ...]:
+        """The steps into each state, the goal and a failure, as `_propagate` takes them."""
+        endings = sparse.csr_array(np.array([self.goal, self.failure]))
+        rows = Rows.of(sparse.vstack([self.onward.T, endings]))
+        return *rows, _stencil_runs(rows)
+
+    @functools.cached_property
+    def distances(self) -> np.ndarray:
+        return distances_from(self.onward, self.model.start)
+
+    @functools.cached_property
+    def factors(self) -> linalg.SuperLU | None:
+        return factorise(self.onward, self.distances)
 
     @functools.cached_property
     def elimination(self) -> Elimination:
@@ -65,12 +76,15 @@ def walker_on(model: TabularModel) -> Walker:
     return walker
 
 
-def fewest_steps(graph: sparse.sparray, start: np.ndarray, ending: np.ndarray) -> float:
-    """The length of the shortest episode, given the chances to start and to end in each state."""
-    edges = sparse.csr_matrix(graph > 0, dtype=float)
-    edges.indices, edges.indptr = edges.indices.astype(np.int32), edges.indptr.astype(np.int32)
-    steps = csgraph.dijkstra(edges, indices=np.flatnonzero(start), unweighted=True, min_only=True)
-    return float(steps[ending > 0].min(initial=np.inf) + 1)
+def distances_from(graph: sparse.sparray, start: np.ndarray) -> np.ndarray:
+    """The fewest steps to each state, from any in which the walker may start."""
+    edges = with_short_indices(graph > 0)
+    return csgraph.dijkstra(edges, indices=np.flatnonzero(start), unweighted=True, min_only=True)
+
+
+def fewest_steps(distances: np.ndarray, ending: np.ndarray) -> float:
+    """The length of the shortest episode, given the chance to end in each state."""
+    return float(distances[ending > 0].min(initial=np.inf) + 1)
 
 
 class Restarts(NamedTuple):
@@ -95,81 +109,100 @@ class Propagation:
 
     def advance(self, factors: np.ndarray) -> None:
         """Take a step for each factor, by which the reset rates are then multiplied."""
-        flow, pieces = (self._walker.inflow, self._walker.stencil_runs), [self._law]
+        law, spare = np.empty((len(factors), 3)), np.zeros_like(self.mass)
         for first in range(0, len(factors), _STEPS_PER_CALL):
-            piece = factors[first : first + _STEPS_PER_CALL]
-            pieces.append(_propagate(*flow, self.mass, piece, self._restarts))
-        self._law = np.concatenate(pieces)
+            piece = slice(first, first + _STEPS_PER_CALL)
+            flow = *self._walker.inflow, *self._restarts
+            _propagate(*flow, factors[piece], self.mass, spare, law[piece])
+        self._law = np.concatenate([self._law, law])
 
     def up_to(self, steps: int) -> Law:
-        """The law so far, extended without resets if need be."""
-        while self.steps < steps:
-            if self._law[-1, 2] <= 1e-30 * self._law[:, 0].sum():  # What is left cannot show.
-                self._law = np.pad(self._law, ((0, steps - self.steps), (0, 0)))
-            else:
-                self.advance(np.zeros(min(steps - self.steps, max(4096, self.steps))))
+        """The law up to a step that has been taken."""
         return Law(*self._law[: steps + 1].T)
 
 
-@jit(fastmath={"reassoc"})
-def _propagate(
-    inflow: Rows, runs: np.ndarray, mass: np.ndarray, factors: np.ndarray, restarts: Restarts
-) -> np.ndarray:
-    """Move `mass` on, and return the law of these steps."""
-    n, law = len(mass) - 2, np.empty((len(factors), 3))
-    rates, after_reset, after_failure = restarts
-    now, then = mass.copy(), mass.copy()
-    for step, factor in enumerate(factors):
-        _flow(inflow, runs, now, then)
-        now, then = then, now
-        goal, failure = now[n], now[n + 1]
-        if factor > 0:
-            moved = 0.0
-            for state in range(n):
-                moved += now[state] * factor * rates[state]
-                now[state] *= 1 - factor * rates[state]
-            for state in range(n):
-                now[state] += moved * after_reset[state]
-        for state in range(len(after_failure)):
-            now[state] += failure * after_failure[state]
-        alive = 0.0
-        for state in range(n):
-            now[state] = now[state] if now[state] > _NEGLIGIBLE else 0.0
-            alive += now[state]
-        law[step] = goal, failure, alive
-    mass[:] = now
-    return law
+class ResetFreeWalk(Propagation):
+    """Goes on as far as it is asked: step by step, until a tail is accurate enough to take over.
+
+    Attributes:
+        tails: Those that have been fitted, by the step at which they begin.
+    """
+
+    def __init__(self, walker: Walker, start: np.ndarray) -> None:
+        super().__init__(walker, start, Restarts())
+        self.tails: dict[int, Tail] = {}
+        self._next_fit, self._lock = TAIL_FROM, threading.Lock()
+
+    def up_to(self, steps: int) -> Law:
+        with self._lock:
+            while self.steps < steps:
+                self._extend(steps)
+            return super().up_to(steps)
+
+    def _extend(self, steps: int) -> None:
+        walker, at = self._walker, self._next_fit
+        won = self._law[: at + 1, 0].sum()
+        if self._law[-1, 2] <= 1e-30 * won:  # What is left cannot show.
+            self._law = np.pad(self._law, ((0, steps - self.steps), (0, 0)))
+        elif self.steps < at:
+            self.advance(np.zeros(min(steps, at) - self.steps))
+        elif at not in self.tails and won > TOLERANCE and walker.factors:
+            chances = np.array([walker.goal, walker.failure, walker.onward.sum(axis=1)])
+            self.tails[at] = Tail(walker.onward, walker.factors, self.mass[:-2], chances)
+        elif at in self.tails and self.tails[at].error <= TOLERANCE * won:
+            self._law = np.concatenate([self._law[: at + 1], self.tails[at].law(2 * steps)])
+        else:
+            self._next_fit *= 4
 
 
-@jit()
 def _stencil_runs(inflow: Rows) -> np.ndarray:
     """Where the runs of rows begin that are one row shifted along, as a grid's interior is."""
     starts, sources, chances = inflow
-    begins = np.ones(len(starts), np.bool_)
-    for row in range(1, len(starts) - 1):
-        a, b, c = starts[row - 1], starts[row], starts[row + 1]
-        if b - a == c - b:
-            shifted = np.all(sources[a:b] + 1 == sources[b:c])
-            begins[row] = not (shifted and np.all(chances[a:b] == chances[b:c]))
+    lengths = np.diff(starts)
+    rows = np.repeat(np.arange(len(lengths)), lengths)
+    above = (np.arange(len(rows)) - lengths[rows]).clip(0)
+    begins = np.diff(lengths, prepend=-1, append=-1) != 0
+    begins[rows[(sources != sources[above] + 1) | (chances != chances[above])]] = True
     return np.flatnonzero(begins)
 
 
-@jit(_nrt=False, fastmath={"contract"})
-def _flow(inflow: Rows, runs: np.ndarray, now: np.ndarray, then: np.ndarray) -> None:
-    """`then = inflow @ now`. Over a run each entry is one vector operation, not many look-ups."""
-    starts, sources, chances = inflow
-    for run in range(len(runs) - 1):
-        first, length = runs[run], runs[run + 1] - runs[run]
-        if length == 1:
-            total = 0.0
-            for entry in range(starts[first], starts[first + 1]):
-                total += chances[entry] * now[sources[entry]]
-            then[first] = total
-            continue
-        into = then[first : first + length]
-        for i in range(length):
-            into[i] = 0.0
-        for entry in range(starts[first], starts[first + 1]):
-            chance, source = chances[entry], now[sources[entry] : sources[entry] + length]
-            for i in range(length):
-                into[i] += chance * source[i]
+# Plain loops in one function, with no allocation, since a first sweep waits for it to compile.
+@jit(_nrt=False, fastmath={"reassoc", "contract"})
+def _propagate(
+    starts: np.ndarray,
+    sources: np.ndarray,
+    chances: np.ndarray,
+    runs: np.ndarray,
+    rates: np.ndarray,
+    after_reset: np.ndarray,
+    after_failure: np.ndarray,
+    factors: np.ndarray,
+    mass: np.ndarray,
+    moved: np.ndarray,
+    law: np.ndarray,
+) -> None:
+    """Move `mass` on by way of `moved`, and fill in the law of these steps."""
+    n = len(mass) - 2
+    for step in range(len(factors)):
+        # Over a run of rows, each entry is one vector operation and not many look-ups.
+        for run in range(len(runs) - 1):
+            first, length = np.uint64(runs[run]), np.uint64(runs[run + 1] - runs[run])
+            for entry in range(starts[runs[run]], starts[runs[run] + 1]):
+                chance, source = chances[entry], np.uint64(sources[entry])
+                for i in range(length):
+                    moved[first + i] += chance * mass[source + i]
+        goal, failure, reset, alive = moved[n], moved[n + 1], 0.0, 0.0
+        if factors[step] > 0:
+            for state in range(n):
+                reset += moved[state] * factors[step] * rates[state]
+                moved[state] *= 1 - factors[step] * rates[state]
+            for state in range(n):
+                moved[state] += reset * after_reset[state]
+        for state in range(len(after_failure)):
+            moved[state] += failure * after_failure[state]
+        for state in range(n):
+            mass[state] = moved[state] if moved[state] > _NEGLIGIBLE else 0.0
+            moved[state] = 0.0
+            alive += mass[state]
+        moved[n] = moved[n + 1] = 0.0
+        law[step, 0], law[step, 1], law[step, 2] = goal, failure, alive

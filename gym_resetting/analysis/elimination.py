@@ -14,6 +14,7 @@ from scipy.sparse import linalg
 
 from gym_resetting import _memory
 from gym_resetting._jit import jit
+from gym_resetting.analysis.solvers import with_short_indices
 
 
 class Rows(NamedTuple):
@@ -60,8 +61,7 @@ class Elimination:
 def _minimum_degree_ranks(edges: sparse.csr_matrix) -> np.ndarray:
     """SciPy gives this ordering only along with a factorisation, so ask for an empty one."""
     dominant = sparse.diags(2 * np.ravel(edges.sum(axis=1)) + 1) - edges
-    matrix = sparse.csc_matrix(dominant)
-    matrix.indices, matrix.indptr = matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32)
+    matrix = with_short_indices(dominant).tocsc()
     how = {"permc_spec": "MMD_AT_PLUS_A", "options": {"SymmetricMode": True}}
     return linalg.spilu(matrix, drop_tol=1.0, fill_factor=1, diag_pivot_thresh=0, **how).perm_c
 

@@ -10,16 +10,26 @@ import itertools
 import math
 
 import numpy as np
-from scipy import signal, sparse
+from scipy import fft, sparse
 
 from gym_resetting import _memory
-from gym_resetting.analysis.chain import Law, Propagation, Restarts, Walker, fewest_steps
-from gym_resetting.analysis.elimination import Elimination
+from gym_resetting.analysis.chain import (
+    TAIL_FROM,
+    Law,
+    Propagation,
+    Restarts,
+    Walker,
+    distances_from,
+    fewest_steps,
+)
+from gym_resetting.analysis.solvers import certified_means, factorise
 from gym_resetting.protocols import Protocol
 
 MAX_STEPS = 2**22
 _MAX_SEGMENTS = 2**24
 _SPENT = 1e-17  # A share of a probability that can no longer change a mean.
+_HIGH_RATE = 0.025  # From here up, to follow a segment to its end is quicker than to solve.
+_LEAST_CHANCE = 1e-270  # A walk drops the masses that are not far above an underflow.
 
 
 def _padded(array: np.ndarray, length: int) -> np.ndarray:
@@ -27,7 +37,10 @@ def _padded(array: np.ndarray, length: int) -> np.ndarray:
 
 
 def _convolve(first: np.ndarray, second: np.ndarray, length: int) -> np.ndarray:
-    return _padded(signal.fftconvolve(first[:length], second[:length]), length)
+    first, second = first[:length], second[:length]
+    whole = len(first) + len(second) - 1
+    size = fft.next_fast_len(whole, real=True)
+    return _padded(fft.irfft(fft.rfft(first, size) * fft.rfft(second, size), size)[:whole], length)
 
 
 def _renewals(ending: np.ndarray, length: int) -> np.ndarray:
@@ -64,14 +77,29 @@ def _mean_over_segments(now: np.ndarray, first: np.ndarray, later: np.ndarray) -
 
     Each is given as its mean length, and its chances to end by a goal, a failure and a reset.
     """
-    length, goal, failure, reset = np.transpose([now, first, later])
-    onward = np.column_stack([np.zeros(3), failure, reset])
-    return float(_three_states().solve(onward, goal, length)[0, 0])
+
+    def through_resets(segment: np.ndarray) -> np.ndarray:
+        return segment[:3] + (segment[3] and segment[3] * later[:3] / (later[1] + later[2]))
+
+    with np.errstate(all="ignore"):
+        (length, _, failure), (again, won, _) = through_resets(now), through_resets(first)
+        mean = float(length + (failure and failure * again / won))
+    return math.inf if math.isnan(mean) else mean  # Zero over zero is an episode with no end.
 
 
-@functools.cache
-def _three_states() -> Elimination:
-    return Elimination(sparse.csr_array(np.ones((3, 3))))
+def mean_from_tail(walker: Walker, rate: float, tolerance: float) -> float | None:
+    """The mean under a constant rate and no time limit, if one fitted tail gives it accurately."""
+    walk = walker.walk_from(walker.model.start)
+    walk.up_to(TAIL_FROM + 1)  # That step fits the tail.
+    law = walk.up_to(TAIL_FROM)
+    early, _ = _cut_short(law, rate)
+    tail = walk.tails.get(TAIL_FROM)
+    (goal, _, alive), error = tail.totals(rate) if tail else (np.zeros(3), law.alive[-1])
+    unreset = (1 - rate) ** TAIL_FROM
+    length = early.alive.sum() + unreset * (1 - rate) * alive
+    won = early.goal.sum() + unreset * goal
+    is_accurate = unreset * error + _LEAST_CHANCE <= tolerance * min(won, rate * length)
+    return float(length / won) if is_accurate else None
 
 
 class RenewalProcess:
@@ -94,8 +122,15 @@ class RenewalProcess:
     def mean_without_limit(self) -> float:
         raise NotImplementedError
 
+    @functools.cached_property
+    def distances(self) -> np.ndarray:
+        """Of each state from where segments begin, by the steps that they can take."""
+        if self.restart is self.start and self.unreset.nnz == self.walker.onward.nnz:
+            return self.walker.distances
+        return distances_from(self.unreset, self.start + self.restart)
+
     def can_succeed(self) -> bool:
-        shortest = fewest_steps(self.unreset, self.start + self.restart, self.walker.goal)
+        shortest = fewest_steps(self.distances, self.walker.goal)
         return math.isfinite(shortest) and shortest <= self.longest_segment
 
     def mean(self) -> float:
@@ -125,9 +160,9 @@ class RenewalProcess:
         """The law from `origin`, for `longest` steps or while a segment at this rate matters."""
         steps = 4096.0
         if rate:
-            steps = fewest_steps(self.walker.onward, origin, self.walker.goal) + 45 / rate
+            steps = fewest_steps(self.distances, self.walker.goal) + 45 / rate
         while True:
-            law = self.walker.reset_free(origin, int(min(steps, longest)))
+            law = self.walker.walk_from(origin).up_to(int(min(steps, longest)))
             segment, _ = _cut_short(law, rate)
             if steps >= longest or segment.alive[-1] <= _SPENT * segment.goal.sum():
                 return law
@@ -145,7 +180,8 @@ class SteadyRate(RenewalProcess):
         self.rate = float(self.rates[0]) if np.ptp(self.rates) == 0 else None  # If all have it.
         if self.rate == 0:
             self.restart = self.start
-        self.unreset = walker.onward @ sparse.diags(1 - self.rates)
+        else:
+            self.unreset = walker.onward @ sparse.diags(1 - self.rates)
         self._propagation = Propagation(walker, self.start, Restarts(self.rates, self.restart))
 
     def episode(self, steps: int) -> Law:
@@ -153,7 +189,7 @@ class SteadyRate(RenewalProcess):
             self._propagation.advance(np.ones(max(0, steps - self._propagation.steps)))
             return self._propagation.up_to(steps)
         if self.rate == 0:
-            return self.walker.reset_free(self.start, steps)
+            return self.walker.walk_from(self.start).up_to(steps)
         first, later = (self.reset_free(s, steps, self.rate) for s in (self.start, self.restart))
         return with_constant_rate(first, later, self.rate, steps + 1)
 
@@ -168,12 +204,28 @@ class SteadyRate(RenewalProcess):
         return float(first[-1] + rate * episode.alive[1:limit] @ later[limit - 1 : 0 : -1])
 
     def mean_without_limit(self) -> float:
+        if self.rate and self.rate >= _HIGH_RATE:
+            first, later = (self._segment(s, self.rate) for s in (self.start, self.restart))
+            if later[1] > _LEAST_CHANCE:
+                return _mean_over_segments(first, first, later)
         return self.mean_from(self.start)
 
+    def _segment(self, origin: np.ndarray, rate: float) -> np.ndarray:
+        """Its mean length, and its chances to end by a goal, a failure and a reset."""
+        (goal, failure, alive), reset = _cut_short(self.reset_free(origin, MAX_STEPS, rate), rate)
+        return np.sum([alive, goal, failure, reset], axis=1)
+
     def mean_from(self, origin: np.ndarray) -> float:
-        """Solve (I - unreset) x = b for the length and the endings of a segment from each state."""
-        walker = self.walker
-        endings = np.array([walker.goal, walker.failure, walker.onward @ self.rates]).T
+        """By a quick solve if that is accurate, and else by elimination."""
+        walker, reached = self.walker, np.isfinite(self.distances)
+        resets = walker.onward @ self.rates
+        factors = walker.factors if self.rate == 0 else factorise(self.unreset, self.distances)
+        jumps = [(walker.failure, self.start), (resets, self.restart)]
+        means = certified_means(self.unreset, jumps, reached, factors)
+        if means is not None and reached[origin > 0].all():
+            return float(origin @ means)
+        # Solve (I - unreset) x = b for the length and the endings of a segment from each state.
+        endings = np.array([walker.goal, walker.failure, resets]).T
         gains = np.column_stack([np.ones(len(origin)), endings])
         by_state = walker.elimination.solve(self.unreset, endings.sum(axis=1), gains)
         origins = origin, self.start, self.restart
@@ -261,7 +313,8 @@ class FixedPeriods(RenewalProcess):
             if done == steps or weight == 0:
                 break
             length = min(period, steps - done)
-            segment = np.array(self.walker.reset_free(self.restart if done else self.start, length))
+            walk = self.walker.walk_from(self.restart if done else self.start)
+            segment = np.array(walk.up_to(length))
             repeats = (steps - done) // length if done and self._repeats else 1
             weights = weight * segment[2, -1] ** np.arange(repeats + 1)
             block = weights[:-1, None] * segment[:, None, 1:]
@@ -280,8 +333,8 @@ class FixedPeriods(RenewalProcess):
             later = self._segment(self.restart, self._first_period)
             return _mean_over_segments(first, first, later)
         length, goal, _, weight = first.tolist()
-        is_trap = fewest_steps(walker.onward, self.restart, walker.goal + walker.failure) == np.inf
-        if is_trap and weight > 0:
+        distances = distances_from(walker.onward, self.restart)
+        if weight > 0 and fewest_steps(distances, walker.goal + walker.failure) == math.inf:
             return math.inf
         segment = functools.cache(lambda period: self._segment(self.restart, period).tolist())
         for period in itertools.islice(self.protocol.periods() or (), 1, _MAX_SEGMENTS):

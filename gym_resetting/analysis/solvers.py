@@ -1,0 +1,82 @@
+"""Mean times to leave a Markov chain, by SciPy's solvers, accepted only with an error bound.
+
+The means solve `(I - P) x = 1`. The inverse of `I - P` has no negative entry, so a residual of at
+most `e` in every row means a relative error of at most `e` in every mean. Rounding alone leaves
+a larger residual where means exceed some millions, and `elimination.py` is for those.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import linalg
+
+from gym_resetting import _memory
+
+TOLERANCE = 1e-8
+ROUNDING = 2.0**-53
+LEAK = 2.0**-46  # A chance of leaving each state, so that a trap cannot make a matrix singular.
+_BYTES_PER_STATE = 4000.0  # Of the factors, on a large grid.
+_MOST_ITERATIONS = 2000
+
+
+def factorise(onward: sparse.sparray, distances: np.ndarray) -> linalg.SuperLU | None:
+    """The LU factors of `I - onward`, or None if they would be large.
+
+    They are on a graph that spreads faster than a plane, and there iteration converges quickly.
+    """
+    reached = distances[np.isfinite(distances)]
+    is_wide = len(reached) > max(1000, 2 * reached.max() ** 2)
+    if is_wide or not _memory.can_hold(_BYTES_PER_STATE * len(distances)):
+        return None
+    matrix = with_short_indices((1 + LEAK) * sparse.identity(len(distances)) - onward).tocsc()
+    how = {"relax": 4, "panel_size": 8, "options": {"SymmetricMode": True}}
+    return linalg.splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0, **how)
+
+
+def certified_means(
+    onward: sparse.sparray,
+    jumps: list[tuple[np.ndarray, np.ndarray]],
+    reached: np.ndarray,
+    factors: linalg.SuperLU | None,
+) -> np.ndarray | None:
+    """The mean steps to leave from each `reached` state, or None if they may be inaccurate.
+
+    The chain takes a step of `onward`, or else one of the `jumps`. Each of those is its chance by
+    state, and the distribution that it leads to.
+    """
+    matrix = sparse.csr_matrix(sparse.identity(len(reached)) - onward)
+    terms = np.diff(matrix.indptr).max() + 2 * len(jumps)
+    matrix.data *= np.repeat(reached, np.diff(matrix.indptr))
+    jumps = [(chance * reached, target) for chance, target in jumps if chance.any()]
+    solve = linalg.bicgstab
+    if not factors:  # These two spare a lattice over half of its time.
+        if not jumps and (matrix != matrix.T).nnz == 0:
+            solve = linalg.cg
+        offsets = matrix.indices - np.repeat(np.arange(len(reached)), np.diff(matrix.indptr))
+        if np.count_nonzero(np.bincount(offsets + len(reached))) <= terms:
+            matrix = matrix.todia()
+
+    def product(means: np.ndarray) -> np.ndarray:
+        result = matrix @ means
+        for chance, target in jumps:
+            result -= chance * (target @ means)
+        return result
+
+    def operator(function: Callable[[np.ndarray], np.ndarray]) -> linalg.LinearOperator:
+        return linalg.LinearOperator(matrix.shape, function, dtype=float)
+
+    # The factors lack only the jumps, so with them a few iterations are enough.
+    inverse = factors and operator(lambda residual: reached * factors.solve(residual))
+    ones, most = reached.astype(float), 5 if factors else _MOST_ITERATIONS
+    with np.errstate(all="ignore"):
+        means, _ = solve(operator(product), ones, rtol=1e-10, maxiter=most, M=inverse)
+        bound = abs(product(means) - ones).max() + terms * ROUNDING * abs(means).max()
+    return means if bound <= TOLERANCE else None
+
+
+def with_short_indices(matrix: sparse.sparray) -> sparse.csr_matrix:
+    """SuperLU and older graph routines take only 32-bit indices."""
+    rows = sparse.csr_matrix(matrix)
+    rows.indices, rows.indptr = rows.indices.astype(np.int32), rows.indptr.astype(np.int32)
+    return rows
