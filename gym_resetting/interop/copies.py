@@ -17,9 +17,12 @@ from gym_resetting.interop.wrappers import (
 )
 
 
-def copy_env(env: gym.Env, without: Does = Does.NOTHING) -> gym.Env:
-    """A deep copy, less its window and the wrappers that do any of `without`."""
-    memo: dict[int, Any] = {}  # Whatever deepcopy finds in its memo it uses in place of a copy.
+def copy_env(env: gym.Env, without: Does = Does.NOTHING, shared: Any = None) -> gym.Env:
+    """A deep copy, less its window and the wrappers that do any of `without`.
+
+    The object `shared` is not copied.
+    """
+    memo = {id(shared): shared}  # Whatever deepcopy finds in its memo it uses in place of a copy.
     try:
         for layer in reversed(layers(env)):
             if does(layer) & without:
@@ -33,9 +36,9 @@ def copy_env(env: gym.Env, without: Does = Does.NOTHING) -> gym.Env:
     return memo[id(env)]
 
 
-def copy_for_evaluation(env: gym.Env) -> gym.Env:
+def copy_for_evaluation(env: gym.Env, shared: Any = None) -> gym.Env:
     """A copy without resets, recorders or a window."""
-    duplicate = copy_env(env, without=Does.RESETS | Does.RECORDS)
+    duplicate = copy_env(env, Does.RESETS | Does.RECORDS, shared)
     if duplicate.unwrapped.render_mode == "human":
         duplicate.unwrapped.render_mode = None
     return duplicate
