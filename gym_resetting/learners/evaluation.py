@@ -99,10 +99,14 @@ class Episode:
         """Take an action, or None if none is legal. Return whether the episode has ended."""
         if action is None:
             return True
-        step = self.watch.step(self.env, action)
-        self.observation, reward, terminated, truncated, self.info = step
-        self.steps, self.total = self.steps + 1, self.total + reward_number(reward)
-        if self.watch.sees(self.observation, reward, terminated, self.info):
+        watch = self.watch
+        self.observation, reward, terminated, truncated, self.info = watch.step(self.env, action)
+        self.steps += 1
+        self.total += reward if type(reward) is float else reward_number(reward)
+        is_plain = not (terminated or watch.listens or watch.rule)
+        if is_plain and watch.rules_out(reward, self.info):
+            return truncated
+        if watch.sees(self.observation, reward, terminated, self.info):
             self.passage = self.steps
         return terminated or truncated
 

@@ -17,6 +17,7 @@ from gym_resetting.interop.success import ReportingWatch, SuccessLike
 from gym_resetting.interop.vec_envs import attribute_of, batched, local_copies, observation_of
 from gym_resetting.interop.wrappers import find_wrappers
 from gym_resetting.learners.evaluation import Episode, Evaluation, Target, evaluate
+from gym_resetting.sb3.greedy import greedy_policy
 
 _EVALUATION_SALT = 0xE7A1
 MOST_EVAL_ENVS = 16
@@ -53,6 +54,7 @@ class Evaluator:
                     self._prepare(env.venv, stack)
                 else:
                     self._share_statistics(env)
+            self._greedy = None if self._sampled else greedy_policy(model, self._normaliser)
             return evaluate(self._envs, self._act, rollouts, horizon, self._rng, only_for)
 
     def _share_statistics(self, env: gym.Env) -> None:
@@ -79,6 +81,8 @@ class Evaluator:
 
     def _act(self, episodes: list[Episode]) -> list[Any]:
         """The model's action for each of the episodes under way."""
+        if self._greedy:
+            return self._greedy([episode.observation for episode in episodes])
         if len(episodes) > 1 and hasattr(self._model.policy, "lstm_actor"):
             return [self._act([episode])[0] for episode in episodes]  # Each has its own memory.
         observations = batched([episode.observation for episode in episodes])

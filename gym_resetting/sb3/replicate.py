@@ -14,6 +14,7 @@ from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.callbacks import BaseCallback, ConvertCallback
 from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
+from stable_baselines3.common.on_policy_algorithm import OnPolicyAlgorithm
 from stable_baselines3.common.preprocessing import is_image_space
 from stable_baselines3.common.utils import set_random_seed
 from stable_baselines3.common.vec_env import DummyVecEnv
@@ -21,6 +22,7 @@ from stable_baselines3.common.vec_env import DummyVecEnv
 from gym_resetting import _checks
 from gym_resetting.interop.success import ReportingWatch
 from gym_resetting.interop.vec_envs import vec_layers
+from gym_resetting.interop.wrappers import Does, find_wrappers
 from gym_resetting.learners.curves import Curves, Schedule
 from gym_resetting.learners.evaluation import Evaluation, Target
 from gym_resetting.learners.recording import Recorder, Tally
@@ -112,13 +114,24 @@ def learning_curves(
     evaluated_for: Target | None,
     imitates: bool,
 ) -> Curves:
-    """Train a model, and evaluate it on the schedule."""
+    """Train a model, and evaluate it on the schedule.
+
+    An on-policy learner may pass several checkpoints between updates. They share one evaluation.
+    """
     recorder = Recorder(schedule, [env.tally for env in envs], stop_at)
+    adapts = model.get_vec_normalize_env() or find_wrappers(envs[0], Does.ADAPTS)
+    only_updates_count = isinstance(model, OnPolicyAlgorithm) and not adapts
+
+    @functools.lru_cache(maxsize=int(only_updates_count))
+    def evaluation_of(*_: object) -> Evaluation:
+        return evaluator.evaluate(model, schedule.rollouts, schedule.horizon, evaluated_for)
 
     def evaluate() -> Evaluation:
         # A greedy policy may always fall at the same step. Training shows that the task is to last.
-        evaluator.memory.own.lengths_vary |= any(env.tally.memory.own.lengths_vary for env in envs)
-        return evaluator.evaluate(model, schedule.rollouts, schedule.horizon, evaluated_for)
+        lengths_vary = any(env.tally.memory.own.lengths_vary for env in envs)
+        evaluator.memory.own.lengths_vary |= lengths_vary
+        weights = only_updates_count and model.policy.parameters_to_vector().tobytes()
+        return evaluation_of(weights, lengths_vary)
 
     def goes_on(*_: Any) -> bool:
         recorder.record_if_due(evaluate)
