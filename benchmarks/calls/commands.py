@@ -1,0 +1,47 @@
+"""The import and each command, in a new process, beside the start of Python with its libraries."""
+
+import itertools
+import os
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import gym_resetting
+from benchmarks.calls import compare
+
+LIBRARIES = "import gymnasium, numba, scipy.sparse.linalg, matplotlib.figure"
+SWEEP = "sweep GridWorld-v0 --env-kwargs size=30 --steps 20000 --seeds 8 --workers 1"
+
+
+def timings():
+    environment = os.environ | {"PYTHONPATH": str(Path(gym_resetting.__file__).parent.parent)}
+    with tempfile.TemporaryDirectory() as folder:
+        numbers = itertools.count()
+
+        def python(*arguments):
+            def run():  # A command that writes gets a new folder each time, or it would resume.
+                words = [word.replace("NEW", str(next(numbers))) for word in arguments]
+                how = {"cwd": folder, "env": environment, "capture_output": True}
+                subprocess.run([sys.executable, *words], check=True, **how)
+
+            return run
+
+        def command(line):
+            return python("-m", "gym_resetting", *line.split())
+
+        light = {"`import gymnasium`": python("-c", "import gymnasium")}
+        heavy = {"importing Gymnasium, Numba, SciPy and Matplotlib": python("-c", LIBRARIES)}
+        command(f"{SWEEP} --out kept")()
+        yield from compare("`import gym_resetting`", python("-c", "import gym_resetting"), light, 5)
+        yield from compare("`gym-resetting --help`", command("--help"), light, 5)
+        for name, line in {
+            "`gym-resetting search`, FrozenLake": "search FrozenLake-v1 --workers 1",
+            "`gym-resetting advise`, GridWorld": "advise GridWorld-v0",
+            "`gym-resetting sweep`, a million steps on a small grid": f"{SWEEP} --out NEW",
+            "`gym-resetting report` of that sweep": "report kept",
+            "`gym-resetting reproduce gridworld`, 8 short runs of each protocol": (
+                "reproduce gridworld --seeds 8 --steps 20000 --workers 1 --out NEW"
+            ),
+        }.items():
+            yield from compare(name, command(line), heavy, rounds=2)
