@@ -5,7 +5,6 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize
 
 from gym_resetting.analysis.chain import Law, fewest_steps, walker_on
 from gym_resetting.analysis.exact import (
@@ -93,6 +92,8 @@ def _log_grid(low: float, high: float) -> np.ndarray:
 
 def _minimiser(mean: Callable[[float], float], grid: np.ndarray, means: list[float]) -> float:
     """The minimiser of `mean`, sought between the neighbours of the best point of the grid."""
+    from scipy import optimize  # Slow to import, and every report loads this module.
+
     best = int(np.argmin(means))
     bounds = np.log(grid[[max(best - 1, 0), min(best + 1, len(grid) - 1)]])
     found = optimize.minimize_scalar(

@@ -76,19 +76,20 @@ def _iterate(
     onward: sparse.csr_array, reward: np.ndarray, gamma: float, values: np.ndarray
 ) -> np.ndarray:
     """The action values, by `[state, action]`, that value iteration reaches from `values`."""
-    n_states = len(values)
+    n_states, largest_reward = len(values), abs(reward[np.isfinite(reward)]).max()
     for _ in range(_MAX_SWEEPS):
         q = (reward + gamma * (onward @ values)).reshape(-1, n_states)
         values, before = q.max(axis=0), values
         # The tolerance is relative in each state. At a small discount the start's value is far
         # below any absolute one, which would stop the iteration before the value got there.
-        unsettled = np.flatnonzero(abs(values - before) > _TOLERANCE * abs(values))
-        if unsettled.size > 100:
+        change, size = abs(values - before), abs(values)
+        unsettled = np.flatnonzero(change > _TOLERANCE * size)
+        if unsettled.size > 100 or change.max() > _TOLERANCE * (largest_reward + size.max()):
             continue
         # A value that is a near-cancellation can be known only as well as its terms.
         rows = q[:, unsettled].argmax(axis=0) * n_states + unsettled
-        terms = abs(reward[rows]) + onward[rows] @ abs(values)
-        if np.all(abs(values - before)[unsettled] <= _TOLERANCE * terms):
+        terms = abs(reward[rows]) + (onward @ size)[rows]
+        if np.all(change[unsettled] <= _TOLERANCE * terms):
             return q.T.copy()
     raise ValueError(f"the values do not settle with gamma={gamma}; use a smaller gamma")
 

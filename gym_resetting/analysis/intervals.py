@@ -1,5 +1,6 @@
 """Bootstrap intervals over seeds. Replicates lie on the first axis, and infinities are kept."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -34,6 +35,14 @@ def resampled(values: np.ndarray, statistic: Callable[..., np.ndarray] = np.medi
     The resamples depend only on the sample's size. So any two results for the same seeds are
     paired, and arithmetic on them is a paired bootstrap.
     """
+    return _resampled(values.tobytes(), values.dtype, values.shape, statistic).copy()
+
+
+@functools.lru_cache(maxsize=32)  # A report asks for each protocol's many times.
+def _resampled(
+    data: bytes, dtype: np.dtype, shape: tuple[int, ...], statistic: Callable[..., np.ndarray]
+) -> np.ndarray:
+    values = np.frombuffer(data, dtype).reshape(shape)
     rng, size = np.random.default_rng(0), len(values)
     results = [statistic(values[None], axis=1)]
     step = max(1, _CHUNK // values.size)

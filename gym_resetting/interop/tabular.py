@@ -203,10 +203,11 @@ def _distinct_outcomes(listed: list[Outcomes]) -> tuple[np.ndarray, np.ndarray, 
 
 def _columns(listed: list[Outcomes]) -> tuple[np.ndarray, list[np.ndarray]]:
     """The list that each outcome is in, and an array for each of its four parts."""
-    owners = np.repeat(np.arange(len(listed)), np.fromiter(map(len, listed), int, len(listed)))
     parts: list[Any] = []
     for outcome in chain.from_iterable(listed):
         parts.extend(outcome)
+    counts = 1 if len(parts) == 4 * len(listed) else np.fromiter(map(len, listed), int)
+    owners = np.repeat(np.arange(len(listed)), counts)
     if len(parts) != 4 * len(owners):
         raise ValueError("the env's P must list (probability, successor, reward, terminated)")
     kinds = enumerate((float, int, float, bool))
