@@ -7,12 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gym_resetting.analysis.chain import Law, fewest_steps, walker_on
-from gym_resetting.analysis.exact import (
-    FixedPeriods,
-    SteadyRate,
-    mean_from_tail,
-    with_constant_rate,
-)
+from gym_resetting.analysis.exact import FixedPeriods, SteadyRate, with_constant_rate
 from gym_resetting.analysis.intervals import Interval, interval
 from gym_resetting.analysis.rollouts import FAILED, GOAL, STOPPED
 from gym_resetting.envs.model import TabularModel
@@ -51,7 +46,7 @@ def from_model(model: TabularModel) -> Optimum:
         raise ValueError("no goal can be reached in this env, so there is no search to speed up")
 
     def mean_at_rate(rate: float) -> float:
-        known = rate and not model.time_limit and mean_from_tail(walker, rate, _TOLERANCE)
+        known = rate and not model.time_limit and walker.mean_from_tail(rate, _TOLERANCE)
         return known or SteadyRate(walker, Stochastic(rate), rate).mean()
 
     def mean_at_period(period: float) -> float:

@@ -10,11 +10,12 @@ from scipy.sparse import csgraph, linalg
 
 from gym_resetting._jit import jit
 from gym_resetting.analysis.elimination import Elimination, Rows
-from gym_resetting.analysis.solvers import TOLERANCE, factorise, with_short_indices
+from gym_resetting.analysis.solvers import factorise, with_short_indices
 from gym_resetting.analysis.tail import Tail
 from gym_resetting.envs.model import TabularModel
 
-TAIL_FROM = 4096  # A tail is first fitted at this step, and again at four times each earlier one.
+_TAIL_FROM = 4096  # A tail is first fitted at this step, and again at four times each earlier one.
+_TAIL_TOLERANCE = 1e-8  # As a share of the chance of a goal before the tail.
 _NEGLIGIBLE = 1e-290  # Below this, probabilities would soon be slow subnormals.
 _STEPS_PER_CALL = 4096  # Of compiled code, in which Ctrl-C is not heard.
 _LATEST: dict[str, "Walker"] = {}
@@ -41,11 +42,37 @@ class Walker:
         )
         self.goal = np.einsum("sao,sao->s", chance, model.goal)
         self.failure = np.einsum("sao,sao->s", chance, model.terminated & ~model.goal)
-        self._walks: dict[bytes, ResetFreeWalk] = {}
+        self._walks: dict[bytes, Propagation] = {}
+        self._lock = threading.Lock()
 
-    def walk_from(self, start: np.ndarray) -> "ResetFreeWalk":
-        """One episode with no resets. It is kept, since all renewal sums build on it."""
-        return self._walks.setdefault(start.tobytes(), ResetFreeWalk(self, start))
+    def reset_free(self, start: np.ndarray, steps: int) -> Law:
+        """The law of one episode with no resets. It is kept, since all renewal sums build on it."""
+        with self._lock:
+            if start.tobytes() not in self._walks:
+                self._walks[start.tobytes()] = Propagation(self, start, Restarts())
+            return self._walks[start.tobytes()].up_to(steps)
+
+    def mean_from_tail(self, rate: float, tolerance: float) -> float | None:
+        """The mean search at this rate, with no time limit, if the first tail is accurate enough.
+
+        It is a segment's mean length over its chance of a goal.
+        """
+        goal, _, alive = self.reset_free(self.model.start, _TAIL_FROM + 1)  # That fits the tail.
+        tail = self._walks[self.model.start.tobytes()].tails.get(_TAIL_FROM)
+        (late_goal, _, late_steps), error = tail.totals(rate) if tail else ((0, 0, 0), alive[-2])
+        unreset = (1 - rate) ** np.arange(_TAIL_FROM + 2)
+        length = unreset @ np.append(alive[:-1], late_steps)
+        won = unreset[:-1] @ np.append(goal[1:-1], late_goal)
+        is_accurate = unreset[-2] * error + 1e20 * _NEGLIGIBLE <= tolerance * min(
+            won, rate * length
+        )
+        return float(length / won) if is_accurate else None
+
+    def factorise(self, steps: sparse.sparray) -> linalg.SuperLU | None:
+        """The LU factors of a chain with some of its steps, unless they would be large."""
+        start = self.model.start
+        one = np.arange(len(start)) == start.argmax()
+        return factorise(steps, self.distances if start.max() == 1 else distances_from(steps, one))
 
     @functools.cached_property
     def inflow(self) -> tuple[np.ndarray, ...]:
@@ -60,7 +87,7 @@ class Walker:
 
     @functools.cached_property
     def factors(self) -> linalg.SuperLU | None:
-        return factorise(self.onward, self.distances)
+        return self.factorise(self.onward)
 
     @functools.cached_property
     def elimination(self) -> Elimination:
@@ -96,12 +123,18 @@ class Restarts(NamedTuple):
 
 
 class Propagation:
-    """The walker's distribution, moved on step by step, and its law so far."""
+    """The walker's distribution, moved on step by step, and its law so far.
+
+    Attributes:
+        tails: Those that have been fitted, by the step at which they begin.
+    """
 
     def __init__(self, walker: Walker, start: np.ndarray, restarts: Restarts) -> None:
         self._walker, self._restarts = walker, restarts
         self.mass = np.append(start, (0.0, 0.0))  # By state, then the goal and the failure.
         self._law = np.array([[0.0, 0.0, 1.0]])
+        self.tails: dict[int, Tail] = {}
+        self._next_fit = _TAIL_FROM
 
     @property
     def steps(self) -> int:
@@ -109,50 +142,30 @@ class Propagation:
 
     def advance(self, factors: np.ndarray) -> None:
         """Take a step for each factor, by which the reset rates are then multiplied."""
-        law, spare = np.empty((len(factors), 3)), np.zeros_like(self.mass)
+        law, inflow, spare = np.empty((len(factors), 3)), self._walker.inflow, 0 * self.mass
         for first in range(0, len(factors), _STEPS_PER_CALL):
             piece = slice(first, first + _STEPS_PER_CALL)
-            flow = *self._walker.inflow, *self._restarts
-            _propagate(*flow, factors[piece], self.mass, spare, law[piece])
+            _propagate(inflow, self._restarts, factors[piece], self.mass, spare, law[piece])
         self._law = np.concatenate([self._law, law])
 
     def up_to(self, steps: int) -> Law:
-        """The law up to a step that has been taken."""
+        """The law so far, extended without resets: by steps, until a tail is accurate enough."""
+        walker = self._walker
+        while self.steps < steps:
+            at = self._next_fit
+            won = self._law[: at + 1, 0].sum()
+            if self._law[-1, 2] <= 1e-30 * won:  # What is left cannot show.
+                self._law = np.pad(self._law, ((0, steps - self.steps), (0, 0)))
+            elif self.steps < at:
+                self.advance(np.zeros(min(steps, at) - self.steps))
+            elif at not in self.tails and won > _TAIL_TOLERANCE and walker.factors:
+                chances = np.array([walker.goal, walker.failure, walker.onward.sum(axis=1)])
+                self.tails[at] = Tail(walker.onward, walker.factors, self.mass[:-2], chances)
+            elif at in self.tails and self.tails[at].error <= _TAIL_TOLERANCE * won:
+                self._law = np.concatenate([self._law[: at + 1], self.tails[at].law(2 * steps)])
+            else:
+                self._next_fit *= 4
         return Law(*self._law[: steps + 1].T)
-
-
-class ResetFreeWalk(Propagation):
-    """Goes on as far as it is asked: step by step, until a tail is accurate enough to take over.
-
-    Attributes:
-        tails: Those that have been fitted, by the step at which they begin.
-    """
-
-    def __init__(self, walker: Walker, start: np.ndarray) -> None:
-        super().__init__(walker, start, Restarts())
-        self.tails: dict[int, Tail] = {}
-        self._next_fit, self._lock = TAIL_FROM, threading.Lock()
-
-    def up_to(self, steps: int) -> Law:
-        with self._lock:
-            while self.steps < steps:
-                self._extend(steps)
-            return super().up_to(steps)
-
-    def _extend(self, steps: int) -> None:
-        walker, at = self._walker, self._next_fit
-        won = self._law[: at + 1, 0].sum()
-        if self._law[-1, 2] <= 1e-30 * won:  # What is left cannot show.
-            self._law = np.pad(self._law, ((0, steps - self.steps), (0, 0)))
-        elif self.steps < at:
-            self.advance(np.zeros(min(steps, at) - self.steps))
-        elif at not in self.tails and won > TOLERANCE and walker.factors:
-            chances = np.array([walker.goal, walker.failure, walker.onward.sum(axis=1)])
-            self.tails[at] = Tail(walker.onward, walker.factors, self.mass[:-2], chances)
-        elif at in self.tails and self.tails[at].error <= TOLERANCE * won:
-            self._law = np.concatenate([self._law[: at + 1], self.tails[at].law(2 * steps)])
-        else:
-            self._next_fit *= 4
 
 
 def _stencil_runs(inflow: Rows) -> np.ndarray:
@@ -169,20 +182,16 @@ def _stencil_runs(inflow: Rows) -> np.ndarray:
 # Plain loops in one function, with no allocation, since a first sweep waits for it to compile.
 @jit(_nrt=False, fastmath={"reassoc", "contract"})
 def _propagate(
-    starts: np.ndarray,
-    sources: np.ndarray,
-    chances: np.ndarray,
-    runs: np.ndarray,
-    rates: np.ndarray,
-    after_reset: np.ndarray,
-    after_failure: np.ndarray,
+    inflow: tuple[np.ndarray, ...],
+    restarts: Restarts,
     factors: np.ndarray,
     mass: np.ndarray,
     moved: np.ndarray,
     law: np.ndarray,
 ) -> None:
     """Move `mass` on by way of `moved`, and fill in the law of these steps."""
-    n = len(mass) - 2
+    starts, sources, chances, runs = inflow
+    n, (rates, after_reset, after_failure) = len(mass) - 2, restarts
     for step in range(len(factors)):
         # Over a run of rows, each entry is one vector operation and not many look-ups.
         for run in range(len(runs) - 1):

@@ -14,7 +14,6 @@ from scipy import fft, sparse
 
 from gym_resetting import _memory
 from gym_resetting.analysis.chain import (
-    TAIL_FROM,
     Law,
     Propagation,
     Restarts,
@@ -22,14 +21,12 @@ from gym_resetting.analysis.chain import (
     distances_from,
     fewest_steps,
 )
-from gym_resetting.analysis.solvers import certified_means, factorise
+from gym_resetting.analysis.solvers import certified_means
 from gym_resetting.protocols import Protocol
 
 MAX_STEPS = 2**22
 _MAX_SEGMENTS = 2**24
 _SPENT = 1e-17  # A share of a probability that can no longer change a mean.
-_HIGH_RATE = 0.025  # From here up, to follow a segment to its end is quicker than to solve.
-_LEAST_CHANCE = 1e-270  # A walk drops the masses that are not far above an underflow.
 
 
 def _padded(array: np.ndarray, length: int) -> np.ndarray:
@@ -85,21 +82,6 @@ def _mean_over_segments(now: np.ndarray, first: np.ndarray, later: np.ndarray) -
         (length, _, failure), (again, won, _) = through_resets(now), through_resets(first)
         mean = float(length + (failure and failure * again / won))
     return math.inf if math.isnan(mean) else mean  # Zero over zero is an episode with no end.
-
-
-def mean_from_tail(walker: Walker, rate: float, tolerance: float) -> float | None:
-    """The mean under a constant rate and no time limit, if one fitted tail gives it accurately."""
-    walk = walker.walk_from(walker.model.start)
-    walk.up_to(TAIL_FROM + 1)  # That step fits the tail.
-    law = walk.up_to(TAIL_FROM)
-    early, _ = _cut_short(law, rate)
-    tail = walk.tails.get(TAIL_FROM)
-    (goal, _, alive), error = tail.totals(rate) if tail else (np.zeros(3), law.alive[-1])
-    unreset = (1 - rate) ** TAIL_FROM
-    length = early.alive.sum() + unreset * (1 - rate) * alive
-    won = early.goal.sum() + unreset * goal
-    is_accurate = unreset * error + _LEAST_CHANCE <= tolerance * min(won, rate * length)
-    return float(length / won) if is_accurate else None
 
 
 class RenewalProcess:
@@ -162,7 +144,7 @@ class RenewalProcess:
         if rate:
             steps = fewest_steps(self.distances, self.walker.goal) + 45 / rate
         while True:
-            law = self.walker.walk_from(origin).up_to(int(min(steps, longest)))
+            law = self.walker.reset_free(origin, int(min(steps, longest)))
             segment, _ = _cut_short(law, rate)
             if steps >= longest or segment.alive[-1] <= _SPENT * segment.goal.sum():
                 return law
@@ -189,7 +171,7 @@ class SteadyRate(RenewalProcess):
             self._propagation.advance(np.ones(max(0, steps - self._propagation.steps)))
             return self._propagation.up_to(steps)
         if self.rate == 0:
-            return self.walker.walk_from(self.start).up_to(steps)
+            return self.walker.reset_free(self.start, steps)
         first, later = (self.reset_free(s, steps, self.rate) for s in (self.start, self.restart))
         return with_constant_rate(first, later, self.rate, steps + 1)
 
@@ -204,22 +186,13 @@ class SteadyRate(RenewalProcess):
         return float(first[-1] + rate * episode.alive[1:limit] @ later[limit - 1 : 0 : -1])
 
     def mean_without_limit(self) -> float:
-        if self.rate and self.rate >= _HIGH_RATE:
-            first, later = (self._segment(s, self.rate) for s in (self.start, self.restart))
-            if later[1] > _LEAST_CHANCE:
-                return _mean_over_segments(first, first, later)
         return self.mean_from(self.start)
-
-    def _segment(self, origin: np.ndarray, rate: float) -> np.ndarray:
-        """Its mean length, and its chances to end by a goal, a failure and a reset."""
-        (goal, failure, alive), reset = _cut_short(self.reset_free(origin, MAX_STEPS, rate), rate)
-        return np.sum([alive, goal, failure, reset], axis=1)
 
     def mean_from(self, origin: np.ndarray) -> float:
         """By a quick solve if that is accurate, and else by elimination."""
         walker, reached = self.walker, np.isfinite(self.distances)
         resets = walker.onward @ self.rates
-        factors = walker.factors if self.rate == 0 else factorise(self.unreset, self.distances)
+        factors = walker.factors if self.rate == 0 else walker.factorise(self.unreset)
         jumps = [(walker.failure, self.start), (resets, self.restart)]
         means = certified_means(self.unreset, jumps, reached, factors)
         if means is not None and reached[origin > 0].all():
@@ -313,8 +286,7 @@ class FixedPeriods(RenewalProcess):
             if done == steps or weight == 0:
                 break
             length = min(period, steps - done)
-            walk = self.walker.walk_from(self.restart if done else self.start)
-            segment = np.array(walk.up_to(length))
+            segment = np.array(self.walker.reset_free(self.restart if done else self.start, length))
             repeats = (steps - done) // length if done and self._repeats else 1
             weights = weight * segment[2, -1] ** np.arange(repeats + 1)
             block = weights[:-1, None] * segment[:, None, 1:]

@@ -95,7 +95,7 @@ class ExactPassage(FirstPassage):
 
     def _extend(self) -> None:
         before = self._table
-        steps = min(max(1024, len(before) * 5 // 4), MAX_STEPS)
+        steps = min(max(1024, len(before) * 3 // 2), MAX_STEPS)
         # Rounding in the Fourier transforms must not make the survival rise.
         self._table = table = np.minimum.accumulate(self._process.survival(steps).clip(0, 1))
         predicted = before[-1] * np.exp(-self._decay(before) * np.arange(steps + 2 - len(before)))

@@ -2,7 +2,7 @@
 
 The means solve `(I - P) x = 1`. The inverse of `I - P` has no negative entry, so a residual of at
 most `e` in every row means a relative error of at most `e` in every mean. Rounding alone leaves
-a larger residual where means exceed some millions, and `elimination.py` is for those.
+a larger residual where means exceed some tens of millions, and `elimination.py` is for those.
 """
 
 from collections.abc import Callable
@@ -13,23 +13,23 @@ from scipy.sparse import linalg
 
 from gym_resetting import _memory
 
-TOLERANCE = 1e-8
 ROUNDING = 2.0**-53
 LEAK = 2.0**-46  # A chance of leaving each state, so that a trap cannot make a matrix singular.
+_TOLERANCE = 1e-7
 _BYTES_PER_STATE = 4000.0  # Of the factors, on a large grid.
 _MOST_ITERATIONS = 2000
 
 
 def factorise(onward: sparse.sparray, distances: np.ndarray) -> linalg.SuperLU | None:
-    """The LU factors of `I - onward`, or None if they would be large.
+    """The LU factors of `I - onward`, unless the `distances` from a state show them to be large.
 
-    They are on a graph that spreads faster than a plane, and there iteration converges quickly.
+    They are on a graph that spreads faster than a plane does. There iteration converges quickly.
     """
-    reached = distances[np.isfinite(distances)]
-    is_wide = len(reached) > max(1000, 2 * reached.max() ** 2)
+    shells = np.bincount(distances[np.isfinite(distances)].astype(int))
+    is_wide = shells.max() ** 2 > 16 * shells.sum() > 16_000
     if is_wide or not _memory.can_hold(_BYTES_PER_STATE * len(distances)):
         return None
-    matrix = with_short_indices((1 + LEAK) * sparse.identity(len(distances)) - onward).tocsc()
+    matrix = with_short_indices((1 + LEAK) * sparse.identity(onward.shape[0]) - onward).tocsc()
     how = {"relax": 4, "panel_size": 8, "options": {"SymmetricMode": True}}
     return linalg.splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0, **how)
 
@@ -50,7 +50,7 @@ def certified_means(
     matrix.data *= np.repeat(reached, np.diff(matrix.indptr))
     jumps = [(chance * reached, target) for chance, target in jumps if chance.any()]
     solve = linalg.bicgstab
-    if not factors:  # These two spare a lattice over half of its time.
+    if not factors:  # A lattice is symmetric and has few diagonals, which halves the time.
         if not jumps and (matrix != matrix.T).nnz == 0:
             solve = linalg.cg
         offsets = matrix.indices - np.repeat(np.arange(len(reached)), np.diff(matrix.indptr))
@@ -72,7 +72,7 @@ def certified_means(
     with np.errstate(all="ignore"):
         means, _ = solve(operator(product), ones, rtol=1e-10, maxiter=most, M=inverse)
         bound = abs(product(means) - ones).max() + terms * ROUNDING * abs(means).max()
-    return means if bound <= TOLERANCE else None
+    return means if bound <= _TOLERANCE else None
 
 
 def with_short_indices(matrix: sparse.sparray) -> sparse.csr_matrix:

@@ -39,7 +39,7 @@ def greedy_policy(
     known: dict[Any, Any] = {}  # A policy that is stuck sees the same few observations.
 
     @torch.no_grad()
-    def forward(batch: np.ndarray) -> list[Any]:
+    def forward(batch: Any) -> list[Any]:
         batch = batch if normaliser is None else normaliser.normalize_obs(batch)
         x: Any = preprocess_obs(torch.as_tensor(batch, device=model.device), space)
         x = x.reshape(len(batch), -1)
