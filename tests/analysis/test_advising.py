@@ -35,6 +35,11 @@ def test_exact_advice_is_within_one_percent(limit):
     assert advice.plot().get_xscale() == "log"
 
 
+def test_advice_on_the_default_windycliff_is_that_of_an_elimination_at_each_rate():
+    advice = advise("WindyCliff-v0")
+    assert (advice.rate, advice.period) == (0.000261, 2990)
+
+
 def test_no_on_the_small_gridworld():
     advice = advise(gym.make("GridWorld-v0", size=60))
     assert (advice.helps, advice.rate, advice.period, advice.speedup) == (False, 0, None, 1)

@@ -16,6 +16,8 @@ from gym_resetting import (
     parse_protocol,
     snapshot,
 )
+from gym_resetting.analysis import chain, exact
+from gym_resetting.interop.tabular import require_model
 from tests.helpers import Corridor, Table, small_cliff, small_grid
 from tests.reference import FIRST_PASSAGE
 
@@ -178,8 +180,23 @@ def test_a_huge_mean_under_a_time_limit_keeps_its_digits(protocol):
     assert mean == pytest.approx(length / won, rel=1e-9) and mean > 1e30
 
 
+@pytest.fixture
+def eliminating(monkeypatch):
+    """A function after which every mean is left to the elimination."""
+    return lambda: monkeypatch.setattr(exact, "certified_means", lambda *_: None)
+
+
+def graph(successors, goal, start=0, hole=None):
+    table = {
+        s: {a: [(1.0, to, float(to == goal), to in (goal, hole))] for a, to in enumerate(row)}
+        for s, row in enumerate(successors.tolist())
+    }
+    return Table(table, *successors.shape, start)
+
+
 @pytest.mark.parametrize("seed", range(5))
-def test_the_elimination_agrees_with_a_dense_solve_on_a_random_graph(seed):
+def test_the_elimination_agrees_with_a_dense_solve_on_a_random_graph(seed, eliminating):
+    eliminating()
     rng = np.random.default_rng(seed)
     successors = np.column_stack([np.arange(1, 41), rng.integers(41, size=(40, 2))])
     table = {
@@ -189,6 +206,58 @@ def test_the_elimination_agrees_with_a_dense_solve_on_a_random_graph(seed):
     onward = np.eye(41)[successors].mean(axis=1)[:, :40]
     expected = np.linalg.solve(np.eye(40) - onward, np.ones(40))[0]
     assert first_passage(Table(table, 41, 3)).mean == pytest.approx(expected, rel=1e-11)
+
+
+def cube(side=11):
+    cells, steps = np.arange(side**3).reshape(side, side, side), np.arange(side)
+    moves = [((steps + shift).clip(0, side - 1), axis) for axis in range(3) for shift in (-1, 1)]
+    return np.stack([np.take(cells, *move).ravel() for move in moves], axis=1)
+
+
+WALLED_IN = [(0, 1), (1, 0), (1, 1)]  # The corner is a trap that the walker never enters.
+SOLVED = {
+    "cliff": (small_cliff, True),
+    "walls": (lambda: small_grid(size=12, start=(5, 5), goal=(8, 8), walls=WALLED_IN), True),
+    "cube": (lambda: graph(cube(), goal=800, start=665), False),
+    "cube with a hole": (lambda: graph(cube(), goal=800, start=665, hole=600), False),
+    "random": (lambda: graph(np.random.default_rng(0).integers(1200, size=(1200, 3)), 7), False),
+}
+
+
+@pytest.mark.parametrize("name", SOLVED)
+def test_the_quick_solvers_agree_with_the_elimination(name, eliminating):
+    make, is_factorised = SOLVED[name]
+    env, protocols = make(), ["none", 0.02, "0.01@4=1,5=2", "schedule:5=0.6,40=0.02"]
+    quick = [first_passage(env, protocol).mean for protocol in protocols]
+    walker = chain.walker_on(require_model(env))
+    assert "elimination" not in vars(walker) and bool(walker.factors) == is_factorised
+    eliminating()
+    assert quick == pytest.approx([first_passage(env, each).mean for each in protocols], rel=1e-9)
+
+
+def test_an_iteration_that_cannot_converge_gives_way_to_the_elimination():
+    successors = cube()
+    successors[0] = 0
+    assert first_passage(graph(successors, goal=800, start=665)).mean == math.inf
+
+
+@pytest.mark.parametrize(
+    ("env", "takes_over"),
+    [
+        (gym.make("WindyCliff-v0", width=60, height=30), True),
+        (graph((np.arange(300)[:, None] + [-1, 0, 1]) % 300, goal=9, hole=250), True),
+        (graph((np.arange(301)[:, None] + [-1, 1]) % 301, goal=9), False),  # Its parity lasts.
+    ],
+)
+def test_a_tail_takes_over_only_where_it_agrees_with_plain_steps(env, takes_over):
+    walker, start = chain.Walker(require_model(env)), env.unwrapped.initial_state_distrib
+    plain = chain.Propagation(walker, start, chain.Restarts())
+    plain.advance(np.zeros(9000))
+    law, expected = walker.reset_free(start, 9000), plain.up_to(9000)
+    np.testing.assert_allclose(law, expected, rtol=0, atol=1e-11)
+    assert np.array_equal(law, expected) != takes_over
+    for rate in (1e-6, 1e-3, 0.3):
+        assert walker.mean_from_tail(rate, 1e-6) == pytest.approx(first_passage(env, rate).mean)
 
 
 def test_advice_on_a_huge_mean_is_no_and_past_float64_an_error():

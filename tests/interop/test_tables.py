@@ -14,6 +14,7 @@ from gym_resetting import (
     solve,
     value_front_distance,
 )
+from gym_resetting.interop.tabular import model_of
 from tests.helpers import TAXI, Steps, Table, reset_steps, tiny_sweep
 
 
@@ -105,6 +106,29 @@ def test_a_whole_table_runs_compiled_with_restarts_and_no_way_to_set_its_state()
     result = tiny_sweep(lambda: Table(table, 5, 4, 5, 5), ["sharp:1@8=1"], epsilon=1, steps=400)
     assert result.settings["engine"] == "compiled"
     assert result.curves("sharp:1@8=1").episodes[0, -1] == pytest.approx(400 / 3, rel=0.15)
+
+
+@pytest.mark.parametrize("row", [dict, lambda row: list(row.values())])
+def test_outcomes_are_merged_and_sorted_and_impossible_ones_dropped(row):
+    mixed = [(0.25, 4, 0, False), (0, 3, 9, True), (0.375, 5, 1, True), (0.125, 4, 2, False)]
+    table = {
+        3: row({0: [*mixed, (0.25, 4, 0.0, False)], 1: [[1, 3, -1, False]]}),
+        4: row({0: [(0.5, 5, 1, True), (0.5, 3, 0, False)], 1: []}),
+    }
+    model = model_of(Table(table, 3, 2, 3, 3))
+    assert model.probability[:2].tolist() == [
+        [[0.5, 0.375, 0.125], [1, 0, 0]],
+        [[0.5, 0.5, 0], [0, 0, 0]],
+    ]
+    assert model.successor[:2].tolist() == [[[1, 2, 1], [0, 0, 0]], [[2, 0, 0], [0, 0, 0]]]
+    assert model.reward[0].tolist() == [[0, 1, 2], [-1, 0, 0]]
+    table[4] = row({0: [(1.0, 5, 1)]})
+    with pytest.raises(ValueError, match="must list"):
+        model_of(Table(table, 3, 2, 3, 3))
+
+
+def test_the_fingerprint_that_stored_sweeps_hold_stays():
+    assert model_of(gym.make("FrozenLake8x8-v1")).fingerprint == "f6b4f71a66d1"
 
 
 def test_taxis_table_makes_every_action_legal():

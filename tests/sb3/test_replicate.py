@@ -1,8 +1,10 @@
 import numpy as np
 import pytest
-from stable_baselines3 import A2C, DQN
+from stable_baselines3 import A2C, DQN, PPO
+from stable_baselines3.common.vec_env import VecNormalize
 
 from gym_resetting import sweep
+from gym_resetting.sb3.evaluation import Evaluator
 from gym_resetting.sweeps.plan import plan_sweep
 from tests.helpers import Counter, same_numbers
 
@@ -44,6 +46,31 @@ def test_an_sb3_replicate_ignores_the_workers():
     here, there = (sweep("CartPole-v1", [], 2, agent="dqn", workers=n, **options) for n in (1, 2))
     assert same_numbers(here, there)
     assert not np.array_equal(*here.curves("none").test_return)
+
+
+def small_ppo(env, seed):
+    return PPO("MlpPolicy", env, n_steps=32, batch_size=32, n_epochs=1, seed=seed)
+
+
+@pytest.mark.parametrize(
+    ("agent", "expected"),
+    [
+        (small_ppo, [10, 40, 70]),
+        (lambda env, seed: small_ppo(VecNormalize(env), seed), [*range(10, 81, 10)]),
+        (lambda env, _: DQN("MlpPolicy", env, buffer_size=99), [*range(10, 81, 10)]),
+    ],
+)
+def test_checkpoints_share_an_evaluation_only_while_the_policy_stays(agent, expected, monkeypatch):
+    evaluate, steps = Evaluator.evaluate, []
+
+    def noting(self, model, *arguments):
+        steps.append(model.num_timesteps)
+        return evaluate(self, model, *arguments)
+
+    monkeypatch.setattr(Evaluator, "evaluate", noting)
+    options = {"steps": 80, "eval_every": 10, "rollouts": 2, "workers": 1, "progress": False}
+    curves = sweep("CartPole-v1", [], 1, agent=agent, **options).curves("none")
+    assert steps == expected and np.isfinite(curves.test_return).all()
 
 
 def ignores_timeouts(env, seed):
