@@ -122,13 +122,10 @@ def test_outcomes_are_merged_and_sorted_and_impossible_ones_dropped(row):
     ]
     assert model.successor[:2].tolist() == [[[1, 2, 1], [0, 0, 0]], [[2, 0, 0], [0, 0, 0]]]
     assert model.reward[0].tolist() == [[0, 1, 2], [-1, 0, 0]]
+    assert model.fingerprint == "837ee7a2e7a3"  # Stored sweeps hold it.
     table[4] = row({0: [(1.0, 5, 1)]})
     with pytest.raises(ValueError, match="must list"):
         model_of(Table(table, 3, 2, 3, 3))
-
-
-def test_the_fingerprint_that_stored_sweeps_hold_stays():
-    assert model_of(gym.make("FrozenLake8x8-v1")).fingerprint == "f6b4f71a66d1"
 
 
 def test_taxis_table_makes_every_action_legal():

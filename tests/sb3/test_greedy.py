@@ -9,7 +9,6 @@ from stable_baselines3 import DQN, PPO
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.vec_env import VecNormalize
 
-from gym_resetting.sb3 import ResetAwareDQN
 from gym_resetting.sb3.greedy import greedy_policy
 
 
@@ -22,7 +21,7 @@ from gym_resetting.sb3.greedy import greedy_policy
         (PPO, "Pendulum-v1", {}, False),
         (PPO, "Pendulum-v1", {"use_sde": True}, True),
         (DQN, "FrozenLake-v1", {"buffer_size": 9}, False),
-        (ResetAwareDQN, "Acrobot-v1", {"buffer_size": 9}, True),
+        (DQN, "Acrobot-v1", {"buffer_size": 9}, True),
     ],
 )
 def test_they_agree_with_predict(algorithm, name, options, is_normalised):
