@@ -9,7 +9,7 @@ from scipy.sparse import linalg
 
 from benchmarks.calls import compare
 from gym_resetting import advise, first_passage, solve, sweep, value_front_distance
-from gym_resetting.analysis import chain
+from gym_resetting.analysis import chain, intervals
 from gym_resetting.analysis.exact import SteadyRate
 from gym_resetting.interop.tabular import model_of
 from gym_resetting.protocols import NoReset
@@ -45,10 +45,11 @@ class Lattice(gym.Env):
 
 
 def afresh(function):
-    """The call as it is for a new env, with nothing kept from an earlier one."""
+    """The call as it is the first time, with nothing kept from an earlier one."""
 
     def call():
         chain._LATEST.clear()
+        intervals._resampled.cache_clear()
         return function()
 
     return call

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 
 import gym_resetting as resetting
 from benchmarks.calls import compare
-from benchmarks.calls.analysis import TAXI, random_walk
+from benchmarks.calls.analysis import TAXI, afresh, random_walk
 
 CLIFF = max(name for name in gym.registry if name.startswith("CliffWalking-"))
 STEPS = 20_000
@@ -108,12 +108,12 @@ def results(folder):
 
     yield from compare(
         "`load_sweep` and `summary`, 6 protocols of 256 seeds",
-        lambda: resetting.load_sweep(folder).summary(),
+        afresh(lambda: resetting.load_sweep(folder).summary()),
         {"NumPy's `load` of the same files": read},
     )
     yield from compare(
         "`plot` of that sweep, saved as a PNG",
-        lambda: drawn(result.plot),
+        afresh(lambda: drawn(result.plot)),
         {"one line in Matplotlib": lambda: drawn(lambda ax: ax.semilogx([1, 100], [1, 2]))},
     )
 
