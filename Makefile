@@ -37,9 +37,8 @@ test-lowest:
 	.venv-lowest/bin/pip install -q -r .venv-lowest/dev.txt -r requirements/lowest.txt -e .
 	.venv-lowest/bin/pytest -q -n 2 --dist loadfile
 
-benchmarks: .venv/ready
-	$(DEV)/pip install -q jax
-	for name in wrapper snapshots tabular quick scaling dqn advice routes; do $(DEV)/python -m benchmarks.$$name || exit; done
+benchmarks: .venv-peers/ready
+	for name in calls wrapper snapshots tabular quick scaling dqn advice routes; do .venv-peers/bin/python -m benchmarks.$$name || exit; done
 
 tables: .venv/ready
 	$(DEV)/python -m benchmarks.update_manual
@@ -67,6 +66,13 @@ third-party:
 .venv-demo/ready: pyproject.toml
 	$(PYTHON) -m venv .venv-demo
 	.venv-demo/bin/pip install -q -e .
+	touch $@
+
+# bettermdptools asks for older NumPy and Gymnasium, but runs on these.
+.venv-peers/ready: pyproject.toml requirements/dev.txt
+	$(PYTHON) -m venv .venv-peers
+	.venv-peers/bin/pip install -q -r requirements/dev.txt -e ".[sb3,render]" sbx-rl==0.28.0
+	.venv-peers/bin/pip install -q --no-deps bettermdptools==0.9.0
 	touch $@
 
 .venv-suite/ready: pyproject.toml requirements/dev.txt requirements/suite.txt

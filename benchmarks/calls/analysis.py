@@ -114,10 +114,8 @@ def grid(name):
 
 
 def value_iteration():
-    try:
-        from bettermdptools.algorithms.planner import Planner
-    except ImportError:
-        return
+    from bettermdptools.algorithms.planner import Planner
+
     for name, kwargs in (("FrozenLake8x8-v1", {}), (TAXI, {}), ("WindyCliff-v0", {})):
         env = gym.make(name, **kwargs)
         theirs = functools.partial(
@@ -150,7 +148,7 @@ def sampled():
         yield from compare(f"{name} from samples, MountainCarExtended", call, loop)
 
 
-def ppo(name, steps, rounds=1, **env_kwargs):
+def ppo(name, steps, rounds=2, **env_kwargs):
     from stable_baselines3 import PPO
     from stable_baselines3.common.logger import Logger
 
@@ -179,3 +177,5 @@ def timings():
     yield from ppo("CartPole-v1", 8000)
     yield from ppo("Acrobot-v1", 8000)
     yield from ppo("GridWorld-v0", 8000, observation="coordinates")
+    yield from ppo("WindyCliff-v0", 8000, observation="coordinates")
+    yield from ppo("CartPole-v1", 50_000, rounds=1)

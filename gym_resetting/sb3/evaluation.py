@@ -36,6 +36,11 @@ class Evaluator:
         self._globals = GlobalStreams(seed, _EVALUATION_SALT)
         self._action_space: Any = None
 
+    @property
+    def knows_a_goal(self) -> bool:
+        watch = self._envs[0][1]
+        return not (watch.has_no_goal or watch.is_guessing)
+
     def evaluate(
         self, model: BaseAlgorithm, rollouts: int, horizon: int, only_for: Target | None = None
     ) -> Evaluation:

@@ -34,6 +34,7 @@ from gym_resetting.wrappers.reset import ResetWrapper
 _ALGORITHMS = {"dqn": ResetAwareDQN, "qrdqn": ResetAwareQRDQN, "ppo": PPO, "sac": SAC}
 _DEFAULT_BUFFER = 1_000_000
 _SMALLEST_CNN_IMAGE = 36
+_TELLING_FAILURES = 10
 
 
 def build_model(
@@ -113,25 +114,30 @@ def learning_curves(
     stop_at: Target | None,
     evaluated_for: Target | None,
     imitates: bool,
+    needs_goals: bool,
 ) -> Curves:
     """Train a model, and evaluate it on the schedule.
 
-    An on-policy learner may pass several checkpoints between updates. They share one evaluation.
+    An on-policy learner may pass several checkpoints between updates. If its policy has failed
+    every episode, they share that evaluation: another would be as slow, and meet no target.
     """
     recorder = Recorder(schedule, [env.tally for env in envs], stop_at)
     adapts = model.get_vec_normalize_env() or find_wrappers(envs[0], Does.ADAPTS)
-    only_updates_count = isinstance(model, OnPolicyAlgorithm) and not adapts
-
-    @functools.lru_cache(maxsize=int(only_updates_count))
-    def evaluation_of(*_: object) -> Evaluation:
-        return evaluator.evaluate(model, schedule.rollouts, schedule.horizon, evaluated_for)
+    may_share = isinstance(model, OnPolicyAlgorithm) and not adapts
+    may_share &= schedule.rollouts >= _TELLING_FAILURES
+    hopeless: dict[bytes, Evaluation] = {}  # The latest such policy, by its weights.
 
     def evaluate() -> Evaluation:
         # A greedy policy may always fall at the same step. Training shows that the task is to last.
-        lengths_vary = any(env.tally.memory.own.lengths_vary for env in envs)
-        evaluator.memory.own.lengths_vary |= lengths_vary
-        weights = only_updates_count and model.policy.parameters_to_vector().tobytes()
-        return evaluation_of(weights, lengths_vary)
+        evaluator.memory.own.lengths_vary |= any(env.tally.memory.own.lengths_vary for env in envs)
+        weights = model.policy.parameters_to_vector().tobytes() if may_share else b""
+        if weights in hopeless:
+            return hopeless[weights]
+        result = evaluator.evaluate(model, schedule.rollouts, schedule.horizon, evaluated_for)
+        hopeless.clear()
+        if may_share and result.success_rate == 0 and (needs_goals or evaluator.knows_a_goal):
+            hopeless[weights] = result
+        return result
 
     def goes_on(*_: Any) -> bool:
         recorder.record_if_due(evaluate)

@@ -135,6 +135,7 @@ class Job:
         from gym_resetting.sb3 import evaluation, replicate
 
         schedule, imitates = self.schedule, getattr(protocol, "imitates", False)
+        needs_goals = self.target.needs_goals
         with replicate.one_thread():
             bare = [make() for _ in range(self.n_envs)]
             envs = [replicate.Tallied(self.with_resets(env, protocol)) for env in bare]
@@ -146,9 +147,9 @@ class Job:
                 self.agent, self.hyperparameters, envs, seed, schedule.steps
             )
             curves = replicate.learning_curves(
-                model, envs, evaluator, schedule, self.stop_at, cut_at, imitates
+                model, envs, evaluator, schedule, self.stop_at, cut_at, imitates, needs_goals
             )
-        if self.target.needs_goals:
+        if needs_goals:
             evaluator.memory.ask_for_a_rule()
         return curves
 

@@ -53,14 +53,19 @@ def small_ppo(env, seed):
 
 
 @pytest.mark.parametrize(
-    ("agent", "expected"),
+    ("agent", "changes", "is_shared"),
     [
-        (small_ppo, [10, 40, 70]),
-        (lambda env, seed: small_ppo(VecNormalize(env), seed), [*range(10, 81, 10)]),
-        (lambda env, _: DQN("MlpPolicy", env, buffer_size=99), [*range(10, 81, 10)]),
+        (small_ppo, {}, True),
+        (small_ppo, {"rollouts": 9}, False),
+        (small_ppo, {"env": "CartPole-v1"}, False),
+        (small_ppo, {"success": "reward>-2"}, False),
+        (lambda env, seed: small_ppo(VecNormalize(env), seed), {}, False),
+        (lambda env, _: DQN("MlpPolicy", env, buffer_size=99), {}, False),
     ],
 )
-def test_checkpoints_share_an_evaluation_only_while_the_policy_stays(agent, expected, monkeypatch):
+def test_only_a_hopeless_policy_that_stays_is_evaluated_once(
+    agent, changes, is_shared, monkeypatch
+):
     evaluate, steps = Evaluator.evaluate, []
 
     def noting(self, model, *arguments):
@@ -68,9 +73,10 @@ def test_checkpoints_share_an_evaluation_only_while_the_policy_stays(agent, expe
         return evaluate(self, model, *arguments)
 
     monkeypatch.setattr(Evaluator, "evaluate", noting)
-    options = {"steps": 80, "eval_every": 10, "rollouts": 2, "workers": 1, "progress": False}
-    curves = sweep("CartPole-v1", [], 1, agent=agent, **options).curves("none")
-    assert steps == expected and np.isfinite(curves.test_return).all()
+    options = {"env": "MountainCar-v0", "steps": 80, "eval_every": 10, "horizon": 9} | changes
+    result = sweep(protocols=[], seeds=1, agent=agent, workers=1, progress=False, **options)
+    assert steps == ([10, 40, 70] if is_shared else [*range(10, 81, 10)])
+    assert np.isfinite(result.curves("none").test_return).all()
 
 
 def ignores_timeouts(env, seed):
