@@ -119,7 +119,7 @@ class _Announcer(event.Listener):
         if module.startswith(_SLOW_TO_COMPILE) and not self.has_spoken:
             self.has_spoken = True
             tqdm.write(
-                "Compiling for this machine, which takes up to half a minute. Later runs reuse it.",
+                "Compiling for this machine, which takes some seconds. Later runs reuse it.",
                 file=sys.stderr,
             )
 

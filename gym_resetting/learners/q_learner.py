@@ -355,7 +355,9 @@ class QLearner:
         if stand_in.has_evaluated_truly():
             return result
         stand_in = self._stand_in(env)
-        return stand_in and stand_in.evaluate(self._agent, self._streams, rollouts, horizon)
+        return (
+            stand_in.evaluate(self._agent, self._streams, rollouts, horizon) if stand_in else None
+        )
 
     def _evaluate(
         self, rollouts: int, horizon: int, sampled: bool = False, only_for: Target | None = None

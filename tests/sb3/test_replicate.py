@@ -63,9 +63,7 @@ def small_ppo(env, seed):
         (lambda env, _: DQN("MlpPolicy", env, buffer_size=99), {}, False),
     ],
 )
-def test_only_a_hopeless_policy_that_stays_is_evaluated_once(
-    agent, changes, is_shared, monkeypatch
-):
+def test_only_a_hopeless_policy_shares_an_evaluation(agent, changes, is_shared, monkeypatch):
     evaluate, steps = Evaluator.evaluate, []
 
     def noting(self, model, *arguments):
