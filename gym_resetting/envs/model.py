@@ -28,7 +28,7 @@ def has_table(base: Any) -> bool:
         first_row = next(filter(None, (listed_outcomes(table, state) for state in states)))
         fits = all(len(outcome) == 4 for each in first_row.values() for outcome in each)
         if isinstance(table, Mapping):
-            return fits and all(int(key) in states for key in table)
+            return fits and int(min(table)) in states and int(max(table)) in states
         return fits and states.start == 0
     except (StopIteration, TypeError, ValueError):
         return False

@@ -268,8 +268,10 @@ class QLearner:
         """An action outside training. A mask overrules what the table says is illegal."""
         values = self.q_table[self._states.index(observation)]
         if mask is not None:
+            if (flags := flags_by_action(self.env.action_space, mask)).shape != values.shape:
+                raise ValueError(f"action_masks must have a flag for each action, got {mask}")
             values = np.where(values == -np.inf, self.settings.initial_value, values)
-            values[~flags_by_action(self.env.action_space, mask)] = -np.inf
+            values[~flags] = -np.inf
         return self._actions.element(q_rules.choose_in(values, epsilon, stream))
 
     def _position(self) -> list[Any]:

@@ -26,6 +26,7 @@ from gym_resetting.protocols.clock import NEVER, Clock, FrontTracker, is_ours
 
 _EPISODES_A_CALL = 16_384
 _MOST_EVALUATION_STEPS = 2**30  # Ctrl-C is heard only between calls.
+_MOST_ROLLOUTS = 2**24
 _FIELDS = operator.attrgetter(*(field.name for field in dataclasses.fields(Progress)))
 _NO_DEPTHS = np.zeros(0)
 
@@ -133,6 +134,8 @@ class StandIn:
             wrapper._phase = "running"
             wrapper._trace.resets += resets
             wrapper._outer.count += ended
+            if ended or (resets and wrapper.mode == "truncate"):  # As by the loop's `reset`.
+                wrapper._was_seeded = False
             if not wrapper._controller:  # Without one it does not look for goals.
                 after.goals, after.goal_step = before.goals, before.goal_step
                 after.goal_age = before.goal_age
@@ -145,7 +148,8 @@ class StandIn:
         task = self._task
         if task is None or agent.actions.count[0] > q_evaluation.MAX_ACTIONS:
             return None
-        if rollouts * min(horizon, task.time_limit, task.outer_limit) > _MOST_EVALUATION_STEPS:
+        steps = rollouts * min(horizon, task.time_limit, task.outer_limit)
+        if steps > _MOST_EVALUATION_STEPS or rollouts > _MOST_ROLLOUTS:
             return None
         self._policy = policy = self._policy or q_evaluation.new_policy(task)
         policy.ties.fill(0)

@@ -178,8 +178,7 @@ def test_whatever_can_be_saved_can_be_loaded(action, as_routes, tmp_path, monkey
 
 
 def test_an_agent_is_not_unpacked_before_its_shape_is_known_to_fit(tmp_path):
-    agent = QLearner(small_grid())
-    agent.q_table = np.zeros((2**20, 4))
+    agent = QLearner(small_grid(size=512))
     agent.save(tmp_path / "agent.npz")
     tracemalloc.start()
     with pytest.raises(ValueError, match="holds a Q-table of shape"):

@@ -142,6 +142,7 @@ def test_tensorboard_scalars(tmp_path):
         (lambda: QLearner(small_grid(), epsilon=2), "epsilon"),
         (lambda: QLearner(small_grid()).learn(-1), "total_timesteps"),
         (lambda: QLearner(small_grid()).predict(-1), "not in Discrete"),
+        (lambda: QLearner(small_grid()).predict(0, action_masks=[1, 0]), "action_masks"),
     ],
 )
 def test_bad_input(call, message):

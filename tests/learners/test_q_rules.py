@@ -53,7 +53,7 @@ class Recorded(gym.Wrapper):
     [("q", 0), ("q", 0.7), ("q", 1), ("sarsa", 0), ("sarsa", 0.7), ("expected_sarsa", 0)],
 )
 def test_each_update_is_the_textbooks(rule, decay, mode):
-    cliff = small_cliff(goal_column=2, step_reward=-0.1, max_episode_steps=70)
+    cliff = small_cliff(goal_column=3, cliff_reward=-1, step_reward=-0.1, max_episode_steps=70)
     env = Recorded(ResetWrapper(cliff, 0.04, mode))
     agent = QLearner(env, 0.3, 0.9, 0.2, rule=rule, trace_decay=decay, initial_value=0.5)
     tables = [agent.q_table.copy(), *(agent.learn(1).q_table.copy() for _ in range(1200))]

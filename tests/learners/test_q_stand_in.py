@@ -74,6 +74,7 @@ def everything(agent):
             if progress["front_state"] >= 0:
                 progress["front_state"] = clock.tracker.state(progress["front_state"])
             seen += [progress, clock.countdown, clock.rng.random(), layer._reset_trace.resets]
+            seen += [layer._was_seeded, layer._phase, layer._outer.count]
     return seen
 
 
