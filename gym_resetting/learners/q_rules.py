@@ -166,22 +166,15 @@ def choose(
 @helper()
 def act(agent: Agent, memory: Any, state: np.uint64) -> np.uint64:
     """The action that training takes next."""
-    q, run, n_actions = agent.q, agent.run[0], action_count(agent.actions)
-    row = state * n_actions
+    q, run, actions = agent.q, agent.run[0], agent.actions
+    row = state * action_count(actions)
     if memory is not None:
         drawn, run.next_action = run.next_action, NO_ACTION
-        if (
-            drawn != NO_ACTION
-            and _value(q, agent.actions.allowed, row + np.uint64(drawn)) >= _LOWEST
-        ):
+        if drawn != NO_ACTION and _value(q, actions.allowed, row + np.uint64(drawn)) >= _LOWEST:
             return np.uint64(drawn)
-    action = choose(q, row, agent.actions, random_bits(run), run.explore_below)
+    action = choose(q, row, actions, random_bits(run), run.explore_below)
     if memory is not None:  # noqa: SIM102
-        if (
-            run.trace_decay
-            and run.rule == _Q
-            and q[row + action] != best_value(q, row, agent.actions)
-        ):
+        if run.trace_decay and run.rule == _Q and q[row + action] != best_value(q, row, actions):
             run.remembered = 0  # Watkins: the path no longer follows the greedy policy.
     return action
 

@@ -79,39 +79,32 @@ class StandIn:
         protocol = self._plain_clock.protocol
         if protocol is not self._protocol:
             # A user's function may read or change anything, and compiled it would see none of that.
-            is_compiled = all(
-                is_ours(x) and not hasattr(x, "__self__") for x in protocol.rule()[:3]
-            )
+            parts = protocol.rule()[:3]
+            is_compiled = all(is_ours(part) and not hasattr(part, "__self__") for part in parts)
             self._clock = kernels.Compiled(protocol).new_clock(0) if is_compiled else None
             self._protocol = protocol
         return self._clock is not None
 
     def train(self, agent: Agent, tally: Tally, steps: int) -> None:
         """Take some of these steps. However it ends, all is left as after a whole step."""
-        assert self._task is not None and self._clock is not None
-        known, walk, progress = self.known, self._walk, self._clock.progress
-        plain, state = self._plain_clock, int(known.base.s)
-        plain.advance(state)
+        task, known, plain, walk = self._task, self.known, self._plain_clock, self._walk
+        assert task is not None and self._clock is not None
+        plain.advance(state := int(known.base.s))
+        before, progress = plain.progress, self._clock.progress
         if not self._wrapper:
-            plain.progress.episode_steps = tally.episode_length
+            before.episode_steps = tally.episode_length
         if type(plain.tracker) is FrontTracker:
-            plain.tracker = _NumberedTracker(
-                plain.tracker, plain.progress, int(self._task.n_states)
-            )
-        before, tracker = plain.progress, plain.tracker
+            plain.tracker = _NumberedTracker(plain.tracker, before, int(task.n_states))
+        tracker, generator = plain.tracker, kernels.addresses(plain.rng)
         total = known.monitors[0].episode_returns if known.monitors else 0.0
         progress[0] = _FIELDS(before)
         walk[0] = state, 0, tracker.previous if tracker else -1, plain.alarm, 0, 0, total
 
-        generator = kernels.addresses(known.base.np_random)
-        env = RealEnv(generator, known.is_toy_text, self._episodes)
-        clock = self._clock._replace(
-            tracks_front=bool(tracker), generator=kernels.addresses(plain.rng)
-        )
-        until = before.step + steps
+        env = RealEnv(kernels.addresses(known.base.np_random), known.is_toy_text, self._episodes)
+        clock = self._clock._replace(tracks_front=bool(tracker), generator=generator)
         depths, began = tracker.depths if tracker else _NO_DEPTHS, time.perf_counter()
         try:
-            self._entries.call(_train, self._task, agent, walk, clock, depths, env, until)
+            self._entries.call(_train, task, agent, walk, clock, depths, env, before.step + steps)
         finally:  # An interrupt that came meanwhile is raised just as the call returns.
             if (after := Progress(*progress.item())).step > before.step:
                 self._hand_back(plain, after, tally, time.perf_counter() - began)
@@ -119,12 +112,8 @@ class StandIn:
     def _hand_back(self, clock: Clock, after: Progress, tally: Tally, seconds: float) -> None:
         state, action, judged, alarm, resets, ended, total = self._walk.item()
         before, episodes, wrapper = clock.progress, self._episodes[:ended], self._wrapper
-        steps, goals, length = (
-            after.step - before.step,
-            after.goals - before.goals,
-            after.episode_steps,
-        )
-        tally.add_many(steps, resets, goals, episodes["length"], length)
+        steps, length = after.step - before.step, after.episode_steps
+        tally.add_many(steps, resets, after.goals - before.goals, episodes["length"], length)
         self.known.leave(state, None if action < 0 else action, length, total)
         if ended:
             self.known.report(episodes["length"], episodes["total"], seconds / steps)
@@ -154,10 +143,8 @@ class StandIn:
         self._policy = policy = self._policy or q_evaluation.new_policy(task)
         policy.ties.fill(0)
         plan = kernels.Checkpoints(1, rollouts, horizon, True, False, rollouts, np.inf, -np.inf)
-        walkers = np.empty(rollouts, np.uint32)
-        steps, mean_return, successes = self._entries.call(
-            _evaluate, task, agent, policy, plan, streams, walkers
-        )
+        arguments = task, agent, policy, plan, streams, np.empty(rollouts, np.uint32)
+        steps, mean_return, successes = self._entries.call(_evaluate, *arguments)
         return Evaluation(steps, mean_return, successes / rollouts)
 
     def has_evaluated_truly(self) -> bool:

@@ -96,11 +96,9 @@ class Tally:
 
     def add_many(self, steps: int, resets: int, goals: int, lengths: np.ndarray, left: int) -> None:
         """Count compiled steps, which ended episodes of these lengths and `left` one under way."""
-        self.steps, self.resets, self.goals = (
-            self.steps + steps,
-            self.resets + resets,
-            self.goals + goals,
-        )
+        self.steps += steps
+        self.resets += resets
+        self.goals += goals
         self._lengths.extend(lengths[-_LENGTHS_KEPT:].tolist())
         self._copies[0].length = left
 
