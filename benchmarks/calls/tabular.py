@@ -45,6 +45,22 @@ class Corridor(gym.Env):
         return self.cell, float(self.cell == 99), self.cell == 99, False, {}
 
 
+class Forwarding(gym.Wrapper):
+    """A user's own wrapper, which for all that we know may change anything."""
+
+    def step(self, action):
+        return self.env.step(action)
+
+
+NO_TABLE = {
+    "a corridor of your own": Corridor,
+    "that corridor with episodes of 5 steps": lambda: gym.wrappers.TimeLimit(Corridor(), 5),
+    "that corridor in a wrapper of your own": lambda: Forwarding(Corridor()),
+    "WindyCliff in a wrapper of your own": lambda: Forwarding(TABLES["WindyCliff"]()),
+    "Blackjack": partial(gym.make, "Blackjack-v1"),
+}
+
+
 def train_by_hand(env, steps):
     space, rng = env.observation_space, np.random.default_rng(0)
     shape = [part.n for part in space] if isinstance(space, gym.spaces.Tuple) else [space.n]
@@ -118,14 +134,14 @@ def first_sweep(name, *arguments):
 def timings():
     learn, cliff = "`QLearner.learn`", TABLES["WindyCliff"]
     for name, make in TABLES.items():
-        yield beside_the_loop(f"{learn}, {name}, a million steps", make, 10**6)
-    yield beside_the_loop(f"{learn}, WindyCliff, 20 million steps", cliff, 2 * 10**7)
+        yield beside_the_loop(f"{learn}, {name}", make, 10**6)
+    yield beside_the_loop(f"{learn}, WindyCliff, in a run of 20 million steps", cliff, 2 * 10**7)
     for name, settings in VARIANTS.items():
         yield beside_the_loop(f"{learn}, WindyCliff, {name}", cliff, 10**6, **settings)
     for name in ("WindyCliff", "FrozenLake", "Taxi"):
         yield beside_the_loop(f"{learn} in pieces of 1,000, {name}", TABLES[name], 10**6, 1000)
-    yield beside_the_loop(f"{learn}, a corridor with no table", Corridor, 10**5)
-    yield beside_the_loop(f"{learn}, Blackjack", partial(gym.make, "Blackjack-v1"), LOOP_STEPS)
+    for name, make in NO_TABLE.items():
+        yield beside_the_loop(f"{learn}, {name}", make, LOOP_STEPS)
     yield evaluation("WindyCliff, untrained", cliff, 0, 1)
     yield evaluation("WindyCliff, trained", cliff, 10**6, 1)
     yield evaluation("WindyCliff, trained", cliff, 10**6, 100)

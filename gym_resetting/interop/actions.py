@@ -29,6 +29,7 @@ class Masks:
     def __init__(self, env: gym.Env) -> None:
         self._space: Any = env.action_space
         self._sizes = _choices(self._space)
+        self._discrete_shape = isinstance(self._space, spaces.Discrete) and tuple(self._sizes)
         self._source: Any = None
         self.are_advice = False
         self._base: Any = env.unwrapped
@@ -61,6 +62,8 @@ class Masks:
             given = observation.get("action_mask")
         if given is None or not self._sizes:
             return None
+        if type(given) is np.ndarray and given.shape == self._discrete_shape:  # Far quicker.
+            return given.astype(bool)
         is_in_parts = isinstance(given, (tuple, list)) and len(self._sizes) > 1
         flags = np.concatenate([*map(np.ravel, given)]) if is_in_parts else np.ravel(given)
         if isinstance(self._space, spaces.MultiBinary) and flags.size == len(self._sizes):

@@ -219,12 +219,14 @@ class SuccessWatch:
             return env.step(action)
         with Tap(self._base, tuple) as tap:
             result = env.step(action)
-        self._heard = None
-        # Where the env pays in several parts, the wrapper that combines them sets the task.
-        self.listens = all(len(each) == 5 and is_one_number(each[1]) for each in tap.results)
-        if tap.results and self.listens:
-            paid = sum(reward_number(each[1]) for each in tap.results)
-            self._heard = paid, bool(tap.results[-1][2])
+        self._heard, paid = None, 0.0
+        for each in tap.results:
+            # Where the env pays in several parts, the wrapper that combines them sets the task.
+            if len(each) != 5 or not (type(each[1]) is float or is_one_number(each[1])):
+                self._heard, self.listens = None, False
+                break
+            paid += each[1] if type(each[1]) is float else reward_number(each[1])
+            self._heard = paid, bool(each[2])
         return result
 
     def own_reward(self, reward: float) -> float:

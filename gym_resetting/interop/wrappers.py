@@ -138,8 +138,9 @@ def may_change_endings(layer: gym.Env) -> bool:
 
 
 def may_change_rewards(layer: gym.Env) -> bool:
-    """Gymnasium's observation and action wrappers leave them alone, if `step` is theirs."""
-    plain_step = type(layer).step in (gym.ObservationWrapper.step, gym.ActionWrapper.step)
+    """Three of Gymnasium's base classes leave them alone, if `step` is theirs."""
+    harmless = gym.Wrapper.step, gym.ObservationWrapper.step, gym.ActionWrapper.step
+    plain_step = type(layer).step in harmless
     return Does.REWARDS in does(layer) or (Does.UNKNOWN in does(layer) and not plain_step)
 
 

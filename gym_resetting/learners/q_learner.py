@@ -260,7 +260,7 @@ class QLearner:
         """Keep to a state's mask, if it has one, and return whether that allows nothing."""
         if mask is None:
             return False
-        flags, initial = flags_by_action(self.env.action_space, mask), self.settings.initial_value
+        flags, initial = flags_by_action(self._actions.space, mask), self.settings.initial_value
         q, allowed = self._agent.q, self._masked.allowed
         return not q_rules.note_mask(q, allowed, state, flags, initial, spared)
 
@@ -268,7 +268,7 @@ class QLearner:
         """An action outside training. A mask overrules what the table says is illegal."""
         values = self.q_table[self._states.index(observation)]
         if mask is not None:
-            if (flags := flags_by_action(self.env.action_space, mask)).shape != values.shape:
+            if (flags := flags_by_action(self._actions.space, mask)).shape != values.shape:
                 raise ValueError(f"action_masks must have a flag for each action, got {mask}")
             values = np.where(values == -np.inf, self.settings.initial_value, values)
             values[~flags] = -np.inf

@@ -54,16 +54,14 @@ class Tally:
         own = self._copies[0]
         if not own.may_skip:
             self.add(step := own.watch.step(env, action))
-            own.may_skip = own.watch.rule is None and not (own.watch.listens or own.just_ended)
+            own.may_skip = not (own.watch.rule or own.watch.listens)
             return step
         step = _, reward, terminated, truncated, info = env.step(action)
         is_event = terminated or truncated or info.get("was_reset") or "search_steps" in info
         if is_event or not own.watch.rules_out(reward, info):
             self.add(step)
-            own.may_skip = not own.just_ended
         else:
-            self.steps += 1
-            own.length += 1
+            self.steps, own.length, own.just_ended = self.steps + 1, own.length + 1, False
         return step
 
     def add(self, step: tuple[Any, ...], copy: int = 0, judged: bool | None = None) -> None:
