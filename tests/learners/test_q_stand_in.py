@@ -1,10 +1,8 @@
 """A `QLearner`'s compiled steps leave everything as the env's own steps would."""
 
-import _thread
 import copy
 import dataclasses
 import pickle
-import threading
 from unittest import mock
 
 import gymnasium as gym
@@ -14,6 +12,7 @@ from gymnasium.envs.toy_text import FrozenLakeEnv
 from gymnasium.wrappers import RecordEpisodeStatistics, TimeLimit
 
 from gym_resetting import QLearner, ResetWrapper, StateDependentRate, first_passage, solve
+from gym_resetting._jit import EntryPoints
 from gym_resetting.interop.wrappers import layers
 from gym_resetting.learners.q_stand_in import StandIn
 from tests.helpers import CLIFF_WALKING, TAXI, small_cliff, small_grid
@@ -220,9 +219,15 @@ def test_a_copy_goes_on_by_itself_as_the_original_does(duplicate):
 
 def test_ctrl_c_stops_it_at_a_whole_step():
     agent = QLearner(ResetWrapper(small_cliff(), 0.01)).learn(1)
-    with pytest.raises(KeyboardInterrupt):
-        threading.Timer(0.02, _thread.interrupt_main).start()
+    call = EntryPoints.call
+
+    def interrupted(*arguments):  # Python raises it only once compiled code has returned.
+        call(*arguments)
+        raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt), mock.patch.object(EntryPoints, "call", interrupted):
         agent.learn(10**15)
+    assert agent.num_timesteps > 1
     unbroken = QLearner(ResetWrapper(small_cliff(), 0.01)).learn(agent.num_timesteps + 99)
     assert everything(agent.learn(99)) == everything(unbroken)
 
