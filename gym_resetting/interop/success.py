@@ -222,10 +222,10 @@ class SuccessWatch:
         self._heard, paid = None, 0.0
         for each in tap.results:
             # Where the env pays in several parts, the wrapper that combines them sets the task.
-            if len(each) != 5 or not (type(each[1]) is float or is_one_number(each[1])):
+            if len(each) != 5 or not is_one_number(each[1]):
                 self._heard, self.listens = None, False
                 break
-            paid += each[1] if type(each[1]) is float else reward_number(each[1])
+            paid += reward_number(each[1])
             self._heard = paid, bool(each[2])
         return result
 

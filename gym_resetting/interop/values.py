@@ -66,6 +66,8 @@ def is_one_number(reward: Any) -> bool:
 
 def reward_number(reward: Any) -> float:
     """A reward as a float, also where it comes in an array or a tensor of one entry."""
+    if type(reward) is float:  # The usual case, on every step of a loop.
+        return reward
     if isinstance(reward, (int, float)):
         return float(reward)
     if not is_one_number(reward):

@@ -102,7 +102,7 @@ class Episode:
         watch = self.watch
         self.observation, reward, terminated, truncated, self.info = watch.step(self.env, action)
         self.steps += 1
-        self.total += reward if type(reward) is float else reward_number(reward)
+        self.total += reward_number(reward)
         is_plain = not (terminated or watch.listens or watch.rule)
         if is_plain and watch.rules_out(reward, self.info):
             return truncated

@@ -53,10 +53,16 @@ def below(bits: np.uint64, count: int) -> np.uint64:
 
 
 @helper()
+def fraction(bits: np.uint64) -> float:
+    """A number in [0, 1), from 64 random bits."""
+    return float(bits >> np.uint64(11)) * 2.0**-53
+
+
+@helper()
 def uniform(streams: np.ndarray, which: int) -> float:
     """The next number of one stream, in [0, 1)."""
     streams[which] += STRIDE
-    return float(scramble(streams[which]) >> np.uint64(11)) * 2.0**-53
+    return fraction(scramble(streams[which]))
 
 
 def addresses(rng: np.random.Generator) -> Generator:

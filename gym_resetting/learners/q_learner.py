@@ -215,7 +215,7 @@ class QLearner:
             if action == NO_ACTION:
                 action = learn_and_act(agent, 0, NO_ACTION, 0, 0.0, True, state)
             observation, reward, terminated, truncated, info = tally.step(env, element(action))
-            reward = reward if type(reward) is float else reward_number(reward)
+            reward = reward_number(reward)
             goes_on = tally.steps + tally.search_steps * counting_search < end
             has_ended = terminated or truncated
             if audit:
@@ -426,10 +426,8 @@ class QLearner:
         return agent
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {
-            "_stand_ins": {},
-            "_entries": EntryPoints(),
-        }  # Machine code.
+        # Those two hold machine code.
+        return vars(self) | {"_stand_ins": {}, "_entries": EntryPoints()}
 
     def __repr__(self) -> str:
         (states, actions), tally = self.q_table.shape, self.tally

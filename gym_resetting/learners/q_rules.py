@@ -30,10 +30,7 @@ _RUN = np.dtype(
         *((name, "u8") for name in ("n_states", "stream")),
         *((name, "i8") for name in ("rule", "replay_steps", "step")),
         ("next_action", "i8"),  # SARSA's.
-        (
-            "remembered",
-            "i8",
-        ),  # The traces that are alive, or the transitions that were ever stored.
+        ("remembered", "i8"),  # The traces that are alive, or all transitions so far.
     ]
 )
 # A transition with its reward, or the trace of a state and an action.
@@ -69,7 +66,7 @@ def new_agent(settings: QSettings, n_states: int, n_actions: int) -> Agent:
     pairs, value, run = n_states * n_actions, settings.initial_value, np.zeros(1, _RUN)
     run["n_states"], run["next_action"] = n_states, NO_ACTION
     configure(run, settings)
-    entries = REPLAY_SIZE if settings.replay_steps else settings.most_traces(pairs)
+    entries = settings.most_entries(pairs)
     tables = np.full((2, pairs if settings.rule == "double_q" else 0), value)
     memory = Memory(tables, np.zeros(entries, ENTRY))
     is_simple = settings.rule == "q" and not entries and settings.epsilon_steps is None

@@ -68,9 +68,12 @@ class QSettings:
     def updates_a_step(self, pairs: int) -> int:
         return 1 + self.replay_steps + self.most_traces(pairs)
 
+    def most_entries(self, pairs: int) -> int:
+        """How many transitions or traces are kept."""
+        return REPLAY_SIZE if self.replay_steps else self.most_traces(pairs)
+
     def bytes_for(self, pairs: int) -> float:
-        entries = REPLAY_SIZE if self.replay_steps else self.most_traces(pairs)
-        return (25.0 if self.rule == "double_q" else 9.0) * pairs + 32.0 * entries
+        return (25.0 if self.rule == "double_q" else 9.0) * pairs + 32.0 * self.most_entries(pairs)
 
     def as_json(self) -> dict[str, Any]:
         """Those at their defaults are left out, so that a new setting changes no fingerprint."""

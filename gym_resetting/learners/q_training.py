@@ -105,7 +105,7 @@ def start_at(task: Task, uniform: float) -> np.uint64:
 @helper()
 def _draw_start(task: Task, run: Any, env: Any) -> np.uint64:
     if env is None:
-        return start_at(task, float(random_bits(run) >> np.uint64(11)) * 2.0**-53)
+        return start_at(task, kernels.fraction(random_bits(run)))
     return start_at(task, kernels.random_from(env.generator) if env.draws_starts else 0.0)
 
 

@@ -29,7 +29,6 @@ class _Copy:
     watch: ReportingWatch
     length: int = 0
     just_ended: bool = False
-    may_skip: bool = False  # Whether `rules_out` can judge the next step.
 
 
 class Tally:
@@ -52,9 +51,8 @@ class Tally:
     def step(self, env: gym.Env, action: Any) -> Any:
         """Step the only copy, and count that."""
         own = self._copies[0]
-        if not own.may_skip:
+        if own.watch.rule or own.watch.listens:  # Then `rules_out` cannot judge a step.
             self.add(step := own.watch.step(env, action))
-            own.may_skip = not (own.watch.rule or own.watch.listens)
             return step
         step = _, reward, terminated, truncated, info = env.step(action)
         is_event = terminated or truncated or info.get("was_reset") or "search_steps" in info
