@@ -1,4 +1,4 @@
-"""Resetting for reinforcement learning. Importing this package registers its three envs."""
+"""Resetting for reinforcement learning. Importing this package registers its envs."""
 
 import importlib
 from typing import TYPE_CHECKING, Any
@@ -11,7 +11,9 @@ if TYPE_CHECKING:
     from gym_resetting._sweep import SweepResult, load_sweep, sweep
     from gym_resetting.analysis.advice import Advice, advise
     from gym_resetting.analysis.dynamic_programming import Solution, solve
-    from gym_resetting.analysis.passage import FirstPassage, first_passage
+    from gym_resetting.analysis.laws import FirstPassage
+    from gym_resetting.analysis.optimal import OptimalResetting, optimal_resetting
+    from gym_resetting.analysis.passage import first_passage
     from gym_resetting.analysis.value_front import front_by_episode, value_front_distance
     from gym_resetting.backtrack import (
         Backtrack,
@@ -38,7 +40,9 @@ _LAZY = {
     "_sweep": "SweepResult load_sweep sweep",
     "analysis.advice": "Advice advise",
     "analysis.dynamic_programming": "Solution solve",
-    "analysis.passage": "FirstPassage first_passage",
+    "analysis.laws": "FirstPassage",
+    "analysis.optimal": "OptimalResetting optimal_resetting",
+    "analysis.passage": "first_passage",
     "analysis.value_front": "front_by_episode value_front_distance",
     "learners.q_learner": "QLearner",
     "protocols.restart": "RestartDistribution",
@@ -56,6 +60,7 @@ __all__ = [
     "BacktrackWrapper",
     "Curriculum",
     "FirstPassage",
+    "OptimalResetting",
     "Protocol",
     "QLearner",
     "RateSchedule",
@@ -77,6 +82,7 @@ __all__ = [
     "front_by_episode",
     "load_routes",
     "load_sweep",
+    "optimal_resetting",
     "parse_protocol",
     "restore",
     "save_routes",

@@ -10,9 +10,8 @@ from scipy.sparse import linalg
 from benchmarks.calls import compare
 from gym_resetting import advise, first_passage, solve, sweep, value_front_distance
 from gym_resetting.analysis import chain, intervals
-from gym_resetting.analysis.exact import SteadyRate
+from gym_resetting.analysis.steady import SteadyRate
 from gym_resetting.interop.tabular import model_of
-from gym_resetting.protocols import NoReset
 
 TAXI = max(name for name in gym.registry if name.startswith("Taxi-"))
 SAMPLED_STEPS = 100_000
@@ -81,7 +80,8 @@ def lattice():
     call = "`first_passage` mean, lattice of 30 cubed"
     mean = afresh(lambda: first_passage(env).mean)
     yield from compare(f"{call}, with reading `P`", mean, alone | whole, rounds=7)
-    solved = SteadyRate(chain.Walker(model), NoReset(), 0.0).mean
+    walker = chain.walker_on(model)
+    solved = lambda: SteadyRate(walker, 0.0).mean  # noqa: E731
     yield from compare(f"{call}, the solve alone", solved, alone, rounds=7)
 
 

@@ -15,7 +15,9 @@ from numpy.typing import ArrayLike
 from gym_resetting import _checks
 from gym_resetting._interrupts import obeying_ctrl_c
 from gym_resetting.analysis import best_rate
+from gym_resetting.analysis.chain import walker_on
 from gym_resetting.analysis.intervals import USEFUL_GAIN
+from gym_resetting.analysis.policy import checked_cost, checked_policy
 from gym_resetting.analysis.rollouts import GOAL, STOPPED, Rollouts
 from gym_resetting.interop.copies import copy_for_evaluation
 from gym_resetting.interop.naming import EnvLike, WrapperLike, factory_for, listed_wrappers
@@ -49,6 +51,10 @@ class Advice:
             is infinite where only a bound is known. Unless the answer is yes, the
             interval reaches up to the largest speedup that the data leave open.
         period_speedup: The speedup at `period`.
+        cv, cv_low, cv_high: The standard deviation of the search without resets over its mean, and
+            its interval. They are None where that mean is infinite.
+        critical_cv: Above this CV, rare resets shorten the search. It is about 1, and more if
+            resets have a cost. It is None under a time limit, where there is no such rule.
         runs, successes, steps: The sample, or None if `exact`. A run is an episode.
         success: The success rule that was used.
         time_limit: The env's, if it was sampled. It counts on across resets.
@@ -62,6 +68,10 @@ class Advice:
     speedup_low: float | None = None
     speedup_high: float | None = None
     period_speedup: float | None = None
+    cv: float | None = None
+    cv_low: float | None = None
+    cv_high: float | None = None
+    critical_cv: float | None = None
     exact: bool = False
     runs: int | None = None
     successes: int | None = None
@@ -81,11 +91,11 @@ class Advice:
         rate = format_number(self.rate)
         return f"env = gym_resetting.StochasticResetWrapper(env, rate={rate})"
 
-    def plot(self, ax: "Axes | None" = None) -> "Axes":
+    def plot(self, ax: "Axes | None" = None, **kwargs: Any) -> "Axes":
         """Draw the predicted speedup against the rate."""
         from gym_resetting.plots import plot_advice
 
-        return plot_advice(self, ax)
+        return plot_advice(self, ax, **kwargs)
 
     def to_dict(self) -> dict[str, Any]:
         """Plain JSON values. JSON has no infinity, so an unbounded speedup is None."""
@@ -101,7 +111,7 @@ class Advice:
             basis = f"From {self.successes:,} successes in {self.runs:,} runs{steps}"
         caveat = "This predicts random search, not learning: a sweep measures that."
         rule = [] if self.success is None else [f"Success: {self.success}."]
-        return "\n".join([*self._answer(), *rule, f"{basis}. {caveat}"])
+        return "\n".join([*self._answer(), *self._about_cv(), *rule, f"{basis}. {caveat}"])
 
     def __repr__(self) -> str:
         speedup = None if self.speedup is None else float(f"{self.speedup:.3g}")
@@ -133,6 +143,23 @@ class Advice:
             room = "any gain, since the longest searches were not seen to end"
         return [f"Cannot tell: no rate shows a clear gain, but the data allow {room}."]
 
+    def _about_cv(self) -> list[str]:
+        if self.cv is None or self.cv_low is None or self.cv_high is None:
+            return []
+        spread = f"{self.cv_low:.2f} to {self.cv_high:.2f}"
+        spread = f"at least {self.cv_low:.2f}" if self.cv_high == math.inf else spread
+        cv = f"{self.cv:.3f}" if self.exact else f"{self.cv:.2f} (95%: {spread})"
+        line = f"Without resets the search time has a CV (deviation over mean) of {cv}."
+        if (critical := self.critical_cv) is None:
+            return [f"{line} Under a time limit, that alone decides nothing."]
+        if self.cv_low > critical:
+            gain = "" if self.helps else ", though no useful gain was found"
+            return [f"{line} That is above {critical:.3f}, so rare resets shorten it{gain}."]
+        if self.cv_high <= critical:
+            gain = ", though more frequent ones do" if self.helps else ""
+            return [f"{line} That is not above {critical:.3f}, so rare resets do not help{gain}."]
+        return [f"{line} Above {critical:.3f}, rare resets would shorten it."]
+
     def _gain(self) -> str:
         low, high = self.speedup_low, self.speedup_high
         if self.speedup == math.inf:
@@ -148,6 +175,8 @@ def advise(
     *,
     times: ArrayLike | None = None,
     censored: ArrayLike | None = None,
+    policy: ArrayLike | None = None,
+    reset_cost: int = 0,
     budget: int | None = None,
     seed: int = 0,
     progress: bool = False,
@@ -169,6 +198,8 @@ def advise(
             model, and otherwise comes from random rollouts.
         times: In place of `env`, reset-free passage times in steps. They may also come first.
         censored: For each time, True if that run was stopped before it reached a goal.
+        policy: The walker's chance of each action, as for `first_passage`.
+        reset_cost: The steps that each reset adds to the passage time.
         budget: The most env steps that the rollouts may take. By default five million, or as many
             as fit into a minute. Give a number for an answer that repeats exactly.
         seed: Seeds the rollouts and the bootstrap.
@@ -178,6 +209,9 @@ def advise(
         success: What counts as a success, as for `ResetWrapper`.
         workers: Processes for the rollouts. By default, one for each core.
 
+    Returns:
+        The answer, which prints in words.
+
     Examples:
         >>> advise("GridWorld-v0").rate
         0.000844
@@ -185,42 +219,61 @@ def advise(
     budget = None if budget is None else _checks.integer("budget", budget)
     workers = None if workers is None else _checks.integer("workers", workers, 1, 4096)
     seed, rule = _checks.integer("seed", seed, 0), checked_success(success)
+    cost = checked_cost(reset_cost)
     if (env is None) == (times is None):
         raise ValueError("give either env or times")
     if not (isinstance(env, (gym.Env, str)) or callable(env)):
-        return _sampled_advice(*_checked_runs(times if env is None else env, censored), seed)
+        if policy is not None:
+            raise ValueError("policy goes with env, not with times")
+        return _sampled_advice(*_checked_runs(times if env is None else env, censored), seed, cost)
     if censored is not None:
         raise ValueError("censored goes with times, not with env")
     wrappers = listed_wrappers(wrappers)
     with GlobalStreams(seed).in_use():
         make = factory_for(env, env_kwargs, wrappers)
         sample = make()
+        policy = checked_policy(policy, sample)
         if resetters := reset_wrappers(sample):
             rule = rule or resetters[0].success_rule
             make = factory_for(sample := copy_for_evaluation(sample))
         model, seen = model_of(sample, rule), trial_walk(sample, rule)
     if model is not None:
-        return _conclude(best_rate.from_model(model), exact=True, success=seen.success)
-    rollouts = Rollouts(make, rule, time_limit(sample), seen.seconds_per_step)
+        best = best_rate.from_model(walker_on(model, policy), cost)
+        return _conclude(best, cost, model.time_limit, exact=True, success=seen.success)
+    rollouts = Rollouts(make, rule, time_limit(sample), seen.seconds_per_step, policy)
     with obeying_ctrl_c():
         lengths, endings = rollouts.collect(budget, seed, workers, progress)
     typed = _as_typed(env, env_kwargs or {}, wrappers, success)
     about = {"success": seen.success, "steps": int(lengths.sum()), "search_arguments": typed}
-    return _sampled_advice(lengths.astype(float), endings, seed, rollouts.time_limit, **about)
+    return _sampled_advice(lengths.astype(float), endings, seed, cost, rollouts.time_limit, **about)
 
 
 def _sampled_advice(
-    times: np.ndarray, endings: np.ndarray, seed: int, limit: int | None = None, **about: Any
+    times: np.ndarray,
+    endings: np.ndarray,
+    seed: int,
+    cost: int,
+    limit: int | None = None,
+    **about: Any,
 ) -> Advice:
     about |= {"runs": len(times), "successes": int((endings == GOAL).sum()), "time_limit": limit}
     if about["successes"] < _FEWEST_SUCCESSES:
         return Advice(None, **about)
-    return _conclude(best_rate.from_runs(times, endings, seed, limit), exact=False, **about)
+    return _conclude(
+        best_rate.from_runs(times, endings, seed, limit, cost), cost, limit, exact=False, **about
+    )
 
 
-def _conclude(best: best_rate.Optimum, exact: bool, **about: Any) -> Advice:
+def _conclude(
+    best: best_rate.Optimum, cost: int, limit: int | None, exact: bool, **about: Any
+) -> Advice:
     """Yes, no or cannot tell."""
     about |= {"exact": exact, "rates": best.rates, "speedups": best.speedups, "means": best.means}
+    if math.isfinite(best.cv.value):
+        about |= dict(zip(("cv", "cv_low", "cv_high"), best.cv, strict=True))
+        # Where the mean's slope at the rate 0 changes sign (Reuveni 2016), for whole steps.
+        critical = math.sqrt(max(0, 1 - 1 / best.mean) * (1 + 2 * cost / best.mean))
+        about["critical_cv"] = None if limit else critical
     if best.speedup.value >= best_rate.WORTHWHILE and best.speedup.low > 1:
         if best.period_speedup >= best_rate.WORTHWHILE:
             return Advice(True, best.rate, best.period, *best.speedup, best.period_speedup, **about)

@@ -6,12 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gym_resetting.analysis.chain import Law, fewest_steps, walker_on
-from gym_resetting.analysis.exact import FixedPeriods, SteadyRate, with_constant_rate
+from gym_resetting.analysis import series
+from gym_resetting.analysis.chain import Walker, fewest_steps
 from gym_resetting.analysis.intervals import Interval, interval
+from gym_resetting.analysis.propagation import NEGLIGIBLE, TAIL_FROM
+from gym_resetting.analysis.renewal import RenewalProcess
 from gym_resetting.analysis.rollouts import FAILED, GOAL, STOPPED
-from gym_resetting.envs.model import TabularModel
-from gym_resetting.protocols import Sharp, Stochastic
+from gym_resetting.analysis.steady import SteadyRate
+from gym_resetting.analysis.waits import Waits
 
 WORTHWHILE = 1.005  # A smaller speedup is never answered with "yes".
 _RATES_PER_DECADE = 4
@@ -36,23 +38,26 @@ class Optimum(NamedTuple):
     rates: np.ndarray
     speedups: np.ndarray
     means: np.ndarray
+    mean: float  # Without resets.
+    cv: Interval
 
 
-def from_model(model: TabularModel) -> Optimum:
+def from_model(walker: Walker, cost: int) -> Optimum:
     """The exact optimum. The period is sought only where a rate helps."""
-    walker = walker_on(model)
+    model = walker.model
     shortest = fewest_steps(walker.distances, walker.goal)
     if shortest > (model.time_limit or 1e300):
         raise ValueError("no goal can be reached in this env, so there is no search to speed up")
 
     def mean_at_rate(rate: float) -> float:
-        known = rate and not model.time_limit and walker.mean_from_tail(rate, _TOLERANCE)
-        return known or SteadyRate(walker, Stochastic(rate), rate).mean()
+        known = rate and not model.time_limit and mean_from_tail(walker, rate, cost)
+        return known or SteadyRate(walker, rate, cost=cost).mean
 
     def mean_at_period(period: float) -> float:
-        return FixedPeriods(walker, Sharp(round(period))).mean()
+        return RenewalProcess(walker, Waits.all_like(round(period)), cost=cost).mean
 
-    baseline = mean_at_rate(0.0)
+    reset_free = SteadyRate(walker, 0.0)
+    baseline, cv = reset_free.mean, reset_free.std() / reset_free.mean
     # The fastest useful rate is about one reset per shortest path. Far below one reset per search,
     # a rate changes nothing.
     longest = min(baseline, 1e12, model.time_limit or math.inf)
@@ -74,7 +79,30 @@ def from_model(model: TabularModel) -> Optimum:
     curve = np.transpose([means] * 3)
     with np.errstate(invalid="ignore"):
         speedups = baseline / curve
-    return Optimum(rate, Interval(best, best, best), period, at_period, rates, speedups, curve)
+    curves = rates, speedups, curve
+    return Optimum(
+        rate, Interval(*[best] * 3), period, at_period, *curves, baseline, Interval(*[cv] * 3)
+    )
+
+
+def mean_from_tail(walker: Walker, rate: float, cost: int) -> float | None:
+    """The mean search at this rate, with no time limit, if the first tail is accurate enough.
+
+    It is a segment's mean length and cost, over its chance of a goal.
+    """
+    walk = walker.walk(walker.model.start, TAIL_FROM + 1)  # That fits the tail.
+    goal, _, _, alive = walk.law[:, : TAIL_FROM + 1]
+    (late_goal, _, _, late_steps), error = (0, 0, 0, 0), alive[-1]
+    if walk.first_tail:
+        tail, weights = walk.first_tail
+        (late_goal, _, _, late_steps), error = tail.totals(weights, rate)
+    may_move = (1 - rate) ** np.arange(TAIL_FROM + 1)
+    won = may_move @ np.append(goal[1:], late_goal)
+    goes_on = may_move @ np.append(alive[1:], late_steps)  # The moves that end no episode.
+    length = 1 + (1 - rate) * goes_on
+    if may_move[-1] * error + 1e20 * NEGLIGIBLE > _TOLERANCE * min(won, rate * length):
+        return None
+    return float((length + cost * rate * goes_on) / won)
 
 
 def _rounded(rate: float) -> float:
@@ -97,39 +125,45 @@ def _minimiser(mean: Callable[[float], float], grid: np.ndarray, means: list[flo
     return math.exp(found.x) if found.fun < means[best] else float(grid[best])
 
 
-def from_runs(times: np.ndarray, endings: np.ndarray, seed: int, limit: int | None) -> Optimum:
+def from_runs(
+    times: np.ndarray, endings: np.ndarray, seed: int, limit: int | None, cost: int
+) -> Optimum:
     """The optimum by a bootstrap over reset-free runs, which end in GOAL, FAILED or STOPPED."""
     steps, counts = _tabulated(times, endings)
     rates, periods = _candidates(np.sort(times[endings == GOAL]), steps[-1])
     powers = np.exp(np.outer(np.log1p(-rates), steps))
-    factors = _time_limit_factors(times, endings, limit, rates, periods)
+    factors = _time_limit_factors(times, endings, limit, rates, periods, cost)
     rng, shares = np.random.default_rng(seed), counts.ravel() / counts.sum()
     draws = [counts, *rng.multinomial(counts.sum(), shares, _RESAMPLES).reshape(-1, *counts.shape)]
 
-    def estimates(tail: float | None) -> tuple[np.ndarray, np.ndarray]:
-        """The means and the speedups, by candidate and resample. The rates come first."""
-        laws = (_RunLaw(steps, draw, tail) for draw in draws)
+    def estimates(tail: float | None) -> tuple[np.ndarray, ...]:
+        """By resample: the mean and CV, and each candidate's mean and speedup, the rates first."""
+        laws = (_RunLaw(steps, draw, tail, cost) for draw in draws)
         rows = [
-            np.hstack([law.mean, law.mean_at_rates(rates, powers), law.mean_at_periods(periods)])
+            np.hstack(
+                [law.mean, law.cv, law.mean_at_rates(rates, powers), law.mean_at_periods(periods)]
+            )
             for law in laws
         ]
-        baseline, means = np.split(np.transpose(rows), [1])
-        return factors[:, None] * means, baseline / (factors[:, None] * means)
+        (baseline,), (cvs,), means = np.split(np.transpose(rows), [1, 2])
+        return baseline, cvs, factors[:, None] * means, baseline / (factors[:, None] * means)
 
     with np.errstate(divide="ignore", invalid="ignore"):
-        means, likely = estimates(None)
+        baseline, cvs, means, likely = usual = estimates(None)
         # The least that resetting can gain is if each stopped run was about to end.
-        least = estimates(1.0)[1] if counts[STOPPED].any() else likely
+        _, least_cvs, _, least = estimates(1.0) if counts[STOPPED].any() else usual
+    cv = interval(cvs, _LEVEL)._replace(low=max(0.0, interval(least_cvs, _LEVEL).low))
     speedups = np.array([interval(row, _LEVEL) for row in likely])
     speedups[:, 1] = np.fmin([interval(row, _LEVEL).low for row in least], speedups[:, 0])
     if _tail_is_open(steps, counts):
-        speedups[:, 2] = math.inf
+        speedups[:, 2], cv = math.inf, cv._replace(high=math.inf)
     means, period_means = np.split(means, [len(rates)])
     speedups, period_speedups = np.split(speedups, [len(rates)])
     rate, period = _choose(means, speedups), _choose(period_means, period_speedups)
     best_rate = _rounded(rates[rate]), Interval(*speedups[rate].tolist())
     best_period = int(periods[period]), float(period_speedups[period, 0])
-    return Optimum(*best_rate, *best_period, rates, speedups, np.array([*map(interval, means)]))
+    curves = rates, speedups, np.array([*map(interval, means)])
+    return Optimum(*best_rate, *best_period, *curves, float(baseline[0]), cv)
 
 
 def kaplan_meier(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -149,8 +183,10 @@ class _RunLaw:
     longest run, the hazard of the later half of the span goes on, unless `tail` says otherwise.
     """
 
-    def __init__(self, steps: np.ndarray, counts: np.ndarray, tail: float | None) -> None:
-        self.steps = steps
+    def __init__(
+        self, steps: np.ndarray, counts: np.ndarray, tail: float | None, cost: int
+    ) -> None:
+        self.steps, self.cost = steps, cost
         self.survival, self.goal = kaplan_meier(counts)
         self.ending = -np.diff(self.survival, prepend=1.0)
         self.end, self.beyond = steps[np.flatnonzero(counts.any(axis=0))[-1]], self.survival[-1]
@@ -160,20 +196,32 @@ class _RunLaw:
         self.late_share = (late[GOAL] + 1e-9) / (late[GOAL] + late[FAILED] + 1e-9)
         rest = self.end + 1 / self.hazard if self.hazard else math.inf
         length = self.ending @ steps + (self.beyond and self.beyond * rest)
-        self.mean = length / (self.goal.sum() + self.beyond * self.late_share)
+        won = self.goal.sum() + self.beyond * self.late_share
+        self.mean = length / won
+        # A run's square, and twice its product with the search that follows if it fails.
+        square = self.ending @ steps**2 + 2 * self.mean * (self.ending - self.goal) @ steps
+        if self.beyond:
+            spread = (1 - self.hazard) / self.hazard**2
+            square += self.beyond * (rest * (rest + 2 * self.mean * (1 - self.late_share)) + spread)
+        self.cv = np.sqrt(np.maximum(square / won / self.mean**2 - 1, 0))
 
     def mean_at_rates(self, rates: np.ndarray, powers: np.ndarray) -> np.ndarray:
-        """q (1 - E[q^N]) / (r E[q^N; goal]), with q = 1 - r. `powers` holds q^steps."""
+        """q (1 - E[q^N]) / (r E[q^N; goal]), with q = 1 - r, and the cost.
+
+        `powers` holds q^steps.
+        """
         q = 1 - rates
         tail = self.beyond * q**self.end * self.hazard * q / (1 - q * (1 - self.hazard))
         unreset = powers @ self.ending + tail
-        return q * (1 - unreset) / (rates * (powers @ self.goal + tail * self.late_share))
+        spent = q * (1 - unreset) / rates + self.cost * (q - unreset)
+        return spent / (powers @ self.goal + tail * self.late_share)
 
     def mean_at_periods(self, periods: np.ndarray) -> np.ndarray:
-        """E[min(N, T)] / P(a goal by T)."""
+        """E[min(N, T)] / P(a goal by T), and the cost."""
         at = np.searchsorted(self.steps, periods, side="right")
         unfinished = np.append(1.0, self.survival)[at]
-        spent = np.append(0.0, np.cumsum(self.ending * self.steps))[at] + periods * unfinished
+        spent = np.append(0.0, np.cumsum(self.ending * self.steps))[at]
+        spent += (periods + self.cost) * unfinished
         return spent / np.append(0.0, np.cumsum(self.goal))[at]
 
 
@@ -183,6 +231,7 @@ def _time_limit_factors(
     limit: int | None,
     rates: np.ndarray,
     periods: np.ndarray,
+    cost: int,
 ) -> np.ndarray:
     """How much longer each candidate's search is, because the limit counts on across its resets.
 
@@ -192,19 +241,23 @@ def _time_limit_factors(
         return np.ones(len(rates) + len(periods))
     cells = endings * (limit + 1) + times.astype(int)
     alive, goal = kaplan_meier(np.bincount(cells, minlength=3 * (limit + 1)).reshape(3, -1))
-    law, factors = Law(goal, np.zeros(limit + 1), alive), []
+    law, factors = np.array([goal, 0 * goal, 0 * goal, alive]), []
     for rate in rates:
-        episode = with_constant_rate(law, law, rate, limit + 1)
-        unreset = (1 - rate) ** np.arange(limit)
-        afresh = (alive[:-1] @ unreset) / (goal[1:] @ unreset)
-        factors.append(episode.alive[:-1].sum() / episode.goal.sum() / afresh)
+        segment = series.cut_short(law, (1 - rate) ** np.arange(limit + 1))
+        episode = series.convolve(series.renewals(segment[2], limit + 1), segment, limit + 1)
+        counting_on, afresh = (
+            (going[:-1].sum() + cost * resets[:-1].sum()) / goals.sum()
+            for goals, _, resets, going in (episode, segment)
+        )
+        factors.append(counting_on / afresh)
     spent, won = np.append(0.0, alive.cumsum()), goal.cumsum()
     for period in periods.astype(int):
         whole, rest = divmod(limit, period)
         weights = alive[period] ** np.arange(whole + 1)
         before, last = weights[:-1].sum(), weights[-1]
         length, chance = (before * total[period] + last * total[rest] for total in (spent, won))
-        factors.append(length / chance * won[period] / spent[period])
+        length += cost * weights[1 : whole + (rest > 0)].sum()
+        factors.append(length / chance * won[period] / (spent[period] + cost * alive[period]))
     return np.array(factors)
 
 

@@ -6,6 +6,7 @@ happen instead, as in the algorithm of Grassmann, Taksar and Heyman (1985). So a
 as accurate as a mean of 10.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -40,22 +41,28 @@ class Elimination:
         self._edges = Rows.of(edges[order][:, order])
         self._parents, counts = np.full(len(order), -1), np.zeros(len(order), np.int64)
         _fill_in(self._edges, self._parents, counts, np.empty(0, np.uint32))
-        _memory.fits_in_memory("the exact mean", 12.0 * counts.sum(), "pass samples=")
+        _memory.fits_in_memory("the exact mean", 20.0 * counts.sum(), "pass samples=")
         self._starts = np.append(0, counts.cumsum())
         self._columns = np.empty(counts.sum(), np.uint32)
         _fill_in(self._edges, self._parents, self._starts[:-1].copy(), self._columns)
 
-    def solve(self, onward: sparse.sparray, leaving: np.ndarray, gains: np.ndarray) -> np.ndarray:
-        """`x = gains + onward @ x`, where `leaving` is what each row of `onward` lacks to one.
+    def solver(self, onward: sparse.sparray, leaving: np.ndarray) -> Callable[..., np.ndarray]:
+        """Factorise a chain, where `leaving` is what each row of `onward` lacks to one.
 
-        It is infinite wherever the chain can go on gaining for ever.
+        The result solves `x = gains + onward @ x`, or `x = gains + x @ onward` if `transposed`.
+        That is infinite wherever the chain can go on gaining for ever.
         """
-        order = self._order
-        steps = Rows.of(sparse.csr_matrix(onward)[order][:, order])
-        factor = Rows(self._starts, self._columns, np.empty(len(self._columns)))
-        sums = np.column_stack([leaving, gains])[order]
-        _eliminate(steps, self._edges, self._parents, factor, sums)
-        return sums[np.argsort(order), 1:]
+        order, size = self._order, len(self._columns)
+        steps, pivots = Rows.of(sparse.csr_matrix(onward)[order][:, order]), leaving[order]
+        lower, upper = (Rows(self._starts, self._columns, np.zeros(size)) for _ in range(2))
+        _eliminate(steps, self._edges, self._parents, lower.values, upper, pivots)
+
+        def solve(gains: np.ndarray, transposed: bool = False) -> np.ndarray:
+            totals = gains[order]
+            _substitute(*((upper, lower) if transposed else (lower, upper)), pivots, totals)
+            return totals[np.argsort(order)]
+
+        return solve
 
 
 def _minimum_degree_ranks(edges: sparse.csr_matrix) -> np.ndarray:
@@ -102,12 +109,12 @@ def _fill_in(edges: Rows, parents: np.ndarray, ends: np.ndarray, columns: np.nda
 
 @jit(fastmath={"contract"})
 def _eliminate(
-    steps: Rows, edges: Rows, parents: np.ndarray, factor: Rows, sums: np.ndarray
+    steps: Rows, edges: Rows, parents: np.ndarray, back: np.ndarray, upper: Rows, pivots: np.ndarray
 ) -> None:
-    """Replace `sums` by the solution. Its first column comes in as the chance of leaving."""
-    n, width = sums.shape
-    starts, columns, later = factor
+    """Fill in the factors. `pivots` come in as the chances of leaving, and `back` is the lower."""
+    (starts, columns, later), n = upper, len(pivots)
     row, seen, found = np.zeros(n), np.full(n, -1), np.empty(n, np.int64)
+    leaving, ends = pivots.copy(), starts.copy()
     for state in range(n):
         for entry in range(steps.starts[state], steps.starts[state + 1]):
             row[steps.columns[entry]] += steps.values[entry]
@@ -117,20 +124,29 @@ def _eliminate(
             if chance > 0:
                 for entry in range(np.uint64(starts[other]), np.uint64(starts[other + 1])):
                     row[columns[entry]] += chance * later[entry]
-                for column in range(width):
-                    sums[state, column] += chance * sums[other, column]
+                leaving[state] += chance * leaving[other]
+                back[ends[other]] = chance / pivots[other]
+            ends[other] += 1
         # Condition on not coming back.
-        row[state], moves_on = 0.0, sums[state, 0]
+        row[state], moves_on = 0.0, leaving[state]
         for entry in range(starts[state], starts[state + 1]):
             moves_on += row[columns[entry]]
         for entry in range(starts[state], starts[state + 1]):
             later[entry] = row[columns[entry]] / moves_on if moves_on > 0 else 0.0
             row[columns[entry]] = 0.0
-        for column in range(width):
-            if sums[state, column] > 0:
-                sums[state, column] /= moves_on
-    for state in range(n - 1, -1, -1):
+        leaving[state], pivots[state] = leaving[state] / moves_on if moves_on > 0 else 0.0, moves_on
+
+
+@jit()
+def _substitute(lower: Rows, upper: Rows, pivots: np.ndarray, totals: np.ndarray) -> None:
+    starts, columns, _ = lower
+    for state in range(len(pivots)):
+        if totals[state] > 0:
+            for entry in range(starts[state], starts[state + 1]):
+                if lower.values[entry] > 0:
+                    totals[columns[entry]] += lower.values[entry] * totals[state]
+            totals[state] /= pivots[state]
+    for state in range(len(pivots) - 1, -1, -1):
         for entry in range(starts[state], starts[state + 1]):
-            if later[entry] > 0:
-                for column in range(width):
-                    sums[state, column] += later[entry] * sums[columns[entry], column]
+            if upper.values[entry] > 0 and totals[columns[entry]] > 0:
+                totals[state] += upper.values[entry] * totals[columns[entry]]

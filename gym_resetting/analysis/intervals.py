@@ -60,6 +60,16 @@ def interval(draws: np.ndarray, level: float = 0.95) -> Interval:
     return Interval(float(draws[0]), float(low), float(high))
 
 
+def mean_interval(times: np.ndarray) -> tuple[float, float]:
+    """The 95% interval of a mean time by the studentised bootstrap, which allows for its skew."""
+    if len(times) < FEWEST_SEEDS:
+        return 1.0, np.inf
+    means, spreads = resampled(times, np.mean), resampled(times, np.std)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        _, low, high = interval((means - means[0]) / spreads) if spreads[0] else (0, 0, 0)
+    return max(1.0, float(means[0] - high * spreads[0])), float(means[0] - low * spreads[0])
+
+
 def censored_interval(draws: np.ndarray, budget: float) -> Interval:
     """The interval of a `resampled` median, whose value is NaN if it lies beyond `budget`."""
     value, low, high = interval(draws)

@@ -1,7 +1,6 @@
-"""`first_passage`: the law of the steps that the uniform random walker takes to a goal."""
+"""`first_passage`: the law of the steps that a random walker takes to a goal."""
 
 import contextlib
-import functools
 import math
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
@@ -12,9 +11,14 @@ from numpy.typing import ArrayLike
 
 from gym_resetting import _checks
 from gym_resetting._interrupts import obeying_ctrl_c
-from gym_resetting.analysis.chain import walker_on
-from gym_resetting.analysis.exact import MAX_STEPS, RenewalProcess, process_under
+from gym_resetting.analysis.chain import Walker, walker_on
+from gym_resetting.analysis.laws import ExactPassage, FirstPassage, SampledPassage
+from gym_resetting.analysis.policy import checked_cost, checked_policy
+from gym_resetting.analysis.renewal import RenewalProcess
 from gym_resetting.analysis.rollouts import RandomWalk
+from gym_resetting.analysis.schedule import ScheduledRate
+from gym_resetting.analysis.steady import SteadyRate
+from gym_resetting.analysis.waits import NotExactError, waits_of
 from gym_resetting.envs.model import TabularModel
 from gym_resetting.interop.copies import copy_for_evaluation
 from gym_resetting.interop.inner_wrappers import StateSetter
@@ -28,107 +32,15 @@ from gym_resetting.wrappers.order import reset_wrappers
 from gym_resetting.wrappers.reset import ResetWrapper
 
 _DEPENDS_ON_LEARNING = Uses.REQUIRED_VALUES | Uses.SEARCH
-_HALF = 0.5 + 1e-12  # Rounding must not push a survival of exactly one half over it.
 _DEFAULT_SAMPLES = 200
-
-
-class FirstPassage:
-    """The law of the number of steps to the first goal.
-
-    Attributes:
-        mean: Infinite if the goal may never be reached.
-        median: The least t with `survival(t) <= 0.5`, or infinity.
-        exact: False if the law was sampled.
-    """
-
-    exact: bool
-    mean: float
-    median: float
-
-    def survival(self, t: ArrayLike) -> Any:
-        """The chance that no goal has been reached after `t` steps: a number, or an array."""
-        steps = np.floor(np.asarray(t, dtype=float))
-        if np.isnan(steps).any():
-            raise ValueError(f"t must be a number of steps, got {t!r}")
-        result = self._survival(steps.clip(0))
-        return result if steps.ndim else float(result)
-
-    def _survival(self, steps: np.ndarray) -> np.ndarray:
-        raise NotImplementedError
-
-    def __repr__(self) -> str:
-        return f"FirstPassage(mean={self.mean:.8g}, median={self.median:.8g}, exact={self.exact})"
-
-
-class ExactPassage(FirstPassage):
-    """Tabulates the survival on demand, until it is geometric. The exact mean fixes the rest."""
-
-    exact = True
-
-    def __init__(self, process: RenewalProcess) -> None:
-        self._process = process
-        self.mean = process.mean()
-        self._table = np.ones(1)
-        self._complete = not process.can_succeed()
-
-    @functools.cached_property
-    def median(self) -> float:  # type: ignore[override]
-        while self._table[-1] > _HALF and not self._complete:
-            self._extend()
-        if self._table[-1] <= _HALF:
-            return int(np.argmax(self._table <= _HALF))
-        decay = self._decay(self._table)
-        beyond = math.log(2 * self._table[-1]) / decay if decay else math.inf
-        return len(self._table) - 1 + math.ceil(beyond) if math.isfinite(beyond) else math.inf
-
-    def _survival(self, steps: np.ndarray) -> np.ndarray:
-        while len(self._table) <= steps.max(initial=0) and not self._complete:
-            self._extend()
-        tabulated = np.minimum(steps, len(self._table) - 1)
-        beyond = np.minimum(steps - tabulated, 1e300)
-        return self._table[tabulated.astype(int)] * np.exp(-self._decay(self._table) * beyond)
-
-    def _decay(self, table: np.ndarray) -> float:
-        """The rate of the geometric tail which, after `table`, gives the exact mean."""
-        remaining = self.mean - table[:-1].sum()
-        return -math.log1p(-table[-1] / remaining) if remaining > table[-1] else 700.0
-
-    def _extend(self) -> None:
-        before = self._table
-        steps = min(max(1024, len(before) * 3 // 2), MAX_STEPS)
-        # Rounding in the Fourier transforms must not make the survival rise.
-        self._table = table = np.minimum.accumulate(self._process.survival(steps).clip(0, 1))
-        predicted = before[-1] * np.exp(-self._decay(before) * np.arange(steps + 2 - len(before)))
-        geometric = np.allclose(table[len(before) - 1 :], predicted, rtol=0, atol=1e-11)
-        # With an infinite mean the prediction is flat, as is a search that has yet to get anywhere.
-        informative = math.isfinite(self.mean) or table[-1] < 1 - 1e-9
-        self._complete = steps == MAX_STEPS or (geometric and informative)
-
-
-class SampledPassage(FirstPassage):
-    """The empirical law of `times`, which is infinite where a walker was stopped at the horizon.
-
-    One such walker makes the mean unknown (NaN), as is the survival beyond the horizon.
-    """
-
-    exact = False
-
-    def __init__(self, times: np.ndarray, horizon: int) -> None:
-        self.times = np.sort(times)
-        self.unfinished = int(np.isinf(times).sum())
-        self.mean = math.nan if self.unfinished else float(times.mean())
-        self.median = float(self.times[(len(times) - 1) // 2])
-        self._known_until = horizon if self.unfinished else math.inf
-
-    def _survival(self, steps: np.ndarray) -> np.ndarray:
-        finished = np.searchsorted(self.times, steps, side="right") / len(self.times)
-        return np.where(steps <= self._known_until, 1 - finished, np.nan)
 
 
 def first_passage(
     env: EnvLike,
     protocol: ProtocolLike | None = None,
     *,
+    policy: ArrayLike | None = None,
+    reset_cost: int = 0,
     samples: int | None = None,
     horizon: int = 1_000_000,
     seed: int = 0,
@@ -137,14 +49,29 @@ def first_passage(
     success: SuccessLike = None,
     set_state: StateSetter | None = None,
 ) -> FirstPassage:
-    """How long a walker that draws uniformly from the legal actions takes to reach a goal.
+    """Find how long a random walker takes to reach a goal.
 
     It is exact on a tabular model, with survival to about 1e-10 and a fitted geometric tail beyond
-    2²² steps. Otherwise, or if `samples` is given, it steps that many walkers (by default 200)
-    through the env. One that is stopped at `horizon` counts as infinite.
+    2²² steps. Otherwise it steps walkers through the env.
 
-    `protocol` replaces any reset wrapper on `env`, and defaults to that wrapper's protocol, or else
-    to "none". `env_kwargs`, `wrappers`, `success` and `set_state` are as for `sweep`.
+    Args:
+        env: An env, its name or a function that makes it.
+        protocol: It replaces any reset wrapper on `env`. By default it is that wrapper's protocol,
+            or else "none".
+        policy: The walker's chance of each action, as one row or as a row for each state. Legal
+            actions share the chance of the others in proportion. By default it is uniform.
+        reset_cost: The steps that each reset adds to the passage time. Neither the protocol nor
+            the env's time limit counts them.
+        samples: Sample so many walkers, even with a model. Without one, the default is 200.
+        horizon: A sampled walker is stopped after so many moves, and counts as infinite.
+        seed: Seeds the samples.
+        env_kwargs: Arguments for the name or the function.
+        wrappers: Functions or names such as "module:callable", applied from the inside out.
+        success: What counts as a success, as for `ResetWrapper`.
+        set_state: As for `ResetWrapper`.
+
+    Returns:
+        The law of the passage time, with where the walker goes on the way.
 
     Examples:
         >>> first_passage("GridWorld-v0", "stochastic:0.001").median
@@ -154,6 +81,7 @@ def first_passage(
     """
     with GlobalStreams(_checks.integer("seed", seed, 0)).in_use(), obeying_ctrl_c():
         env = as_env(env, env_kwargs, wrappers)
+        policy, cost = checked_policy(policy, env), checked_cost(reset_cost)
         resetters = reset_wrappers(env)
         if protocol is None and len(resetters) > 1:
             raise ValueError("env has several reset wrappers; pass the protocol to analyse")
@@ -165,20 +93,21 @@ def first_passage(
         setter = set_state or (resetters[0]._set_state if resetters else None)
         success = success or (resetters[0].success_rule if resetters else None)
         model = model_of(env, success) if samples is None and setter is None else None
-        if exact := exact_passage(env, model, protocol):
+        if exact := exact_passage(env, model, protocol, policy, cost):
             return exact
         samples = _checks.integer("samples", _DEFAULT_SAMPLES if samples is None else samples)
         horizon = _checks.integer("horizon", horizon)
         rng, times = np.random.default_rng(seed), []
         with _env_to_walk_in(env, protocol) as plain:
             wrapper = ResetWrapper(plain, protocol, set_state=setter, success=success)
-            walk = RandomWalk(wrapper, wrapper.success_rule, rng)
+            walk = RandomWalk(wrapper, wrapper.success_rule, rng, policy)
+            walk.count_visits()
             for _ in range(samples):
                 wrapper._begin_own_run()
-                times.append(walk.passage_time(horizon, int(rng.integers(2**63))))
+                times.append(walk.passage_time(horizon, int(rng.integers(2**63)), cost))
                 if walk.watch.memory.needs_a_rule:
                     raise ValueError(ASK_FOR_A_RULE)
-        return SampledPassage(np.array(times, float), horizon)
+        return SampledPassage(np.array(times, float), horizon, walk.visits, walk.goals)
 
 
 @contextlib.contextmanager
@@ -199,7 +128,11 @@ def _env_to_walk_in(env: gym.Env, protocol: Protocol) -> Iterator[gym.Env]:
 
 
 def exact_passage(
-    env: gym.Env, model: TabularModel | None, protocol: Protocol
+    env: gym.Env,
+    model: TabularModel | None,
+    protocol: Protocol,
+    policy: np.ndarray | None = None,
+    cost: int = 0,
 ) -> ExactPassage | None:
     """The exact law, or None if there is no model or the protocol has to be sampled."""
     if model is None or protocol.uses & _DEPENDS_ON_LEARNING:
@@ -210,5 +143,16 @@ def exact_passage(
         if setters.takes_states(env):  # Its own rules may forbid some, such as a wall.
             setters.check_states(env, states)
     bound = protocol.on_states(model.n_states, model.first_state)
-    process = bound and process_under(walker_on(model), bound)
-    return ExactPassage(process) if process else None
+    with contextlib.suppress(NotExactError):
+        return ExactPassage(_process(walker_on(model, policy), bound, cost)) if bound else None
+    return None
+
+
+def _process(walker: Walker, protocol: Protocol, cost: int) -> RenewalProcess:
+    restart = protocol.restart_distribution(walker.model.n_states)
+    if (rates := protocol.rates(0)) is not None and math.isfinite(protocol.steady_from):
+        if protocol.steady_from > 0:
+            return ScheduledRate(walker, protocol, restart, cost)
+        return SteadyRate(walker, rates, restart, cost)
+    episodes_fail = walker.model.time_limit is not None or bool(walker.failure.any())
+    return RenewalProcess(walker, waits_of(protocol, episodes_fail), restart, cost)

@@ -11,11 +11,13 @@ import joblib
 import numpy as np
 
 from gym_resetting import _memory, _progress
+from gym_resetting.analysis.policy import BiasedPolicy
 from gym_resetting.interop.actions import RandomPolicy
 from gym_resetting.interop.inner_wrappers import ResetResult, reset_afresh
 from gym_resetting.interop.randomness import GlobalStreams
 from gym_resetting.interop.success import ASK_FOR_A_RULE, ReportingWatch, SuccessLike
 from gym_resetting.interop.workers import packed, unpacked, worker_processes
+from gym_resetting.interop.wrappers import numbered_states
 
 GOAL, FAILED, STOPPED = range(3)  # How a run ends.
 _DEFAULT_STEPS, _DEFAULT_SECONDS = 5_000_000, 50.0
@@ -27,11 +29,28 @@ _BAR = "Random rollouts: {percentage:3.0f}%|{bar}| [{elapsed}<{remaining}]"
 
 
 class RandomWalk:
-    """Uniformly drawn legal actions in one env."""
+    """Randomly drawn legal actions in one env.
 
-    def __init__(self, env: gym.Env, success: SuccessLike, rng: np.random.Generator) -> None:
-        self.env, self.watch, self.draws = env, ReportingWatch(env, success), 0
-        self._policy = RandomPolicy(env, rng)
+    Attributes:
+        visits: The moves that began in each state, once `count_visits` has found states.
+        goals: The states in which searches ended, likewise.
+    """
+
+    def __init__(
+        self,
+        env: gym.Env,
+        success: SuccessLike,
+        rng: np.random.Generator,
+        policy: np.ndarray | None = None,
+    ) -> None:
+        self.env, self.watch, self.draws, self.resets = env, ReportingWatch(env, success), 0, 0
+        self._policy = RandomPolicy(env, rng) if policy is None else BiasedPolicy(env, rng, policy)
+        self.visits: np.ndarray | None = None
+        self.goals: list[int] = []
+        self._n_states, self._first_state = numbered_states(env)
+
+    def count_visits(self) -> None:
+        self.visits = np.zeros(self._n_states) if self._n_states else None
 
     def episode(self, start: ResetResult, horizon: int) -> tuple[int, int]:
         """Walk from `start`, through any resets. Returns the steps and the ending."""
@@ -41,24 +60,28 @@ class RandomWalk:
             self.draws += 1
             if (action := self._policy(observation, info or {})) is None:
                 return max(step - 1, 1), FAILED
+            if self.visits is not None:
+                self.visits[observation - self._first_state] += 1
             observation, reward, terminated, truncated, info = self.watch.step(self.env, action)
             if self.watch.sees(observation, reward, terminated, info):
+                self.goals += [] if self.visits is None else [int(observation)]
                 return step, GOAL
             if terminated or truncated:
                 if terminated or not info.get("was_reset"):
                     return step, FAILED
                 observation, info = self.env.reset()
                 self.watch.forget_return()
+                self.resets += 1
         return horizon, STOPPED
 
-    def passage_time(self, horizon: int, seed: int) -> float:
+    def passage_time(self, horizon: int, seed: int, reset_cost: int) -> float:
         """The steps to a goal, through any number of failed episodes; infinite past `horizon`."""
-        start, taken = reset_afresh(self.env, seed), 0
+        start, taken, self.resets = reset_afresh(self.env, seed), 0, 0
         while taken < horizon:
             steps, ending = self.episode(start, horizon - taken)
             taken += steps
             if ending == GOAL:
-                return taken
+                return taken + reset_cost * self.resets
             start = self.env.reset()
         return math.inf
 
@@ -70,6 +93,7 @@ class Rollouts(NamedTuple):
     success: SuccessLike
     time_limit: int | None
     seconds_per_step: float
+    policy: np.ndarray | None
 
     def collect(
         self, budget: int | None, seed: int, workers: int | None, progress: bool
@@ -123,7 +147,7 @@ def _stream(
         GlobalStreams(int(rng.integers(2**63))).in_use(),
         contextlib.closing(plan.make_env()) as env,
     ):
-        walk = RandomWalk(env, plan.success, rng)
+        walk = RandomWalk(env, plan.success, rng, plan.policy)
         start = reset_afresh(env, int(rng.integers(2**31)))
         while True:
             spent = time.monotonic() - began

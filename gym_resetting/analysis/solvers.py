@@ -34,22 +34,28 @@ def factorise(onward: sparse.sparray, distances: np.ndarray) -> linalg.SuperLU |
     return linalg.splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0, **how)
 
 
-def certified_means(
+def certified_totals(
     onward: sparse.sparray,
     jumps: list[tuple[np.ndarray, np.ndarray]],
     reached: np.ndarray,
     factors: linalg.SuperLU | None,
+    gains: np.ndarray,
+    transposed: bool = False,
 ) -> np.ndarray | None:
-    """The mean steps to leave from each `reached` state, or None if they may be inaccurate.
+    """The mean total of `gains` from each `reached` state, or None if it may be inaccurate.
 
     The chain takes a step of `onward`, or else one of the `jumps`. Each of those is its chance by
-    state, and the distribution that it leads to.
+    state, and the distribution that it leads to. If `transposed`, then `gains` is where the chain
+    begins, and the result is its visits to each state.
     """
     matrix = sparse.csr_matrix(sparse.identity(len(reached)) - onward)
     terms = np.diff(matrix.indptr).max() + 2 * len(jumps)
     matrix.data *= np.repeat(reached, np.diff(matrix.indptr))
     jumps = [(chance * reached, target) for chance, target in jumps if chance.any()]
-    solve = linalg.bicgstab
+    solve, gains, guess = linalg.bicgstab, np.where(reached, gains, 0.0), None
+    if transposed:  # From zero, BiCGSTAB breaks down on a start in a single state.
+        matrix, jumps = matrix.T.tocsr(), [jump[::-1] for jump in jumps]
+        guess = reached * np.random.default_rng(0).random(len(reached))
     if not factors:  # A lattice is symmetric and has few diagonals, which halves the time.
         if not jumps and (matrix != matrix.T).nnz == 0:
             solve = linalg.cg
@@ -67,12 +73,13 @@ def certified_means(
         return linalg.LinearOperator(matrix.shape, function, dtype=float)
 
     # The factors lack only the jumps, so with them a few iterations are enough.
-    inverse = factors and operator(lambda residual: reached * factors.solve(residual))
-    ones, most = reached.astype(float), 5 if factors else _MOST_ITERATIONS
+    how = "T" if transposed else "N"
+    inverse = factors and operator(lambda residual: reached * factors.solve(residual, how))
+    most, norm = 5 if factors else _MOST_ITERATIONS, np.sum if transposed else np.max
     with np.errstate(all="ignore"):
-        means, _ = solve(operator(product), ones, rtol=1e-10, maxiter=most, M=inverse)
-        bound = abs(product(means) - ones).max() + terms * ROUNDING * abs(means).max()
-    return means if bound <= _TOLERANCE else None
+        totals, _ = solve(operator(product), gains, guess, rtol=1e-10, maxiter=most, M=inverse)
+        bound = norm(abs(product(totals) - gains)) + terms * ROUNDING * norm(abs(totals))
+    return totals if bound <= _TOLERANCE else None
 
 
 def with_short_indices(matrix: sparse.sparray) -> sparse.csr_matrix:

@@ -63,7 +63,8 @@ class Protocol:
     probability `chance`, to `target`; otherwise `wait` sets the next alarm. The engines compile
     these three static methods with Numba, so they should use only `math`, NumPy and numbers.
 
-    Exact first passage needs `rates` or `periods`. A protocol with neither is sampled.
+    First passage is exact for a `wait` that draws only by way of `uniform`. Otherwise it needs
+    `rates`, `periods` or `wait_survival`, and without those it is sampled.
     """
 
     name: ClassVar[str]
@@ -74,8 +75,12 @@ class Protocol:
     def __init_subclass__(cls) -> None:
         if "name" in vars(cls):
             REGISTRY[cls.name] = cls
-        if {"wait", "chance", "target"} & vars(cls).keys() and "uses" not in vars(cls):
+        has_new_rule = {"wait", "chance", "target"} & vars(cls).keys()
+        if has_new_rule and "uses" not in vars(cls):
             cls.uses |= Uses.GOALS  # A new rule may read them, whatever its parent does.
+        if has_new_rule and not cls.__module__.startswith("gym_resetting."):
+            for law in {"rates", "periods", "wait_survival"} - vars(cls).keys():
+                setattr(cls, law, getattr(Protocol, law))  # Its parent's describe another rule.
 
     @staticmethod
     def wait(parameters: np.ndarray, progress: Progress, uniform: float) -> float:
@@ -133,6 +138,10 @@ class Protocol:
 
     def periods(self) -> Iterator[int] | None:
         """The segment lengths of a first episode, if they are fixed in advance."""
+        return None
+
+    def wait_survival(self, steps: np.ndarray) -> np.ndarray | None:
+        """The chance that a wait is longer than each of these, if all are drawn from one law."""
         return None
 
     @property

@@ -137,7 +137,7 @@ class RateSchedule(RateProtocol):
         return "schedule:" + ",".join(f"{step}={format_number(r)}" for step, r in self.points)
 
 
-@dataclass(frozen=True, init=False)
+@dataclass(frozen=True, init=False, repr=False)
 class StateDependentRate(RateProtocol):
     """A rate that depends on the state just reached: one per state, or a function of observations.
 
@@ -151,6 +151,7 @@ class StateDependentRate(RateProtocol):
     name = "state"
     uses = Uses.NOTHING
     rate: tuple[float, ...] | Callable[[Any], float]
+    _title = ""  # For tables and legends, in place of the text form.
 
     def __init__(self, rate: Iterable[float] | Callable[[Any], float]) -> None:
         if callable(rate):
@@ -161,7 +162,8 @@ class StateDependentRate(RateProtocol):
         table = np.ravel(list(rate)).tolist()
         if not table:
             raise ValueError("rate is empty; give one rate for each state")
-        self._store(rate=tuple(_checks.probability("rate", entry) for entry in table))
+        checked = {entry: _checks.probability("rate", entry) for entry in dict.fromkeys(table)}
+        self._store(rate=tuple(map(checked.__getitem__, table)))
 
     @staticmethod
     def chance(parameters: np.ndarray, progress: Progress) -> float:
@@ -209,6 +211,13 @@ class StateDependentRate(RateProtocol):
             count = _checks.integer("repeats", parse_number("repeats", repeats or "1"), 1, 2**22)
             table += [parse_number("rate", rate)] * count
         return cls(table)
+
+    @property
+    def label(self) -> str:
+        return f"{self._title}#{digest(str(self))[:6]}" if self._title else super().label
+
+    def __repr__(self) -> str:
+        return f"StateDependentRate({self.label})"
 
     def __str__(self) -> str:
         if callable(self.rate):  # A name, not a recipe: it cannot be parsed back.

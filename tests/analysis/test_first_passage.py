@@ -16,7 +16,8 @@ from gym_resetting import (
     parse_protocol,
     snapshot,
 )
-from gym_resetting.analysis import chain, exact
+from gym_resetting.analysis import best_rate, chain, steady
+from gym_resetting.analysis.propagation import Propagation
 from gym_resetting.interop.tabular import require_model
 from tests.helpers import Corridor, Table, small_cliff, small_grid
 from tests.reference import FIRST_PASSAGE
@@ -183,7 +184,7 @@ def test_a_huge_mean_under_a_time_limit_keeps_its_digits(protocol):
 @pytest.fixture
 def eliminating(monkeypatch):
     """A function after which every mean is left to the elimination."""
-    return lambda: monkeypatch.setattr(exact, "certified_means", lambda *_: None)
+    return lambda: monkeypatch.setattr(steady, "certified_totals", lambda *_: None)
 
 
 def graph(successors, goal, start=0, hole=None):
@@ -246,18 +247,21 @@ def test_an_iteration_that_cannot_converge_gives_way_to_the_elimination():
     [
         (gym.make("WindyCliff-v0", width=60, height=30), True),
         (graph((np.arange(300)[:, None] + [-1, 0, 1]) % 300, goal=9, hole=250), True),
-        (graph((np.arange(301)[:, None] + [-1, 1]) % 301, goal=9), False),  # Its parity lasts.
+        (graph((np.arange(301)[:, None] + [-1, 1]) % 301, goal=9), True),  # Its parity lasts.
+        (graph((np.arange(300)[:, None] + [1, 1, -2]) % 300, goal=9), False),  # So does a cycle.
     ],
 )
 def test_a_tail_takes_over_only_where_it_agrees_with_plain_steps(env, takes_over):
-    walker, start = chain.Walker(require_model(env)), env.unwrapped.initial_state_distrib
-    plain = chain.Propagation(walker, start, chain.Restarts())
-    plain.advance(np.zeros(9000))
-    law, expected = walker.reset_free(start, 9000), plain.up_to(9000)
-    np.testing.assert_allclose(law, expected, rtol=0, atol=1e-11)
-    assert np.array_equal(law, expected) != takes_over
-    for rate in (1e-6, 1e-3, 0.3):
-        assert walker.mean_from_tail(rate, 1e-6) == pytest.approx(first_passage(env, rate).mean)
+    walker, start = chain.walker_on(require_model(env)), env.unwrapped.initial_state_distrib
+    plain, walk = Propagation(walker, start), walker.walk(start, 9000)
+    plain.advance(np.zeros(9000), np.ones(9000))
+    np.testing.assert_allclose(walk.law[:, :9001], plain.law, rtol=0, atol=1e-11)
+    assert (walk.tail is not None) == takes_over
+    occupancy = walk.occupancy(np.arange(9001), np.ones(9000))
+    np.testing.assert_allclose(occupancy, plain.visits, rtol=0, atol=1e-8)
+    for rate in (1e-6, 1e-3, 0.3) * takes_over:
+        mean = first_passage(env, rate, reset_cost=7).mean
+        assert best_rate.mean_from_tail(walker, rate, 7) == pytest.approx(mean)
 
 
 def test_advice_on_a_huge_mean_is_no_and_past_float64_an_error():
