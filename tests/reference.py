@@ -61,3 +61,20 @@ PATH_LENGTH = {
     0.99: 28,
 }
 START_VALUE = {0.3: 3.2638507e-21, 0.5: 3.7865476e-10, 0.7: 0.00016181492, 0.99: 7.5367441}
+
+# Env, protocol and reset cost, and the exact mean and standard deviation.
+MOMENTS = [
+    ("GridWorld-v0", "none", 0, 46434.947, 48139.002),
+    ("GridWorld-v0", "stochastic:0.001", 0, 29216.574, 29155.450),
+    ("GridWorld-v0", "stochastic:0.001", 200, 35059.689, 35015.350),
+    ("WindyCliff-v0", "none", 0, 113138.975, 113492.578),
+    ("WindyCliff-v0", "stochastic:0.001", 200, 141911.359, 141771.172),
+]
+
+# Env and reset cost, and the least mean over all state-dependent rates.
+OPTIMAL = [
+    ("GridWorld-v0", 0, 7332.033),
+    ("GridWorld-v0", 200, 13380.202),
+    ("WindyCliff-v0", 0, 68792.196),
+    ("WindyCliff-v0", 200, 86907.886),
+]

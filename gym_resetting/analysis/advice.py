@@ -271,7 +271,7 @@ def _conclude(
     about |= {"exact": exact, "rates": best.rates, "speedups": best.speedups, "means": best.means}
     if math.isfinite(best.cv.value):
         about |= dict(zip(("cv", "cv_low", "cv_high"), best.cv, strict=True))
-        # Where the mean's slope at the rate 0 changes sign (Reuveni 2016), for whole steps.
+        # Where the mean's slope at the rate 0 changes sign (Pal and Reuveni 2017), for whole steps.
         critical = math.sqrt(max(0, 1 - 1 / best.mean) * (1 + 2 * cost / best.mean))
         about["critical_cv"] = None if limit else critical
     if best.speedup.value >= best_rate.WORTHWHILE and best.speedup.low > 1:

@@ -169,11 +169,15 @@ class SampledPassage(FirstPassage):
         self.times = np.sort(np.where(times > self._known_until, math.inf, times))
         self.mean = math.nan if self.unfinished else float(times.mean())
         self.std = float(times.std(ddof=1)) if len(times) > 1 and not self.unfinished else math.nan
-        low, high = mean_interval(np.where(np.isinf(times), horizon, times))
-        self.mean_interval = low, math.inf if self.unfinished else high
+        self._at_least = np.where(np.isinf(times), horizon, times)
         shares = {goal: n / len(times) for goal, n in sorted(collections.Counter(goals).items())}
         self.occupancy = None if visits is None else visits / visits.sum()
         self.goal_probabilities = None if visits is None else shares
+
+    @functools.cached_property
+    def mean_interval(self) -> tuple[float, float]:  # type: ignore[override]
+        low, high = mean_interval(self._at_least)
+        return low, math.inf if self.unfinished else high
 
     def _quantile(self, share: float) -> float:
         return float(self.times[math.ceil(share * len(self.times) * (1 - _ROUNDING)) - 1])

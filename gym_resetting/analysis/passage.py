@@ -143,7 +143,7 @@ def exact_passage(
         if setters.takes_states(env):  # Its own rules may forbid some, such as a wall.
             setters.check_states(env, states)
     bound = protocol.on_states(model.n_states, model.first_state)
-    with contextlib.suppress(NotExactError):
+    with contextlib.suppress(NotExactError), GlobalStreams(0).in_use():
         return ExactPassage(_process(walker_on(model, policy), bound, cost)) if bound else None
     return None
 

@@ -24,6 +24,7 @@ _DEFAULT_STEPS, _DEFAULT_SECONDS = 5_000_000, 50.0
 _FEWEST_RUNS = 50
 _ENOUGH_SUCCESSES = 20_000
 _WORTH_PROCESSES = 6.0  # Seconds of work.
+_MOST_COUNTED_STATES = 2**24
 _PROCESS_BYTES = 2**28
 _BAR = "Random rollouts: {percentage:3.0f}%|{bar}| [{elapsed}<{remaining}]"
 
@@ -50,7 +51,8 @@ class RandomWalk:
         self._n_states, self._first_state = numbered_states(env)
 
     def count_visits(self) -> None:
-        self.visits = np.zeros(self._n_states) if self._n_states else None
+        if self._n_states and self._n_states <= _MOST_COUNTED_STATES:
+            self.visits = np.zeros(self._n_states)
 
     def episode(self, start: ResetResult, horizon: int) -> tuple[int, int]:
         """Walk from `start`, through any resets. Returns the steps and the ending."""

@@ -18,12 +18,14 @@ from gym_resetting.protocols.clock import NEVER, with_seeded_draws
 Wait = int | Callable[[np.ndarray], Any]
 _FOR_EVER = 1e200
 _EDGE = 2.0**-53  # No uniform draw is nearer to 0 or 1.
-_MOST_CALLS = 1_000_000  # Of a user's `wait`, in one analysis.
+_MOST_CALLS, _MOST_WAITS = 3_000_000, 100_000  # Of a user's `wait`, and of those that differ.
 _VARYING = ("step", "episode_steps", "episode_resets", "state", "stalled_resets")
+_FIXED = {k: v for k, v in dataclasses.asdict(Progress()).items() if k not in _VARYING}
 
 
 class NotExactError(ValueError):
-    """The protocol has to be sampled."""
+    def __str__(self) -> str:
+        return "this protocol has no exact law here; pass samples="
 
 
 class Waits(NamedTuple):
@@ -73,21 +75,21 @@ class _OwnWaits:
 
     def _each(self) -> Iterator[Wait]:
         steps: int | None = 0  # Since the episode began, while that is certain.
-        for resets in itertools.count():
+        for resets in range(_MOST_WAITS):
             clocks = ("episode_steps", "step")[: 2 - self._episodes_fail] * (steps is not None)
             yield (wait := self._law(episode_resets=resets, **dict.fromkeys(clocks, steps)))
             steps = steps + wait if steps is not None and isinstance(wait, int) else None
+        raise NotExactError
 
     def _law(self, **known: int | None) -> Wait:
-        fixed = {k: v for k, v in dataclasses.asdict(Progress()).items() if k not in _VARYING}
-        draw = functools.partial(self._draw, SimpleNamespace(**fixed, **known))
-        state, period = self._rng.bit_generator.state, None
-        with contextlib.suppress(TypeError):  # It is raised if the uniform number is used.
+        draw = functools.partial(self._draw, SimpleNamespace(**_FIXED, **known))
+        state, waits = self._rng.bit_generator.state, set()
+        with contextlib.suppress(NotExactError):  # It is raised if the uniform number is used.
             waits = {draw(None) for _ in range(2 if known.get("episode_resets") else 256)}
-            period = math.ceil(waits.pop()) if len(waits) == 1 else None
+        law = math.ceil(waits.pop()) if len(waits) == 1 else _inverted(draw)
         if self._rng.bit_generator.state != state:  # It draws from `np.random`.
             raise NotExactError
-        return period or _inverted(draw)
+        return law
 
     def _draw(self, progress: Any, uniform: Any) -> float:
         self._calls += 1
@@ -95,7 +97,7 @@ class _OwnWaits:
             raise NotExactError
         try:
             wait = float(self._rule.wait(self._rule.parameters, progress, uniform))
-        except AttributeError:
+        except Exception:  # It reads what is not shown. Sampling will raise any error of its own.
             raise NotExactError from None
         return max(wait, 1.0) if wait < NEVER else _FOR_EVER
 
@@ -111,7 +113,11 @@ def _inverted(draw: Callable[[float], float]) -> Wait:
         if low < (middle := (low + high) / 2) < high:
             points[middle] = wait = draw(middle)
             error = abs(wait - (points[low] + points[high]) / 2)
-            if error > 4e-7 * wait and error * (high - low) > 1e-11 * scale:
+            is_bent = error > 4e-7 * wait and error * (high - low) > 1e-11 * scale
+            # A whole number may be an atom of the law, and then its ends must be found.
+            ends = points[low], points[high]
+            is_stair = ends[0] != ends[1] and any(end.is_integer() for end in ends)
+            if is_bent or (is_stair and wait < 30_000 and high - low > 1e-9):
                 spans += [(low, middle), (middle, high)]
     uniforms, waits = np.array(sorted(points.items())).T
     turns = np.flatnonzero(np.diff(np.diff(waits) < 0)) + 1

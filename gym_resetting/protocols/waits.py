@@ -41,7 +41,7 @@ class Gamma(Protocol):
         below, waits = parameters[:_KNOTS], parameters[_KNOTS:]
         at = np.searchsorted(below, uniform, side="right")
         if at == 0:
-            return 1.0
+            return waits[0] * (1 - 1e-9)  # So that one step is not rounded up to two.
         along = (uniform - below[at - 1]) / (below[at] - below[at - 1])
         return waits[at - 1] + along * (waits[at] - waits[at - 1])
 

@@ -11,6 +11,7 @@ from scipy import stats
 from gym_resetting import advise, first_passage
 from gym_resetting.analysis.best_rate import _tabulated, kaplan_meier
 from gym_resetting.analysis.rollouts import GOAL, STOPPED
+from tests.analysis.test_passage_laws import line
 from tests.helpers import small_grid
 
 
@@ -149,3 +150,26 @@ def test_sampled_advice_knows_that_the_time_limit_counts_on():
     for at in (np.searchsorted(advice.rates, rate) for rate in (0.005, 0.02)):
         exact = first_passage(make(), advice.rates[at]).mean / first_passage(make()).mean
         assert 1 / advice.speedups[at, 0] == pytest.approx(exact, rel=0.03)
+
+
+@pytest.mark.parametrize(("start", "cost"), [(2, 0), (2, 300), (2, 30_000), (35, 0)])
+def test_the_critical_cv_is_where_rare_resets_begin_to_help(start, cost):
+    env, how = line(40, start), {"policy": [0.51, 0.49], "reset_cost": cost}
+    advice, free = advise(env, **how), first_passage(env, **how)
+    slope = (first_passage(env, 1e-8, **how).mean - free.mean) / 1e-8
+    assert advice.cv == advice.cv_low == pytest.approx(free.cv)
+    assert slope == pytest.approx(free.mean**2 * (advice.critical_cv**2 - advice.cv**2) / 2, 1e-3)
+    assert advice.helps == (slope < 0) == ("so rare resets shorten it" in str(advice))
+    assert advice.speedup == pytest.approx(free.mean / first_passage(env, advice.rate, **how).mean)
+
+
+@pytest.mark.parametrize("limit", [-1, 40])
+def test_sampled_advice_takes_a_policy_and_a_cost_as_the_model_does(limit):
+    lake = gym.make("FrozenLake-v1", desc=["GFSFFFFFFFFH"], max_episode_steps=limit)
+    how = {"policy": [0.3, 0.2, 0.3, 0.2], "reset_cost": 10}
+    advice, free = advise(gym.Wrapper(lake), budget=100_000, **how), first_passage(lake, **how)
+    assert not advice.exact and advice.cv_low < free.cv < advice.cv_high
+    assert advice.cv == pytest.approx(free.cv, rel=0.05)
+    for at in (np.searchsorted(advice.rates, rate) for rate in (0.01, 0.1)):
+        exact = first_passage(lake, advice.rates[at], **how).mean / free.mean
+        assert 1 / advice.speedups[at, 0] == pytest.approx(exact, rel=0.05)

@@ -17,6 +17,8 @@ PROTOCOLS = [
     "stochastic:0.3",
     "sharp:6",
     "luby:2",
+    "gamma:2,6",
+    "pareto:1.5,2",
     "auto",
     "frontier",
     "schedule:0=0.9,5000=0.2",

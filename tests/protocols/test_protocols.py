@@ -3,6 +3,7 @@ import pickle
 
 import numpy as np
 import pytest
+from scipy import stats
 
 from gym_resetting import (
     RateSchedule,
@@ -24,6 +25,8 @@ from tests.helpers import Counter, reset_steps, small_grid
         ("sharp:1e3", "sharp:1000"),
         ("luby: 256", "luby:256"),
         ("Auto", "auto"),
+        ("Gamma: 2, 1e3", "gamma:2,1000"),
+        ("pareto:1.5,100", "pareto:1.5,100"),
         ("schedule: 1e4=0, 0=0.1", "schedule:0=0.1,10000=0"),
         ("sharp:9 @ -0.5/0=1, 0.1/0.02=3", "sharp:9@-0.5/0=1,0.1/0.02=3"),
     ],
@@ -121,3 +124,22 @@ def test_a_number_is_a_rate(rate):
     assert parse_protocol(rate) == parse_protocol("stochastic:0.01")
     expected = parse_protocol("stochastic:0.01@3=1")
     assert RestartDistribution(rate, {3: 1}) == parse_protocol("0.01@3=1") == expected
+
+
+@pytest.mark.parametrize(
+    ("text", "law"),
+    [
+        ("gamma:2,1000", stats.gamma(2, scale=500)),
+        ("gamma:0.05,30", stats.gamma(0.05, scale=600)),
+        ("gamma:1e5,4e6", stats.gamma(1e5, scale=40)),
+        ("pareto:1.5,100", stats.pareto(1.5, scale=100)),
+        ("pareto:0.2,0.5", stats.pareto(0.2, scale=0.5)),
+    ],
+)
+def test_drawn_waits_follow_their_law(text, law):
+    protocol, uniforms = parse_protocol(text), np.linspace(1e-9, 1 - 2**-53, 999)
+    parameters = protocol.parameters()
+    waits = np.array([protocol.wait(parameters, Progress(), u) for u in uniforms])
+    assert np.array_equal(waits <= 1, uniforms <= law.cdf(1))
+    np.testing.assert_allclose(law.cdf(waits[waits > 1]), uniforms[waits > 1], atol=1e-5)
+    np.testing.assert_allclose(protocol.wait_survival(waits), law.sf(waits), atol=1e-12)
