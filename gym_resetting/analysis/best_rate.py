@@ -6,12 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gym_resetting.analysis import series
 from gym_resetting.analysis.chain import Walker, fewest_steps
 from gym_resetting.analysis.intervals import Interval, interval
-from gym_resetting.analysis.propagation import NEGLIGIBLE, TAIL_FROM
+from gym_resetting.analysis.propagation import NEGLIGIBLE, RESET, TAIL_FROM
 from gym_resetting.analysis.renewal import RenewalProcess
 from gym_resetting.analysis.rollouts import FAILED, GOAL, STOPPED
+from gym_resetting.analysis.segments import cut_short
+from gym_resetting.analysis.series import convolve, renewals
 from gym_resetting.analysis.steady import SteadyRate
 from gym_resetting.analysis.waits import Waits
 
@@ -243,8 +244,8 @@ def _time_limit_factors(
     alive, goal = kaplan_meier(np.bincount(cells, minlength=3 * (limit + 1)).reshape(3, -1))
     law, factors = np.array([goal, 0 * goal, 0 * goal, alive]), []
     for rate in rates:
-        segment = series.cut_short(law, (1 - rate) ** np.arange(limit + 1))
-        episode = series.convolve(series.renewals(segment[2], limit + 1), segment, limit + 1)
+        segment = cut_short(law, (1 - rate) ** np.arange(limit + 1))
+        episode = convolve(renewals(segment[RESET], limit + 1), segment, limit + 1)
         counting_on, afresh = (
             (going[:-1].sum() + cost * resets[:-1].sum()) / goals.sum()
             for goals, _, resets, going in (episode, segment)

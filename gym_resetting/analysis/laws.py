@@ -9,7 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gym_resetting.analysis.intervals import mean_interval
-from gym_resetting.analysis.renewal import MAX_STEPS, RenewalProcess
+from gym_resetting.analysis.renewal import RenewalProcess
+from gym_resetting.analysis.segments import MAX_STEPS
 
 _ROUNDING = 1e-12  # It must not push a survival of exactly one half over that.
 

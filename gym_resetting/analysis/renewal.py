@@ -18,13 +18,11 @@ import numpy as np
 
 from gym_resetting.analysis.chain import Walker, distances_from, fewest_steps
 from gym_resetting.analysis.propagation import ALIVE, FAILURE, GOAL, RESET
-from gym_resetting.analysis.series import convolve, cut_short, renewals
+from gym_resetting.analysis.segments import MAX_STEPS, SPENT, middles, segment, whole_segment
+from gym_resetting.analysis.series import convolve, renewals
 from gym_resetting.analysis.waits import Wait, Waits, outlasts
 
-MAX_STEPS = 2**22
-SPENT = 1e-17  # A share of a probability that can no longer change a mean.
 _MAX_SEGMENTS = 2**24
-_BINNED_FROM, _BINS = 2**16, 40_000  # Later steps of a segment are summed in bins, up to 1e150.
 
 
 class Piece(NamedTuple):
@@ -112,16 +110,15 @@ class RenewalProcess:
             for origin, by_wait in zip(origins, counts, strict=True):
                 total = sum(by_wait.values()) or 1.0
                 mixed = functools.partial(_mixture, by_wait, total)
-                edges = self._whole_segment(origin, mixed)[0]
-                weights = mixed((edges[:-1] + edges[1:] - 1) / 2) * (total / (ends or 1.0))
+                edges = whole_segment(self.walker, origin, mixed)[0]
+                weights = mixed(middles(edges) - 1) * (total / (ends or 1.0))
                 visits += self.walker.walk(origin, 0).occupancy(edges, weights)
             return visits
         by_age, won = np.zeros((2, self.limit)), 0.0
         for resets, first, begins, may_move, law in self._pieces(self.start, self.limit):
             latest = self.limit - first - 1 - np.arange(len(may_move))  # To begin, for each move.
-            by_age[self._origin_after(resets), : len(latest)] += may_move * begins.cumsum().take(
-                latest, mode="clip"
-            )
+            begun = begins.cumsum().take(latest, mode="clip")
+            by_age[self._origin_after(resets), : len(latest)] += begun * may_move
             won += law[GOAL].sum()
         for origin, weights in zip(origins, map(np.trim_zeros, by_age), strict=True):
             visits += self.walker.walk(origin, 0).occupancy(np.arange(len(weights) + 1), weights)
@@ -153,7 +150,8 @@ class RenewalProcess:
 
         @functools.cache
         def summary(origin: int, wait: Wait) -> list[complex]:
-            _, times, law = self._whole_segment((self.start, self.restart)[origin], wait)
+            edges, law = whole_segment(self.walker, (self.start, self.restart)[origin], wait)
+            times = np.append(0, middles(edges))
             result, parts = self._summary(law, times, step), law[ALIVE] * (times if step else 1)
             if parts[-1] > 1e-9 * parts.sum():  # The sum diverges, and some walkers may never end.
                 result[:2] = math.inf, result[1] + max(0.0, 1 - law[:ALIVE].sum())
@@ -166,8 +164,8 @@ class RenewalProcess:
             steps, won, failed, reset = summary(origin := self._origin_after(resets), wait)
             if is_last := resets and (self.waits.repeat or self._restarts_for_ever):
                 if not won + failed or self._restarts_for_ever:
-                    steps, won, failed = math.inf, 1e-100, 0.0
-                weight /= won + failed
+                    steps, won, failed = math.inf, 1e-100, 0.0  # So that the visits have shares.
+                weight /= won + failed  # It repeats until one of those ends the episode.
             counts[origin][wait] += weight
             weight, length, ends = weight * reset, length + weight * steps, ends + weight * won
             if is_last or abs(weight) <= SPENT * abs(ends) * (not self.waits.repeat):
@@ -180,87 +178,34 @@ class RenewalProcess:
 
     @functools.cached_property
     def _restarts_for_ever(self) -> bool:
-        walker = self.walker
-        distances = self.distances
+        walker, distances = self.walker, self.distances
         if self.restart is not self.start:
             distances = distances_from(walker.onward, self.restart)
         return math.isinf(fewest_steps(distances, walker.goal + walker.failure))
 
     def _pieces(self, origin: np.ndarray, moves: int) -> Iterator[Piece]:
         """An episode up to so many moves. Segments that can be summed at once make one piece."""
-        segment_of = functools.lru_cache(64)(functools.partial(self._segment, self.restart))
+        later = functools.lru_cache(64)(functools.partial(segment, self.walker, self.restart))
         begins, first, won = np.ones(1), 0, 0.0
         for resets, wait in enumerate(self.waits.each()):
             room = moves - first
             longest = min(room, wait) if isinstance(wait, int) else room
-            segment = segment_of(wait, longest) if resets else self._segment(origin, wait, longest)
+            own = later(wait, longest) if resets else segment(self.walker, origin, wait, longest)
             # With both a cost and a limit, the time does not tell the moves that are left.
             if is_last := resets and self.waits.repeat and not (self.cost and self.limit):
-                again = np.append(np.zeros(min(self.cost, room)), segment[RESET])
+                again = np.append(np.zeros(min(self.cost, room)), own[RESET])
                 latest = room - (moves == self.limit)  # The limit leaves no time for a reset.
                 begins = convolve(begins, renewals(again, latest + 1), latest + 1)
-            law = convolve(begins, segment, room + 1)
+            law = convolve(begins, own, room + 1)
             if first + law.shape[1] - 1 == self.limit:
                 law[FAILURE, -1], law[RESET:, -1] = law[FAILURE:, -1].sum(), 0.0
-            yield Piece(resets, first, begins, outlasts(wait, np.arange(segment.shape[1] - 1)), law)
+            yield Piece(resets, first, begins, outlasts(wait, np.arange(own.shape[1] - 1)), law)
             won += law[GOAL].sum()
             at = 1 + np.flatnonzero(law[RESET, 1:] > SPENT * 1e-3 * won)
             if is_last or not at.size:
                 return
             begins, first = law[RESET, at[0] : at[-1] + 1], first + int(at[0])
 
-    def _segment(self, origin: np.ndarray, wait: Wait, moves: int) -> np.ndarray:
-        """A segment's law, for so many moves or for as long as it matters."""
-        moves = min(moves, wait) if isinstance(wait, int) else moves
-        steps = min(moves, 4096 if isinstance(wait, int) else 128)
-        while True:
-            reset_free = self.walker.walk(origin, steps).law[:, : steps + 1]
-            law = cut_short(reset_free, outlasts(wait, np.arange(steps + 1)))
-            if steps == moves or _is_spent(law):
-                return law
-            steps = min(moves, steps * 3 // 2)
-
-    def _whole_segment(self, origin: np.ndarray, wait: Wait) -> tuple[np.ndarray, ...]:
-        """The moves at which its bins begin and end, their mean times, and its law by bin."""
-        moves = _BINNED_FROM
-        while not _is_spent(law := self._segment(origin, wait, moves)):
-            walk = self.walker.walk(origin, moves + 1)
-            if walk.tail and walk.tail_from <= moves:
-                edges = _bin_edges(moves, wait)
-                middles, unreset = (edges[:-1] + edges[1:] + 1) / 2, outlasts(wait, edges)
-                sums = walk.tail.weights(self.walker.chances) @ walk.tail.sums(
-                    edges - walk.tail_from
-                )
-                late = sums.real.clip(0)
-                late[RESET] = late[ALIVE] * -np.diff(unreset) / np.diff(edges)
-                late[:RESET] *= outlasts(wait, middles - 1)
-                late[ALIVE] *= outlasts(wait, middles)
-                steps = np.arange(moves + 1)
-                return (
-                    np.append(steps, edges[1:]),
-                    np.append(steps, middles),
-                    np.hstack([law, late]),
-                )
-            if (moves := 4 * moves) > MAX_STEPS:
-                raise ValueError(f"a wait above {MAX_STEPS:,} steps is too long; pass samples=")
-        return np.arange(law.shape[1]), np.arange(law.shape[1]), law
-
-
-def _is_spent(segment: np.ndarray) -> bool:
-    return segment[ALIVE, -1] <= SPENT * segment[GOAL].sum()
-
 
 def _mixture(counts: dict[Wait, float], total: float, steps: np.ndarray) -> np.ndarray:
     return sum((n / total * outlasts(wait, steps) for wait, n in counts.items()), 0.0 * steps)
-
-
-def _bin_edges(first: int, wait: Wait) -> np.ndarray:
-    """They widen slowly, and are split wherever the wait is likely to end."""
-    edges = np.unique(np.round(first * np.exp(np.expm1(np.linspace(0, 5.8, _BINS)))))
-    while True:
-        unreset = outlasts(wait, edges)
-        steep = (unreset[1:] < 0.99 * unreset[:-1]) & (unreset[:-1] > SPENT * unreset[0])
-        at = np.flatnonzero(steep & (np.diff(edges) > 1) & (edges[1:] < 1e15))
-        if not at.size:
-            return edges
-        edges = np.insert(edges, at + 1, (edges[at] + edges[at + 1]) // 2)

@@ -9,7 +9,8 @@ import numpy as np
 from gym_resetting import _memory
 from gym_resetting.analysis.chain import Walker
 from gym_resetting.analysis.propagation import ALIVE, GOAL, Propagation
-from gym_resetting.analysis.renewal import MAX_STEPS, SPENT, RenewalProcess
+from gym_resetting.analysis.renewal import RenewalProcess
+from gym_resetting.analysis.segments import MAX_STEPS, SPENT
 from gym_resetting.analysis.series import convolve, padded
 from gym_resetting.analysis.steady import SteadyRate
 from gym_resetting.analysis.waits import NotExactError, Waits

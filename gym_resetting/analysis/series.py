@@ -3,8 +3,6 @@
 import numpy as np
 from scipy import fft
 
-from gym_resetting.analysis.propagation import ALIVE, RESET
-
 
 def padded(array: np.ndarray, length: int) -> np.ndarray:
     result = np.zeros((*array.shape[:-1], length))
@@ -34,12 +32,3 @@ def renewals(ending: np.ndarray, length: int) -> np.ndarray:
         carried_over = padded(convolve(starts, ending, size), size)[known:]
         starts = np.append(starts, convolve(starts, carried_over, size - known))
     return starts
-
-
-def cut_short(law: np.ndarray, unreset: np.ndarray) -> np.ndarray:
-    """A segment's law, from the reset-free one and the chance that a wait outlasts each step."""
-    may_step = np.append(0.0, unreset[:-1])
-    segment = law * may_step
-    segment[RESET] += law[ALIVE] * (may_step - unreset).clip(0)
-    segment[ALIVE] = law[ALIVE] * unreset
-    return segment
