@@ -4,11 +4,18 @@ import functools
 
 import gymnasium as gym
 import numpy as np
-from scipy import sparse
+from scipy import sparse, stats
 from scipy.sparse import linalg
 
 from benchmarks.calls import compare
-from gym_resetting import advise, first_passage, solve, sweep, value_front_distance
+from gym_resetting import (
+    advise,
+    first_passage,
+    optimal_resetting,
+    solve,
+    sweep,
+    value_front_distance,
+)
 from gym_resetting.analysis import chain, intervals
 from gym_resetting.analysis.steady import SteadyRate
 from gym_resetting.interop.tabular import model_of
@@ -113,6 +120,64 @@ def grid(name):
     )
 
 
+def plain_spread(onward, start):
+    factors = linalg.splu((sparse.identity(len(start)) - onward).tocsc())
+    means, visits = factors.solve(np.ones(len(start))), factors.solve(start, "T")
+    return np.sqrt(visits @ (2 * means - 1) - (start @ means) ** 2), visits / visits.sum()
+
+
+def plain_mean_under(waits, onward, start):
+    """A segment's mean length over its chance of a goal, until a part in 1e8 of it is left."""
+    mass, inflow, alive, length, won = start, onward.T.tocsr(), 1.0, 0.0, 0.0
+    for outlasts in waits.sf(np.arange(10**6)).tolist():
+        mass, before = inflow @ mass, alive
+        alive = mass.sum()
+        length, won = length + outlasts * before, won + outlasts * (before - alive)
+        if outlasts * alive < 1e-8 * won:
+            break
+    return length / won
+
+
+def plain_optimum(onward, start):
+    """Policy iteration, with one factorisation for each policy."""
+    resets, ones = np.zeros(len(start), bool), np.ones(len(start))
+    while True:
+        kept = onward @ sparse.diags(1.0 - resets)
+        solve = linalg.splu((sparse.identity(len(start)) - kept).tocsc()).solve
+        length, reset = solve(ones), solve(onward @ resets)
+        mean = start @ length / (1 - start @ reset)
+        better = length + reset * mean > mean * (1 + 1e-9)
+        if np.array_equal(better, resets):
+            return mean
+        resets = better
+
+
+def laws(name, title, **env_kwargs):
+    env = gym.make(name, **env_kwargs)
+    walk = onward_matrix(env.unwrapped.P), env.unwrapped.initial_state_distrib
+
+    def spread():
+        passage = first_passage(env)
+        return passage.std, passage.occupancy
+
+    direct = {"SciPy's `splu` on the finished matrix": lambda: plain_spread(*walk)}
+    yield from compare(f"`first_passage` deviation and occupancy, {title}", afresh(spread), direct)
+    waits = {
+        "gamma:2,1000": stats.gamma(2, scale=500),
+        "pareto:1.5,100": stats.pareto(1.5, scale=100),
+    }
+    for protocol, law in waits.items():
+        yield from compare(
+            f"`first_passage` mean under `{protocol}`, {title}",
+            afresh(lambda protocol=protocol: first_passage(env, protocol)),
+            {"a sparse product for each step": functools.partial(plain_mean_under, law, *walk)},
+            rounds=1,
+        )
+    best = afresh(lambda: optimal_resetting(env))
+    iteration = {"policy iteration with SciPy's `splu`": lambda: plain_optimum(*walk)}
+    yield from compare(f"`optimal_resetting`, {title}", best, iteration, rounds=2)
+
+
 def value_iteration():
     from bettermdptools.algorithms.planner import Planner
 
@@ -170,6 +235,8 @@ def timings():
     advise("GridWorld-v0", env_kwargs={"size": 21})  # Compiles, and imports.
     yield from grid("WindyCliff")
     yield from grid("GridWorld")
+    yield from laws("GridWorld-v0", "a grid of 25 by 25", size=25)
+    yield from laws("GridWorld-v0", "GridWorld")
     yield from lattice()
     yield from value_iteration()
     yield from sampled()

@@ -239,7 +239,7 @@ def advise(
         model, seen = model_of(sample, rule), trial_walk(sample, rule)
     if model is not None:
         best = best_rate.from_model(walker_on(model, policy), cost)
-        return _conclude(best, cost, model.time_limit, exact=True, success=seen.success)
+        return _conclude(best, model.time_limit, exact=True, success=seen.success)
     rollouts = Rollouts(make, rule, time_limit(sample), seen.seconds_per_step, policy)
     with obeying_ctrl_c():
         lengths, endings = rollouts.collect(budget, seed, workers, progress)
@@ -260,20 +260,16 @@ def _sampled_advice(
     if about["successes"] < _FEWEST_SUCCESSES:
         return Advice(None, **about)
     return _conclude(
-        best_rate.from_runs(times, endings, seed, limit, cost), cost, limit, exact=False, **about
+        best_rate.from_runs(times, endings, seed, limit, cost), limit, exact=False, **about
     )
 
 
-def _conclude(
-    best: best_rate.Optimum, cost: int, limit: int | None, exact: bool, **about: Any
-) -> Advice:
+def _conclude(best: best_rate.Optimum, limit: int | None, exact: bool, **about: Any) -> Advice:
     """Yes, no or cannot tell."""
     about |= {"exact": exact, "rates": best.rates, "speedups": best.speedups, "means": best.means}
     if math.isfinite(best.cv.value):
         about |= dict(zip(("cv", "cv_low", "cv_high"), best.cv, strict=True))
-        # Where the mean's slope at the rate 0 changes sign (Pal and Reuveni 2017), for whole steps.
-        critical = math.sqrt(max(0, 1 - 1 / best.mean) * (1 + 2 * cost / best.mean))
-        about["critical_cv"] = None if limit else critical
+        about["critical_cv"] = None if limit else best.critical_cv
     if best.speedup.value >= best_rate.WORTHWHILE and best.speedup.low > 1:
         if best.period_speedup >= best_rate.WORTHWHILE:
             return Advice(True, best.rate, best.period, *best.speedup, best.period_speedup, **about)

@@ -39,8 +39,8 @@ class Optimum(NamedTuple):
     rates: np.ndarray
     speedups: np.ndarray
     means: np.ndarray
-    mean: float  # Without resets.
-    cv: Interval
+    cv: Interval  # Without resets.
+    critical_cv: float
 
 
 def from_model(walker: Walker, cost: int) -> Optimum:
@@ -80,10 +80,18 @@ def from_model(walker: Walker, cost: int) -> Optimum:
     curve = np.transpose([means] * 3)
     with np.errstate(invalid="ignore"):
         speedups = baseline / curve
-    curves = rates, speedups, curve
-    return Optimum(
-        rate, Interval(*[best] * 3), period, at_period, *curves, baseline, Interval(*[cv] * 3)
-    )
+    episodes = 1 + (reset_free.visits() @ walker.failure if cost and walker.failure.any() else 0)
+    spread = Interval(cv, cv, cv), _critical_cv(baseline, episodes, cost)
+    gain = Interval(best, best, best)
+    return Optimum(rate, gain, period, at_period, rates, speedups, curve, *spread)
+
+
+def _critical_cv(mean: float, episodes: float, cost: int) -> float:
+    """The CV above which the mean falls as the rate rises from 0 (Pal and Reuveni 2017).
+
+    This is their 1, for whole steps and with a cost. No reset follows an episode's last move.
+    """
+    return math.sqrt(max(0.0, 1 - 1 / mean + 2 * cost * (1 - episodes / mean) / mean))
 
 
 def mean_from_tail(walker: Walker, rate: float, cost: int) -> float | None:
@@ -141,9 +149,7 @@ def from_runs(
         """By resample: the mean and CV, and each candidate's mean and speedup, the rates first."""
         laws = (_RunLaw(steps, draw, tail, cost) for draw in draws)
         rows = [
-            np.hstack(
-                [law.mean, law.cv, law.mean_at_rates(rates, powers), law.mean_at_periods(periods)]
-            )
+            np.r_[law.mean, law.cv, law.mean_at_rates(rates, powers), law.mean_at_periods(periods)]
             for law in laws
         ]
         (baseline,), (cvs,), means = np.split(np.transpose(rows), [1, 2])
@@ -164,7 +170,8 @@ def from_runs(
     best_rate = _rounded(rates[rate]), Interval(*speedups[rate].tolist())
     best_period = int(periods[period]), float(period_speedups[period, 0])
     curves = rates, speedups, np.array([*map(interval, means)])
-    return Optimum(*best_rate, *best_period, *curves, float(baseline[0]), cv)
+    episodes = 1 + counts[FAILED].sum() / counts[GOAL].sum()
+    return Optimum(*best_rate, *best_period, *curves, cv, _critical_cv(baseline[0], episodes, cost))
 
 
 def kaplan_meier(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -152,9 +152,11 @@ def test_sampled_advice_knows_that_the_time_limit_counts_on():
         assert 1 / advice.speedups[at, 0] == pytest.approx(exact, rel=0.03)
 
 
-@pytest.mark.parametrize(("start", "cost"), [(2, 0), (2, 300), (2, 30_000), (35, 0)])
+@pytest.mark.parametrize(("start", "cost"), [(2, 0), (2, 300), (2, 30_000), (35, 0), (0, 50)])
 def test_the_critical_cv_is_where_rare_resets_begin_to_help(start, cost):
     env, how = line(40, start), {"policy": [0.51, 0.49], "reset_cost": cost}
+    if not start:  # Most episodes fail.
+        env, how["policy"] = gym.make("FrozenLake-v1", max_episode_steps=-1), None
     advice, free = advise(env, **how), first_passage(env, **how)
     slope = (first_passage(env, 1e-8, **how).mean - free.mean) / 1e-8
     assert advice.cv == advice.cv_low == pytest.approx(free.cv)
