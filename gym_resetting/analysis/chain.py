@@ -15,7 +15,7 @@ from gym_resetting.analysis.propagation import Inflow, Propagation
 from gym_resetting.analysis.solvers import factorise, with_short_indices
 from gym_resetting.envs.model import TabularModel
 
-_MOST_DOUBLE_STEPS = 40  # From a state, on average. Through a hub there would be far more.
+_MOST_DOUBLE_STEPS = 64  # From a state, on average. Through a hub there would be far more.
 _LATEST: dict[str, "Walker"] = {}
 
 
@@ -75,13 +75,13 @@ class Walker:
 
     @functools.cached_property
     def double_steps(self) -> tuple[sparse.sparray, linalg.SuperLU] | None:
-        """Two steps at a time and their factors, for a walker that never stays put.
+        """Two steps at a time and their factors, unless they would be large.
 
-        On a lattice its parity then lasts, so that only double steps make its mass smooth.
+        On a lattice the walker's parity is slow to fade, and double steps keep it.
         """
         onward = self.onward
         count = np.diff(onward.indptr)[onward.indices].sum()
-        if onward.diagonal().any() or count > _MOST_DOUBLE_STEPS * len(self.goal):
+        if count > _MOST_DOUBLE_STEPS * len(self.goal):
             return None
         factors = factorise(twice := onward @ onward, self.distances)
         return factors and (twice, factors)

@@ -102,7 +102,9 @@ class Propagation:
         walker = self._walker
         if won <= _TAIL_TOLERANCE or not walker.factors:
             return None
-        if walker.double_steps:
+        # They cost more, so at first they are only for a walker whose parity is sure to last.
+        is_rough = self.first_tail or not walker.onward.diagonal().any()
+        if is_rough and walker.double_steps:
             tail = Tail.fitted(*walker.double_steps, self.mass).in_single_steps(walker.onward)
         else:
             tail = Tail.fitted(walker.onward, walker.factors, self.mass)
