@@ -6,6 +6,7 @@ _ENTRY_POINTS = {
     "GridWorld-v0": "gym_resetting.envs.grids:GridWorldEnv",
     "WindyCliff-v0": "gym_resetting.envs.grids:WindyCliffEnv",
     "MountainCarExtended-v0": "gym_resetting.envs.mountain_car:MountainCarExtendedEnv",
+    "Network-v0": "gym_resetting.envs.network:NetworkEnv",
 }
 
 

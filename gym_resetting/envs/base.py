@@ -1,4 +1,4 @@
-"""What the three envs share: render modes, the window, and the mark that they are ours."""
+"""What our envs share: render modes, the window, and the mark that they are ours."""
 
 from typing import Any, ClassVar
 
@@ -10,7 +10,7 @@ from gym_resetting.interop import callers
 
 
 class GoalEnv(gym.Env):
-    """An env that ends only at its goal, and starts at `options["state"]` when asked.
+    """An env that ends only at a goal or a trap, and starts at `options["state"]` when asked.
 
     It has no time limit, so SB3's `evaluate_policy` would never return on a policy that is stuck.
     There an episode is truncated at `evaluation_horizon`, unless a `TimeLimit` is around the env.
@@ -24,6 +24,10 @@ class GoalEnv(gym.Env):
             _checks.choice("render_mode", render_mode, self.metadata["render_modes"])
         self.render_mode = render_mode
         self._window: tuple[Any, Any] | None = None
+
+    @property
+    def has_traps(self) -> bool:
+        return False
 
     def checked_state(self, state: Any) -> Any:
         """`state` in the env's own terms, or an error if the env cannot start there."""

@@ -1,24 +1,27 @@
-"""Frames of the three envs, drawn with NumPy alone."""
+"""Frames of the paper's envs, drawn with NumPy alone."""
 
 import numpy as np
 
-from gym_resetting.envs.grid import Grid
+from gym_resetting.envs.grid import FREE, GOAL, START, TRAP, WALL, Grid
 
-_FLOOR, _WALL, _CLIFF, _START, _GOAL, _AGENT = range(6)
-_LETTERS = np.array(list("o#CSTx"))
+_AGENT = TRAP + 1
+_LETTERS = np.array(list("o#CSTXx"))
 _COLOURS = np.array(
-    [(245, 245, 245), (70, 70, 70), (213, 94, 0), (86, 180, 233), (0, 158, 115), (0, 0, 0)],
+    [
+        *((245, 245, 245), (70, 70, 70), (213, 94, 0), (86, 180, 233), (0, 158, 115)),
+        *((204, 121, 167), (0, 0, 0)),
+    ],
     dtype=np.uint8,
 )
+_MOST_DISCS = 20
 _GROUND = (205, 205, 205)
 _FRAME_WIDTH, _FRAME_HEIGHT = 600, 400
 
 
 def _cell_kinds(grid: Grid, agent: int) -> np.ndarray:
-    kinds = np.select([grid.wall_mask(), grid.cliff_mask()], [_WALL, _CLIFF], _FLOOR)
-    kinds[[grid.index(grid.start), grid.index(grid.goal)]] = _START, _GOAL
-    kinds[agent] = _AGENT
-    return kinds.reshape(grid.height, grid.width)
+    kinds = grid.cells.copy()
+    kinds.flat[agent] = _AGENT
+    return kinds
 
 
 def grid_as_text(grid: Grid, agent: int) -> str:
@@ -31,9 +34,12 @@ def draw_grid(grid: Grid, agent: int) -> np.ndarray:
     if scale >= 10:
         frame[::scale] = frame[:, ::scale] = _GROUND
     else:  # One cell would be too small to see.
-        marks = ((grid.start, _START), (grid.goal, _GOAL), (divmod(agent, grid.width), _AGENT))
-        for (row, column), kind in marks:
-            _draw_disc(frame, (row + 0.5) * scale, (column + 0.5) * scale, 5, kind)
+        for kind in (START, GOAL):
+            if len(cells := np.argwhere(grid.cells == kind)) <= _MOST_DISCS:
+                for row, column in (cells + 0.5) * scale:
+                    _draw_disc(frame, row, column, 5, kind)
+        row, column = divmod(agent, grid.width)
+        _draw_disc(frame, (row + 0.5) * scale, (column + 0.5) * scale, 5, _AGENT)
     return frame
 
 
@@ -42,12 +48,12 @@ def draw_mountain_car(position: float, left: float, right: float, goal: float) -
         row = _FRAME_HEIGHT * (0.55 - 0.35 * np.sin(3 * x))
         return np.asarray(row), np.asarray((x - left) / (right - left) * _FRAME_WIDTH)
 
-    frame = np.tile(_COLOURS[_FLOOR], (_FRAME_HEIGHT, _FRAME_WIDTH, 1))
+    frame = np.tile(_COLOURS[FREE], (_FRAME_HEIGHT, _FRAME_WIDTH, 1))
     surface, _ = pixel(np.linspace(left, right, _FRAME_WIDTH))
     frame[np.arange(_FRAME_HEIGHT)[:, None] > surface] = _GROUND
     row, column = map(int, pixel(goal))
-    frame[row - 45 : row, column - 1 : column + 1] = _COLOURS[_WALL]
-    frame[row - 45 : row - 30, column + 1 : column + 20] = _COLOURS[_GOAL]
+    frame[row - 45 : row, column - 1 : column + 1] = _COLOURS[WALL]
+    frame[row - 45 : row - 30, column + 1 : column + 20] = _COLOURS[GOAL]
     row, column = map(int, pixel(position))
     _draw_disc(frame, row - 10, column, 11, _AGENT)
     return frame

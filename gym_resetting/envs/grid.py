@@ -6,73 +6,70 @@ import numpy as np
 
 from gym_resetting.envs.model import TabularModel
 
-Cell = tuple[int, int]
-MOVES = np.array([(-1, 0), (0, 1), (1, 0), (0, -1)])  # Up, right, down, left.
-MAX_CELLS = 2048 * 2048
+FREE, WALL, CLIFF, START, GOAL, TRAP = range(6)  # The kinds of cell.
+# By action and outcome, the move that is made. The first is the chosen one.
+_SLIPS = (np.arange(4)[:, None] + np.arange(4)) % 4
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Grid:
-    height: int
-    width: int
-    start: Cell
-    goal: Cell
-    walls: tuple[Cell, ...] = ()
-    has_cliff: bool = False
+    """`cells` holds the kind of each cell, by row and column. Wind does not go with slipping."""
+
+    cells: np.ndarray
+    periodic: bool = False
+    slip: float = 0.0
     wind_probability: float = 0.0
     wind_strength: int = 0
     goal_reward: float = 1.0
     cliff_reward: float = 0.0
     step_reward: float = 0.0
 
-    def __post_init__(self) -> None:
-        if self.height * self.width > MAX_CELLS:
-            raise ValueError(
-                f"a size of {self.width} by {self.height} is too large for memory: a grid may "
-                f"have at most {MAX_CELLS:,} cells"
-            )
+    @property
+    def height(self) -> int:
+        return self.cells.shape[0]
 
-    def index(self, cell: Cell) -> int:
-        return cell[0] * self.width + cell[1]
-
-    def wall_mask(self) -> np.ndarray:
-        mask = np.zeros(self.height * self.width, dtype=bool)
-        mask[[self.index(cell) for cell in self.walls]] = True
-        return mask
-
-    def cliff_mask(self) -> np.ndarray:
-        mask = np.zeros(self.height * self.width, dtype=bool)
-        mask[-self.width :] = self.has_cliff
-        mask[[self.index(self.start), self.index(self.goal)]] = False
-        return mask
+    @property
+    def width(self) -> int:
+        return self.cells.shape[1]
 
     def model(self) -> TabularModel:
         """Move and clip, then wind and clip, then judge the cell."""
-        cells = np.arange(self.height * self.width, dtype=np.int32)[:, None, None]
-        rows, columns = np.divmod(cells, self.width)
-        rows = np.clip(rows + MOVES[:, :1], 0, self.height - 1)
-        columns = np.clip(columns + MOVES[:, 1:], 0, self.width - 1)
-        windy = self.wind_probability > 0 and self.wind_strength > 0
-        gusts = [0, self.wind_strength] if windy else [0]
-        landed = np.minimum(rows + gusts, self.height - 1) * self.width + columns
-        landed = np.where(self.wall_mask()[landed], cells, landed)
+        kinds, landed, chances = self.cells.ravel(), self._moves()[..., None], [1.0]
+        starts = np.flatnonzero(kinds == START)
+        if windy := self.wind_probability > 0 and self.wind_strength > 0:
+            rows = np.minimum(np.arange(self.height) + self.wind_strength, self.height - 1)
+            landed = np.dstack([landed, self._states()[rows].take(landed)])
+            chances = [1 - self.wind_probability, self.wind_probability]
+        elif self.slip:
+            landed = landed[..., 0].take(_SLIPS, axis=1)
+            chances = [1 - 0.75 * self.slip, *[self.slip / 4] * 3]
 
-        fell = self.cliff_mask()[landed]
-        arrived = landed == self.index(self.goal)
-        chances = [1 - self.wind_probability, self.wind_probability] if windy else [1.0]
-        probability = np.broadcast_to(chances, landed.shape).copy()
+        met, probability = kinds.take(landed), np.broadcast_to(chances, landed.shape)
+        fell, arrived = met == CLIFF, met == GOAL
         if windy:  # Where the gust changes nothing there is a single outcome.
-            same = (landed[..., 0] == landed[..., 1]) | fell.all(axis=2)
-            probability[same] = (1.0, 0.0)
+            probability = np.tile(chances, (len(kinds), 4, 1))
+            probability[(landed[..., 0] == landed[..., 1]) | (fell[..., 0] & fell[..., 1])] = 1, 0
+        reward = np.full(landed.shape, self.step_reward)
+        reward[arrived], reward[fell], landed[fell] = self.goal_reward, self.cliff_reward, starts[0]
+        is_open = len(starts) == 1 and not (self.periodic or WALL in kinds or TRAP in kinds)
         return TabularModel(
             probability=probability,
-            successor=np.where(fell, self.index(self.start), landed).astype(np.int32),
-            reward=np.select(
-                [arrived, fell], [self.goal_reward, self.cliff_reward], self.step_reward
-            ),
-            terminated=arrived,
+            successor=landed,
+            reward=reward,
+            terminated=arrived | (met == TRAP),
             goal=arrived,
-            start=(cells.ravel() == self.index(self.start)).astype(float),
-            grid_shape=(self.height, self.width),
-            has_walls=bool(self.walls),
+            start=(kinds == START) / len(starts),
+            kinds=kinds,
+            open_width=self.width if is_open else None,
         )
+
+    def _states(self) -> np.ndarray:
+        return np.arange(self.cells.size, dtype=np.int32).reshape(self.cells.shape)
+
+    def _moves(self) -> np.ndarray:
+        """Where up, right, down and left lead from each state. Nothing leaves a trap."""
+        around = np.pad(self._states(), 1, "wrap" if self.periodic else "edge")
+        sides = around[:-2, 1:-1], around[1:-1, 2:], around[2:, 1:-1], around[1:-1, :-2]
+        moves, kinds = np.dstack(sides).reshape(-1, 4), self.cells.reshape(-1, 1)
+        stays = (kinds.take(moves) == WALL) | (kinds == TRAP)
+        return np.where(stays, self._states().reshape(-1, 1), moves)

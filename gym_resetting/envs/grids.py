@@ -1,6 +1,5 @@
 """GridWorld and WindyCliff: two sets of arguments for one grid env."""
 
-import functools
 from collections.abc import Iterable
 from typing import Any
 
@@ -8,84 +7,42 @@ import numpy as np
 from gymnasium import spaces
 
 from gym_resetting import _checks
-from gym_resetting.envs.base import GoalEnv
 from gym_resetting.envs.drawing import draw_grid, grid_as_text
-from gym_resetting.envs.grid import Cell, Grid
-from gym_resetting.envs.model import ToyTextP
+from gym_resetting.envs.grid import CLIFF, FREE, GOAL, START, WALL, Grid
+from gym_resetting.envs.layout import read_layout
+from gym_resetting.envs.model import check_size
+from gym_resetting.envs.tabular import TabularEnv
+
+Cell = tuple[int, int]
+_SIZE = 120
 
 
-class GridEnv(GoalEnv):
-    """Steps through a grid's tabular model, with the conventions of CliffWalking."""
+class GridEnv(TabularEnv):
+    """A grid, with the conventions of CliffWalking."""
 
     metadata = {"render_modes": ["human", "rgb_array", "ansi"], "render_fps": 30}  # noqa: RUF012
-    evaluation_horizon = 5000
 
     def __init__(self, grid: Grid, observation: str, render_mode: str | None) -> None:
-        super().__init__(render_mode)
-        self.grid = grid
-        self.model = grid.model()
-        self.shape = (grid.height, grid.width)
-        self.s = grid.index(grid.start)
         kind = _checks.choice("observation", observation, ("index", "coordinates"))
+        super().__init__(grid.model(), render_mode)
+        self.grid, self.shape = grid, (grid.height, grid.width)
         self._gives_coordinates = kind == "coordinates"
-        self.action_space = spaces.Discrete(4)
-        self.observation_space = (
-            spaces.Box(0, 1, (2,), np.float32)
-            if self._gives_coordinates
-            else spaces.Discrete(self.model.n_states)
-        )
-
-    @functools.cached_property
-    def P(self) -> ToyTextP:
-        return self.model.to_toy_text()
-
-    @property
-    def initial_state_distrib(self) -> np.ndarray:
-        return self.model.start.copy()
-
-    def reset(
-        self, *, seed: int | None = None, options: dict[str, Any] | None = None
-    ) -> tuple[Any, dict[str, Any]]:
-        state = self.checked_state((options or {}).get("state", self.grid.index(self.grid.start)))
-        self._start_episode(seed)
-        self.s = state
-        return self._show(), {}
-
-    def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
-        model, action = self.model, _checks.action_index(action, 4)
-        windy = model.probability.shape[2] > 1
-        gust = windy and self.np_random.random() < model.probability.item(self.s, action, 1)
-        outcome = (self.s, action, int(gust))
-        self.s = model.successor.item(outcome)
-        return (
-            self._show(),
-            model.reward.item(outcome),
-            model.terminated.item(outcome),
-            self._steps_left > 0 and self._is_at_horizon(),
-            {},
-        )
+        if self._gives_coordinates:
+            self.observation_space = spaces.Box(0, 1, (2,), np.float32)
 
     def checked_state(self, state: Any) -> int:
         """The index of a cell that the agent can stand on, given as an index or (row, column)."""
-        grid = self.grid
-        if np.ndim(state) == 0:
-            index = _checks.integer("state", np.asarray(state).item(), 0, self.model.n_states - 1)
-        else:
-            index = grid.index(_cell("state", state, grid.height, grid.width))
-        cell = divmod(index, grid.width)
-        on_cliff = grid.has_cliff and cell[0] == grid.height - 1 and cell != grid.start
-        if cell == grid.goal or on_cliff or cell in grid.walls:
-            raise ValueError(f"state {state!r} is the goal, a cliff or a wall; choose a free cell")
-        return index
-
-    def at_goal(self) -> bool:
-        return self.s == self.grid.index(self.grid.goal)
+        if np.ndim(state):
+            row, column = _cell("state", state, *self.shape)
+            state = row * self.shape[1] + column
+        return super().checked_state(state)
 
     def observe(self) -> Any:
         if not self._gives_coordinates:
             return self.s
-        row, column = divmod(self.s, self.grid.width)
-        return np.array([row / (self.shape[0] - 1), column / (self.shape[1] - 1)], np.float32)
+        height, width = self.shape
+        row, column = divmod(self.s, width)
+        return np.array([row / (height - 1 or 1), column / (width - 1 or 1)], np.float32)
 
     def render(self) -> Any:
         return grid_as_text(self.grid, self.s) if self.render_mode == "ansi" else super().render()
@@ -95,38 +52,42 @@ class GridEnv(GoalEnv):
 
 
 class GridWorldEnv(GridEnv):
-    """An open square lattice with one goal.
+    """A lattice with goals: by default the paper's open square.
 
     Actions: 0 up, 1 right, 2 down, 3 left. A move off the grid or into a wall stays put.
-    Observation: `row * size + column`, or `(row, column)` scaled to [0, 1].
-    Reward: 1 at the goal, which ends the episode; otherwise 0.
-    Arguments: `start`, `goal` and each of `walls` are `(row, column)` pairs. By default the start
-    and goal lie 10 cells before and after the centre on both axes.
+    Observation: `row * width + column`, or `(row, column)` scaled to [0, 1].
+    Reward: 1 at a goal, which ends the episode; otherwise 0. A trap ends it unpaid.
+    Arguments: `size` is a side or `(rows, columns)`. `start`, `goal` and `walls` are each a
+    `(row, column)` pair or a list of them. By default the start and goal lie 10 cells before and
+    after the centre on both axes. `layout` replaces those four by a map, as one text or a list of
+    rows: `S` start, `G` goal, `#` wall, `X` trap and `.` free. Several starts are drawn from
+    uniformly. `periodic` joins opposite edges. With the chance `slip`, a uniformly drawn action
+    replaces the chosen one.
     """
 
     def __init__(
         self,
-        size: int = 120,
-        start: Cell | None = None,
-        goal: Cell | None = None,
+        size: int | Cell = _SIZE,
+        start: Cell | Iterable[Cell] | None = None,
+        goal: Cell | Iterable[Cell] | None = None,
         walls: Iterable[Cell] = (),
         observation: str = "index",
         render_mode: str | None = None,
+        layout: str | Iterable[str] | None = None,
+        periodic: bool = False,
+        slip: float = 0.0,
     ) -> None:
-        size = _checks.integer("size", size, 2)
-        if size < 21 and (start is None or goal is None):
-            raise ValueError(
-                f"size={size} puts the default start or goal off the grid; use a size of at "
-                "least 21, or pass both start and goal"
-            )
-        start = _cell("start", (size // 2 - 10,) * 2 if start is None else start, size, size)
-        goal = _cell("goal", (size // 2 + 10,) * 2 if goal is None else goal, size, size)
-        walls = tuple(_cell("each of walls", wall, size, size) for wall in walls)
-        if start == goal:
-            raise ValueError(f"start and goal are both {start}; move one of them")
-        if start in walls or goal in walls:
-            raise ValueError(f"walls cover the start {start} or the goal {goal}; leave both free")
-        super().__init__(Grid(size, size, start, goal, walls), observation, render_mode)
+        if np.ndim(periodic) or periodic not in (True, False):
+            raise ValueError(f"periodic must be True or False, got {periodic!r}")
+        slip, walls = _checks.probability("slip", slip), _listed(walls)
+        if layout is None:
+            cells = _placed(size, start, goal, walls)
+        elif start is None and goal is None and not walls and np.array_equal(size, _SIZE):
+            cells = read_layout(layout)
+        else:
+            raise ValueError("layout sets size, start, goal and walls itself; pass none of those")
+        check_size("the grid", cells.size, 4, 4 if slip else 1)
+        super().__init__(Grid(cells, bool(periodic), slip), observation, render_mode)
 
 
 class WindyCliffEnv(GridEnv):
@@ -162,21 +123,59 @@ class WindyCliffEnv(GridEnv):
             )
         start = width // 2 - 10 if start_column is None else start_column
         goal = width // 2 + 10 if goal_column is None else goal_column
+        start = _checks.integer("start_column", start, 0, width - 1)
+        goal = _checks.integer("goal_column", goal, 0, width - 1)
+        if start == goal:
+            raise ValueError(f"start_column and goal_column are both {start}; move one of them")
+        cells = _free_cells(height, width)
+        cells[-1] = CLIFF
+        cells[-1, [start, goal]] = START, GOAL
         grid = Grid(
-            height,
-            width,
-            start=(height - 1, _checks.integer("start_column", start, 0, width - 1)),
-            goal=(height - 1, _checks.integer("goal_column", goal, 0, width - 1)),
-            has_cliff=True,
+            cells,
             wind_probability=_checks.probability("wind_probability", wind_probability),
             wind_strength=_checks.integer("wind_strength", wind_strength, 0),
             goal_reward=_checks.real("goal_reward", goal_reward),
             cliff_reward=_checks.real("cliff_reward", cliff_reward),
             step_reward=_checks.real("step_reward", step_reward),
         )
-        if grid.start == grid.goal:
-            raise ValueError(f"start_column and goal_column are both {start}; move one of them")
         super().__init__(grid, observation, render_mode)
+
+
+def _free_cells(height: int, width: int) -> np.ndarray:
+    check_size(f"a size of {height:,} by {width:,}", height * width, 4)
+    return np.full((height, width), FREE, np.uint8)
+
+
+def _placed(size: Any, start: Any, goal: Any, walls: list[Any]) -> np.ndarray:
+    """GridWorld's cells, from its arguments."""
+    if np.shape(size) not in ((), (2,)):
+        raise ValueError(f"size must be a whole number or (rows, columns), got {size!r}")
+    height, width = (
+        _checks.integer("size", side) for side in (size if np.ndim(size) else [size] * 2)
+    )
+    if min(height, width) < 21 and (start is None or goal is None):
+        raise ValueError(
+            f"size={size} puts the default start or goal off the grid; use a size of at least 21, "
+            "or pass both start and goal"
+        )
+    cells = _free_cells(height, width)
+    for wall in walls:
+        cells[_cell("each of walls", wall, height, width)] = WALL
+    for name, given, kind, shift in (("start", start, START, -10), ("goal", goal, GOAL, 10)):
+        given = (height // 2 + shift, width // 2 + shift) if given is None else given
+        for cell in (_cell(name, each, height, width) for each in _listed(given) or [given]):
+            if cells[cell] == WALL:
+                raise ValueError(f"walls cover the {name} {cell}; leave it free")
+            if cells[cell] == START != kind:
+                raise ValueError(f"start and goal are both {cell}; move one of them")
+            cells[cell] = kind
+    return cells
+
+
+def _listed(cells: Any) -> list[Any]:
+    """One cell may be given without a list around it."""
+    items = list(cells) if np.iterable(cells) and not isinstance(cells, str) else [cells]
+    return [cells] if items and not any(map(np.iterable, items)) else items
 
 
 def _cell(name: str, cell: Any, height: int, width: int) -> Cell:

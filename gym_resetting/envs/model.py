@@ -8,9 +8,24 @@ from typing import Any, Self
 import numpy as np
 from gymnasium import spaces
 
+from gym_resetting import _memory
 from gym_resetting._identity import digest
 
 Outcomes = list[tuple[float, int, float, bool]]  # Probability, successor, reward, terminated.
+MAX_STATES, MAX_PAIRS = 2**22, 2**25  # Of our envs. A pair is a state and an action.
+_BYTES_AN_OUTCOME = 32  # While a model is built.
+
+
+def check_size(what: str, n_states: int, n_actions: int, n_outcomes: int = 1) -> None:
+    """Refuse an env of ours that is beyond the limits, or beyond this machine."""
+    if n_states > MAX_STATES or n_states * n_actions > MAX_PAIRS:
+        raise ValueError(
+            f"{what} is too large for memory: it has {n_states:,} states with {n_actions:,} "
+            f"actions each. The limits are {MAX_STATES:,} states, and {MAX_PAIRS:,} for the states "
+            "times the actions"
+        )
+    size = _BYTES_AN_OUTCOME * n_states * n_actions * n_outcomes
+    _memory.fits_in_memory(what, size, "make it smaller")
 
 
 def numbers_of(space: Any) -> range:
@@ -55,10 +70,10 @@ ToyTextP = Mapping[int, Mapping[int, Sequence[tuple[float, int, float, bool]]]]
 class TabularModel:
     """A finite MDP. The first five arrays are indexed by `[state, action, outcome]`.
 
-    Outcome 0 is the nominal one: no wind on a grid, the likeliest elsewhere. Unused outcomes have
-    probability zero, as have all those of an illegal action. `goal` marks the terminating outcomes
-    that count as success. States and actions are numbered from 0, where the env's own numbers
-    begin at `first_state` and `first_action`.
+    Outcome 0 is the nominal one: no wind or slip on a grid, the likeliest elsewhere. Unused
+    outcomes have probability zero, as have all those of an illegal action. `goal` marks the
+    terminating outcomes that count as success. States and actions are numbered from 0, where the
+    env's own numbers begin at `first_state` and `first_action`.
     """
 
     probability: np.ndarray
@@ -68,8 +83,8 @@ class TabularModel:
     goal: np.ndarray
     start: np.ndarray
     time_limit: int | None = None
-    grid_shape: tuple[int, int] | None = None
-    has_walls: bool = False
+    kinds: Any = None  # In our envs, each state's kind of cell, as `grid.py` numbers them.
+    open_width: int | None = None  # Of a grid with one start and nothing in the way.
     first_state: int = 0
     first_action: int = 0
 
@@ -87,6 +102,21 @@ class TabularModel:
         return self.probability.max(axis=2) > 0
 
     @functools.cached_property
+    def start_states(self) -> np.ndarray:
+        return np.flatnonzero(self.start)
+
+    @functools.cached_property
+    def start_cumulative(self) -> np.ndarray:
+        return self.start[self.start_states].cumsum()
+
+    def start_at(self, uniform: float) -> int:
+        """The start for a uniform draw."""
+        if uniform == 0:  # Far quicker.
+            return self.start_states.item(0)
+        sums = self.start_cumulative
+        return self.start_states.item(sums[:-1].searchsorted(uniform * sums[-1], "right"))
+
+    @functools.cached_property
     def fingerprint(self) -> str:
         arrays = (self.probability, self.successor, self.reward, self.terminated, self.goal)
         shape = str((self.successor.shape, self.time_limit))
@@ -94,26 +124,25 @@ class TabularModel:
 
     @functools.cached_property
     def distance(self) -> np.ndarray:
-        """Each state's fewest steps from a start. A grid counts walls, but no wind or cliff."""
-        if self.grid_shape is not None and not self.has_walls:
-            rows, columns = np.divmod(np.arange(self.n_states), self.grid_shape[1])
-            origin = self.start.argmax()
-            return (abs(rows - rows[origin]) + abs(columns - columns[origin])).astype(float)
-        distance = np.full(self.n_states, np.inf)
-        continues = (self.probability > 0) & (~self.terminated | (self.grid_shape is not None))
-        shell, steps = np.flatnonzero(self.start), 0
-        while shell.size:
-            distance[shell] = steps
-            reached = np.unique(self.successor[shell][continues[shell]])
-            shell, steps = reached[np.isinf(distance[reached])], steps + 1
-        return distance
+        """Each state's fewest steps from a start. A grid counts no wind, slip or cliff."""
+        n, starts = self.n_states, self.start_states
+        if self.open_width:
+            rows, columns = np.divmod(np.arange(n), self.open_width)
+            return (abs(rows - rows[starts]) + abs(columns - columns[starts])).astype(float)
+        from scipy.sparse import csgraph, csr_array
+
+        onward = self.successor[..., 0]
+        if self.kinds is None:  # In another's table, what follows an ending may be anything.
+            continues = (self.probability > 0) & ~self.terminated
+            onward = np.where(continues, self.successor, starts.item(0))
+        rows = np.arange(0, onward.size + 1, onward.size // n, dtype=np.int32)
+        graph = csr_array((np.ones(onward.size), onward.flatten(), rows), shape=(n, n))
+        return csgraph.dijkstra(graph, indices=starts, unweighted=True, min_only=True)
 
     @functools.cached_property
     def goal_distance(self) -> float:
-        arrives = self.goal & (self.probability > 0)
-        if self.grid_shape is not None:
-            return float(self.distance[self.successor[arrives]].min(initial=np.inf))
-        return float(self.distance[arrives.any(axis=(1, 2))].min(initial=np.inf) + 1)
+        arrives = (self.goal & (self.probability > 0)).any(axis=(1, 2))
+        return float(self.distance[arrives].min(initial=np.inf) + 1)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         return self  # Nothing changes a model, so copies of an env can share it.
@@ -124,6 +153,7 @@ class TabularModel:
             state: {
                 action: [outcome for outcome in zip(*columns, strict=True) if outcome[0] > 0]
                 for action, columns in enumerate(zip(*rows, strict=True))
+                if any(columns[0])
             }
             for state, rows in enumerate(zip(*(array.tolist() for array in arrays), strict=True))
         }

@@ -11,8 +11,10 @@ import numpy as np
 from gymnasium import spaces
 
 from gym_resetting.envs.model import has_table, listed_outcomes, numbers_of
+from gym_resetting.envs.network import NetworkEnv
+from gym_resetting.envs.tabular import TabularEnv
 from gym_resetting.interop.randomness import random_actions
-from gym_resetting.interop.wrappers import Does, comes_from, find_wrappers, is_library_env, layers
+from gym_resetting.interop.wrappers import Does, find_wrappers, is_library_env, layers
 
 Mask = np.ndarray | None  # One flag for each choice of each part of an action, as in sb3-contrib.
 
@@ -128,18 +130,16 @@ class RandomPolicy:
 
 def _has_table(env: gym.Env) -> bool:
     base = env.unwrapped
-    return env.action_space == base.action_space and (_is_our_grid(base) or has_table(base))
-
-
-def _is_our_grid(base: gym.Env) -> bool:
-    """Its `P` lists every action, and is slow to build."""
-    return comes_from(type(base), "gym_resetting.envs.grids")
+    is_ours = isinstance(base, TabularEnv)  # Its `P` is slow to build.
+    return env.action_space == base.action_space and (is_ours or has_table(base))
 
 
 def _masks_in_table(env: gym.Env) -> np.ndarray | None:
     """By state and action, what the env's `P` lists; None if it has none, or lists everything."""
     base: Any = env.unwrapped
-    if _is_our_grid(base) or is_library_env(base) or not _has_table(env):
+    if isinstance(base, NetworkEnv) and _has_table(env):
+        return base.model.legal
+    if isinstance(base, TabularEnv) or is_library_env(base) or not _has_table(env):
         return None
     states, actions = numbers_of(base.observation_space), numbers_of(base.action_space)
     rows = (listed_outcomes(base.P, state, actions.start) for state in states)

@@ -1,7 +1,7 @@
 """The envs whose steps we know exactly, so that compiled code may take them in their place.
 
-They are our grids and Gymnasium's toy text. Anyone else's `step` may do more than its `P` says, and
-we could not put that env into the state that training had reached.
+They are our grids and network, and Gymnasium's toy text. Anyone else's `step` may do more than its
+`P` says, and we could not put that env into the state that training had reached.
 """
 
 import dataclasses
@@ -12,16 +12,25 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from gym_resetting.envs.grids import GridEnv
 from gym_resetting.envs.model import TabularModel
+from gym_resetting.envs.tabular import TabularEnv
 from gym_resetting.interop.success import SuccessLike, SuccessWatch
 from gym_resetting.interop.wrappers import Does, does, layers, listed_name
 
 _MODULES = (
-    *("gym_resetting.envs.grids", "gym_resetting.envs.base"),
+    "gym_resetting.envs.",
     *(f"gymnasium.envs.toy_text.{name}" for name in ("frozen_lake", "cliffwalking", "taxi")),
 )
-_DYNAMICS = ("step", "reset", "observe", "_show", "checked_state")
+_DYNAMICS = (
+    "step",
+    "reset",
+    "observe",
+    "_show",
+    "checked_state",
+    "_draw_outcome",
+    "_info",
+    "action_masks",
+)
 _MONITOR = "RecordEpisodeStatistics"
 _HARMLESS = ("TimeLimit", "OrderEnforcing", "PassiveEnvChecker", _MONITOR)
 
@@ -53,7 +62,7 @@ class KnownEnv:
 
     def __init__(self, env: gym.Env, success: SuccessLike) -> None:
         *wrappers, self.base = layers(env)
-        self.is_toy_text = not isinstance(self.base, GridEnv)
+        self.is_toy_text = not isinstance(self.base, TabularEnv)
         self._env = env
         self._table: Any = None  # A copy of toy text's `P`, which a user may edit.
         self.resetters = [layer for layer in wrappers if Does.RESETS in does(layer)]
@@ -152,6 +161,8 @@ class KnownEnv:
 
 def _with_goals(model: TabularModel, watch: SuccessWatch) -> TabularModel | None:
     """The model with the watch's goals, or None unless those are endings that the table shows."""
+    if watch.rule is None and model.kinds is not None:
+        return model
     if watch.rule not in (None, "terminated"):
         goes_on = (model.reward > watch.reward_bound) & ~model.terminated
         if math.isnan(watch.reward_bound) or goes_on.any():

@@ -330,8 +330,10 @@ class SuccessWatch:
         own_endings = not any(map(may_change_endings, layers(env)))
         own_step = type(base).step.__module__.startswith(("gymnasium.", "gym_resetting."))
         if isinstance(base, GoalEnv) or comes_from(type(base), *_END_ONLY_AT_GOAL):
-            if own_endings and own_step:
+            if own_endings and own_step and not getattr(base, "has_traps", False):
                 return "any ending"
+            if own_endings and own_step and not any(map(may_change_rewards, layers(env))):
+                return "paid ending"
             return "at_goal" if isinstance(base, GoalEnv) and self._live else None
         if (
             own_endings
@@ -384,7 +386,7 @@ class SuccessWatch:
         if self._goal == "best ending":  # As a tabular model judges.
             return reward > 0 or reward >= self._best_ending_reward
         if self._goal != "mission":
-            return self._goal == "any ending"
+            return self._goal == "any ending" or (self._goal == "paid ending" and reward > 0)
         # MiniGrid pays only for its mission. A wrapper may shift that, so the cell speaks first.
         underfoot = self._live and getattr(base.grid.get(*base.agent_pos), "type", None)
         own_reward, own_ending = self._heard or (reward, True)

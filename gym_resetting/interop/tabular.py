@@ -10,7 +10,6 @@ import gymnasium as gym
 import numpy as np
 
 from gym_resetting import _memory
-from gym_resetting.envs.grids import GridEnv
 from gym_resetting.envs.model import (
     Outcomes,
     TabularModel,
@@ -19,6 +18,7 @@ from gym_resetting.envs.model import (
     listed_outcomes,
     numbers_of,
 )
+from gym_resetting.envs.tabular import TabularEnv
 from gym_resetting.interop.copies import copy_for_evaluation
 from gym_resetting.interop.randomness import GlobalStreams, random_actions
 from gym_resetting.interop.success import INFO_KEYS, SuccessLike, SuccessWatch
@@ -77,15 +77,16 @@ def require_model(env: gym.Env) -> TabularModel:
     """The model with the env's own goals, or an error that says why there is none."""
     if obstacle := _obstacle(env):
         raise ValueError(
-            f"env has no usable tabular model: {obstacle}. Pass one of this package's grids, or "
-            "an env with a toy-text P and initial_state_distrib, with no altering wrapper"
+            f"env has no usable tabular model: {obstacle}. Pass one of this package's grids or "
+            "networks, or an env with a toy-text P and initial_state_distrib, with no altering "
+            "wrapper"
         )
     return _model(env)
 
 
 def _model(env: gym.Env) -> TabularModel:
     base = env.unwrapped
-    model = base.model if isinstance(base, GridEnv) else _read_toy_text(base)
+    model = base.model if isinstance(base, TabularEnv) else _read_toy_text(base)
     limit = time_limit(env)
     return model if limit is None else dataclasses.replace(model, time_limit=limit)
 
@@ -94,7 +95,7 @@ def _obstacle(env: gym.Env) -> str | None:
     base = env.unwrapped
     if wrappers := altering_wrappers(env):
         return f"the wrapper {wrappers[0]} may change the task"
-    if not isinstance(base, GridEnv):
+    if not isinstance(base, TabularEnv):
         if not (hasattr(base, "P") and hasattr(base, "initial_state_distrib")):
             return "it lacks P or initial_state_distrib"
         if not has_table(base):
@@ -108,7 +109,7 @@ def _obstacle(env: gym.Env) -> str | None:
 
 def _overrides_dynamics(base: gym.Env) -> bool:
     """Whether a user's subclass inherits a library's P but steps or starts in its own way."""
-    libraries = ("gymnasium.envs.toy_text", "gym_resetting.envs.grids")
+    libraries = ("gymnasium.envs.toy_text", "gym_resetting.envs")
     kind = type(base)
     return any(parent.__module__.startswith(libraries) for parent in kind.__mro__) and not all(
         method.__module__.startswith(libraries) for method in (kind.step, kind.reset)

@@ -100,7 +100,8 @@ class StandIn:
         progress[0] = _FIELDS(before)
         walk[0] = state, 0, tracker.previous if tracker else -1, plain.alarm, 0, 0, total
 
-        env = RealEnv(kernels.addresses(known.base.np_random), known.is_toy_text, self._episodes)
+        draws_starts = known.is_toy_text or len(task.start_states) > 1
+        env = RealEnv(kernels.addresses(known.base.np_random), draws_starts, self._episodes)
         clock = self._clock._replace(tracks_front=bool(tracker), generator=generator)
         depths, began = tracker.depths if tracker else _NO_DEPTHS, time.perf_counter()
         try:
