@@ -16,10 +16,12 @@ _MAX_NESTING = 8
 _PLAIN_GLOBALS = (bool, int, float, str, tuple, types.FunctionType)
 
 
-def digest(*parts: bytes | str) -> str:
-    """A short hash of these parts."""
-    content = b"".join(part.encode() if isinstance(part, str) else part for part in parts)
-    return hashlib.sha256(content).hexdigest()[:12]
+def digest(*parts: Any) -> str:
+    """A short hash of these texts, bytes or contiguous arrays."""
+    total = hashlib.sha256()
+    for part in parts:
+        total.update(part.encode() if isinstance(part, str) else part)
+    return total.hexdigest()[:12]
 
 
 def describe(value: Any, nesting: int = 0) -> Any:

@@ -29,7 +29,7 @@ class Solution:
             space. An illegal action has minus infinity.
         policy: An optimal action for each state. With `gamma=1` it ends the episode where it can.
         path: The states that the policy visits from the likeliest start, both ends included, when
-            every step has its nominal outcome (no wind).
+            every step has its nominal outcome (no wind or slip).
         path_length: The steps in `path`, or infinity if it reaches no goal.
     """
 
@@ -126,13 +126,17 @@ def _policy_that_ends(model: TabularModel, q: np.ndarray) -> np.ndarray:
     )
 
 
-def expected_return(model: TabularModel, policy: np.ndarray, horizon: int) -> float:
-    """The undiscounted return of an evaluation episode, given chances by `[state, action]`."""
+def returns_by_step(model: TabularModel, policy: np.ndarray, horizon: int) -> np.ndarray:
+    """The mean undiscounted return after 0, 1, ... steps, until it settles or the episode stops."""
     onward, reward = _bellman_terms(model)
-    values = np.zeros(model.n_states)
+    values, returns = np.zeros(model.n_states), [0.0]
     for _ in range(min(horizon, model.time_limit or horizon)):
-        values = ((reward + onward @ values).reshape(model.n_actions, -1) * policy.T).sum(axis=0)
-    return float(model.start @ values)
+        q, before = (reward + onward @ values).reshape(model.n_actions, -1), values
+        values = (q * policy.T).sum(axis=0)  # The policy has chances by `[state, action]`.
+        if np.array_equal(values, before):
+            break
+        returns.append(model.start @ values)
+    return np.array(returns)
 
 
 def _bellman_terms(model: TabularModel) -> tuple[sparse.csr_array, np.ndarray]:

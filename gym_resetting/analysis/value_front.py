@@ -11,8 +11,9 @@ from gym_resetting.interop.tabular import require_model
 def value_front_distance(q_table: ArrayLike, env: EnvLike) -> float:
     """The least distance from the start to a state whose greedy value is not zero.
 
-    While there is no such state, it is the distance to the goal. Distance is the fewest steps from
-    a start. On this package's grids it goes round walls, and without walls it is Manhattan.
+    While there is no such state, it is the distance to a goal. Distance is the fewest steps from
+    the nearest start: round walls and traps, across periodic edges, or along a network's edges. On
+    the paper's grids it is Manhattan.
 
     Examples:
         >>> value_front_distance(np.zeros((120 * 120, 4)), "GridWorld-v0")

@@ -1,11 +1,15 @@
-"""What our envs share: render modes, the window, and the mark that they are ours."""
+"""What our envs share: render modes, the window, and for most of them a tabular model."""
 
+import functools
 from typing import Any, ClassVar
 
 import gymnasium as gym
 import numpy as np
+from gymnasium import spaces
 
 from gym_resetting import _checks
+from gym_resetting.envs.grid import FREE, GOAL, START
+from gym_resetting.envs.model import TabularModel, ToyTextP
 from gym_resetting.interop import callers
 
 
@@ -24,10 +28,6 @@ class GoalEnv(gym.Env):
             _checks.choice("render_mode", render_mode, self.metadata["render_modes"])
         self.render_mode = render_mode
         self._window: tuple[Any, Any] | None = None
-
-    @property
-    def has_traps(self) -> bool:
-        return False
 
     def checked_state(self, state: Any) -> Any:
         """`state` in the env's own terms, or an error if the env cannot start there."""
@@ -91,3 +91,71 @@ class GoalEnv(gym.Env):
     def __getstate__(self) -> dict[str, Any]:
         # A window cannot be copied, and P is large and is rebuilt on demand.
         return {key: value for key, value in vars(self).items() if key != "P"} | {"_window": None}
+
+
+class TabularEnv(GoalEnv):
+    """Steps through a model, as toy text does. `learners/q_training.py` makes the same draws."""
+
+    evaluation_horizon = 5000
+
+    def __init__(self, model: TabularModel, render_mode: str | None) -> None:
+        super().__init__(render_mode)
+        self.model, self.s = model, model.start_states.item(0)
+        self.action_space = spaces.Discrete(model.n_actions)
+        self.observation_space: spaces.Space = spaces.Discrete(model.n_states)
+
+    @functools.cached_property
+    def P(self) -> ToyTextP:
+        return self.model.to_toy_text()
+
+    @property
+    def initial_state_distrib(self) -> np.ndarray:
+        return self.model.start.copy()
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Any, dict[str, Any]]:
+        chosen = self.checked_state(options["state"]) if options and "state" in options else None
+        self._start_episode(seed)
+        starts = self.model.start_states
+        drawn = int(self.np_random.random() * len(starts)) if len(starts) > 1 else 0
+        self.s = starts.item(drawn) if chosen is None else chosen
+        return self._show(), self._info()
+
+    def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
+        _, n_actions, n_outcomes = (model := self.model).successor.shape
+        action = _checks.action_index(action, n_actions)
+        outcome = (self.s, action, self._draw_outcome(action, n_outcomes) if n_outcomes > 1 else 0)
+        self.s = model.successor.item(outcome)
+        return (
+            self._show(),
+            model.reward.item(outcome),
+            model.terminated.item(outcome),
+            self._steps_left > 0 and self._is_at_horizon(),
+            self._info(),
+        )
+
+    def _draw_outcome(self, action: int, n_outcomes: int) -> int:
+        """The first outcome after 0 whose running sum exceeds a draw, or else the nominal one."""
+        draw, total = self.np_random.random(), 0.0
+        for outcome in range(1, n_outcomes):
+            total += self.model.probability.item(self.s, action, outcome)
+            if draw < total:
+                return outcome
+        return 0
+
+    def _info(self) -> dict[str, Any]:
+        return {}
+
+    def checked_state(self, state: Any) -> int:
+        number = state.item() if isinstance(state, np.ndarray) and state.ndim == 0 else state
+        index = _checks.integer("state", number, 0, self.model.n_states - 1)
+        if self.model.kinds.item(index) not in (FREE, START):
+            raise ValueError(f"state {index} is a goal, cliff, wall or trap; choose a free one")
+        return index
+
+    def at_goal(self) -> bool:
+        return self.model.kinds.item(self.s) == GOAL
+
+    def observe(self) -> Any:
+        return self.s

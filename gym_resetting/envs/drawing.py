@@ -6,16 +6,10 @@ from gym_resetting.envs.grid import FREE, GOAL, START, TRAP, WALL, Grid
 
 _AGENT = TRAP + 1
 _LETTERS = np.array(list("o#CSTXx"))
-_COLOURS = np.array(
-    [
-        *((245, 245, 245), (70, 70, 70), (213, 94, 0), (86, 180, 233), (0, 158, 115)),
-        *((204, 121, 167), (0, 0, 0)),
-    ],
-    dtype=np.uint8,
-)
-_MOST_DISCS = 20
+_HEX = "f5f5f5 464646 d55e00 56b4e9 009e73 cc79a7 000000"  # By kind, and then the agent.
+_COLOURS = np.frombuffer(bytes.fromhex(_HEX), np.uint8).reshape(-1, 3)
 _GROUND = (205, 205, 205)
-_FRAME_WIDTH, _FRAME_HEIGHT = 600, 400
+_FRAME_WIDTH, _FRAME_HEIGHT, _MOST_DISCS = 600, 400, 20
 
 
 def _cell_kinds(grid: Grid, agent: int) -> np.ndarray:
@@ -30,16 +24,14 @@ def grid_as_text(grid: Grid, agent: int) -> str:
 
 def draw_grid(grid: Grid, agent: int) -> np.ndarray:
     scale = 2 * max(1, _FRAME_WIDTH // 2 // max(grid.height, grid.width))  # Even, for video.
-    frame = _COLOURS[_cell_kinds(grid, agent)].repeat(scale, axis=0).repeat(scale, axis=1)
+    frame = _COLOURS[kinds := _cell_kinds(grid, agent)].repeat(scale, axis=0).repeat(scale, axis=1)
     if scale >= 10:
         frame[::scale] = frame[:, ::scale] = _GROUND
     else:  # One cell would be too small to see.
-        for kind in (START, GOAL):
-            if len(cells := np.argwhere(grid.cells == kind)) <= _MOST_DISCS:
-                for row, column in (cells + 0.5) * scale:
-                    _draw_disc(frame, row, column, 5, kind)
-        row, column = divmod(agent, grid.width)
-        _draw_disc(frame, (row + 0.5) * scale, (column + 0.5) * scale, 5, _AGENT)
+        marks = np.flatnonzero(np.isin(kinds, (START, GOAL))).tolist()
+        for state in [*marks, agent] if len(marks) <= _MOST_DISCS else [agent]:
+            row, column = divmod(state, grid.width)
+            _draw_disc(frame, (row + 0.5) * scale, (column + 0.5) * scale, 5, kinds[row, column])
     return frame
 
 

@@ -47,8 +47,8 @@ class Grid:
         met, probability = kinds.take(landed), np.broadcast_to(chances, landed.shape)
         fell, arrived = met == CLIFF, met == GOAL
         if windy:  # Where the gust changes nothing there is a single outcome.
-            probability = np.tile(chances, (len(kinds), 4, 1))
-            probability[(landed[..., 0] == landed[..., 1]) | (fell[..., 0] & fell[..., 1])] = 1, 0
+            same = (landed[..., 0] == landed[..., 1]) | (fell[..., 0] & fell[..., 1])
+            probability = np.array([chances, (1.0, 0.0)]).take(same.view(np.uint8), axis=0)
         reward = np.full(landed.shape, self.step_reward)
         reward[arrived], reward[fell], landed[fell] = self.goal_reward, self.cliff_reward, starts[0]
         is_open = len(starts) == 1 and not (self.periodic or WALL in kinds or TRAP in kinds)

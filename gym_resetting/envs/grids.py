@@ -7,11 +7,11 @@ import numpy as np
 from gymnasium import spaces
 
 from gym_resetting import _checks
+from gym_resetting.envs.base import TabularEnv
 from gym_resetting.envs.drawing import draw_grid, grid_as_text
 from gym_resetting.envs.grid import CLIFF, FREE, GOAL, START, WALL, Grid
 from gym_resetting.envs.layout import read_layout
 from gym_resetting.envs.model import check_size
-from gym_resetting.envs.tabular import TabularEnv
 
 Cell = tuple[int, int]
 _SIZE = 120
@@ -88,6 +88,8 @@ class GridWorldEnv(GridEnv):
             raise ValueError("layout sets size, start, goal and walls itself; pass none of those")
         check_size("the grid", cells.size, 4, 4 if slip else 1)
         super().__init__(Grid(cells, bool(periodic), slip), observation, render_mode)
+        is_square = layout is None and len(set(cells.shape)) == 1 and not (periodic or slip)
+        self.is_papers = is_square and np.isin(cells, (START, GOAL)).sum() == 2
 
 
 class WindyCliffEnv(GridEnv):
@@ -148,11 +150,10 @@ def _free_cells(height: int, width: int) -> np.ndarray:
 
 def _placed(size: Any, start: Any, goal: Any, walls: list[Any]) -> np.ndarray:
     """GridWorld's cells, from its arguments."""
-    if np.shape(size) not in ((), (2,)):
+    sides = [_checks.integer("size", side) for side in (size if np.ndim(size) else [size, size])]
+    if len(sides) != 2:
         raise ValueError(f"size must be a whole number or (rows, columns), got {size!r}")
-    height, width = (
-        _checks.integer("size", side) for side in (size if np.ndim(size) else [size] * 2)
-    )
+    height, width = sides
     if min(height, width) < 21 and (start is None or goal is None):
         raise ValueError(
             f"size={size} puts the default start or goal off the grid; use a size of at least 21, "
@@ -175,15 +176,14 @@ def _placed(size: Any, start: Any, goal: Any, walls: list[Any]) -> np.ndarray:
 def _listed(cells: Any) -> list[Any]:
     """One cell may be given without a list around it."""
     items = list(cells) if np.iterable(cells) and not isinstance(cells, str) else [cells]
-    return [cells] if items and not any(map(np.iterable, items)) else items
+    return [tuple(items)] if len(items) > 1 and not any(map(np.iterable, items)) else items
 
 
 def _cell(name: str, cell: Any, height: int, width: int) -> Cell:
     try:
         row, column = cell
-        return _checks.integer(name, row, 0, height - 1), _checks.integer(
-            name, column, 0, width - 1
-        )
+        row = _checks.integer(name, row, 0, height - 1)
+        return row, _checks.integer(name, column, 0, width - 1)
     except (TypeError, ValueError):
         raise ValueError(
             f"{name} must be a (row, column) pair on the grid, from (0, 0) to "

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from gym_resetting.envs.grid import FREE, GOAL, START, TRAP, WALL
-from gym_resetting.envs.model import check_size
 
 _KINDS = {"S": START, "G": GOAL, "#": WALL, "X": TRAP, ".": FREE, "F": FREE, "H": TRAP}
 _UNKNOWN_SIGN = re.compile(f"[^{''.join(_KINDS)}]", re.IGNORECASE | re.ASCII)
@@ -16,7 +15,6 @@ def read_layout(layout: Any) -> np.ndarray:
     """The kind of each cell of a map, which is one text or a list of rows."""
     text = layout if isinstance(layout, str) else _joined(layout)
     rows = [row.strip() for row in text.replace("\ufeff", "").strip().splitlines()] or [""]
-    check_size(f"a layout of {len(rows):,} by {len(rows[0]):,}", len(rows) * len(rows[0]), 4)
     for number, row in enumerate(rows):
         if sign := _UNKNOWN_SIGN.search(row):
             raise ValueError(

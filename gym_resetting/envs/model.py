@@ -84,6 +84,7 @@ class TabularModel:
     start: np.ndarray
     time_limit: int | None = None
     kinds: Any = None  # In our envs, each state's kind of cell, as `grid.py` numbers them.
+    degrees: Any = None  # On a network, how many of each state's first actions are edges.
     open_width: int | None = None  # Of a grid with one start and nothing in the way.
     first_state: int = 0
     first_action: int = 0
@@ -106,21 +107,10 @@ class TabularModel:
         return np.flatnonzero(self.start)
 
     @functools.cached_property
-    def start_cumulative(self) -> np.ndarray:
-        return self.start[self.start_states].cumsum()
-
-    def start_at(self, uniform: float) -> int:
-        """The start for a uniform draw."""
-        if uniform == 0:  # Far quicker.
-            return self.start_states.item(0)
-        sums = self.start_cumulative
-        return self.start_states.item(sums[:-1].searchsorted(uniform * sums[-1], "right"))
-
-    @functools.cached_property
     def fingerprint(self) -> str:
         arrays = (self.probability, self.successor, self.reward, self.terminated, self.goal)
         shape = str((self.successor.shape, self.time_limit))
-        return digest(shape, *(array.tobytes() for array in (*arrays, self.start)))
+        return digest(shape, *map(np.ascontiguousarray, (*arrays, self.start)))
 
     @functools.cached_property
     def distance(self) -> np.ndarray:

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from gym_resetting import _checks
+from gym_resetting.envs.base import TabularEnv
 from gym_resetting.envs.grid import FREE, GOAL, START, TRAP
 from gym_resetting.envs.model import TabularModel, check_size
-from gym_resetting.envs.tabular import TabularEnv
 
 
 class NetworkEnv(TabularEnv):
@@ -19,30 +19,24 @@ class NetworkEnv(TabularEnv):
     Observation: the node.
     Reward: 1 at a goal, which ends the episode; otherwise 0. A node with no way out ends it unpaid.
     Arguments: `adjacency` is a square array or SciPy sparse matrix, in which a non-zero `[i, j]` is
-    an edge from `i` to `j`. `start` and `goal` are each a node or a list of nodes. It has no
-    frames, whatever the `render_mode`.
+    an edge from `i` to `j`. `start` is a node, and `goal` a node or a list. It renders nothing.
     """
 
     def __init__(
-        self,
-        adjacency: Any,
-        start: int | Iterable[int],
-        goal: int | Iterable[int],
-        render_mode: str | None = None,
+        self, adjacency: Any, start: int, goal: int | Iterable[int], render_mode: str | None = None
     ) -> None:
         degrees, neighbours = _edges(adjacency)
-        starts, goals = _nodes("start", start, len(degrees)), _nodes("goal", goal, len(degrees))
-        kinds = np.where(degrees > 0, FREE, TRAP).astype(np.uint8)
-        kinds[goals] = GOAL
-        if unfit := [node for node in starts if kinds[node] != FREE]:
-            raise ValueError(f"start {unfit[0]} is a goal, or no edge leaves it; move the start")
-        kinds[starts] = START
-        self._degrees = degrees
+        goals: list[Any] = list(goal) if np.iterable(goal) else []
+        kinds, last = np.where(degrees > 0, FREE, TRAP).astype(np.uint8), len(degrees) - 1
+        kinds[[_checks.integer("goal", node, 0, last) for node in goals or [goal]]] = GOAL
+        if kinds[start := _checks.integer("start", start, 0, last)] != FREE:
+            raise ValueError(f"start {start} is a goal, or no edge leaves it; move the start")
+        kinds[start] = START
         super().__init__(_model(kinds, degrees, neighbours), None)
 
     def action_masks(self) -> np.ndarray:
         """Which actions are legal at the present node."""
-        return np.arange(self.model.n_actions) < self._degrees[self.s]
+        return np.arange(self.model.n_actions) < self.model.degrees[self.s]
 
     def _info(self) -> dict[str, Any]:
         return {"action_mask": self.action_masks().view(np.int8)}  # As `Discrete.sample` takes it.
@@ -62,8 +56,7 @@ def _edges(adjacency: Any) -> tuple[np.ndarray, np.ndarray]:
             f"networkx.to_scipy_sparse_array(graph); got {type(adjacency).__name__} with shape "
             f"{matrix.shape} and dtype {matrix.dtype}"
         )
-    n_nodes = matrix.shape[0]
-    check_size("adjacency", n_nodes, 1)
+    check_size("adjacency", n_nodes := matrix.shape[0], 1)
     if is_sparse:
         matrix = matrix.tocsr(copy=True)
         matrix.sum_duplicates()  # It sorts the neighbours too.
@@ -73,18 +66,11 @@ def _edges(adjacency: Any) -> tuple[np.ndarray, np.ndarray]:
     check_size(f"adjacency, whose busiest node is {degrees.argmax()},", n_nodes, int(degrees.max()))
     nodes, neighbours = matrix.nonzero()
     values = matrix.data if is_sparse else matrix[nodes, neighbours]
-    if (unknown := np.flatnonzero(~np.isfinite(values))).size:
-        at = unknown[0]
-        raise ValueError(
-            f"adjacency[{nodes[at]}, {neighbours[at]}] is {values[at]}; use 0 for no edge"
-        )
+    if not np.isfinite(values).all():
+        at = np.isfinite(values).argmin()
+        entry = f"adjacency[{nodes[at]}, {neighbours[at]}]"
+        raise ValueError(f"{entry} is {values[at]}; write 0 where there is no edge")
     return degrees, neighbours
-
-
-def _nodes(name: str, given: Any, n_nodes: int) -> list[int]:
-    given = given.tolist() if isinstance(given, np.ndarray) else given
-    nodes = list(given) if np.iterable(given) and not isinstance(given, str) else []
-    return [_checks.integer(name, node, 0, n_nodes - 1) for node in nodes or [given]]
 
 
 def _model(kinds: np.ndarray, degrees: np.ndarray, neighbours: np.ndarray) -> TabularModel:
@@ -100,6 +86,7 @@ def _model(kinds: np.ndarray, degrees: np.ndarray, neighbours: np.ndarray) -> Ta
         reward=(met == GOAL).astype(float),
         terminated=(met == GOAL) | (met == TRAP),
         goal=met == GOAL,
-        start=(kinds == START) / np.count_nonzero(kinds == START),
+        start=(kinds == START).astype(float),
         kinds=kinds,
+        degrees=degrees.astype(np.uint32),
     )

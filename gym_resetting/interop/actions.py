@@ -10,9 +10,9 @@ import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
 
+from gym_resetting.envs.base import TabularEnv
 from gym_resetting.envs.model import has_table, listed_outcomes, numbers_of
 from gym_resetting.envs.network import NetworkEnv
-from gym_resetting.envs.tabular import TabularEnv
 from gym_resetting.interop.randomness import random_actions
 from gym_resetting.interop.wrappers import Does, find_wrappers, is_library_env, layers
 

@@ -12,25 +12,14 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
+from gym_resetting.envs.base import TabularEnv
 from gym_resetting.envs.model import TabularModel
-from gym_resetting.envs.tabular import TabularEnv
 from gym_resetting.interop.success import SuccessLike, SuccessWatch
 from gym_resetting.interop.wrappers import Does, does, layers, listed_name
 
-_MODULES = (
-    "gym_resetting.envs.",
-    *(f"gymnasium.envs.toy_text.{name}" for name in ("frozen_lake", "cliffwalking", "taxi")),
-)
-_DYNAMICS = (
-    "step",
-    "reset",
-    "observe",
-    "_show",
-    "checked_state",
-    "_draw_outcome",
-    "_info",
-    "action_masks",
-)
+_TOY_TEXT = ("frozen_lake", "cliffwalking", "taxi")
+_MODULES = ("gym_resetting.envs.", *(f"gymnasium.envs.toy_text.{name}" for name in _TOY_TEXT))
+_DYNAMICS = ("step", "reset", "observe", "_show", "checked_state", "_draw_outcome")
 _MONITOR = "RecordEpisodeStatistics"
 _HARMLESS = ("TimeLimit", "OrderEnforcing", "PassiveEnvChecker", _MONITOR)
 

@@ -18,6 +18,7 @@ from gymnasium.envs.registration import EnvSpec, load_env_creator
 
 from gym_resetting import _checks
 from gym_resetting._identity import describe, digest
+from gym_resetting.envs.base import TabularEnv
 from gym_resetting.interop.copies import copy_env
 from gym_resetting.interop.wrappers import CHECKERS, Does, layers, listed_name, old_gym_hint
 
@@ -112,7 +113,7 @@ def made(env: EnvLike, kwargs: Mapping[str, Any]) -> gym.Env:
     except (TypeError, LookupError, AssertionError, AttributeError) as error:
         if not kwargs and "required" not in str(error):
             raise
-        raise ValueError(f"env_kwargs {dict(kwargs)} do not fit {name}: {error!r}") from error
+        raise ValueError(f"env_kwargs {kwargs!r:.200} do not fit {name}: {error!r:.400}") from error
     if not isinstance(result, gym.Env):
         raise ValueError(
             f"the env factory must return a Gymnasium env, got {result!r:.80}{old_gym_hint(result)}"
@@ -257,6 +258,10 @@ def _description(env: EnvLike, kwargs: Mapping[str, Any], sample: gym.Env) -> di
             if listed_name(layer) not in CHECKERS
         ],
     }
+    if isinstance(base, TabularEnv):  # A map or a matrix may be huge, and has many spellings.
+        for name in ("layout", "adjacency"):
+            if description["kwargs"].get(name) is not None:
+                description["kwargs"][name] = f"#{base.model.fingerprint}"
     if isinstance(env, type):
         description["factory"] = re.sub(r"_env_file_\w+\.", "", repr(env))
     elif callable(env):

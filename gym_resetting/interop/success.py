@@ -12,7 +12,8 @@ from typing import Any, SupportsFloat
 import gymnasium as gym
 import numpy as np
 
-from gym_resetting.envs.base import GoalEnv
+from gym_resetting.envs.base import GoalEnv, TabularEnv
+from gym_resetting.envs.grid import TRAP
 from gym_resetting.envs.model import has_table, listed_outcomes, numbers_of
 from gym_resetting.interop.callers import Tap
 from gym_resetting.interop.values import is_one_number, reward_number
@@ -330,7 +331,8 @@ class SuccessWatch:
         own_endings = not any(map(may_change_endings, layers(env)))
         own_step = type(base).step.__module__.startswith(("gymnasium.", "gym_resetting."))
         if isinstance(base, GoalEnv) or comes_from(type(base), *_END_ONLY_AT_GOAL):
-            if own_endings and own_step and not getattr(base, "has_traps", False):
+            has_traps = isinstance(base, TabularEnv) and TRAP in base.model.kinds
+            if own_endings and own_step and not has_traps:
                 return "any ending"
             if own_endings and own_step and not any(map(may_change_rewards, layers(env))):
                 return "paid ending"

@@ -10,6 +10,7 @@ import gymnasium as gym
 import numpy as np
 
 from gym_resetting import _memory
+from gym_resetting.envs.base import TabularEnv
 from gym_resetting.envs.model import (
     Outcomes,
     TabularModel,
@@ -18,7 +19,6 @@ from gym_resetting.envs.model import (
     listed_outcomes,
     numbers_of,
 )
-from gym_resetting.envs.tabular import TabularEnv
 from gym_resetting.interop.copies import copy_for_evaluation
 from gym_resetting.interop.randomness import GlobalStreams, random_actions
 from gym_resetting.interop.success import INFO_KEYS, SuccessLike, SuccessWatch

@@ -40,7 +40,7 @@ class TabularEngine:
         """Run a replicate for each seed."""
         model, task, plan = self._model, self._task, self._plan
         curves, illegal = Curves.blank(len(seeds), self._checkpoints), np.flatnonzero(~model.legal)
-        agent = new_agent(self._settings, model.n_states, model.n_actions)
+        agent = new_agent(self._settings, model.n_states, model.n_actions, model.degrees)
         blank, policy = agent.run.copy(), new_policy(task, model.distance)
         depth = np.empty(model.n_states + 2)
         rewards = task.reward if plan.records_return else None

@@ -11,7 +11,7 @@ import numpy as np
 from gym_resetting._jit import helper
 from gym_resetting.learners import kernels
 from gym_resetting.learners.kernels import EVALUATION, LOW_HALF, STRIDE, below, scramble
-from gym_resetting.learners.q_rules import Agent, action_count, best_value
+from gym_resetting.learners.q_rules import Agent, action_count, best_value, in_use
 from gym_resetting.learners.q_training import SPARE_BITS, Task, outcome_at, start_at
 
 MAX_ACTIONS = 2**16 - 1
@@ -41,7 +41,8 @@ def _refresh(task: Task, agent: Agent, policy: Policy, state: np.uint64) -> np.u
     n_actions, ties = action_count(agent.actions), np.uint64(0)
     row = state * n_actions
     best = best_value(agent.q, row, agent.actions)
-    for action in range(n_actions):  # Without branches: they would be unpredictable.
+    # Without branches: they would be unpredictable.
+    for action in range(in_use(agent.actions, agent.actions.degrees, row)):
         policy.greedy[row + ties] = action
         policy.moves[row + ties] = task.successor[0, row + action]
         ties += np.uint64(agent.q[row + action] == best)

@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 from gym_resetting import _checks, _memory
 from gym_resetting._jit import EntryPoints
 from gym_resetting.analysis.value_front import front_distance
+from gym_resetting.envs.network import NetworkEnv
 from gym_resetting.interop.actions import LegalActions, Mask, flags_by_action
 from gym_resetting.interop.copies import copy_for_evaluation, share_statistics
 from gym_resetting.interop.infos import true_step
@@ -49,7 +50,7 @@ def _setting(name: str, assignable: bool = False) -> Any:
 class QLearner:
     """Epsilon-greedy tabular learning that treats resets correctly, on any discrete spaces.
 
-    On our grids and Gymnasium's toy text it runs compiled, with the results of the ordinary loop.
+    On our tabular envs and Gymnasium's toy text it runs compiled, with the ordinary loop's results.
     It takes only legal actions, and `q_table` holds minus infinity for those that it has found to
     be illegal. `q_table`, `learning_rate`, `gamma` and `epsilon` may be assigned between calls of
     `learn`.
@@ -111,7 +112,12 @@ class QLearner:
         shape = (self._states.size, self._actions.size)
         size = self.settings.bytes_for(math.prod(shape))
         _memory.fits_in_memory(f"a {shape} Q-table", size, "use a deep learner")
-        self._agent, self.num_timesteps = q_rules.new_agent(self.settings, *shape), 0
+        base: Any = self.env.unwrapped
+        is_graph = isinstance(base, NetworkEnv) and shape == base.model.legal.shape
+        degrees = base.model.degrees if is_graph else None
+        self._agent, self.num_timesteps = q_rules.new_agent(self.settings, *shape, degrees), 0
+        if is_graph:  # Compiled steps note no masks.
+            self.q_table[~base.model.legal] = -np.inf
         self._resetters = order.reset_wrappers(self.env)
         rules = (success, *(wrapper.success_rule for wrapper in self._resetters))
         self._success = checked_success(next(filter(None, rules), None))
@@ -121,7 +127,7 @@ class QLearner:
         self._legal = LegalActions(self.env)
         self._masked = q_rules.Actions(shape[1:], np.ones(math.prod(shape), bool))
         self._limits = find_wrappers(self.env, "TimeLimit")
-        self._known: Any = self.env.unwrapped if is_known(self.env.unwrapped) else None
+        self._known = base if is_known(base) else None
         self._state: int | None = None  # Where training stopped, if it can go on from there.
         self._left_at: list[Any] = []
         self._stand_ins: dict[int, StandIn | None] = {}  # By the `id` of their env.
@@ -245,8 +251,8 @@ class QLearner:
         """The compiled stand-in for the env as it is now, if it is a known one."""
         stand_in = self._stand_ins.get(id(env))
         if stand_in is None or stand_in.known.has_changed():
-            spaces = self._states.space, self._actions.space
-            stand_in = StandIn(env, self._success, spaces) if is_known(env.unwrapped) else None
+            own = (self._states.space, self._actions.space), self._agent.actions.degrees
+            stand_in = StandIn(env, self._success, *own) if is_known(env.unwrapped) else None
             self._stand_ins[id(env)] = stand_in
         return stand_in
 

@@ -44,6 +44,7 @@ class Actions(NamedTuple):
     # tuple, so loops over those are unrolled.
     count: tuple[int, ...]  # type: ignore[assignment]
     allowed: np.ndarray | None  # By pair, as each state's latest mask had it. A table has no masks.
+    degrees: Any = None  # A network's. Without them a hub would slow every step.
 
 
 class Memory(NamedTuple):
@@ -62,7 +63,7 @@ class Agent(NamedTuple):
     memory: Memory | None  # None for one-step Q-learning with a constant epsilon.
 
 
-def new_agent(settings: QSettings, n_states: int, n_actions: int) -> Agent:
+def new_agent(settings: QSettings, n_states: int, n_actions: int, degrees: Any = None) -> Agent:
     pairs, value, run = n_states * n_actions, settings.initial_value, np.zeros(1, _RUN)
     run["n_states"], run["next_action"] = n_states, NO_ACTION
     configure(run, settings)
@@ -70,7 +71,8 @@ def new_agent(settings: QSettings, n_states: int, n_actions: int) -> Agent:
     tables = np.full((2, pairs if settings.rule == "double_q" else 0), value)
     memory = Memory(tables, np.zeros(entries, ENTRY))
     is_simple = settings.rule == "q" and not entries and settings.epsilon_steps is None
-    actions = Actions((n_actions, *[0] * n_actions * (n_actions <= _MAX_UNROLLED_ACTIONS)), None)
+    is_unrolled = n_actions <= _MAX_UNROLLED_ACTIONS and degrees is None
+    actions = Actions((n_actions, *[0] * n_actions * is_unrolled), None, degrees)
     return Agent(np.full(pairs, value), run, actions, None if is_simple else memory)
 
 
@@ -104,6 +106,14 @@ def action_count(actions: Actions) -> np.uint64:
 
 
 @helper()
+def in_use(actions: Actions, degrees: Any, row: np.uint64) -> np.uint64:
+    """How many of a state's first actions may be legal."""
+    if degrees is None:
+        return action_count(actions)
+    return np.uint64(degrees[row // action_count(actions)])
+
+
+@helper()
 def random_bits(run: Any) -> np.uint64:
     run.stream += STRIDE
     return scramble(run.stream)
@@ -120,7 +130,7 @@ def _value(q: np.ndarray, allowed: Any, pair: np.uint64) -> float:
 def best_value(q: np.ndarray, row: np.uint64, actions: Actions) -> float:
     """The largest of a state's values, which begin at `row`."""
     best = _value(q, actions.allowed, row)
-    for action in range(np.uint64(1), action_count(actions)):
+    for action in range(np.uint64(1), in_use(actions, actions.degrees, row)):
         value = _value(q, actions.allowed, row + action)
         best = best if best > value else value  # One instruction, where `max` minds NaN.
     return best
@@ -133,20 +143,22 @@ def choose(
     """A legal epsilon-greedy action, with ties broken uniformly."""
     # On the two common paths the processor predicts the branch, and need not wait for the values.
     n_actions, allowed = action_count(actions), actions.allowed
+    used = in_use(actions, actions.degrees, row)
     if explore_below > LOW_HALF:
-        if _value(q, allowed, row + below(bits, n_actions)) >= _LOWEST:
-            return below(bits, n_actions)
+        drawn = below(bits, n_actions)
+        if drawn < used and _value(q, allowed, row + drawn) >= _LOWEST:
+            return drawn
         bits = scramble(bits)
     best, lowest = best_value(q, row, actions), math.inf
-    for action in range(n_actions):
+    for action in range(used):
         value = _value(q, allowed, row + action)
         lowest = lowest if lowest < value else value
-    if lowest == best and best >= _LOWEST:
+    if lowest == best and best >= _LOWEST and used == n_actions:
         return below(bits, n_actions)
 
     least = _LOWEST if (bits & LOW_HALF) < explore_below else max(best, _LOWEST)
     count = chosen = np.uint64(0)
-    for action in range(n_actions):
+    for action in range(used):
         count += np.uint64(_value(q, allowed, row + action) >= least)
     if count == 0:
         raise ValueError(
@@ -154,7 +166,7 @@ def choose(
             "its table P, and that its rewards are finite"
         )
     rank, count = below(bits, count), np.uint64(0)
-    for action in range(n_actions):  # Without branches, which would be unpredictable.
+    for action in range(used):  # Without branches, which would be unpredictable.
         count += np.uint64(_value(q, allowed, row + action) >= least)
         chosen += np.uint64(count <= rank)
     return chosen
@@ -242,7 +254,7 @@ def _update(agent: Agent, memory: Any, policy: Any, step: tuple[Any, Any, Any, f
 @helper()
 def _mean_value(q: np.ndarray, row: np.uint64, actions: Actions) -> float:
     total = count = 0.0
-    for action in range(action_count(actions)):
+    for action in range(in_use(actions, actions.degrees, row)):
         if _value(q, actions.allowed, row + action) > -math.inf:
             total, count = total + q[row + action], count + 1
     return total / count
@@ -253,12 +265,12 @@ def _double_q(
     agent: Agent, tables: np.ndarray, pair: np.uint64, row: np.uint64, reward: float, goes_on: bool
 ) -> float:
     """Update one table, whose best action the other one judges. It returns the pair's new mean."""
-    q, run, n_actions = agent.q, agent.run[0], action_count(agent.actions)
+    q, run = agent.q, agent.run[0]
     which, future = below(random_bits(run), np.uint64(2)), 0.0
     own, other = tables[which], tables[np.uint64(1) - which]
     _follow_edit(q, tables, pair)
     if goes_on:
-        for action in range(n_actions):
+        for action in range(in_use(agent.actions, agent.actions.degrees, row)):
             _follow_edit(q, tables, row + action)
         future = other[row + choose(own, row, agent.actions, random_bits(run), _GREEDY)]
     own[pair] += run.learning_rate * (reward + run.gamma * future - own[pair])
@@ -348,4 +360,4 @@ def choose_in(values: np.ndarray, epsilon: float, stream: np.ndarray) -> int:
     """For a loop in Python: an action for one row of values, from a stream of one integer."""
     stream[0] += STRIDE
     bits, explore_below = scramble(stream[0]), np.uint64(epsilon * 2.0**32)
-    return choose(values, np.uint64(0), Actions((len(values),), None), bits, explore_below)
+    return choose(values, np.uint64(0), Actions((len(values),), None, None), bits, explore_below)

@@ -49,13 +49,14 @@ class _NumberedTracker(FrontTracker):
 class StandIn:
     """Trains and evaluates on a known env's table. Make another once `known.has_changed()`."""
 
-    def __init__(self, env: gym.Env, success: SuccessLike, spaces: tuple[Any, Any]) -> None:
+    def __init__(self, env: gym.Env, success: SuccessLike, spaces: Any, degrees: Any) -> None:
         self.known = known = KnownEnv(env, success)
         self._success, self._wrapper = success, next(iter(known.resetters), None)
         self._task: Task | None = None
         # Compiled code checks no index, so the learner's spaces must be those of the table.
-        if known.model and spaces == tuple(map(gym.spaces.Discrete, known.model.goal.shape[:2])):
-            self._task = q_training.task_from(known.model, rounded=False)._replace(
+        fits = (model := known.model) and np.array_equal(model.degrees, degrees)
+        if model and fits and spaces == tuple(map(gym.spaces.Discrete, model.goal.shape[:2])):
+            self._task = q_training.task_from(model, rounded=False)._replace(
                 time_limit=int(known.time_limit or NEVER),
                 outer_limit=int(known.outer_limit or NEVER),
             )
@@ -136,7 +137,7 @@ class StandIn:
     ) -> Evaluation | None:
         """Run the greedy policy's episodes, or return None if the env has to."""
         task = self._task
-        if task is None or agent.actions.count[0] > q_evaluation.MAX_ACTIONS:
+        if task is None:
             return None
         steps = rollouts * min(horizon, task.time_limit, task.outer_limit)
         if steps > _MOST_EVALUATION_STEPS or rollouts > _MOST_ROLLOUTS:

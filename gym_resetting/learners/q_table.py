@@ -15,6 +15,7 @@ from gymnasium import spaces
 from gym_resetting import _checks
 from gym_resetting._files import DAMAGE, declared_bytes, declared_shape, read_array, write_archive
 from gym_resetting._identity import describe
+from gym_resetting.envs.network import NetworkEnv
 from gym_resetting.interop.naming import as_env
 from gym_resetting.interop.values import CONSTANTS
 from gym_resetting.interop.wrappers import altering_wrappers
@@ -114,7 +115,7 @@ def write_agent(path: Path, agent: Agent, details: dict[str, Any], env: gym.Env)
         stored = int(agent.run["remembered"][0])
         arrays["replay"] = np.roll(agent.memory.entries[:stored], -stored)  # The oldest first.
     spec, recipe = env.unwrapped.spec, None
-    if spec is not None and not altering_wrappers(env):
+    if spec is not None and not (altering_wrappers(env) or isinstance(env.unwrapped, NetworkEnv)):
         kwargs = {key: value for key, value in spec.kwargs.items() if key != "render_mode"}
         recipe = {"id": spec.id, "kwargs": describe(kwargs)}
     header = json.dumps({"format_version": FORMAT_VERSION, "env": recipe, **details})

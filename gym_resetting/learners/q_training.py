@@ -58,7 +58,7 @@ def task_from(model: TabularModel, rounded: bool) -> Task:
     def by_outcome(array: np.ndarray) -> np.ndarray:
         return array.reshape(-1, array.shape[2]).T
 
-    n, ends = model.n_states, np.flatnonzero(model.terminated)
+    n, starts, ends = model.n_states, model.start_states, np.flatnonzero(model.terminated)
     successor = model.successor.astype(np.uint32)
     successor.flat[ends] = np.where(model.goal.flat[ends], n, n + 1)
     chances, grain = by_outcome(model.probability), 2.0**SPARE_BITS if rounded else 1.0
@@ -72,8 +72,8 @@ def task_from(model: TabularModel, rounded: bool) -> Task:
         reward=np.require(by_outcome(model.reward), np.float64, ["C", "W"]),
         threshold=threshold,
         noise=threshold[1:].max(initial=0),
-        start_states=model.start_states.astype(np.uint32),
-        start_cumulative=model.start_cumulative,
+        start_states=starts.astype(np.uint32),
+        start_cumulative=(model.start[starts] / model.start.max()).cumsum(),  # Exact if uniform.
         time_limit=model.time_limit or NEVER,
         outer_limit=NEVER,
     )

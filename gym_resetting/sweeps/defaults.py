@@ -6,19 +6,22 @@ is the env's time limit, or else 5,000.
 | Agent and env | Steps | Evaluate every | Rollouts | Horizon | Hyperparameters |
 |---|---|---|---|---|---|
 | `q`, GridWorld | 2M (1M up to size 60) | 1,000 | 1 | 5,000 | rate 1e-4, gamma 0.99, epsilon 1 |
+| `q`, own geometry | 300k+ | steps / 600 | 1 or 16 | 5,000+ | rate 0.5 or 0.1, epsilon 1 |
 | `q`, WindyCliff | 600k | 2,000 | 16 | 5,000 | rate 0.5, gamma 0.99, epsilon 0.5 |
 | `q`, other models | 300k | 500 | 32 | limit | rate 0.1, gamma 0.99, epsilon 0.5 |
 | `dqn`, MountainCarExtended | 150k | 500 | 1 | 10,000 | the paper's |
 | any other | 50k | 1,000 | 10 | limit | SB3's, or as for other models |
 | deep, with `n_envs` or on MiniGrid | 200k | at least 15 horizons | 10 | limit | SB3's |
 
-On MiniGrid, `ppo` has the settings of `backtrack`'s results. The first four rows are compiled,
+An own geometry is a network, or any GridWorld but the paper's square; docs/envs.md has its rules.
+On MiniGrid, `ppo` has the settings of `backtrack`'s results. The first five rows are compiled,
 unless you use `backtrack`, sampled evaluations, or a setting that the engine lacks.
 `engine="plain"` or `"sb3"` selects the slow counterpart.
 
 | Env | Default target |
 |---|---|
-| GridWorld, WindyCliff | test steps within 1.1 or 1.5 times the optimal path |
+| GridWorld, Network | test steps within 1.1 times the optimal policy's mean |
+| WindyCliff | test steps within 1.5 times the optimal path |
 | MountainCarExtended | at most 200 test steps |
 | Other models | 90% of the way from a uniform policy's return to the optimum |
 | No model | the spec's `reward_threshold`, or else 80% success |
@@ -35,10 +38,12 @@ import gymnasium as gym
 import numpy as np
 
 from gym_resetting import _checks
-from gym_resetting.analysis.dynamic_programming import expected_return, solve_model
-from gym_resetting.envs.grids import GridEnv, GridWorldEnv, WindyCliffEnv
+from gym_resetting.analysis.dynamic_programming import returns_by_step, solve_model
+from gym_resetting.envs.base import TabularEnv
+from gym_resetting.envs.grids import GridWorldEnv, WindyCliffEnv
 from gym_resetting.envs.model import TabularModel
 from gym_resetting.envs.mountain_car import MountainCarExtendedEnv
+from gym_resetting.envs.network import NetworkEnv
 from gym_resetting.interop.wrappers import find_wrappers, time_limit
 from gym_resetting.learners.curves import Schedule
 from gym_resetting.learners.dqn_settings import DQNSettings
@@ -50,6 +55,7 @@ _MINIGRID_ROLLOUT = 1024
 _PENALTY_DQN = {"learning_rate": 4e-3, "exploration_final_eps": 0.07, "target_update_interval": 600}
 _SHARE_OF_OPTIMUM, _SHARE_OF_SUCCESSES, _MOUNTAIN_CAR_STEPS = 0.9, 0.8, 200.0
 _FEWEST_CHECKPOINTS = 20
+_FARTHEST = 150  # From a goal beyond this, values underflow at the paper's rate and budget.
 _HORIZONS_BETWEEN_EVALUATIONS = 15  # A quick evaluation that fails takes about three.
 
 
@@ -67,9 +73,10 @@ def choose_target(
             return Target("test_return", _checks.real("target_return", least))
         case {"target_steps": most}:
             steps = _checks.real("target_steps", most, 1)
-        case _ if given or (model and isinstance(base, GridEnv)):
+        case _ if given or (model and isinstance(base, TabularEnv)):
             envelope = given.get("envelope", 1.5 if isinstance(base, WindyCliffEnv) else 1.1)
-            steps = round(_checks.real("envelope", envelope, 1) * _path_length(model, gamma), 6)
+            best = _optimal_steps(model, gamma, horizon, _is_own_geometry(base))
+            steps = round(_checks.real("envelope", envelope, 1) * best, 6)
         case _ if isinstance(base, MountainCarExtendedEnv):
             steps = _MOUNTAIN_CAR_STEPS
         case _ if model is not None:
@@ -93,10 +100,23 @@ def guarded(target: Target, env: gym.Env, horizon: int, step_penalty: float) -> 
     return Target(target.metric, target.threshold, bool(needs_success))
 
 
-def _path_length(model: TabularModel | None, gamma: float) -> float:
+def _is_own_geometry(base: gym.Env) -> bool:
+    return isinstance(base, NetworkEnv) or (isinstance(base, GridWorldEnv) and not base.is_papers)
+
+
+def _episodes_differ(model: TabularModel) -> bool:
+    return model.successor.shape[2] > 1 or len(model.start_states) > 1
+
+
+def _optimal_steps(model: TabularModel | None, gamma: float, horizon: int, mean: bool) -> float:
+    """The optimal path's length, or an evaluation's `mean`, in which a failure is `horizon`."""
     if model is None:
         raise ValueError("envelope needs a tabular model; pass target_steps or target_return")
-    if math.isinf(length := solve_model(model, gamma).path_length):
+    length = (best := solve_model(model, gamma)).path_length
+    if mean and _episodes_differ(model) and math.isfinite(model.goal_distance):
+        won = returns_by_step(model, np.eye(model.n_actions)[best.policy], horizon)  # Goals pay 1.
+        return horizon - won[:-1].sum() - won[-1] * (horizon + 1 - len(won))
+    if math.isinf(length):
         raise ValueError(
             f"at gamma={gamma} the optimal policy has no path to a goal, so there is no envelope; "
             "check the env's arguments, or pass target_return"
@@ -107,7 +127,7 @@ def _path_length(model: TabularModel | None, gamma: float) -> float:
 def _near_optimal_return(model: TabularModel, gamma: float, horizon: int) -> float:
     best = np.eye(model.n_actions)[solve_model(model, gamma).policy - model.first_action]
     uniform = model.legal / model.legal.sum(axis=1, keepdims=True)
-    low, high = (expected_return(model, policy, horizon) for policy in (uniform, best))
+    low, high = (returns_by_step(model, policy, horizon)[-1] for policy in (uniform, best))
     return float(f"{low + _SHARE_OF_OPTIMUM * (high - low):.8g}")
 
 
@@ -115,8 +135,11 @@ def default_hyperparameters(env: gym.Env, agent: Any, n_envs: int) -> dict[str, 
     """Those that differ from the learner's own defaults on this env."""
     base = env.unwrapped
     if agent == "q":
-        if isinstance(base, GridWorldEnv):
-            return {"learning_rate": 1e-4, "gamma": 0.99, "epsilon": 1.0}
+        if isinstance(base, (GridWorldEnv, NetworkEnv)):
+            is_far = _FARTHEST < base.model.goal_distance < math.inf
+            own_rate = 0.1 if base.model.successor.shape[2] > 1 else 0.5
+            rate = own_rate if is_far or _is_own_geometry(base) else 1e-4
+            return {"learning_rate": rate, "gamma": 0.99, "epsilon": 1.0}
         learning_rate = 0.5 if isinstance(base, WindyCliffEnv) else 0.1
         return {"learning_rate": learning_rate, "gamma": 0.99, "epsilon": 0.5}
     if agent in ("dqn", "qrdqn") and isinstance(base, MountainCarExtendedEnv):
@@ -132,6 +155,8 @@ def choose_schedule(env: gym.Env, engine: str, given: dict[str, int], n_envs: in
     is_batched = n_envs > 1 or find_wrappers(env, "OneHotView")
     if isinstance(base, MountainCarExtendedEnv):
         default = Schedule(150_000, 500, 1, 10_000)
+    elif isinstance(base, TabularEnv) and _is_own_geometry(base) and engine != "sb3":
+        default = _schedule_by_size(base.model)
     elif isinstance(base, GridWorldEnv) and engine != "sb3":
         default = Schedule(1_000_000 if base.grid.width <= 60 else 2_000_000, 1000, 1, 5000)
     elif isinstance(base, WindyCliffEnv) and engine != "sb3":
@@ -146,6 +171,17 @@ def choose_schedule(env: gym.Env, engine: str, given: dict[str, int], n_envs: in
         longest = _checks.integer("horizon", given.get("horizon", default.horizon))
         eval_every = min(max(1000 * n_envs, _HORIZONS_BETWEEN_EVALUATIONS * longest), steps // 2)
     return Schedule(**{**vars(default), "eval_every": max(1, eval_every), **given})
+
+
+def _schedule_by_size(model: TabularModel) -> Schedule:
+    """Time for 20 round trips of a walker to the goal. One is the edges times the resistance."""
+    reached = np.isfinite(model.distance)
+    shells = np.bincount(model.distance[reached].astype(int))
+    if len(model.start_states) == 1:  # Else the farthest start decides, wherever that is.
+        shells = shells[: int(min(model.goal_distance, len(shells)))]
+    round_trip = np.count_nonzero(model.legal[reached]) * (1 / shells).sum()
+    steps, rollouts = 300_000 * math.ceil(round_trip / 15_000), 16 if _episodes_differ(model) else 1
+    return Schedule(steps, steps // 600, rollouts, max(5000, 10 * len(shells)))
 
 
 def default_protocols(env: gym.Env, model: TabularModel | None, steps: int) -> list[Protocol]:

@@ -7,7 +7,7 @@ import pytest
 from gym_resetting import (
     solve,
 )
-from gym_resetting.analysis.dynamic_programming import expected_return
+from gym_resetting.analysis.dynamic_programming import returns_by_step
 from gym_resetting.interop.tabular import require_model
 from tests.helpers import CLIFF_WALKING, Table, small_cliff, small_grid
 from tests.reference import PATH_LENGTH, START_VALUE
@@ -75,7 +75,7 @@ NEVER_ENDS = {
 )
 def test_without_a_discount_the_policy_earns_the_value(env):
     best, model = solve(env, gamma=1), require_model(env)
-    earned = expected_return(model, np.eye(model.n_actions)[best.policy], 5000)
+    earned = returns_by_step(model, np.eye(model.n_actions)[best.policy], 5000)[-1]
     assert earned == pytest.approx(best.q_table[best.path[0]].max(), abs=1e-8)
 
 
