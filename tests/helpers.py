@@ -36,6 +36,20 @@ def small_cliff(**kwargs):
     return gym.make("WindyCliff-v0", **{**SMALL_CLIFF, **kwargs})
 
 
+def small_map(**kwargs):
+    """Two starts, two goals, a trap and slipping, on a torus."""
+    layout = ["S....#..", "..X...S.", "#.......", "...G.#.G", "........"]
+    return gym.make("GridWorld-v0", **{"layout": layout, "slip": 0.2, "periodic": True, **kwargs})
+
+
+def small_network(**kwargs):
+    """A directed graph: 2 is a hub with a loop, 4 is a dead end, and nothing leaves the goal 7."""
+    adjacency = np.zeros((8, 8))
+    for node, neighbours in enumerate([[1, 2], [0, 4], [0, 1, 2, 3, 5], [2, 6], [], [6, 7], [3]]):
+        adjacency[node, neighbours] = 1
+    return gym.make("Network-v0", **{"adjacency": adjacency, "start": 0, "goal": 7, **kwargs})
+
+
 class Counter(gym.Env):
     """Observes the steps since its last reset, and reuses its buffer and its info dict."""
 

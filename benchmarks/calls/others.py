@@ -9,6 +9,7 @@ from pathlib import Path
 import gymnasium as gym
 import numpy as np
 from matplotlib.figure import Figure
+from scipy import sparse
 
 import gym_resetting as resetting
 from benchmarks.calls import compare
@@ -33,6 +34,28 @@ def envs():
         beside = f"Gymnasium's {other.partition('-')[0]}"
         yield from compare(f"`gym.make`, {name}", ours, {beside: theirs}, rounds=10)
         yield from compare(f"`step`, {name}", walking(ours()), {beside: walking(theirs())})
+
+
+def large_envs():
+    signs = np.random.default_rng(0).choice(list(".#X"), (1000, 1000), p=[0.85, 0.14, 0.01])
+    signs[0, 0], signs[-1, -1] = "S", "G"
+    layout = "\n".join(map("".join, signs))
+    yield from compare(
+        "`gym.make`, a map of 1,000 by 1,000 with `slip`",
+        lambda: gym.make("GridWorld-v0", layout=layout, slip=0.1),
+        {"NumPy's array of its signs": lambda: np.array([*map(list, layout.split())])},
+    )
+
+    def lattice():
+        line = sparse.diags_array([np.ones(99)] * 2, offsets=[-1, 1])
+        return sparse.kronsum(sparse.kronsum(line, line), line)
+
+    adjacency = lattice()
+    yield from compare(
+        "`gym.make`, Network, a lattice of 100 cubed",
+        lambda: gym.make("Network-v0", adjacency=adjacency, start=0, goal=10**6 - 1),
+        {"SciPy's build of its matrix": lattice},
+    )
 
 
 def wrappers():
@@ -120,6 +143,7 @@ def results(folder):
 
 def timings():
     yield from envs()
+    yield from large_envs()
     yield from wrappers()
     yield from snapshots()
     with tempfile.TemporaryDirectory() as folder:

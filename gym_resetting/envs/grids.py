@@ -33,8 +33,7 @@ class GridEnv(TabularEnv):
     def checked_state(self, state: Any) -> int:
         """The index of a cell that the agent can stand on, given as an index or (row, column)."""
         if np.ndim(state):
-            row, column = _cell("state", state, *self.shape)
-            state = row * self.shape[1] + column
+            state = np.ravel_multi_index(_cell("state", state, *self.shape), self.shape)
         return super().checked_state(state)
 
     def observe(self) -> Any:

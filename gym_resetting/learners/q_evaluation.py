@@ -38,8 +38,7 @@ def new_policy(task: Task, distance: Any = ()) -> Policy:
 @helper()
 def _refresh(task: Task, agent: Agent, policy: Policy, state: np.uint64) -> np.uint64:
     """Bring a state's greedy actions up to date, and return their number."""
-    n_actions, ties = action_count(agent.actions), np.uint64(0)
-    row = state * n_actions
+    row, ties = state * action_count(agent.actions), np.uint64(0)
     best = best_value(agent.q, row, agent.actions)
     # Without branches: they would be unpredictable.
     for action in range(in_use(agent.actions, agent.actions.degrees, row)):

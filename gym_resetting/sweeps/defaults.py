@@ -6,7 +6,7 @@ is the env's time limit, or else 5,000.
 | Agent and env | Steps | Evaluate every | Rollouts | Horizon | Hyperparameters |
 |---|---|---|---|---|---|
 | `q`, GridWorld | 2M (1M up to size 60) | 1,000 | 1 | 5,000 | rate 1e-4, gamma 0.99, epsilon 1 |
-| `q`, own geometry | 300k+ | steps / 600 | 1 or 16 | 5,000+ | rate 0.5 or 0.1, epsilon 1 |
+| `q`, own geometry | 300k+ | steps / 600 | 1 or 32 | 5,000+ | rate 0.5 or 0.1, epsilon 1 |
 | `q`, WindyCliff | 600k | 2,000 | 16 | 5,000 | rate 0.5, gamma 0.99, epsilon 0.5 |
 | `q`, other models | 300k | 500 | 32 | limit | rate 0.1, gamma 0.99, epsilon 0.5 |
 | `dqn`, MountainCarExtended | 150k | 500 | 1 | 10,000 | the paper's |
@@ -23,7 +23,7 @@ unless you use `backtrack`, sampled evaluations, or a setting that the engine la
 | GridWorld, Network | test steps within 1.1 times the optimal policy's mean |
 | WindyCliff | test steps within 1.5 times the optimal path |
 | MountainCarExtended | at most 200 test steps |
-| Other models | 90% of the way from a uniform policy's return to the optimum |
+| Other models, and risky traps | 90% of the way from a uniform policy's return to the optimum |
 | No model | the spec's `reward_threshold`, or else 80% success |
 
 The 90% rule is lax where a uniform policy is disastrous, so on CliffWalking pass
@@ -54,7 +54,7 @@ MINIGRID_PPO = {"batch_size": 256, "n_epochs": 4, "learning_rate": 1e-3, "ent_co
 _MINIGRID_ROLLOUT = 1024
 _PENALTY_DQN = {"learning_rate": 4e-3, "exploration_final_eps": 0.07, "target_update_interval": 600}
 _SHARE_OF_OPTIMUM, _SHARE_OF_SUCCESSES, _MOUNTAIN_CAR_STEPS = 0.9, 0.8, 200.0
-_FEWEST_CHECKPOINTS = 20
+_FEWEST_CHECKPOINTS, _MOST_RISK = 20, 0.005
 _FARTHEST = 150  # From a goal beyond this, values underflow at the paper's rate and budget.
 _HORIZONS_BETWEEN_EVALUATIONS = 15  # A quick evaluation that fails takes about three.
 
@@ -75,7 +75,9 @@ def choose_target(
             steps = _checks.real("target_steps", most, 1)
         case _ if given or (model and isinstance(base, TabularEnv)):
             envelope = given.get("envelope", 1.5 if isinstance(base, WindyCliffEnv) else 1.1)
-            best = _optimal_steps(model, gamma, horizon, _is_own_geometry(base))
+            best, risk = _optimum(model, gamma, horizon, _is_own_geometry(base))
+            if model and risk > _MOST_RISK and not given:  # Failures would swamp the mean steps.
+                return Target("test_return", _near_optimal_return(model, gamma, horizon))
             steps = round(_checks.real("envelope", envelope, 1) * best, 6)
         case _ if isinstance(base, MountainCarExtendedEnv):
             steps = _MOUNTAIN_CAR_STEPS
@@ -108,20 +110,20 @@ def _episodes_differ(model: TabularModel) -> bool:
     return model.successor.shape[2] > 1 or len(model.start_states) > 1
 
 
-def _optimal_steps(model: TabularModel | None, gamma: float, horizon: int, mean: bool) -> float:
-    """The optimal path's length, or an evaluation's `mean`, in which a failure is `horizon`."""
+def _optimum(model: Any, gamma: float, horizon: int, is_own: bool) -> tuple[float, float]:
+    """The optimal policy's steps and its chance to fail. The paper's envs use the nominal path."""
     if model is None:
         raise ValueError("envelope needs a tabular model; pass target_steps or target_return")
     length = (best := solve_model(model, gamma)).path_length
-    if mean and _episodes_differ(model) and math.isfinite(model.goal_distance):
+    if is_own and _episodes_differ(model) and math.isfinite(model.goal_distance):
         won = returns_by_step(model, np.eye(model.n_actions)[best.policy], horizon)  # Goals pay 1.
-        return horizon - won[:-1].sum() - won[-1] * (horizon + 1 - len(won))
+        return horizon - won[:-1].sum() - won[-1] * (horizon + 1 - len(won)), 1 - won[-1]
     if math.isinf(length):
         raise ValueError(
             f"at gamma={gamma} the optimal policy has no path to a goal, so there is no envelope; "
             "check the env's arguments, or pass target_return"
         )
-    return length
+    return length, 0.0
 
 
 def _near_optimal_return(model: TabularModel, gamma: float, horizon: int) -> float:
@@ -180,7 +182,7 @@ def _schedule_by_size(model: TabularModel) -> Schedule:
     if len(model.start_states) == 1:  # Else the farthest start decides, wherever that is.
         shells = shells[: int(min(model.goal_distance, len(shells)))]
     round_trip = np.count_nonzero(model.legal[reached]) * (1 / shells).sum()
-    steps, rollouts = 300_000 * math.ceil(round_trip / 15_000), 16 if _episodes_differ(model) else 1
+    steps, rollouts = 300_000 * math.ceil(round_trip / 15_000), 32 if _episodes_differ(model) else 1
     return Schedule(steps, steps // 600, rollouts, max(5000, 10 * len(shells)))
 
 

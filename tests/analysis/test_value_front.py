@@ -1,5 +1,6 @@
 """The distance of the value front, and its pictures."""
 
+import gymnasium as gym
 import numpy as np
 import pytest
 from PIL import Image
@@ -10,7 +11,7 @@ from gym_resetting import (
     value_front_distance,
 )
 from gym_resetting.plots import animate_value_front, plot_value_front
-from tests.helpers import small_grid
+from tests.helpers import small_grid, small_network
 
 
 def test_value_front():
@@ -42,3 +43,26 @@ def test_the_front_goes_round_walls():
     assert distances == [11, 10, 9, 8, 7]
     (marks, *_) = plot_value_front(q.reshape(25, 4), env).lines
     assert marks.get_xydata().tolist() == [[2, 4]]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "distances"),
+    [
+        ({"layout": "S....G."}, [5, 6]),
+        ({"layout": "S....G.", "periodic": True, "slip": 0.5}, [2, 1]),
+        ({"layout": "S...G..S"}, [3, 1]),
+        ({"layout": "SX.\n.XG\n..."}, [5, 2]),
+    ],
+)
+def test_the_front_follows_the_geometry(arguments, distances):
+    env = gym.make("GridWorld-v0", **arguments)
+    q = np.zeros((env.observation_space.n, 4))
+    before, q[6] = value_front_distance(q, env), 1
+    assert [before, value_front_distance(q, env)] == distances
+
+
+def test_the_front_follows_the_edges_of_a_network_one_way():
+    env = small_network(start=6)
+    q = QLearner(env).q_table
+    before, q[1, 0] = value_front_distance(q, env), 1
+    assert (before, value_front_distance(q, env)) == (4, 3)

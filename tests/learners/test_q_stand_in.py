@@ -15,7 +15,7 @@ from gym_resetting import QLearner, ResetWrapper, StateDependentRate, first_pass
 from gym_resetting._jit import EntryPoints
 from gym_resetting.interop.wrappers import layers
 from gym_resetting.learners.q_stand_in import StandIn
-from tests.helpers import CLIFF_WALKING, TAXI, small_cliff, small_grid
+from tests.helpers import CLIFF_WALKING, TAXI, small_cliff, small_grid, small_map, small_network
 
 ENVS = {
     "grid": small_grid,
@@ -23,6 +23,8 @@ ENVS = {
     "lake": lambda: gym.make("FrozenLake-v1", max_episode_steps=20),
     "cliff": lambda: gym.make(CLIFF_WALKING, is_slippery=True),
     "taxi": lambda: gym.make(TAXI),
+    "map": small_map,
+    "network": small_network,
 }
 PROTOCOLS = ["0.05", "sharp:9", "luby:4", "auto", "frontier", "schedule:0=0.3,900=0", "0.1@1=1,2=3"]
 SETTINGS = [
@@ -82,8 +84,9 @@ def everything(agent):
 def test_a_run_is_the_same_whichever_steps_are_compiled(name, protocol):
     rng = np.random.default_rng([list(ENVS).index(name), PROTOCOLS.index(protocol)])
     for stack in STACKS:
-        # Taxi keeps to one rule, since each rule is compiled anew for its six actions.
-        settings = {} if name == "taxi" else SETTINGS[rng.integers(len(SETTINGS))]
+        # Taxi and the network keep to the rules that share one compilation.
+        choices = {"taxi": SETTINGS[:1], "network": SETTINGS[2:]}.get(name, SETTINGS)
+        settings = choices[rng.integers(len(choices))]
         seed = int(rng.integers(1000))
         with mock.patch("warnings.warn"):  # Of a period that a short time limit leaves no room for.
             plain, whole, mixed = (
@@ -93,6 +96,16 @@ def test_a_run_is_the_same_whichever_steps_are_compiled(name, protocol):
             for steps in np.diff([0, *np.sort(rng.integers(1200, size=12)), 1200]):
                 (compiled if rng.random() < 0.6 else ordinary)(mixed, steps)
         assert everything(plain) == everything(whole) == everything(mixed), (settings, seed)
+
+
+def test_a_table_that_hides_no_illegal_action_changes_nothing_on_a_network():
+    plain, fast = agents = [QLearner(small_network(), rule="double_q") for _ in range(2)]
+    legal = plain.q_table > -np.inf
+    for agent in agents:
+        agent.q_table = 5.0 * ~legal
+    ordinary(plain, 1500), compiled(fast, 1500)
+    assert plain.q_table[legal].tolist() == fast.q_table[legal].tolist()
+    assert fast.evaluate(50) == (3, 1, 1)
 
 
 def test_more_episodes_than_one_call_lists():
@@ -232,7 +245,7 @@ def test_ctrl_c_stops_it_at_a_whole_step():
     assert everything(agent.learn(99)) == everything(unbroken)
 
 
-@pytest.mark.parametrize("name", ["grid", "windy", "lake"])
+@pytest.mark.parametrize("name", ["grid", "windy", "lake", "map"])
 def test_compiled_evaluation_agrees_with_stepping(name):
     agent = QLearner(ResetWrapper(ENVS[name](), "sharp:15"), seed=1).learn(400)
     before = copy.deepcopy(agent)
