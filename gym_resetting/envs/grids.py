@@ -39,8 +39,7 @@ class GridEnv(TabularEnv):
     def observe(self) -> Any:
         if not self._gives_coordinates:
             return self.s
-        height, width = self.shape
-        row, column = divmod(self.s, width)
+        (row, column), (height, width) = divmod(self.s, self.shape[1]), self.shape
         return np.array([row / (height - 1 or 1), column / (width - 1 or 1)], np.float32)
 
     def render(self) -> Any:

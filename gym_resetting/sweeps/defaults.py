@@ -39,6 +39,7 @@ import numpy as np
 
 from gym_resetting import _checks
 from gym_resetting.analysis.dynamic_programming import returns_by_step, solve_model
+from gym_resetting.analysis.passage import first_passage
 from gym_resetting.envs.base import TabularEnv
 from gym_resetting.envs.grids import GridWorldEnv, WindyCliffEnv
 from gym_resetting.envs.model import TabularModel
@@ -176,14 +177,14 @@ def choose_schedule(env: gym.Env, engine: str, given: dict[str, int], n_envs: in
 
 
 def _schedule_by_size(model: TabularModel) -> Schedule:
-    """Time for 20 round trips of a walker to the goal. One is the edges times the resistance."""
+    """Time for a random walker to find the goal and to take each edge, 30 times over."""
     reached = np.isfinite(model.distance)
-    shells = np.bincount(model.distance[reached].astype(int))
-    if len(model.start_states) == 1:  # Else the farthest start decides, wherever that is.
-        shells = shells[: int(min(model.goal_distance, len(shells)))]
-    round_trip = np.count_nonzero(model.legal[reached]) * (1 / shells).sum()
-    steps, rollouts = 300_000 * math.ceil(round_trip / 15_000), 32 if _episodes_differ(model) else 1
-    return Schedule(steps, steps // 600, rollouts, max(5000, 10 * len(shells)))
+    edges, depth = int(model.legal[reached].sum()), int(model.distance[reached].max())
+    # The product bounds the search of a walker that can always turn back.
+    search = min(first_passage(TabularEnv(model, None)).mean, edges * depth)
+    steps = 300_000 * math.ceil(30 * (search + edges) / 300_000)
+    rollouts = 32 if _episodes_differ(model) else 1
+    return Schedule(steps, steps // 600, rollouts, max(5000, 10 * depth))
 
 
 def default_protocols(env: gym.Env, model: TabularModel | None, steps: int) -> list[Protocol]:
