@@ -109,7 +109,7 @@ def mean_from_tail(walker: Walker, rate: float, cost: int) -> float | None:
     won = may_move @ np.append(goal[1:], late_goal)
     goes_on = may_move @ np.append(alive[1:], late_steps)  # The moves that end no episode.
     length = 1 + (1 - rate) * goes_on
-    if may_move[-1] * error + 1e20 * NEGLIGIBLE > _TOLERANCE * min(won, rate * length):
+    if may_move[-1] * min(error, 1) + 1e20 * NEGLIGIBLE > _TOLERANCE * min(won, rate * length):
         return None
     return float((length + cost * rate * goes_on) / won)
 

@@ -12,7 +12,7 @@ from gym_resetting._identity import digest
 from gym_resetting.analysis.elimination import Elimination
 from gym_resetting.analysis.policy import no_legal_action
 from gym_resetting.analysis.propagation import Inflow, Propagation
-from gym_resetting.analysis.solvers import factorise, with_short_indices
+from gym_resetting.analysis.solvers import factorise, is_flat, with_short_indices
 from gym_resetting.envs.model import TabularModel
 
 _MOST_DOUBLE_STEPS = 64  # From a state, on average. Through a hub there would be far more.
@@ -66,12 +66,17 @@ class Walker:
         return distances_from(self.onward, self.model.start)
 
     @functools.cached_property
+    def can_end(self) -> np.ndarray:
+        """The states from which some step may end the walk."""
+        return np.isfinite(distances_from(self.onward.T, self.goal + self.failure + self.reset))
+
+    @functools.cached_property
     def factors(self) -> linalg.SuperLU | None:
         """The LU factors, unless they would be large."""
         start = self.model.start
         one = np.arange(len(start)) == start.argmax()
         spread = self.distances if start.max() == 1 else distances_from(self.onward, one)
-        return factorise(self.onward, spread)
+        return factorise(self.onward) if is_flat(self.onward, spread) else None
 
     @functools.cached_property
     def double_steps(self) -> tuple[sparse.sparray, linalg.SuperLU] | None:
@@ -83,7 +88,7 @@ class Walker:
         count = np.diff(onward.indptr)[onward.indices].sum()
         if count > _MOST_DOUBLE_STEPS * len(self.goal):
             return None
-        factors = factorise(twice := onward @ onward, self.distances)
+        factors = factorise(twice := onward @ onward)
         return factors and (twice, factors)
 
     @functools.cached_property

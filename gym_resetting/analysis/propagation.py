@@ -17,6 +17,7 @@ GOAL, FAILURE, RESET, ALIVE = range(4)
 TAIL_FROM = 4096  # A tail is first fitted at this step, and again at four times each earlier one.
 NEGLIGIBLE = 1e-290  # Below this, probabilities would soon be slow subnormals.
 _TAIL_TOLERANCE = 1e-8  # As a share of the chance of a goal before the tail.
+_CYCLE = 5040  # Steps, which every short cycle divides.
 _STEPS_PER_CALL = 1024  # Of compiled code, in which Ctrl-C is not heard.
 
 
@@ -86,7 +87,7 @@ class Propagation:
             elif self.steps < at:
                 self.advance(*np.zeros((2, min(steps, at) - self.steps)))
             else:
-                self.tail = self._fitted_tail(won) or self._single_mode(won)
+                self.tail = self._fitted_tail(won) or self._stuck(won) or self._single_mode(won)
                 self.tail_from *= 1 if self.tail else 4
 
     def occupancy(self, edges: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -110,6 +111,14 @@ class Propagation:
             tail = Tail.fitted(walker.onward, walker.factors, self.mass)
         self.first_tail = self.first_tail or (tail, tail.weights(walker.chances))
         return tail if tail.error <= _TAIL_TOLERANCE * won else None
+
+    def _stuck(self, won: float) -> Tail | None:
+        """The tail of a mass that can never end. It may go round in cycles, so take its mean."""
+        if self.tail_from == TAIL_FROM or self.mass @ self._walker.can_end > 1e-30 * won:
+            return None
+        onward = Propagation(self._walker, self.mass * ~self._walker.can_end)
+        onward.advance(np.zeros(_CYCLE), np.full(_CYCLE, 1 / _CYCLE))
+        return Tail(onward.visits[None], np.ones((1, 1)), np.array([NEGLIGIBLE]))
 
     def _single_mode(self, won: float) -> Tail | None:
         """The tail of a mass that has stopped changing its shape, however slowly it leaks."""

@@ -178,10 +178,7 @@ class RenewalProcess:
 
     @functools.cached_property
     def _restarts_for_ever(self) -> bool:
-        walker, distances = self.walker, self.distances
-        if self.restart is not self.start:
-            distances = distances_from(walker.onward, self.restart)
-        return math.isinf(fewest_steps(distances, walker.goal + walker.failure))
+        return not self.restart @ self.walker.can_end
 
     def _pieces(self, origin: np.ndarray, moves: int) -> Iterator[Piece]:
         """An episode up to so many moves. Segments that can be summed at once make one piece."""

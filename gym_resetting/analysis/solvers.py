@@ -17,17 +17,25 @@ ROUNDING = 2.0**-53
 LEAK = 2.0**-46  # A chance of leaving each state, so that a trap cannot make a matrix singular.
 _TOLERANCE = 1e-7
 _BYTES_PER_STATE = 4000.0  # Of the factors, on a large grid.
-_MOST_ITERATIONS = 2000
+_MOST_ITERATIONS, _FEW_CYCLES = 2000, 500
 
 
-def factorise(onward: sparse.sparray, distances: np.ndarray) -> linalg.SuperLU | None:
-    """The LU factors of `I - onward`, unless the `distances` from a state show them to be large.
+def is_flat(onward: sparse.sparray, distances: np.ndarray) -> bool:
+    """Whether LU factors would be small, as the `distances` from a state show.
 
-    They are on a graph that spreads faster than a plane does. There iteration converges quickly.
+    They are large on a graph that spreads faster than a plane does, unless it is nearly a tree.
+    There iteration converges quickly.
     """
     shells = np.bincount(distances[np.isfinite(distances)].astype(int))
     is_wide = shells.max() ** 2 > 16 * shells.sum() > 16_000
-    if is_wide or not _memory.can_hold(_BYTES_PER_STATE * len(distances)):
+    if not is_wide or onward.nnz > 3 * len(distances):
+        return not is_wide
+    return sparse.triu(onward + onward.T, 1).nnz < len(distances) + _FEW_CYCLES
+
+
+def factorise(onward: sparse.sparray) -> linalg.SuperLU | None:
+    """The LU factors of `I - onward`, if there is memory for those of a flat graph."""
+    if not _memory.can_hold(_BYTES_PER_STATE * onward.shape[0]):
         return None
     matrix = with_short_indices((1 + LEAK) * sparse.identity(onward.shape[0]) - onward).tocsc()
     how = {"relax": 4, "panel_size": 8, "options": {"SymmetricMode": True}}

@@ -10,8 +10,10 @@ import numpy as np
 import pytest
 from scipy import sparse, stats
 from scipy.sparse import linalg
+from scipy.special import zeta
 
 from gym_resetting import Protocol, RestartDistribution, first_passage, parse_protocol
+from gym_resetting.analysis.chain import walker_on
 from gym_resetting.analysis.intervals import mean_interval
 from gym_resetting.protocols import Sharp
 from tests.helpers import Table, small_grid
@@ -233,8 +235,6 @@ def pit():
 
 @pytest.mark.parametrize("exponent", [0.8, 1.5, 3])
 def test_a_power_law_in_a_pit_has_only_the_moments_that_its_exponent_allows(exponent):
-    from scipy.special import zeta
-
     passage = first_passage(pit(), f"pareto:{exponent},1")
     wait = 1 + zeta(exponent) if exponent > 1 else math.inf
     assert passage.mean == pytest.approx(1 + wait * 0.4 / 0.6, rel=1e-8)
@@ -344,3 +344,23 @@ def test_a_policy_is_shared_among_the_legal_actions(samples):
 def test_bad_arguments_are_named(arguments, message):
     with pytest.raises(ValueError, match=message):
         first_passage(small_grid(size=7, start=(0, 0), goal=(3, 3)), **arguments)
+
+
+def test_a_power_law_frees_a_walker_from_a_closed_cycle():
+    adjacency = np.zeros((5, 5))
+    adjacency[[0, 0, 2, 3, 4], [1, 2, 3, 4, 2]] = 1
+    env = gym.make("Network-v0", adjacency=adjacency, start=0, goal=1)
+    passage, wait = first_passage(env, "pareto:1.5,1"), 1 + zeta(1.5)
+    assert passage.mean == pytest.approx(1 + wait, rel=1e-8)
+    first_of_three = zeta(1.5, 1 / 3) / 3**1.5
+    assert passage.occupancy[[0, 2]] == pytest.approx(np.array([2, first_of_three]) / (1 + wait))
+
+
+def test_a_tree_is_factorised_though_it_is_wide():
+    children = np.arange(1, 2**12 - 1)
+    edges = sparse.coo_array(
+        (1.0 + 0 * children, (children, (children - 1) // 2)), (2**12 - 1,) * 2
+    )
+    env = gym.make("Network-v0", adjacency=edges + edges.T, start=0, goal=2)
+    assert walker_on(env.unwrapped.model).factors
+    assert first_passage(env).mean == pytest.approx(2 * (2**11 - 1) + 1)
