@@ -141,7 +141,7 @@ class ExactPassage(FirstPassage):
 
     def _extend(self) -> None:
         before = self._survival
-        steps = min(max(1024, len(before) * 3 // 2), MAX_STEPS)
+        steps = min(max(1024, len(before) * (3 if len(before) < 2**18 else 8) // 2), MAX_STEPS)
         self._pmf, table = self._process.law(steps)
         # Rounding in the Fourier transforms must not end a search early, or make the survival rise.
         self._pmf[: int(self._process.shortest)], table[: int(self._process.shortest)] = 0.0, 1.0
