@@ -5,20 +5,24 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from matplotlib import colormaps, ticker
+from matplotlib import cbook, colormaps, ticker, transforms
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 from PIL import Image
 
 from gym_resetting._files import write_atomically
-from gym_resetting.analysis.intervals import Interval
 
 # Okabe and Ito's palette, which stays distinct under the common kinds of colour blindness.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 MARKERS = ("o", "s", "^", "D", "v", "P")
 PANEL_SIZE = (5.0, 3.7)
 GUIDE: dict[str, Any] = {"color": "grey", "lw": 0.8, "ls": ":"}  # A line to compare with.
+_LEGEND = {"frameon": False, "borderpad": 0, "borderaxespad": 0, "labelspacing": 0.2}
+_LEGEND |= {"columnspacing": 1, "handlelength": 1.6, "handletextpad": 0.4}
+_MARGINS = np.array([0.45, 0.2, 0, np.inf])  # Inches left, below, right and above of a subplot.
 
 
 def axes(ax: Axes | None) -> Axes:
@@ -42,29 +46,44 @@ def panels(count: int, columns: int = 2, title: str = "") -> tuple[Figure, list[
     return figure, made
 
 
+def merged(kwargs: dict[str, Any], kind: type[Artist] = Line2D, /, **ours: Any) -> dict[str, Any]:
+    """Our keywords for an artist, overridden by the user's under whichever alias."""
+    return cbook.normalize_kwargs(ours, kind) | cbook.normalize_kwargs(kwargs, kind)
+
+
+def take_turn(ax: Axes, quantity: str) -> int:
+    """Leave an unseen mark of one more result on `ax`, and give its place among the colours."""
+    earlier = [mark.get_label() for mark in ax.artists if type(mark) is Artist]
+    if earlier and earlier[0] != quantity:
+        raise ValueError(f"ax shows {earlier[0]}, so it cannot show {quantity}; pass another")
+    ax.add_artist(Artist()).set(label=quantity, visible=False)
+    return len(earlier) % len(COLOURS)
+
+
 def literal(text: str) -> str:
     """Keep a user's text from being read as mathematics."""
     return text.replace("$", r"\$")
 
 
 def ordered_colours(count: int) -> list[Any]:
-    """Black for the baseline, then dark to light."""
-    shades = colormaps["viridis"](np.linspace(0.2, 0.92, count - 1)) if count > 2 else [COLOURS[1]]
+    """Black for the baseline, then dark to light if there are many."""
+    shades = colormaps["viridis"](np.linspace(0.2, 0.92, count - 1)) if count > 4 else COLOURS[1:]
     return ["black", *shades][:count]
 
 
 def draw_intervals(
-    ax: Axes, at: Any, line: list[Interval], label: str | None, index: int = 0, across: bool = False
+    ax: Axes, at: Any, line: list, label: Any, index: int = 0, across: bool = False, **kwargs: Any
 ) -> None:
     """Values with error bars, upright or `across`. An open bar is dotted, and a bound an arrow."""
     order, cap, arrows = (-1, "|", ("right", "left")) if across else (1, "_", ("up", "down"))
+    ours = {"color": COLOURS[index % len(COLOURS)], "marker": MARKERS[index % len(MARKERS)]}
+    ours = merged(kwargs, ms=4, ls="" if across else "-", label=label, **ours)
 
     def plot(places: Any, numbers: Any, **look: Any) -> None:
-        ax.plot(*(places, numbers)[::order], color=COLOURS[index % len(COLOURS)], **look)
+        shared: Any = {key: ours[key] for key in ("color", "alpha", "linewidth") if key in ours}
+        ax.plot(*(places, numbers)[::order], **shared | look)
 
-    look = {"ms": 5, "ls": ""} if across else {"ms": 4, "ls": "-"}
-    values, marker = [each.value for each in line], MARKERS[index % len(MARKERS)]
-    plot(at, values, label=label, marker=marker, **look)
+    plot(at, [each.value for each in line], **ours)
     for place, (value, low, high) in zip(at, line, strict=True):
         if low > 0 and high < np.inf:
             plot([place, place], [low, high], marker=cap, ms=4)
@@ -75,10 +94,39 @@ def draw_intervals(
             plot(place, bound, marker=rf"$\{arrow}arrow$", ms=9)
 
 
-def legend(ax: Axes, **options: Any) -> None:
-    """List the labelled lines, if there are any."""
-    if count := len(ax.get_legend_handles_labels()[0]):
-        ax.legend(frameon=False, fontsize="small", ncols=1 + count // 9, **options)
+def legend(ax: Axes, **options: Any) -> Axes:
+    """List what is labelled beneath the x label, in as many columns as fit the panel."""
+    figure: Any = ax.figure
+    count, spec = (
+        len(ax.get_legend_handles_labels()[0]),
+        ax.get_in_layout() and ax.get_subplotspec(),
+    )
+    slot = spec.get_position(figure) if spec else ax.get_position()
+    if "loc" not in options:  # At the right, so that a wide one runs on under the y labels.
+        depth = 10 + 2.6 * float(ax.xaxis.label.get_fontsize()) * bool(len(ax.get_xticks()))
+        below = transforms.offset_copy(ax.transAxes, figure.figure, y=-depth, units="points")
+        options |= {"loc": "upper right", "bbox_to_anchor": (1, 0), "bbox_transform": below}
+    look = _LEGEND | {"fontsize": "small" if count < 6 else "x-small"} | options
+    margins, inwards = _MARGINS * figure.dpi, np.array([1, 1, -1, -1])
+    room = (ax.get_position().x1 - slot.x0) * figure.bbox.width + margins[0] * (not ax.child_axes)
+    for columns in range(min(count, 6), min(count // 8, 5), -1):
+        if ax.legend(**{"ncols": columns} | look).get_window_extent().width <= room:
+            break
+    if spec and not figure.get_constrained_layout():  # Shrink the axes, to keep off the neighbours.
+        beyond = inwards * np.subtract(ax.bbox.extents, (ax.get_tightbbox() or ax.bbox).extents)
+        to_edge, size = abs(slot.extents - np.array([0, 0, 1, 1])), np.tile(figure.bbox.size, 2)
+        free = np.maximum(margins / size, 0.95 * to_edge * (to_edge < 0.13))  # No neighbour there.
+        shrunk = slot.extents + inwards * (beyond / size - free).clip(0)
+        ax.set(position=transforms.Bbox.from_extents(shrunk), in_layout=True)
+    return ax
+
+
+def colour_bar(image: Any, label: str) -> None:
+    """A bar as tall as the image, which replaces any earlier image that has one."""
+    for earlier in [each for each in image.axes.images + image.axes.collections if each.colorbar]:
+        earlier.colorbar.ax.remove()
+        earlier.remove()
+    image.figure.colorbar(image, cax=image.axes.inset_axes((1.04, 0, 0.05, 1)), label=label)
 
 
 def rate_axis(ax: Axes, rates: list[float]) -> None:
@@ -89,7 +137,8 @@ def rate_axis(ax: Axes, rates: list[float]) -> None:
         ax.set_xscale("symlog", linthresh=smallest, linscale=0.4)
         ax.set_xlim(-0.2 * smallest, 1.3 * max(positive))
     else:
-        ax.set(xlim=(min(positive) / 1.3, 1.3 * max(positive)), xscale="log")
+        low = min(*positive, 10 ** np.floor(np.log10(max(positive)) - 1))  # Two labelled ticks.
+        ax.set(xlim=(low / 1.3, 1.3 * max(positive)), xscale="log")
     ax.set_xlabel("reset rate")
 
 
