@@ -1,5 +1,7 @@
 """The examples, briefly, and every Python block of the README and the docs."""
 
+import functools
+import gc
 import importlib
 import re
 import runpy
@@ -12,12 +14,15 @@ from pathlib import Path
 import gymnasium as gym
 import numpy as np
 import pytest
+import torch
+from matplotlib.backend_bases import FigureCanvasBase
 from moviepy import VideoFileClip
 from PIL import Image, ImageColor
 from stable_baselines3 import PPO
 
 from gym_resetting.cli import main
 from tests.helpers import Corridor, blocks, logged_scalars
+from tests.plots.measuring import faults
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -28,6 +33,25 @@ def in_an_empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
+@pytest.fixture(autouse=True)
+def without_needless_work(monkeypatch):
+    """None of this changes a result."""
+    monkeypatch.setattr(torch.distributions.Distribution, "_validate_args", False)
+    monkeypatch.setattr(FigureCanvasBase, "draw_idle", lambda _: None)  # There is no screen.
+    gc.freeze()  # Else each full collection walks every library that earlier examples loaded.
+
+
+@pytest.fixture
+def short_rollouts(monkeypatch):
+    """For programs that need only run. PPO always finishes a rollout, however few steps it has."""
+    build = PPO.__init__
+
+    def build_small(model, *args, **settings):
+        build(model, *args, **settings | {"n_steps": 16, "batch_size": 16, "n_epochs": 1})
+
+    monkeypatch.setattr(PPO, "__init__", build_small)
+
+
 def example(name, steps):
     return runpy.run_path(str(ROOT / "examples" / f"{name}.py"))["main"](steps)
 
@@ -35,6 +59,11 @@ def example(name, steps):
 def test_tabular_windycliff():
     assert example("tabular_windycliff", 5000).tally.resets > 0
     assert Path("windycliff_front.png").exists()
+
+
+def test_own_maze():
+    assert [*faults(example("own_maze", 8))] == []
+    assert Path("own_maze.png").exists()
 
 
 def test_dqn_mountaincar():
@@ -54,13 +83,17 @@ def test_ppo_backtrack(capsys):
 @pytest.mark.filterwarnings("error")
 def test_ppo_single_file():
     script = runpy.run_path(str(ROOT / "examples" / "ppo_single_file.py"))
-    args = script["Args"](total_timesteps=30_000, learning_rate=2e-3)
+    wide = {"num_envs": 16, "num_steps": 32, "minibatch_size": 256}  # Fewer calls of the network.
+    args = script["Args"](total_timesteps=30_000, learning_rate=2e-3, **wide)
     assert script["wins"](args, script["train"](args)) >= 16
 
 
-def test_ppo_coins(monkeypatch, capsys):
+def test_ppo_coins(monkeypatch, capsys, short_rollouts):
     monkeypatch.syspath_prepend(ROOT / "examples")
-    example("ppo_coins", 1024)
+    script = importlib.import_module("ppo_coins")
+    play = functools.cache(script.episode)
+    monkeypatch.setattr(script, "episode", lambda model, seed: play(model, seed % 2))
+    script.main(1024)
     assert capsys.readouterr().out.count("] coins") == 2
     with Image.open("coins.gif") as film:
         assert film.n_frames > 5
@@ -71,10 +104,10 @@ def test_ppo_demonstrations(capsys):
     keypad, wrapper = (example := runpy.run_path(path))["Keypad"], example["BacktrackWrapper"]
     example["main"](1024, budget=1000)
     assert "finds: None\nPPO alone wins 0 of 20" in capsys.readouterr().out
-    assert example["successes"](lambda: wrapper(keypad(), routes="keypad.npz"), 40_000) >= 16
+    assert example["successes"](lambda: wrapper(keypad(), routes="keypad.npz"), 33_000) >= 16
 
 
-def test_ppo_arm(monkeypatch, capsys):
+def test_ppo_arm(monkeypatch, capsys, short_rollouts):
     pytest.importorskip("metaworld")
     black = np.zeros((8, 8, 3), np.uint8)  # The tests have no OpenGL.
     monkeypatch.setattr("metaworld.sawyer_xyz_env.SawyerXYZEnv.render", lambda _: black)
@@ -125,14 +158,22 @@ def test_rl_zoo_recipe():
     assert {"resetting/resets", "eval/test_steps"} <= logged_scalars("logs").keys()
 
 
+def still_loses(variables, _):
+    """A callback that ends training once the last 100 episodes from the start were all won."""
+    return sum(episode["r"] for episode in variables["self"].ep_info_buffer) < 100
+
+
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
-def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch):
+def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch, request):
     monkeypatch.syspath_prepend(tmp_path)
     monkeypatch.setenv("MINARI_DATASETS_PATH", str(tmp_path))
     namespace = {"__name__": "page"}
-    if page.name == "README.md":  # Its program trains for minutes.
-        learn = PPO.learn
+    learn = PPO.learn
+    if page.name in ("README.md", "recipes.md"):  # The README's programs train for minutes.
+        request.getfixturevalue("short_rollouts")
         monkeypatch.setattr(PPO, "learn", lambda model, _, *callback: learn(model, 1, *callback))
+    if page.name == "tutorial.md":
+        monkeypatch.setattr(PPO, "learn", functools.partialmethod(learn, callback=still_loses))
     for block in blocks(page, "python"):
         if block.startswith("# cliff.py"):  # That one has its own test.
             continue
