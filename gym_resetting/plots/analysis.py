@@ -14,9 +14,9 @@ from gym_resetting import _checks, _memory
 from gym_resetting.analysis.advice import Advice
 from gym_resetting.analysis.laws import FirstPassage, SampledPassage
 from gym_resetting.analysis.value_front import front_distance, greedy_values
+from gym_resetting.envs.base import TabularEnv
 from gym_resetting.envs.grid import CLIFF, GOAL, START, TRAP, WALL, Grid
 from gym_resetting.envs.model import TabularModel
-from gym_resetting.envs.tabular import TabularEnv
 from gym_resetting.interop.naming import EnvLike, as_env
 from gym_resetting.interop.tabular import require_model
 from gym_resetting.learners.q_learner import QLearner
@@ -31,7 +31,7 @@ def plot_advice(advice: Advice, ax: Axes | None = None, **kwargs: Any) -> Axes:
     """The predicted speedup by rate, or the mean search time if that is endless without resets."""
     ax, endless = style.axes(ax), advice.speedup == np.inf
     if not len(advice.rates):
-        ax.plot([], [], " ", label="too few successes to tell")
+        ax.plot([], [], " ", scalex=False, scaley=False, label="too few successes to tell")
         return style.legend(ax)
     value, low, high = (advice.means if endless else advice.speedups).T
     turn = style.take_turn(ax, "search time by rate" if endless else "speedup by rate")
@@ -41,7 +41,7 @@ def plot_advice(advice: Advice, ax: Axes | None = None, **kwargs: Any) -> Axes:
     ax.fill_between(advice.rates, low, high.clip(max=ceiling), fc=look["color"], alpha=0.2)
     if advice.rate:
         ax.axvline(advice.rate, color=look["color"], ls="--", label=f"rate {advice.rate:g}")
-    style.rate_axis(ax, [*ax.dataLim.intervalx])
+    style.rate_axis(ax, advice.rates.tolist())
     if endless:
         ylim = ax.dataLim.minposy / 1.3, max(top, 100 * value.min())
         ax.set(ylabel="predicted mean\nsearch time", yscale="log", ylim=ylim)
@@ -62,9 +62,8 @@ def plot_survival(passage: FirstPassage, ax: Axes | None = None, **kwargs: Any) 
         alive, done = np.nan_to_num(betaincinv(counts, count + 1 - counts, 0.025))
         ax.fill_between(t, alive, 1 - done, step="post", fc=look["color"], alpha=0.2)
     else:
-        end, never = 4.0, passage.survival(np.inf) if np.isinf(passage.mean) else 0
-        while passage.survival(end) - never > _TAIL * (1 - never):
-            end *= 1.1
+        never = passage.survival(np.inf) if np.isinf(passage.mean) else 0
+        end = passage.quantile((1 - never) * (1 - _TAIL)) if never < 1 else 100
         t = np.unique(np.geomspace(1, end + 1, 2000).round()) - 1
         if never:
             ax.axhline(never, **style.GUIDE | {"color": look["color"]})
@@ -86,7 +85,7 @@ def plot_reset_region(best: Any, env: EnvLike, ax: Axes | None = None, **kwargs:
 
     Rates other than 0 and 1 get a colour bar. `kwargs` are `color`, or as for `plot_value_front`.
     """
-    ax, rates = style.axes(ax), np.asarray(getattr(best, "rates", best), float)
+    ax, rates = style.axes(ax), np.array(getattr(best, "rate", getattr(best, "rates", best)), float)
     shades = ["white", kwargs.pop("color", kwargs.pop("c", style.COLOURS[4]))]
     look: Any = {"cmap": colors.LinearSegmentedColormap.from_list("", shades), "label": "rate"}
     look |= {"colorbar": not np.isin(rates, (0, 1)).all(), "alpha": 0.6 if ax.has_data() else 1}

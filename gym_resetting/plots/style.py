@@ -1,5 +1,6 @@
 """Colours, figures and files. Nothing here changes Matplotlib's global settings."""
 
+import functools
 import io
 from pathlib import Path
 from typing import Any
@@ -22,7 +23,7 @@ PANEL_SIZE = (5.0, 3.7)
 GUIDE: dict[str, Any] = {"color": "grey", "lw": 0.8, "ls": ":"}  # A line to compare with.
 _LEGEND = {"frameon": False, "borderpad": 0, "borderaxespad": 0, "labelspacing": 0.2}
 _LEGEND |= {"columnspacing": 1, "handlelength": 1.6, "handletextpad": 0.4}
-_MARGINS = np.array([0.45, 0.2, 0, np.inf])  # Inches left, below, right and above of a subplot.
+_MARGINS = np.array([0.42, 0.2, 0, 0])  # The inches beside a subplot: left, below, right, above.
 
 
 def axes(ax: Axes | None) -> Axes:
@@ -94,31 +95,32 @@ def draw_intervals(
             plot(place, bound, marker=rf"$\{arrow}arrow$", ms=9)
 
 
-def legend(ax: Axes, **options: Any) -> Axes:
+def legend(ax: Any, **options: Any) -> Axes:
     """List what is labelled beneath the x label, in as many columns as fit the panel."""
-    figure: Any = ax.figure
-    count, spec = (
-        len(ax.get_legend_handles_labels()[0]),
-        ax.get_in_layout() and ax.get_subplotspec(),
-    )
-    slot = spec.get_position(figure) if spec else ax.get_position()
-    if "loc" not in options:  # At the right, so that a wide one runs on under the y labels.
-        depth = 10 + 2.6 * float(ax.xaxis.label.get_fontsize()) * bool(len(ax.get_xticks()))
+    count, slot, figure = len(ax.get_legend_handles_labels()[0]), ax.get_position(True), ax.figure
+    if "loc" not in options and np.isfinite(ax.dataLim.x0):  # A wide one runs under the y labels.
+        depth = 10 + 2.6 * ax.xaxis.label.get_fontsize() * bool(len(ax.get_xticks()))
         below = transforms.offset_copy(ax.transAxes, figure.figure, y=-depth, units="points")
         options |= {"loc": "upper right", "bbox_to_anchor": (1, 0), "bbox_transform": below}
-    look = _LEGEND | {"fontsize": "small" if count < 6 else "x-small"} | options
-    margins, inwards = _MARGINS * figure.dpi, np.array([1, 1, -1, -1])
-    room = (ax.get_position().x1 - slot.x0) * figure.bbox.width + margins[0] * (not ax.child_axes)
+    look = _LEGEND | {"loc": "center", "fontsize": "small" if count < 6 else "x-small"} | options
+    size = np.tile(figure.bbox.size, 2)
+    margins = _MARGINS * figure.dpi / size
+    room = size[0] * (ax.get_position().x1 - slot.x0 + margins[0] * (not ax.child_axes))
     for columns in range(min(count, 6), min(count // 8, 5), -1):
         if ax.legend(**{"ncols": columns} | look).get_window_extent().width <= room:
             break
-    if spec and not figure.get_constrained_layout():  # Shrink the axes, to keep off the neighbours.
-        beyond = inwards * np.subtract(ax.bbox.extents, (ax.get_tightbbox() or ax.bbox).extents)
-        to_edge, size = abs(slot.extents - np.array([0, 0, 1, 1])), np.tile(figure.bbox.size, 2)
-        free = np.maximum(margins / size, 0.95 * to_edge * (to_edge < 0.13))  # No neighbour there.
-        shrunk = slot.extents + inwards * (beyond / size - free).clip(0)
-        ax.set(position=transforms.Bbox.from_extents(shrunk), in_layout=True)
+    if ax.get_subplotspec() and not figure.figure.get_layout_engine():  # Shrink to make room.
+        beyond = abs(ax.get_tightbbox().extents - ax.bbox.extents) / size
+        to_edge = abs(slot.extents - [0, 0, 1, 1])  # If it is small, no panel lies on that side.
+        excess = beyond - np.maximum(margins, 0.95 * to_edge * (to_edge < 0.13))
+        shift = excess.clip(0, np.tile(slot.size, 2) * [0.55, 0.6, 0.4, 0]) * [1, 1, -1, -1]
+        ax.set_axes_locator(functools.partial(_shifted, shift))
+        ax.get_axes_locator().get_subplotspec = ax.get_subplotspec  # For a later `tight_layout`.
     return ax
+
+
+def _shifted(shift: np.ndarray, ax: Axes, renderer: Any) -> transforms.Bbox:
+    return transforms.Bbox.from_extents(*ax.get_position(original=True).extents + shift)
 
 
 def colour_bar(image: Any, label: str) -> None:
@@ -131,14 +133,15 @@ def colour_bar(image: Any, label: str) -> None:
 
 def rate_axis(ax: Axes, rates: list[float]) -> None:
     """Logarithmic, with room for the rate 0 at the left if it is among `rates`."""
+    rates = [*rates, *filter(np.isfinite, ax.dataLim.intervalx)]  # With what was drawn before.
     positive = [rate for rate in rates if rate > 0]
     if len(positive) < len(rates):
         smallest = 10 ** np.floor(np.log10(min(positive)) + 1e-9)
         ax.set_xscale("symlog", linthresh=smallest, linscale=0.4)
         ax.set_xlim(-0.2 * smallest, 1.3 * max(positive))
     else:
-        low = min(*positive, 10 ** np.floor(np.log10(max(positive)) - 1))  # Two labelled ticks.
-        ax.set(xlim=(low / 1.3, 1.3 * max(positive)), xscale="log")
+        low = 10 ** np.floor(np.log10(min(positive)))  # At least two powers of ten give the scale.
+        ax.set(xlim=(low / 1.3, 1.3 * max(10 * low, *positive)), xscale="log")
     ax.set_xlabel("reset rate")
 
 

@@ -24,7 +24,8 @@ def plot_speedup(result: SweepData, ax: Axes | None = None, **kwargs: Any) -> Ax
     ax, labels = style.axes(ax), [label for label in result.protocols if label != BASELINE]
     by_rate = ax.get_xscale() == "log" or (len(labels) > 1 and not any(map(result.is_idle, labels)))
     if why := _why_nothing_is_known(result, labels):
-        ax.plot([], [], " ", label=f"{kwargs.get('label', 'The speedup')} is unknown:\n{why}.")
+        note = f"{kwargs.get('label', 'The speedup')} is unknown:\n{why}."
+        ax.plot([], [], " ", scalex=False, scaley=False, label=note)
     elif by_rate and all(map(result.rate, labels)) and not ax.yaxis_inverted():  # As rows are.
         _against_rate(result, labels, ax, kwargs)
     else:
@@ -74,7 +75,7 @@ def _against_rate(result: SweepData, labels: list[str], ax: Axes, look: dict) ->
     for family, rates in families.items():
         _draw_speedups(result, rates, ax, f", {family}" * (len(families) > 1), look)
     ax.axhline(1, **style.GUIDE)
-    style.rate_axis(ax, [*ax.dataLim.intervalx])
+    style.rate_axis(ax, [result.rate(label) or 0 for label in labels])
     ax.set(ylabel="speedup over\nno resetting", ylim=(0, max(1.5, 1.08 * ax.dataLim.y1)))
 
 

@@ -32,7 +32,7 @@ def faults(figure, smallest=(1.4, 1.2)):
         if figure.bbox.padded(0.5).count_contains(box.corners()) < 4:
             yield f"{name} is cut off"
     for ax in figure.axes:
-        size = ax.get_position(original=True).size * figure.get_size_inches()
+        size = ax.get_position(original=ax.get_aspect() != "auto").size * figure.get_size_inches()
         if (size < smallest).any():
             yield f"a panel is {size.round(2)} inches"
         for bar in ax.child_axes:

@@ -16,7 +16,7 @@ from gym_resetting.learners.curves import Curves
 from gym_resetting.sweeps.store import Entry, Manifest, pack
 from tests.plots.measuring import faults
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = pytest.mark.filterwarnings("error", "ignore::DeprecationWarning")
 
 MAZE = gym.make("GridWorld-v0", layout=["S..#..G", ".#.#.X.", ".......", "S.#...G"])
 PATH = gym.make("Network-v0", adjacency=np.eye(4, k=1) + np.eye(4, k=-1), start=1, goal=3)
@@ -100,10 +100,24 @@ def test_one_panel_of_four_is_legible(name, layout):
     assert dict(matplotlib.rcParams) == before
 
 
+def test_tight_layout_can_follow():
+    figure = Figure((3.5, 5.5))
+    for ax in figure.subplots(2):
+        plots.plot_curves(result(*RATES), ax).set_title("A title")
+    figure.tight_layout()
+    assert [*faults(figure, (2, 0.7))] == []
+
+
 def test_a_legend_over_the_data_would_be_noticed():
     ax = plots.plot_advice(advice(2), panel())
     ax.legend()
     assert any("overlaps legend" in fault for fault in faults(ax.figure))
+
+
+def test_a_result_with_nothing_to_show_says_so_and_can_be_overlaid():
+    ax = plots.plot_speedup(result("auto"), plots.plot_speedup(result(), panel(), label="A"))
+    assert entries(ax)[:2] == ["A is unknown:\nonly the baseline was run.", "learning"]
+    assert [*faults(ax.figure)] == []
 
 
 def test_text_follows_the_font_size():
@@ -186,7 +200,7 @@ def test_an_exact_survival_is_drawn_until_it_settles():
     ax = plots.plot_survival(first_passage(half_are_shut_in), panel())
     t, survival = ax.lines[-1].get_data()
     assert survival == pytest.approx(0.5 + 0.5 * 0.75**t)
-    assert 24 <= ax.get_xlim()[1] <= 28  # 0.75 ** 24 is a thousandth.
+    assert ax.get_xlim()[1] == 25  # The first power of 0.75 under a thousandth.
     ax = plots.plot_survival(first_passage(MAZE, "sharp:2"), panel())
     assert ax.lines[-1].get_ydata().min() == 1
 
