@@ -108,7 +108,7 @@ def plot_value_front(
     values, distance = abs(greedy_values(q_table, model)), front_distance(q_table, model)
     ax, label = style.axes(ax), f"front at distance {distance:g}"
     front = places[(model.distance == distance) & np.isfinite(distance)]
-    colour, size = style.COLOURS[1 + len(ax.artists) % 5], 6 if len(front) < 20 else 2
+    colour, size = style.COLOURS[1 + len(ax.artists) % 5], 5 if model.n_states < 2000 else 2
     ax.plot(*front.T, ".", color=colour, ms=size, zorder=4, label=label)
     look: Any = {"label": "log10 |value|", "colorbar": colorbar} | kwargs
     return _draw_states(np.ma.log10(values), base, ax, **look)

@@ -21,8 +21,8 @@ COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 MARKERS = ("o", "s", "^", "D", "v", "P")
 PANEL_SIZE = (5.0, 3.7)
 GUIDE: dict[str, Any] = {"color": "grey", "lw": 0.8, "ls": ":"}  # A line to compare with.
-_LEGEND = {"frameon": False, "borderpad": 0, "borderaxespad": 0, "labelspacing": 0.2}
-_LEGEND |= {"columnspacing": 1, "handlelength": 1.6, "handletextpad": 0.4}
+_BENEATH = {"loc": "upper right", "bbox_to_anchor": (1, 0), "borderpad": 0, "borderaxespad": 0}
+_BENEATH |= {"labelspacing": 0.2, "columnspacing": 1, "handlelength": 1.6, "handletextpad": 0.4}
 _MARGINS = np.array([0.42, 0.2, 0, 0])  # The inches beside a subplot: left, below, right, above.
 
 
@@ -98,16 +98,16 @@ def draw_intervals(
 def legend(ax: Any, **options: Any) -> Axes:
     """List what is labelled beneath the x label, in as many columns as fit the panel."""
     count, slot, figure = len(ax.get_legend_handles_labels()[0]), ax.get_position(True), ax.figure
+    look = {"frameon": False, "loc": "center", "fontsize": "small" if count < 6 else "x-small"}
     if "loc" not in options and np.isfinite(ax.dataLim.x0):  # A wide one runs under the y labels.
         depth = 10 + 2.6 * ax.xaxis.label.get_fontsize() * bool(len(ax.get_xticks()))
         below = transforms.offset_copy(ax.transAxes, figure.figure, y=-depth, units="points")
-        options |= {"loc": "upper right", "bbox_to_anchor": (1, 0), "bbox_transform": below}
-    look = _LEGEND | {"loc": "center", "fontsize": "small" if count < 6 else "x-small"} | options
+        options = _BENEATH | {"bbox_transform": below} | options
     size = np.tile(figure.bbox.size, 2)
     margins = _MARGINS * figure.dpi / size
     room = size[0] * (ax.get_position().x1 - slot.x0 + margins[0] * (not ax.child_axes))
     for columns in range(min(count, 6), min(count // 8, 5), -1):
-        if ax.legend(**{"ncols": columns} | look).get_window_extent().width <= room:
+        if ax.legend(**{"ncols": columns} | look | options).get_window_extent().width <= room:
             break
     if ax.get_subplotspec() and not figure.figure.get_layout_engine():  # Shrink to make room.
         beyond = abs(ax.get_tightbbox().extents - ax.bbox.extents) / size
