@@ -1,6 +1,8 @@
-"""`sweep` and `load_sweep`: whether resetting makes an agent learn faster."""
+"""`sweep`, `sweep_grid` and `load_sweep`: whether resetting makes an agent learn faster."""
 
-from collections.abc import Callable, Iterable, Mapping
+import contextlib
+import dataclasses
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -14,12 +16,13 @@ from gym_resetting.interop.inner_wrappers import StateSetter
 from gym_resetting.interop.naming import EnvLike, WrapperLike
 from gym_resetting.interop.success import SuccessLike
 from gym_resetting.plots import style
+from gym_resetting.plots.grids import plot_grid
 from gym_resetting.protocols import ProtocolLike
-from gym_resetting.sweeps import running, summary
+from gym_resetting.sweeps import grids, resuming, running, summary
 from gym_resetting.sweeps.data import SweepData
 from gym_resetting.sweeps.job import AgentLike
 from gym_resetting.sweeps.plan import Plan, plan_sweep
-from gym_resetting.sweeps.store import Manifest
+from gym_resetting.sweeps.store import FILE_NAME, listed, locked, write
 
 if TYPE_CHECKING:
     from gym_resetting.backtrack.routes.store import RoutesLike
@@ -57,7 +60,48 @@ class SweepResult(SweepData):
         return f"SweepResult({name}, {count} protocols, {seeds:,} seeds, {self.budget:,} steps)"
 
     def __str__(self) -> str:
-        return f"{summary.table(self)}\n{self.verdict()}"
+        table = summary.aligned_records(summary.records(self))
+        return "\n".join([table, "", *summary.notes(self), self.verdict()])
+
+
+@dataclasses.dataclass(frozen=True)
+class GridResult:
+    """A sweep at each point of a grid. Printing it gives one table, and each point's verdict."""
+
+    points: dict[str, grids.Point]  # The varied settings, by a name such as "epsilon=0.6".
+    results: dict[str, SweepResult]  # By the same names, for the points that have started.
+
+    def summary(self) -> list[dict[str, Any]]:
+        """A row for each point and protocol: the varied settings, `rate`, and a sweep's columns."""
+        return [
+            {**grids.cells(self.points[name]), "rate": result.rate(row["protocol"]), **row}
+            for name, result in self.results.items()
+            for row in result.summary()
+        ]
+
+    def plot(self, ax: Axes | None = None, **kwargs: Any) -> Axes:
+        """The learning speedup at each point. Keywords go to Matplotlib's `plot`."""
+        values = {x: ", ".join(map(grids.text_of, p.values())) for x, p in self.points.items()}
+        results = {style.literal(values[name]): result for name, result in self.results.items()}
+        title = ", ".join(next(iter(self.points.values()))).replace("env_kwargs.", "")
+        return plot_grid(results, title, ax, **kwargs)
+
+    def write_report(self, folder: str | Path) -> None:
+        """Write `summary.csv` and `sweep.png`, once a point has started."""
+        if self.results:
+            write_csv(Path(folder) / "summary.csv", self.summary())
+            figure, (ax,) = style.panels(1, columns=1)
+            self.plot(ax)
+            style.save(figure, Path(folder) / "sweep.png")
+
+    def __str__(self) -> str:
+        results = self.results.items()
+        rows = [{"point": name} | row for name, data in results for row in summary.records(data)]
+        said = {name: ["Partial: not started. Repeat the sweep."] for name in self.points}
+        said |= {name: [*summary.notes(data), data.verdict()] for name, data in results}
+        common = [x for x in next(iter(said.values())) if all(x in own for own in said.values())]
+        rest = [f"{name}: {x}" for name, own in said.items() for x in own if x not in common]
+        return "\n".join([summary.aligned_records(rows or [{"point": ""}]), "", *common, *rest])
 
 
 def sweep(
@@ -120,17 +164,6 @@ def sweep(
         **settings: The schedule (`steps`, `eval_every`, `rollouts`, `horizon`), the target (one of
             `envelope`, `target_steps`, `target_return`, `target_success`) and the agent's
             hyperparameters. For "q" those are `QLearner`'s settings, such as `rule`.
-
-    This recipe for Slurm has not been run: the tests use a scheduler and two workers on one
-    machine. `cluster.scheduler_address` serves the commands' `--scheduler` too.
-
-        from dask.distributed import Client
-        from dask_jobqueue import SLURMCluster
-
-        cluster = SLURMCluster(cores=16, processes=16, memory="16GB", walltime="02:00:00")
-        cluster.scale(jobs=4)
-        with Client(cluster) as client:
-            sweep("MountainCarExtended-v0", ["auto"], 2048, "car", agent="dqn", scheduler=client)
     """
     options = {name: value for name, value in locals().items() if name not in _HOW_TO_RUN}
     plan = plan_sweep(**options.pop("settings"), **options)
@@ -161,31 +194,79 @@ def carry_out(
     return result
 
 
-def load_sweep(folder: str | Path) -> SweepResult:
-    """Open a sweep's folder, finished or not. Nothing in it is changed or unpickled.
+def sweep_grid(
+    env: EnvLike,
+    vary: Mapping[str, Iterable[Any]],
+    protocols: Iterable[ProtocolLike] | None = None,
+    seeds: int | None = None,
+    out: str | Path | None = None,
+    **options: Any,
+) -> GridResult:
+    """Run `sweep` at every combination of some settings. All are checked before any is run.
 
-    The folder is in format 3. Formats 1 and 2 lack some of what follows, and still open and resume.
-    What is unknown is NaN or an empty cell. A reproduction's folder has such a sweep in each
-    `runs/NAME/`, and a figure and a `-claims.csv` for each experiment.
+    Args:
+        vary: The values of each setting, as in `{"epsilon": [0.6, 1.0], "env_kwargs.size": [60]}`.
+        out: A folder for the results. The same call resumes it, also with more values.
+        **options: Any other arguments of `sweep`. Like the rest, they hold at every point.
 
-    - `manifest.json` holds `format_version`, `settings`, `seeds`, `protocols`, package `versions`,
-      `notes`, and digests of your code, as `witness`.
-    - `batches/PROTOCOL/FIRST-LAST.npz` holds `seeds` and a JSON `header`. By seed and checkpoint it
-      holds `test_steps`, `test_return`, `test_success`, `episodes`, `resets`, `search_steps` and
-      `front`.
-    - `summary.csv` and `sweep.png` are the report, which `gym-resetting report DIR` redraws.
+    Returns:
+        The points that were asked for. After an error or Ctrl-C, it is the exception's `result`.
+    """
+    workers, scheduler = options.pop("workers", None), options.pop("scheduler", None)
+    progress = options.pop("progress", True)
+    fixed = options | {"protocols": protocols, "seeds": seeds}
+    fixed |= {name: list(value) for name, value in fixed.items() if isinstance(value, Iterator)}
+    points = {grids.name_of(grids.described(point)): point for point in grids.points_of(vary)}
+    grid = GridResult({name: grids.described(point) for name, point in points.items()}, {})
+    folder = None if out is None else Path(out).expanduser().absolute()
+    stored = _open_grid(folder) if folder else grid
+    if folder:
+        resuming.check_folder(folder, "points")
+        if (folder / FILE_NAME).exists() and {*next(iter(stored.points.values()), ())} != {*vary}:
+            raise ValueError(f"{folder} holds no grid over just {[*vary]}; use another folder")
 
-    These are the columns of `summary.csv`.
+    def planned(name: str, point: grids.Point) -> tuple[Plan, Path | None]:
+        path = folder and folder / grids.folder_of(grids.described(point))
+        try:
+            plan = plan_sweep(env, **grids.arguments_at(point, fixed))
+            running.checked_workers(plan, workers, scheduler)
+            resuming.check_resumable(plan, path)
+        except ValueError as error:
+            error.args = (f"at {name}: {error}",)
+            raise
+        return dataclasses.replace(plan, title=name), path
 
-    - `protocol`, `seeds`, `converged` and `converged_at_end` count the runs, and those that met the
-      target ever and at the end.
-    - `resets` and `search_steps` are the means of a run.
-    - `median_steps` and `speedup`, each also with `_low` and `_high`, are the median convergence
-      and the learning speedup.
-    - `speedup_at_least` and `speedup_at_most` are bounds, when one median is beyond the budget.
-    - `fpt_speedup` is the search speedup, and `crossing_step` is where the median curve meets the
-      target.
+    # New values must share the other settings too, and only a stored point can show that.
+    witness = [] if stored.results.keys() & points else [*stored.results][:1]
+    for name, point in (points | {name: stored.points[name] for name in witness}).items():
+        planned(name, point)  # It is not kept, since each plan holds an env and its model.
+    with locked(folder) if folder else contextlib.nullcontext():
+        if folder:
+            write(folder, {"points": [*(_open_grid(folder).points | grid.points).values()]})
+        try:
+            for name, point in points.items():
+                grid.results[name] = carry_out(*planned(name, point), workers, scheduler, progress)
+        except BaseException as error:
+            if unfinished := vars(error).get("result"):
+                grid.results[name] = unfinished
+            vars(error)["result"] = grid if grid.results else None
+            raise
+    if folder:
+        load_sweep(folder).write_report(folder)
+    return grid
+
+
+def _open_grid(folder: Path) -> GridResult:
+    points = {grids.name_of(point): point for point in listed(folder, "points", dict)}
+    paths = {name: folder / grids.folder_of(point) for name, point in points.items()}
+    started = {n: SweepResult.open(p) for n, p in paths.items() if (p / FILE_NAME).exists()}
+    return GridResult(points, started)
+
+
+def load_sweep(folder: str | Path) -> SweepResult | GridResult:
+    """Open a sweep's or a grid's folder, finished or not. Nothing is changed or unpickled.
+
+    The manual's page on sweeps describes the files, and the columns of the summary.
     """
     path = Path(folder).expanduser().absolute()
-    manifest = Manifest.read(path)
-    return SweepResult(manifest, manifest.store(path))
+    return grid if (grid := _open_grid(path)).points else SweepResult.open(path)

@@ -12,6 +12,30 @@ from benchmarks.calls import compare
 
 LIBRARIES = "import gymnasium, numba, scipy.sparse.linalg, matplotlib.figure"
 SWEEP = "sweep GridWorld-v0 --env-kwargs size=30 --steps 20000 --seeds 8 --workers 1"
+GRID = {"epsilon": [0.6, 1.0], "env_kwargs.size": [40, 60]}
+
+
+def grid_timings():
+    how = {
+        "protocols": [0.001, 0.003],
+        "seeds": 16,
+        "steps": 200_000,
+        "workers": 1,
+        "progress": False,
+    }
+
+    def as_a_grid():
+        with tempfile.TemporaryDirectory() as out:
+            gym_resetting.sweep_grid("GridWorld-v0", GRID, out=out, **how)
+
+    def one_by_one():
+        for epsilon, size in itertools.product(*GRID.values()):
+            with tempfile.TemporaryDirectory() as out:
+                point = {"epsilon": epsilon, "env_kwargs": {"size": size}}
+                gym_resetting.sweep("GridWorld-v0", out=out, **point, **how)
+
+    yardstick = {"the same sweeps, one by one": one_by_one}
+    return compare("`sweep_grid`, four points on GridWorld", as_a_grid, yardstick)
 
 
 def timings():
@@ -45,3 +69,4 @@ def timings():
             ),
         }.items():
             yield from compare(name, command(line), heavy, rounds=2)
+    yield from grid_timings()

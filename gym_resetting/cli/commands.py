@@ -8,9 +8,11 @@ from pathlib import Path
 from typing import Any
 
 import click
+from click.core import ParameterSource
 
 from gym_resetting import __version__, _checks, _memory
-from gym_resetting.cli.parsing import assignments, count, literal, path, split_protocols
+from gym_resetting._identity import describe, digest
+from gym_resetting.cli.parsing import assignments, count, literal, path, split_protocols, varied
 from gym_resetting.cli.stopping import FriendlyGroup
 
 _SETTINGS: dict[str, tuple[Any, str]] = {
@@ -40,6 +42,10 @@ _SETTINGS: dict[str, tuple[Any, str]] = {
     "exploration-final-eps": (float, "DQN: epsilon after that."),
 }
 _SEARCH_EXPERIMENT = "backtrack-search"  # It trains nothing, so it is not made of sweeps.
+
+
+def _in_runs(name: str) -> Path:
+    return Path("runs", re.sub(r"[^\w-]+", "_", name))
 
 
 def _together(*options: Callable[[Any], Any]) -> Callable[[Any], Any]:
@@ -140,6 +146,7 @@ def search(**options: Any) -> None:
     help="Such as stochastic:0.001 sharp:1000 auto backtrack, or a bare rate. The baseline, "
     "none, always runs.  [default: five rates that suit the env]",
 )
+@_pairs("--vary", callback=varied, help="Sweep at each value: epsilon=0.6,1 env_kwargs.size=9,15")
 @click.option("--agent", default="q", metavar="q|dqn|qrdqn|ppo|sac", help="The learner.")
 @click.option("--routes", metavar="FILE", help="For backtrack: a file, a store or minari:ID.")
 @_aim(default="auto")
@@ -163,10 +170,11 @@ def sweep(out: Path | None, workers: int | None, scheduler: str | None, **option
 
     \b
     gym-resetting sweep GridWorld-v0 --env-kwargs size=60 --protocols auto sharp:1000
+    gym-resetting sweep GridWorld-v0 --vary rule=q,sarsa --vary env_kwargs.size=60,120
     gym-resetting sweep MountainCarExtended-v0 --agent dqn --seeds 8
     gym-resetting sweep my_env.py:MyEnv --agent ppo --protocols backtrack --quick
     """
-    from gym_resetting._sweep import carry_out
+    from gym_resetting._sweep import carry_out, sweep_grid
     from gym_resetting.interop.naming import resolved_function
     from gym_resetting.sweeps.plan import plan_sweep
     from gym_resetting.sweeps.store import Manifest
@@ -176,15 +184,22 @@ def sweep(out: Path | None, workers: int | None, scheduler: str | None, **option
     if options["net_arch"] is not None:
         options["net_arch"] = _checks.widths(literal(f"[{options['net_arch'].strip('[]()')}]"))
     options["protocols"] = split_protocols(options["protocols"]) or None
-    hyperparams = options.pop("hyperparams")
+    hyperparams, vary = options.pop("hyperparams"), options.pop("vary")
     given = {name: value for name, value in options.items() if value is not None}
     for name in hyperparams.keys() & {*given, "protocols", "set_state"}:
         raise click.UsageError(f"{name} has an option of its own; remove it from --hyperparams")
-    plan = plan_sweep(**given, **hyperparams)
-    if out is None:
-        name = re.sub(r"[^\w-]+", "_", plan.settings["env"]["name"])
-        out = Path("runs", f"{name}-{Manifest(plan.settings, {}, []).fingerprint[:6]}")
-    click.echo(carry_out(plan, out, workers, scheduler, progress=True))
+    if vary:
+        source, default = click.get_current_context().get_parameter_source, ParameterSource.DEFAULT
+        given = {k: v for k, v in given.items() if source(k) != default} | hyperparams
+        # More values, protocols or seeds must lead to the same folder.
+        shared = given | dict.fromkeys([*vary, "protocols", "seeds"])
+        out = out or _in_runs(f"{given['env']}-grid-{digest(str(describe(shared)))[:6]}")
+        click.echo(sweep_grid(vary=vary, out=out, workers=workers, scheduler=scheduler, **given))
+    else:
+        plan = plan_sweep(**given, **hyperparams)
+        fingerprint = Manifest(plan.settings, {}, []).fingerprint
+        out = out or _in_runs(f"{plan.settings['env']['name']}-{fingerprint[:6]}")
+        click.echo(carry_out(plan, out, workers, scheduler, progress=True))
     click.echo(f"Wrote {out / 'summary.csv'} and {out / 'sweep.png'}")
 
 
@@ -228,6 +243,8 @@ def reproduce(
     backtrack-search        10  the search alone; each seed is a level (3 on slow tasks)
     protocols              512  auto, frontier and luby on ten tasks
     protocols-dqn           32  auto on MountainCar
+    learners               256  other update rules, traces and replay
+    optimal                128  the best protocol for searching, used for learning
 
     Experiments in one folder share their runs. Repeating a command resumes it.
     """
@@ -272,6 +289,8 @@ def reproduce(
 @click.option("--budget", type=count, help="Steps of rollouts.  [default: 5M, or a minute's worth]")
 @_workers
 @click.option("--seed", type=count, default=0, help="Seeds the rollouts.")
+@click.option("--policy", type=literal, metavar="A,B,...", help="The chance of each action.")
+@click.option("--reset-cost", type=count, default=0, help="The steps that each reset costs.")
 @click.option("--plot", type=path, metavar="PNG", help="A file.  [default: runs/, unless --json]")
 def advise(env: str, as_json: bool, plot: Path | None, **options: Any) -> None:
     """Predict whether resetting speeds up a random search of ENV, and at what rate.
@@ -286,7 +305,7 @@ def advise(env: str, as_json: bool, plot: Path | None, **options: Any) -> None:
     advice = advice_for(env, progress=True, **options)
     click.echo(json.dumps(advice.to_dict(), allow_nan=False) if as_json else str(advice))
     if plot is None and not as_json and len(advice.rates):
-        plot = Path("runs", "advice-" + re.sub(r"[^\w-]+", "_", env) + ".png")
+        plot = _in_runs(f"advice-{env}").with_suffix(".png")
     if plot is not None:
         figure, (ax,) = style.panels(1, columns=1, title=env)
         advice.plot(ax)
@@ -297,7 +316,7 @@ def advise(env: str, as_json: bool, plot: Path | None, **options: Any) -> None:
 @main.command(short_help="Redraw a folder's figures and tables.")
 @click.argument("folder", metavar="DIR", type=path)
 def report(folder: Path) -> None:
-    """Redraw the sweep or reproduction in DIR from what is there, and say if it is partial."""
+    """Redraw the sweep, grid or reproduction in DIR from what is there. Say if it is partial."""
     from gym_resetting._sweep import load_sweep
     from gym_resetting.experiments import reproduction
 

@@ -13,7 +13,7 @@ import click
 from gym_resetting.protocols.base import REGISTRY
 from gym_resetting.protocols.parsing import protocol_names
 
-_LIST_OPTIONS = ("--env-kwargs", "--protocols", "--hyperparams")
+_LIST_OPTIONS = ("--env-kwargs", "--protocols", "--hyperparams", "--vary")
 _WORDS = {"true": True, "false": False}
 # One of `a=1,b=2` or `a=1 b=2`. Only quotes and brackets can hide the start of the next.
 _ASSIGNMENT = r"""(?s)[,; ]*((?:'[^']*'|"[^"]*"|\([^)]*\)|(?![,; ]+(?:[A-Za-z_]\w*\s*=|$)).)+)"""
@@ -93,7 +93,8 @@ def path(value: str | Path) -> Path:
 def literal(text: str) -> Any:
     """A Python literal, or else the text itself. "false" is taken as False: as text it is true."""
     try:
-        return ast.literal_eval(text.strip())
+        # A map that begins with three dots and a wall would read as Python's `...` and a comment.
+        return text if (value := ast.literal_eval(text.strip())) is ... else value
     except (ValueError, SyntaxError, TypeError, MemoryError, RecursionError):
         return _WORDS.get(text.strip().lower(), text)
 
@@ -109,3 +110,26 @@ def assignments(ctx: click.Context, param: click.Parameter, texts: list[str]) ->
             raise click.BadParameter(f"{name} is given twice")
         values[name.strip()] = literal(value)
     return values
+
+
+def varied(ctx: click.Context, param: click.Parameter, texts: list[str]) -> dict[str, list[Any]]:
+    """Read each NAME=A,B of `--vary`. A setting that has a flag is read as that flag reads it."""
+    flags = {flag.lstrip("-"): each for each in ctx.command.params for flag in each.opts}
+    vary: dict[str, list[Any]] = {}
+    for name, _, listed in (text.partition("=") for text in texts):
+        outer, dot, key = name.strip().partition(".")
+        flag = flags.get(outer.replace("_", "-"))
+        if (name := f"{flag.name if flag else outer}{dot}{key}") in vary or not listed.strip():
+            raise click.BadParameter(f"give {name} once, with its values, as in epsilon=0.6,1")
+        read = flag.type if flag and flag.type is not click.STRING else literal
+        vary[name] = [*map(read, _split_values(listed))]
+    return vary
+
+
+def _split_values(text: str) -> list[str]:
+    """At the commas that no quotes or brackets enclose."""
+    values, depth = [""], 0
+    for token in re.findall(r"""(?s)'[^']*'|"[^"]*"|.""", text):
+        depth += (token in "([{") - (token in ")]}")
+        values += [""] if token == "," and not depth else [values.pop() + token]
+    return [value.strip() for value in values if value.strip()]

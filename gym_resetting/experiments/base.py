@@ -1,23 +1,23 @@
 """An experiment is data: some sweeps, a figure of them, and claims to check against them."""
 
+import operator
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple, Self
 
 import numpy as np
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from gym_resetting.analysis import intervals
 from gym_resetting.analysis.intervals import Interval, interval, resampled
 from gym_resetting.interop.naming import EnvLike
-from gym_resetting.plots import style
+from gym_resetting.plots.grids import Lines
 from gym_resetting.protocols import Protocol, Stochastic
 from gym_resetting.sweeps.data import BASELINE, SweepData
+from gym_resetting.sweeps.grids import arguments_at, points_of
 
 FAILS, INCONCLUSIVE, HOLDS = _VERDICTS = "does not hold", "inconclusive", "holds"  # Worst first.
-Results = Mapping[str, SweepData]
-Lines = Mapping[str, list[Interval]]  # By name, an interval for each protocol.
+Results = Mapping[Any, SweepData]
 Cases = Interval | Mapping[str, Interval]
 
 
@@ -32,6 +32,15 @@ class Run:
     settings: dict[str, Any] = field(default_factory=dict)
     baseline_seeds: int | None = None  # The most that `none` is run on.
 
+    def over(self, vary: Mapping[str, Any]) -> dict[Any, Self]:
+        """A run for each point, as in `sweep_grid`. Its values are its key, and fill `folder`."""
+        runs, key = {}, operator.itemgetter(*vary)
+        for point in points_of(vary):
+            settings = arguments_at(point, {"env_kwargs": self.env_kwargs, **self.settings})
+            folder, kwargs = self.folder.format(*point.values()), settings.pop("env_kwargs")
+            runs[key(point)] = replace(self, folder=folder, env_kwargs=kwargs, settings=settings)
+        return runs
+
 
 class Claim(NamedTuple):
     text: str
@@ -44,7 +53,7 @@ class Claim(NamedTuple):
 class Experiment:
     name: str
     seeds: int  # The default.
-    runs: Callable[[], dict[str, Run]]
+    runs: Callable[[], dict[Any, Run]]
     figure: Callable[[Results], Figure]
     claims: Callable[[Results], Iterable[Claim]]
     table: Callable[[Results], Iterable[dict[str, Any]]] = lambda results: ()
@@ -128,12 +137,3 @@ def mean_difference(first: np.ndarray, second: np.ndarray) -> Interval:
 
 def measured(results: Results, measure: Callable[[SweepData, str], Interval]) -> Lines:
     return {name: [measure(data, p) for p in data.protocols] for name, data in results.items()}
-
-
-def draw_by_rate(ax: Axes, rates: Iterable[float], lines: Lines, ylabel: str, **look: Any) -> None:
-    """Lines with error bars, at the baseline and these rates. A linear scale begins at zero."""
-    for index, (name, line) in enumerate(lines.items()):
-        style.draw_intervals(ax, [0, *rates], line, name, index)
-    style.rate_axis(ax, [0, *rates])
-    ax.set(ylabel=ylabel, ylim=(0 if ax.get_yscale() == "linear" else None, None), **look)
-    style.legend(ax)

@@ -1,7 +1,9 @@
 """Stochastic resetting on GridWorld: the main figure, then other sizes, envelopes and epsilons."""
 
+import functools
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -12,6 +14,7 @@ from gym_resetting.analysis.value_front import front_by_episode
 from gym_resetting.experiments import base
 from gym_resetting.experiments.base import Claim, Experiment, Results, Run, above, stochastic
 from gym_resetting.plots import plot_heatmap, plot_speedup, style
+from gym_resetting.plots.grids import draw_by_rate, plot_grid
 from gym_resetting.plots.sweeps import draw_lines, rate_name
 from gym_resetting.sweeps.data import SweepData
 
@@ -22,9 +25,9 @@ _SIZES, _ENVELOPES, _EPSILONS = (60, 120), (1.1, 1.5, 2.0), (0.6, 0.8, 1.0)
 _ENV, _OPTIMAL_STEPS, _EARLY_STEPS = "gym_resetting/GridWorld-v0", 40, 160_000
 
 
-def grid_run(protocols: tuple[str, ...], size: int = 120, epsilon: float = 1.0) -> Run:
-    folder = f"gridworld-{size}-epsilon-{epsilon:g}"
-    return Run(folder, _ENV, protocols, {"size": size}, {"epsilon": epsilon})
+def grid_runs(protocols: tuple[str, ...], sizes: Iterable[int], *epsilons: float) -> dict[Any, Run]:
+    run = Run("gridworld-{}-epsilon-{:g}", _ENV, protocols)
+    return run.over({"env_kwargs.size": sizes, "epsilon": epsilons})
 
 
 def fronts(result: SweepData, label: str) -> np.ndarray:
@@ -45,7 +48,7 @@ def _early_episodes(result: SweepData, label: str) -> np.ndarray:
 
 
 def _main_figure(results: Results) -> Figure:
-    result = results["stochastic"]
+    result = results[120, 1]
     figure, (a, b, c, d) = style.panels(4)
     plot_heatmap(result, a)
     plot_speedup(result, b)
@@ -53,7 +56,7 @@ def _main_figure(results: Results) -> Figure:
     medians = [interval(resampled(count)) for count in counts]
     means = [interval(resampled(count, np.mean)) for count in counts]
     ylabel = f"episodes in the first {min(_EARLY_STEPS, result.budget):,} steps"
-    base.draw_by_rate(c, RATES, {"median": medians, "mean": means}, ylabel)
+    draw_by_rate(c, RATES, {"median": medians, "mean": means}, ylabel)
     shown = result.select(stochastic(_FEW_RATES)).protocols
     lines = {rate_name(result, label, "rate "): median_front(result, label) for label in shown}
     draw_lines(d, EPISODES, lines, "median value-front distance", "completed episodes")
@@ -62,7 +65,7 @@ def _main_figure(results: Results) -> Figure:
 
 
 def _main_claims(results: Results) -> Iterator[Claim]:
-    result = results["stochastic"]
+    result = results[120, 1]
     yield base.speeds_up("Resetting speeds up learning", result)
     yield base.falls_again("The speedup falls again at high rates", result)
     yield base.beats_search("Learning gains more than search at every rate", {"": result})
@@ -87,24 +90,19 @@ def _main_claims(results: Results) -> Iterator[Claim]:
     yield above("Per episode, the front moves faster at each higher rate", measure, falls, 0)
 
 
-def _runs(*epsilons: float) -> dict[str, Run]:
-    pairs = itertools.product(_SIZES, epsilons)
-    return {f"{size}/{e:g}": grid_run(stochastic(_FEW_RATES), size, e) for size, e in pairs}
-
-
 def _by_envelope(results: Results, size: int) -> Results:
-    result = results[f"{size}/1"]
+    result = results[size, 1]
     return {f"envelope {e:g}": result.select(target_steps=e * _OPTIMAL_STEPS) for e in _ENVELOPES}
 
 
 def _by_epsilon(results: Results, size: int) -> Results:
-    return {f"epsilon {epsilon:g}": results[f"{size}/{epsilon:g}"] for epsilon in _EPSILONS}
+    return {f"epsilon {epsilon:g}": results[size, epsilon] for epsilon in _EPSILONS}
 
 
 def _draw_steps(axes: list[Axes], results: Results, by: Callable[[Results, int], Results]) -> None:
     for ax, size in zip(axes, _SIZES, strict=True):
         lines = base.measured(by(results, size), base.median_steps)
-        base.draw_by_rate(ax, _FEW_RATES, lines, "median convergence step", title=f"size {size}")
+        draw_by_rate(ax, _FEW_RATES, lines, "median convergence step").set_title(f"size {size}")
         style.count_ticks(ax.yaxis)
 
 
@@ -132,24 +130,22 @@ def _epsilon_figure(results: Results) -> Figure:
     figure, axes = style.panels(4)
     _draw_steps(axes[:2], results, _by_epsilon)
     for ax, size in zip(axes[2:], _SIZES, strict=True):
-        searches = [*map(results[f"{size}/1"].search_speedup, ["none", *stochastic(_FEW_RATES)])]
+        searches = [*map(results[size, 1].search_speedup, ["none", *stochastic(_FEW_RATES)])]
         ax.plot([0, *_FEW_RATES], searches, "x--", color="dimgrey", label="random search", zorder=3)
-        ax.axhline(1, **style.GUIDE)
-        lines = base.measured(_by_epsilon(results, size), SweepData.speedup)
-        base.draw_by_rate(ax, _FEW_RATES, lines, "speedup over no resetting", title=f"size {size}")
+        plot_grid(_by_epsilon(results, size), "", ax).set_title(f"size {size}")
     return figure
 
 
 def _epsilon_claims(results: Results) -> Iterator[Claim]:
     slower = {
-        f"size {size}, {name}, {p}": base.steps_ratio((result, p), (results[f"{size}/1"], p))
+        f"size {size}, {name}, {p}": base.steps_ratio((result, p), (results[size, 1], p))
         for size in _SIZES
         for name, result in [*_by_epsilon(results, size).items()][:-1]
         for p in ("none", "stochastic:0.001")
     }
     yield above("Epsilon 1 converges fastest", "steps over those at epsilon 1", slower)
 
-    small = results["60/1"]
+    small = results[60, 1]
     best = max(map(small.search_speedup, base.resetting(small)))
     yield base.exactly("At size 60 resetting slows search", "best search speedup", best, best < 1)
     yield base.beats_search("At size 60 learning suffers less than search", {"epsilon 1": small})
@@ -159,7 +155,8 @@ def _epsilon_claims(results: Results) -> Iterator[Claim]:
     yield base.beats_search(text, {name: result.select(middle) for name, result in large.items()})
 
 
-_MAIN = {"stochastic": grid_run(stochastic(RATES))}
+_MAIN = grid_runs(stochastic(RATES), [120], 1.0)
+_runs = functools.partial(grid_runs, stochastic(_FEW_RATES), _SIZES)
 GRIDWORLD = Experiment("gridworld", 2048, lambda: _MAIN, _main_figure, _main_claims)
 VARIANTS = (
     Experiment("thresholds", 2048, lambda: _runs(1.0), _thresholds_figure, _thresholds_claims),

@@ -13,6 +13,7 @@ from gym_resetting.analysis.intervals import Interval, interval, resampled
 from gym_resetting.experiments import base, mountaincar
 from gym_resetting.experiments.base import Claim, Experiment, Results, Run, stochastic
 from gym_resetting.plots import style
+from gym_resetting.plots.grids import draw_by_row
 from gym_resetting.sweeps.data import SweepData
 
 _RIVALS = ("auto", "frontier", "luby:256")
@@ -70,12 +71,12 @@ def _runs() -> dict[str, Run]:
     }
 
 
-def _best_fixed(result: SweepData) -> str:
+def best_fixed(result: SweepData) -> str:
     return base.fastest(result, [p for p in result.protocols if result.rate(p) is not None])
 
 
 def _against_best(result: SweepData, label: str) -> Interval:
-    return base.steps_ratio((result, label), (result, _best_fixed(result)))
+    return base.steps_ratio((result, label), (result, best_fixed(result)))
 
 
 def _contenders(task: str, result: SweepData) -> dict[str, Interval]:
@@ -86,17 +87,9 @@ def _contenders(task: str, result: SweepData) -> dict[str, Interval]:
 def _figure(results: Results) -> Figure:
     figure, (ax,) = style.panels(1, columns=1)
     figure.set_size_inches(8, 6)
-    rows, ratios = np.arange(len(TASKS)), [*map(_contenders, results, results.values())]
-    for index, name in enumerate(ratios[0]):
-        line = [each[name] for each in ratios]
-        style.draw_intervals(ax, rows + 0.15 * (index - 2), line, name, index, across=True)
-    ax.hlines(rows + 0.5, 0, 1, color="lightgrey", lw=0.5, transform=ax.get_yaxis_transform())
-    ax.axvline(1, color="black", lw=0.8)
-    ax.set_yticks(rows, [task.name + " (held out)" * task.held_out for task in TASKS])
-    ax.set(xscale="log", ylim=(len(TASKS) - 0.5, -0.5))
-    ax.set_xticks([0.03, 0.1, 0.3, 1, 3, 10], ["0.03", "0.1", "0.3", "1", "3", "10"])
-    ax.set_xlabel("steps to converge, over those of the best fixed rate")
-    figure.legend(frameon=False, ncols=5, loc="outside upper center")
+    names = [task.name + " (held out)" * task.held_out for task in TASKS]
+    rows = dict(zip(names, map(_contenders, results, results.values()), strict=True))
+    draw_by_row(ax, rows, "steps to converge, over those of the best fixed rate")
     return figure
 
 
@@ -105,15 +98,15 @@ def _table(results: Results) -> Iterator[dict[str, Any]]:
         yield {
             "task": task.name,
             "held_out": task.held_out,
-            "best_fixed": _best_fixed(result),
-            "best_steps": float(np.median(result.convergence_steps(_best_fixed(result)))),
+            "best_fixed": best_fixed(result),
+            "best_steps": float(np.median(result.convergence_steps(best_fixed(result)))),
             "advised_protocol": _advised(task.name),
             **{name: str(ratio) for name, ratio in _contenders(task.name, result).items()},
         }
 
 
 def _auto_over_best(result: SweepData) -> np.ndarray:
-    auto, best = (resampled(result.convergence_steps(p)) for p in ("auto", _best_fixed(result)))
+    auto, best = (resampled(result.convergence_steps(p)) for p in ("auto", best_fixed(result)))
     return auto / best
 
 
@@ -137,7 +130,7 @@ def _dqn_claims(results: Results) -> Iterator[Claim]:
     (result,) = results.values()
     yield base.above("auto beats no resetting with DQN", "speedup", result.speedup("auto"))
     text = f"auto is within {_AUTO_BOUND} times of the best fixed rate with DQN"
-    measure = f"steps over those of {_best_fixed(result)}"
+    measure = f"steps over those of {best_fixed(result)}"
     yield base.below(text, measure, _against_best(result, "auto"), _AUTO_BOUND)
 
 

@@ -15,11 +15,12 @@ import numpy as np
 
 from gym_resetting import _checks
 from gym_resetting._files import write_csv
-from gym_resetting._sweep import SweepResult, load_sweep
+from gym_resetting._sweep import SweepResult
 from gym_resetting.analysis.intervals import FEWEST_SEEDS
-from gym_resetting.experiments import gridworld, mountaincar, protocols, sharp, windycliff
+from gym_resetting.experiments import further, gridworld, mountaincar, protocols, sharp, windycliff
 from gym_resetting.experiments.base import INCONCLUSIVE, Experiment, Results
 from gym_resetting.plots import style
+from gym_resetting.protocols import parse_protocol
 from gym_resetting.sweeps import store, summary
 from gym_resetting.sweeps.job import Job
 from gym_resetting.sweeps.plan import Plan, plan_sweep
@@ -29,7 +30,7 @@ _SWEEPS = "runs"
 _TIMED_STEPS = 4000  # Of a run in Python.
 _FEW_RUNS = 24  # For fewer, timing whole runs would be a large part of the work.
 _TABULAR = (gridworld.GRIDWORLD, sharp.SHARP, *gridworld.VARIANTS, windycliff.WINDYCLIFF)
-_OTHERS = (*mountaincar.EXPERIMENTS, protocols.PROTOCOLS, protocols.DQN)
+_OTHERS = (*mountaincar.EXPERIMENTS, protocols.PROTOCOLS, protocols.DQN, *further.EXPERIMENTS)
 _BACKTRACK_PARTS = ("", "-more", "-grids", "-arms", "-fetch", "-defaults", "-imitation", "-tables")
 
 
@@ -118,11 +119,8 @@ def _seconds_per_run(plan: Plan, workers: int, runs: int) -> float:
 
 def requested_in(folder: Path) -> list[Experiment]:
     """The experiments that have been started in a folder. A plain sweep's folder has none."""
-    if not (folder / store.FILE_NAME).is_file():
-        return []
-    with store.reading(folder) as content:
-        names = [name for name in EXPERIMENTS if name in content.get("experiments", ())]
-    return [experiment for name in names for experiment in EXPERIMENTS[name]]
+    names = store.listed(folder, "experiments", str)
+    return [each for name in EXPERIMENTS if name in names for each in EXPERIMENTS[name]]
 
 
 def check_folder(folder: Path, plans: dict[Path, Plan]) -> None:
@@ -145,7 +143,7 @@ def write_summary(folder: Path) -> None:
     """One `summary.csv` for all the sweeps in the folder."""
     own = {run.folder for experiment in requested_in(folder) for run in experiment.runs().values()}
     paths = filter(_manifest, sorted(folder / _SWEEPS / name for name in own))
-    if rows := [row | {"sweep": p.name} for p in paths for row in load_sweep(p).summary()]:
+    if rows := [row | {"sweep": p.name} for p in paths for row in SweepResult.open(p).summary()]:
         write_csv(folder / "summary.csv", rows)
 
 
@@ -155,8 +153,9 @@ def report(experiment: Experiment, folder: Path, seeds: int | None = None) -> It
     yield f"\n{experiment.name}"
     for name, run in runs.items():
         path = folder / _SWEEPS / run.folder
-        stored = load_sweep(path) if _manifest(path) else None
-        if stored is None or not {*map(str, run.protocols)} <= {*stored.protocols}:
+        stored = SweepResult.open(path) if _manifest(path) else None
+        labels = {parse_protocol(protocol).label for protocol in run.protocols}
+        if stored is None or not labels <= {*stored.protocols}:
             yield f"Partial: {run.folder} has not started, so there is nothing to draw yet."
             return
         results[name] = stored.select(run.protocols, seeds)

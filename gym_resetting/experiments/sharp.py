@@ -10,15 +10,17 @@ from matplotlib.ticker import LogLocator
 from gym_resetting.analysis.intervals import censored_interval, censored_ratio, interval, resampled
 from gym_resetting.experiments import base
 from gym_resetting.experiments.base import Claim, Experiment, Results, above, stochastic
-from gym_resetting.experiments.gridworld import EPISODES, RATES, grid_run, median_front
+from gym_resetting.experiments.gridworld import EPISODES, RATES, grid_runs, median_front
 from gym_resetting.plots import plot_heatmap, style
+from gym_resetting.plots.grids import draw_by_rate
 from gym_resetting.plots.sweeps import draw_rows
 from gym_resetting.protocols import Sharp, Stochastic
 from gym_resetting.sweeps.data import SweepData
 
 _LOW_RATES, _HIGH_RATES = 0.001, 0.005  # Up to the first, and from the second.
 _PERIODS = tuple(str(Sharp.at_rate(rate)) for rate in RATES)
-_RUNS = {"stochastic": grid_run(stochastic(RATES)), "sharp": grid_run(_PERIODS)}
+_KINDS = {"stochastic": stochastic(RATES), "sharp": _PERIODS}
+_RUNS = {kind: grid_runs(protocols, [120], 1.0)[120, 1] for kind, protocols in _KINDS.items()}
 
 
 def _third_episode(result: SweepData, label: str) -> np.ndarray:
@@ -44,13 +46,13 @@ def _figure(results: Results) -> Figure:
     figure, (a, b, c, d, e, f) = style.panels(6)
     plot_heatmap(result, a)
     b.axhline(1, **style.GUIDE)
-    base.draw_by_rate(b, RATES, base.measured(results, SweepData.speedup), "learning speedup")
+    draw_by_rate(b, RATES, base.measured(results, SweepData.speedup), "learning speedup")
 
     done = [np.median(result.curves(label).episodes, axis=0) for label in result.protocols]
     draw_rows(c, result, result.checkpoints, done, "median completed episodes", norm=SymLogNorm(1))
     third = base.measured(results, lambda r, p: censored_interval(_third_episode(r, p), r.budget))
     d.set_yscale("log")
-    base.draw_by_rate(d, RATES, third, "steps to the third episode")
+    draw_by_rate(d, RATES, third, "steps to the third episode")
     style.count_ticks(d.yaxis)
     d.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
 
@@ -58,7 +60,7 @@ def _figure(results: Results) -> Figure:
     draw_rows(e, result, EPISODES, front, "median value-front distance")
     e.set_xlabel("completed episodes")
     arrive = {k: [interval(resampled(n)) for n in _episodes_to_arrive(results[k])] for k in results}
-    base.draw_by_rate(f, RATES, arrive, "episodes until the front reaches the start")
+    draw_by_rate(f, RATES, arrive, "episodes until the front reaches the start")
 
     for ax, beside in ((c, third), (e, arrive)):  # The medians again, as a staircase.
         x = np.repeat([each.value for each in beside["sharp"]], 2)

@@ -1,5 +1,6 @@
 """WindyCliff: resetting changes the speed of learning, and the discount changes the optimum."""
 
+import dataclasses
 import functools
 from collections.abc import Iterator
 
@@ -21,20 +22,20 @@ _DRAWN_GAMMAS = {0.5: "-", 0.7: "--", 0.99: "-."}
 _optimum = functools.cache(functools.partial(solve, _ENV))
 
 
-def _runs() -> dict[str, Run]:
-    rates = dict.fromkeys(_GAMMAS, ()) | {0.99: stochastic(_RATES)}
-    return {str(g): Run(f"windycliff-gamma-{g}", _ENV, rates[g], {}, {"gamma": g}) for g in _GAMMAS}
+def _runs() -> dict[float, Run]:
+    runs = Run("windycliff-gamma-{}", _ENV, ()).over({"gamma": _GAMMAS})
+    return runs | {0.99: dataclasses.replace(runs[0.99], protocols=stochastic(_RATES))}
 
 
 def _discount_speedups(results: Results) -> dict[str, Interval]:
-    reference = (results["0.99"], "none")
+    reference = (results[0.99], "none")
     return {f"gamma {g}": base.steps_ratio(reference, (results[g], "none")) for g in results}
 
 
 def _figure(results: Results) -> Figure:
     figure, (a, b, c, d, e) = style.panels(5)
-    plot_heatmap(results["0.99"], a)
-    plot_speedup(results["0.99"], b)
+    plot_heatmap(results[0.99], a)
+    plot_speedup(results[0.99], b)
 
     grid = gym.make(_ENV).get_wrapper_attr("grid")
     draw_landmarks(c, grid)
@@ -42,9 +43,9 @@ def _figure(results: Results) -> Figure:
         rows, columns = np.divmod(_optimum(gamma).path, grid.width)
         label = f"gamma {gamma}: {_optimum(gamma).path_length} steps"
         c.plot(columns, rows, dashes, color=colour, lw=2, label=label)
-    c.set(xlim=(grid.start[1] - 3, grid.goal[1] + 3), ylim=(grid.height - 0.5, grid.height - 16))
+    c.set(xlim=(columns[0] - 3, columns[-1] + 3), ylim=(grid.height - 0.5, grid.height - 16))
     c.locator_params("y", integer=True)
-    style.legend(c, loc="upper center")
+    style.legend(c)
 
     d.plot(_GAMMAS, [_optimum(g).path_length for g in _GAMMAS], "o-", color=style.COLOURS[0])
     d.set(xlabel="discount", ylabel="optimal path length")
@@ -56,7 +57,7 @@ def _figure(results: Results) -> Figure:
 
 
 def _claims(results: Results) -> Iterator[Claim]:
-    result = results["0.99"]
+    result = results[0.99]
     yield base.speeds_up("Resetting speeds up learning", result)
     yield base.beats_search("Learning gains more than search at every rate", {"": result})
 

@@ -5,6 +5,7 @@ import dataclasses
 import math
 import re
 from collections.abc import Iterable
+from pathlib import Path
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -39,6 +40,11 @@ class SweepData:
         self._manifest, self._store = manifest, store
         self.target = target or manifest.target
         self._reduced: dict[str, _Reduced] = {}
+
+    @classmethod
+    def open(cls, folder: Path) -> Self:
+        manifest = Manifest.read(folder)
+        return cls(manifest, manifest.store(folder))
 
     @property
     def protocols(self) -> list[str]:

@@ -54,6 +54,7 @@ class Plan:
     model: TabularModel | None
     notes: list[str]  # What was assumed about the env. Reports repeat them.
     baseline_seeds: int | None = None  # An experiment may run `none` on fewer.
+    title: str = ""  # For the progress bar, in place of the env's name.
 
     def seeds_of(self, protocol: Protocol) -> int:
         fewer = isinstance(protocol, NoReset) and self.baseline_seeds

@@ -29,14 +29,21 @@ _RUN = Does.RECORDS | Does.ADAPTS  # Wrappers whose state belongs to the run, an
 _WALK = "what the env does from seed 0"
 
 
-def check_folder(folder: Path) -> None:
-    """Refuse a path at which a sweep would overwrite something else."""
+def check_folder(folder: Path, own: str = BATCHES) -> None:
+    """Refuse a path at which a sweep would overwrite something else. Ours have the folder `own`."""
     if folder.is_file():
         raise ValueError(f"out must be a folder, but {folder} is a file")
-    is_ours = (folder / FILE_NAME).exists() or (folder / BATCHES).exists()
+    is_ours = (folder / FILE_NAME).exists() or (folder / own).exists()
     for path in (folder / "summary.csv", folder / "sweep.png"):
         if path.exists() and not is_ours:
             raise ValueError(f"{path} is not a sweep's and would be lost; use another folder")
+
+
+def check_resumable(plan: Plan, folder: Path | None) -> None:
+    """Raise if the folder holds runs that are not like the plan's. Nothing is written."""
+    if folder and (folder / FILE_NAME).exists():
+        with warnings.catch_warnings(action="ignore"):  # They are given when the plan is run.
+            extended_manifest(plan, folder, lambda plan, protocol: Entry(1, None))
 
 
 def extended_manifest(

@@ -121,7 +121,8 @@ def compute(
     """Run these batches, here or on a cluster, and store each as it finishes."""
     sizes = [float(len(batch.seeds)) for batch in batches]
     order, told = {batch: index for index, batch in enumerate(batches)}, set[str]()
-    name, work = plan.settings["env"]["name"], (plan.job, plan.protocols, store.fingerprint)
+    name = plan.title or plan.settings["env"]["name"]
+    work = plan.job, plan.protocols, store.fingerprint
     with Bar(sizes, plan.runs - sum(sizes), progress, desc=name, unit=" runs") as bar:
         if scheduler is None:
             outcomes = _run_locally(work, batches, min(workers, len(batches)), bar)

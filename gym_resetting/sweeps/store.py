@@ -6,7 +6,7 @@ import io
 import json
 import re
 import zipfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Self
@@ -81,7 +81,7 @@ class Manifest:
         if not (folder / FILE_NAME).is_file():
             raise ValueError(f"{folder} holds no sweep: it has no {FILE_NAME}")
         with reading(folder) as content:
-            if "experiments" not in content:
+            if not content.keys() & {"experiments", "points"}:
                 entries = {"none": content["protocols"]["none"], **content["protocols"]}
                 protocols = {label: Entry(**entry) for label, entry in entries.items()}
                 # Format 1 has neither.
@@ -89,7 +89,8 @@ class Manifest:
                 manifest = cls(content["settings"], protocols, content["versions"], *later)
                 manifest._check()
                 return manifest
-        raise ValueError(f"{folder} holds a reproduction; its sweeps are the folders in runs/")
+        kind, where = ("grid", "points") if "points" in content else ("reproduction", "runs")
+        raise ValueError(f"{folder} holds a {kind}; its sweeps are the folders in {where}/")
 
     def _check(self) -> None:
         _checks.choice("metric", self.target.metric, METRICS)
@@ -126,6 +127,14 @@ def write(folder: Path, content: Mapping[str, Any]) -> None:
     """Write a manifest with this content."""
     text = json.dumps({"format_version": FORMAT_VERSION, **content}, indent=1)
     write_atomically(folder / FILE_NAME, f"{text}\n".encode())
+
+
+def listed(folder: Path, key: str, kind: Callable[[Any], Any]) -> list[Any]:
+    """The "experiments" of a reproduction's folder, or the "points" of a grid's. Else nothing."""
+    if not (folder / FILE_NAME).is_file():
+        return []
+    with reading(folder) as content:
+        return [*map(kind, content.get(key, ()))]
 
 
 @contextlib.contextmanager

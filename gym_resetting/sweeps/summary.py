@@ -125,16 +125,15 @@ def aligned_records(records: list[dict[str, Any]]) -> str:
     )
 
 
-def table(data: SweepData) -> str:
-    """The printed table, and the notes beneath it."""
+def records(data: SweepData) -> list[dict[str, str]]:
+    """The rows of the printed table."""
 
     def number(value: float | None, digits: int = 0) -> str:
         if value is None:
             return "-"
         return f"{value:,.{digits}f}" if math.isfinite(value) else f"more than {data.budget:,}"
 
-    rows = [summary_row(data, label) for label in data.protocols]
-    records = [
+    return [
         {
             "protocol": row["protocol"],
             "converged": f"{row['converged']}/{row['seeds']}",
@@ -145,9 +144,8 @@ def table(data: SweepData) -> str:
             "learning speedup": _speedup_text(row),
             "search speedup": number(row["fpt_speedup"], 2),
         }
-        for row in rows
+        for row in (summary_row(data, label) for label in data.protocols)
     ]
-    return "\n".join([aligned_records(records), "", *_notes(data, rows)])
 
 
 def _speedup_text(row: dict[str, Any]) -> str:
@@ -163,7 +161,8 @@ def _speedup_text(row: dict[str, Any]) -> str:
     return "-" if row["speedup_at_most"] is None else f"at most {row['speedup_at_most']:.2f}"
 
 
-def _notes(data: SweepData, rows: list[dict[str, Any]]) -> Iterator[str]:
+def notes(data: SweepData) -> Iterator[str]:
+    rows = [summary_row(data, label) for label in data.protocols]
     policy = data.settings.get("test_policy", "greedy")
     yield f"Converged: {data.target} ({policy} policy). Intervals: 95%, paired over seeds."
     yield from data.notes
