@@ -90,17 +90,18 @@ class GridResult:
         """Write `summary.csv` and `sweep.png`, once a point has started."""
         if self.results:
             write_csv(Path(folder) / "summary.csv", self.summary())
-            figure, (ax,) = style.panels(1, columns=1)
+            is_whole = sum(not each.missing for each in self.results.values()) == len(self.points)
+            figure, (ax,) = style.panels(1, columns=1, title="" if is_whole else "(partial)")
             self.plot(ax)
             style.save(figure, Path(folder) / "sweep.png")
 
     def __str__(self) -> str:
         results = self.results.items()
         rows = [{"point": name} | row for name, data in results for row in summary.records(data)]
-        said = {name: ["Partial: not started. Repeat the sweep."] for name in self.points}
-        said |= {name: [*summary.notes(data), data.verdict()] for name, data in results}
-        common = [x for x in next(iter(said.values())) if all(x in own for own in said.values())]
+        said = {name: [*summary.notes(data), data.verdict()] for name, data in results}
+        common = [x for x in next(iter(said.values()), []) if all(x in y for y in said.values())]
         rest = [f"{name}: {x}" for name, own in said.items() for x in own if x not in common]
+        rest += [f"{name}: Partial: not started." for name in self.points if name not in said]
         return "\n".join([summary.aligned_records(rows or [{"point": ""}]), "", *common, *rest])
 
 
