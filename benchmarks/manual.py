@@ -17,6 +17,7 @@ _CLAIMS = {
     "WindyCliff": ["windycliff"],
     "the first success": ["first-success", "first-success-controls"],
     "whole curves": ["mountaincar", "protocols-dqn"],
+    "the optimal protocol": ["optimal"],
 }
 _CARS = {
     "mountaincar-extended-sparse-quick": "extended, sparse",
@@ -60,7 +61,7 @@ def tables():
     for path in RESULTS.glob("benchmarks/*.csv"):
         rows = read(f"benchmarks/{path.stem}")
         found[" | ".join(rows[0])] = [list(row.values()) for row in rows]
-    return found | backtrack_tables.tables() | _paper_tables()
+    return found | backtrack_tables.tables() | _paper_tables() | _further_tables()
 
 
 def _interval(row, *columns):
@@ -112,6 +113,26 @@ def _paper_tables():
     }
 
 
+def _further_tables():
+    verdicts = {row["claim"]: row["verdict"] for row in _claims("learners")}
+    tables = {}
+    for row in read("paper/learners-table"):
+        env, learner, *numbers = row.values()
+        steps = "Median steps without resets | With resets"
+        rows = tables.setdefault(
+            f"Learner on {env} | Learning rate | {steps} | Speedup | Verdict", []
+        )
+        verdict = verdicts.pop(f"Resetting speeds up {learner} on {env}", "")  # In its first row.
+        rows.append([learner if verdict else "", *numbers, verdict])
+    optimal = [[*row.values()] for row in read("paper/optimal-table")]
+    speedups = "Search speedup | Learning speedup"
+    tables[f"Task | Protocol | {speedups} | Runs that meet the target at the end"] = [
+        [task if protocol == "optimal" else "", f"`{protocol}`", *numbers]
+        for task, protocol, *numbers in optimal
+    ]
+    return tables
+
+
 def _figures():
     """The measured figures that stand outside tables, each group after its page."""
     summary = {(row["sweep"], _rate(row["protocol"])): row for row in read("paper/summary")}
@@ -133,5 +154,12 @@ def _figures():
     yield page, f"{int(summary['gridworld-120-epsilon-1', '0']['median_steps']):,}"
     yield page, str(_speedup(grid)), search
     yield page, "0.001", str(_speedup(summary["gridworld-60-epsilon-0.6", "0.001"]))
+    traces = [summary["learners-gridworld-q-0.9-lr-0.0001", rate] for rate in ("0", "0.001")]
+    yield (
+        "docs/further-results.md",
+        traces[0]["converged"],
+        traces[0]["seeds"],
+        traces[1]["converged"],
+    )
     for claim in _claims("protocols")[1:]:
         yield "docs/protocols.md", str(_number(claim))

@@ -2,12 +2,14 @@
 
 import re
 
+import gymnasium as gym
 import numpy as np
 import pytest
 
 from benchmarks import manual, suite, suite_table
 from benchmarks.results import RESULTS, read, stored_sweep
-from gym_resetting import sweep
+from gym_resetting import optimal_resetting, solve, sweep
+from gym_resetting.analysis.intervals import censored_ratio, resampled
 from gym_resetting.backtrack import search_trials as backtrack_search
 from gym_resetting.experiments import reproduction
 from gym_resetting.experiments.base import Run
@@ -20,6 +22,7 @@ if not RESULTS.is_dir():
 
 # These tables give settings and rules. Any other with a number in it must come from results.
 NOT_MEASURED = {"api.md", "envs.md", "other-envs.md", "sweeps.md", "backtrack.md", "sb3.md"}
+SMALL_GRID = next(task for task in TASKS if task.name == "grid-30-24")
 
 
 @pytest.mark.parametrize("page", manual.PAGES, ids=lambda page: page.name)
@@ -74,7 +77,21 @@ def test_the_papers_medians_follow_from_the_stored_seeds():
         assert np.median(steps) == float(row["median_steps"] or "inf")
 
 
-SMALL_GRID = next(task for task in TASKS if task.name == "grid-30-24")
+def test_the_speedups_of_other_learners_follow_from_the_stored_seeds():
+    (experiment,) = reproduction.EXPERIMENTS["learners"]
+    for run, row in zip(experiment.runs().values(), read("paper/learners-table"), strict=True):
+        with np.load(RESULTS / "paper" / "convergence" / f"{run.folder}.npz") as stored:
+            medians = [resampled(stored[label].astype(float)) for label in ("none", *run.protocols)]
+        assert str(censored_ratio(*medians, run.settings["steps"])) == row["speedup"]
+
+
+def test_the_optimal_protocol_repeats_and_keeps_the_best_path():
+    best = optimal_resetting(SMALL_GRID.env, env_kwargs=SMALL_GRID.env_kwargs)
+    how = {"env_kwargs": SMALL_GRID.env_kwargs, "progress": False, **SMALL_GRID.settings}
+    today = sweep(SMALL_GRID.env, [best.protocol], 3, **how).convergence_steps(best.protocol)
+    with np.load(RESULTS / "paper" / "convergence" / "optimal-grid-30-24.npz") as stored:
+        assert today.tolist() == stored[best.protocol.label][:3].tolist()
+    assert not best.rates[solve(gym.make(SMALL_GRID.env, **SMALL_GRID.env_kwargs)).path].any()
 
 
 @pytest.mark.parametrize(
@@ -82,6 +99,7 @@ SMALL_GRID = next(task for task in TASKS if task.name == "grid-30-24")
     [
         Run("gridworld-120-epsilon-1", "GridWorld-v0", ("stochastic:0.001",)),
         Run("windycliff-gamma-0.99", "WindyCliff-v0", ("stochastic:0.001",)),
+        reproduction.EXPERIMENTS["learners"][0].runs()["GridWorld", "Q with replay", 0.1],
         Run(
             "suite-grid-30-24",
             SMALL_GRID.env,
