@@ -8,7 +8,7 @@ from gym_resetting.protocols import Protocol, RateSchedule, StateDependentRate, 
 from gym_resetting.wrappers.reset import ResetWrapper, SharpResetWrapper, StochasticResetWrapper
 
 if TYPE_CHECKING:
-    from gym_resetting._sweep import SweepResult, load_sweep, sweep
+    from gym_resetting._sweep import GridResult, SweepResult, load_sweep, sweep, sweep_grid
     from gym_resetting.analysis.advice import Advice, advise
     from gym_resetting.analysis.dynamic_programming import Solution, solve
     from gym_resetting.analysis.laws import FirstPassage
@@ -37,7 +37,7 @@ __version__ = "0.5.0"
 
 # These are imported on first use, so that wrapping an env loads little but Gymnasium and NumPy.
 _LAZY = {
-    "_sweep": "SweepResult load_sweep sweep",
+    "_sweep": "GridResult SweepResult load_sweep sweep sweep_grid",
     "analysis.advice": "Advice advise",
     "analysis.dynamic_programming": "Solution solve",
     "analysis.laws": "FirstPassage",
@@ -60,6 +60,7 @@ __all__ = [
     "BacktrackWrapper",
     "Curriculum",
     "FirstPassage",
+    "GridResult",
     "OptimalResetting",
     "Protocol",
     "QLearner",
@@ -89,6 +90,7 @@ __all__ = [
     "snapshot",
     "solve",
     "sweep",
+    "sweep_grid",
     "value_front_distance",
 ]
 
