@@ -16,7 +16,12 @@ from gym_resetting.plots.grids import draw_by_row
 from gym_resetting.sweeps.data import SweepData
 
 _RATE = "stochastic:0.001"  # Chosen beforehand: it suits plain Q-learning on both envs.
-_ENVS = {"GridWorld": (4_000_000, (0.0001, 0.1)), "WindyCliff": (1_500_000, (0.1, 0.5))}
+_ENVS: dict[str, tuple[dict[str, Any], int, tuple[float, ...]]] = {  # Arguments, budget, rates.
+    "GridWorld": ({}, 4_000_000, (0.0001, 0.1)),
+    "WindyCliff": ({}, 1_500_000, (0.1, 0.5)),
+    # The penalty keeps four of the learners away from the goal, with or without resets.
+    "WindyCliff with free falls": ({"cliff_reward": 0.0}, 1_500_000, (0.1, 0.5)),
+}
 _LEARNERS: dict[str, dict[str, Any]] = {
     "Q-learning": {"rule": "q"},
     "SARSA": {"rule": "sarsa"},
@@ -32,20 +37,21 @@ _TASKS = ("grid-120-40", "windy-300-20", "grid-30-24", "maze-80", "windy-120-10"
 
 def _learner_runs() -> dict[Any, Run]:
     runs: dict[Any, Run] = {}
-    for env, (steps, rates) in _ENVS.items():
+    for env, (kwargs, steps, rates) in _ENVS.items():
         for name, how in _LEARNERS.items():
-            folder = "-".join(["learners", env.lower(), *map(str, how.values()), "lr-{}"])
-            run = Run(folder, f"{env}-v0", (_RATE,), {}, how | {"steps": steps, "quick": True})
+            folder = "-".join(["learners", *env.lower().split(), *map(str, how.values()), "lr-{}"])
+            settings = how | {"steps": steps, "quick": True}
+            run = Run(folder, f"{env.split()[0]}-v0", (_RATE,), kwargs, settings)
             runs |= {(env, name, x): at for x, at in run.over({"learning_rate": rates}).items()}
     return runs
 
 
 def _gains(results: Results, env: str, learner: str) -> dict[str, Interval]:
-    return {f"learning rate {x}": results[env, learner, x].speedup(_RATE) for x in _ENVS[env][1]}
+    return {f"learning rate {x}": results[env, learner, x].speedup(_RATE) for x in _ENVS[env][2]}
 
 
 def _learners_figure(results: Results) -> Figure:
-    figure, axes = style.panels(2)
+    figure, axes = style.panels(3, columns=3)
     for ax, env in zip(axes, _ENVS, strict=True):
         draw_by_row(ax, {x: _gains(results, env, x) for x in _LEARNERS}, f"speedup on {env}")
     return figure
