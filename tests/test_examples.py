@@ -111,7 +111,11 @@ def test_ppo_arm(monkeypatch, capsys, short_rollouts):
     pytest.importorskip("metaworld")
     black = np.zeros((8, 8, 3), np.uint8)  # The tests have no OpenGL.
     monkeypatch.setattr("metaworld.sawyer_xyz_env.SawyerXYZEnv.render", lambda _: black)
-    runpy.run_path(str(ROOT / "examples" / "ppo_arm.py"))["main"](2, tests=1)
+    monkeypatch.syspath_prepend(ROOT / "examples")
+    script = importlib.import_module("ppo_arm")
+    make = script.make_vec_env  # Each copy checks its snapshots, which is slow. Two will do.
+    monkeypatch.setattr(script, "make_vec_env", lambda env, _, seed: make(env, 2, seed))
+    script.main(2, tests=1)
     assert capsys.readouterr().out.count("wins 0 of 1") == 3
     with Image.open("arm.gif") as film:
         assert film.width == 3 * 240
