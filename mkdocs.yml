@@ -6,13 +6,14 @@ theme:
 nav:
   - Start here: index.md
   - Resetting:
-      - The paper's envs: envs.md
+      - The envs: envs.md
       - Wrappers: wrappers.md
       - Choosing a protocol: protocols.md
       - The tabular learner: tabular.md
       - Stable-Baselines3: sb3.md
       - Analysis: analysis.md
       - Sweeps: sweeps.md
+      - Figures: figures.md
       - Other people's envs: other-envs.md
   - Hard tasks:
       - Backtrack: backtrack.md
@@ -24,6 +25,7 @@ nav:
   - Results:
       - Tabular: tabular-results.md
       - MountainCar: mountaincar-results.md
+      - Beyond the paper: further-results.md
       - Backtrack: backtrack-results.md
       - Speed: benchmarks.md
   - API: api.md

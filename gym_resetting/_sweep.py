@@ -41,9 +41,9 @@ class SweepResult(SweepData):
         """One sentence on whether resetting helps."""
         return summary.verdict(self)
 
-    def plot(self, ax: Axes | None = None) -> Axes:
-        """Learning speedup and search speedup."""
-        return plots.plot_speedup(self, ax)
+    def plot(self, ax: Axes | None = None, **kwargs: Any) -> Axes:
+        """Learning speedup and search speedup. Keywords go to Matplotlib's `plot`."""
+        return plots.plot_speedup(self, ax, **kwargs)
 
     def write_report(self, folder: str | Path) -> None:
         """Write `summary.csv` and `sweep.png`."""

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.ticker import LogLocator
+from matplotlib.ticker import LogLocator, MaxNLocator
 
 from gym_resetting.analysis.intervals import Interval
 from gym_resetting.plots import style
@@ -20,7 +20,7 @@ def plot_grid(results: Mapping[str, SweepData], title: str, ax: Axes | None, **k
     rows = {name: {p: r.speedup(p) for p in r.protocols[1:]} for name, r in results.items()}
     rates = {p: result.rate(p) or 0 for result in results.values() for p in result.protocols[1:]}
     ax = style.axes(ax)
-    if len(rates) < 2 or not all(rates.values()) or len({p.split(":")[0] for p in rates}) > 1:
+    if len(rates) < 2 or not all(rates.values()) or len({*map(style.family, rates)}) > 1:
         ax.set_ylabel(title)
         return draw_by_row(ax, rows, _SPEEDUP, **kwargs)
     order = sorted(rates, key=rates.__getitem__)
@@ -51,6 +51,13 @@ def draw_by_row(ax: Axes, rows: dict[str, dict[str, Interval]], xlabel: str, **k
     ax.axvline(1, **style.GUIDE)
     ax.set_yticks(places, [*rows], fontsize="small")
     ax.set(xlabel=xlabel, xscale="log", ylim=(max(len(rows), 1) - 0.5, -0.5))
-    ticks = (1, 3) if np.ptp(np.log10(ax.get_xlim())) > 1 else (1, 1.5, 2, 3, 5, 7)
-    ax.xaxis.set(major_locator=LogLocator(subs=ticks), major_formatter="{x:g}", minor_formatter="")
+    decades = np.ptp(np.log10(ax.get_xlim()))
+    ticks = LogLocator(subs=(1, 3) if decades > 1 else (1, 1.5, 2, 3, 5, 7))
+    ax.xaxis.set_major_locator(ticks if decades > 0.5 else MaxNLocator(4, steps=[1, 2, 5]))
+    ax.xaxis.set(major_formatter="{x:g}", minor_formatter="")
+    for place, row in enumerate(rows.values()):
+        if all(str(number) == "unknown" for number in row.values()):
+            ax.text(
+                0.02, place, "unknown", va="center", c="grey", transform=ax.get_yaxis_transform()
+            )
     return style.legend(ax)

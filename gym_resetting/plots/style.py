@@ -66,6 +66,11 @@ def literal(text: str) -> str:
     return text.replace("$", r"\$")
 
 
+def family(label: str) -> str:
+    """What the protocols on one curve share: all of their text form but its last number."""
+    return literal(label.rpartition(",")[0] or label.partition(":")[0])
+
+
 def ordered_colours(count: int) -> list[Any]:
     """Black for the baseline, then dark to light if there are many."""
     shades = colormaps["viridis"](np.linspace(0.2, 0.92, count - 1)) if count > 4 else COLOURS[1:]

@@ -71,7 +71,7 @@ def _draw_speedups(result: SweepData, at: dict, ax: Axes, tag: str | None, look:
 def _against_rate(result: SweepData, labels: list[str], ax: Axes, look: dict) -> None:
     families: dict[str, dict] = {}
     for label in sorted(labels, key=lambda label: result.rate(label) or 0):
-        families.setdefault(style.literal(label).partition(":")[0], {})[label] = result.rate(label)
+        families.setdefault(style.family(label), {})[label] = result.rate(label)
     for family, rates in families.items():
         _draw_speedups(result, rates, ax, f", {family}" * (len(families) > 1), look)
     ax.axhline(1, **style.GUIDE)
@@ -161,7 +161,7 @@ def draw_rows(
     image = ax.imshow(rows, extent=(x[0] - half, x[-1] + half, -0.5, len(rows) - 0.5), **look)
     style.colour_bar(image, label)
     names = [rate_name(result, protocol) for protocol in result.protocols]
-    kinds = {label.partition(":")[0] for label in result.protocols if result.rate(label)}
+    kinds = {style.family(label) for label in result.protocols if result.rate(label)}
     by_rate = len(kinds) <= 1 and len(set(names)) == len(names)  # Else a rate names no one row.
     names = names if by_rate else [_short(result, label) for label in result.protocols]
     ax.set_yticks(range(len(rows)), names, fontsize="small")

@@ -202,6 +202,8 @@ class SweepData:
     def _label(self, protocol: ProtocolLike) -> str:
         if isinstance(protocol, str) and protocol in self._manifest.protocols:
             return protocol
+        if len(titled := [x for x in self.protocols if x.partition("#")[0] == protocol]) == 1:
+            return titled[0]  # As "optimal" is, without its hash.
         return _checks.choice("protocol", parse_protocol(protocol).label, self.protocols)
 
     def _read(self, label: str) -> tuple[np.ndarray, Curves]:

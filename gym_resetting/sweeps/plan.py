@@ -219,9 +219,11 @@ def _q_settings(given: dict[str, Any], env: gym.Env, model: TabularModel | None)
     for name in given:
         _checks.choice("Q-learning setting", name, [*vars(QSettings()), *_SCHEDULE_OPTIONS])
     settings, distance = QLearner(env, **given).settings, model.goal_distance if model else 0
-    if math.isfinite(distance) and settings.learning_rate**distance == 0:
+    # At a larger rate, repeated updates lift a value faster than the distance shrinks it.
+    rate = settings.learning_rate
+    if math.isfinite(distance) and rate < 0.01 and rate**distance == 0:
         warnings.warn(
-            f"with learning_rate={settings.learning_rate:g} a value shrinks below float64 on its "
+            f"with learning_rate={rate:g} a value shrinks below float64 on its "
             f"way over {distance:g} steps, and may never reach the start; raise learning_rate",
             stacklevel=5,
         )

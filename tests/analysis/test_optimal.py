@@ -63,6 +63,7 @@ def test_it_is_a_protocol_like_any_other():
             env.reset()
     result = sweep(small_grid(), [best.protocol], seeds=8, steps=20_000, progress=False)
     assert result.protocols[1].startswith("optimal#") and result.search_speedup(best.protocol) > 1
+    assert result.speedup("optimal") == result.speedup(best.protocol)
 
 
 @pytest.mark.parametrize(
