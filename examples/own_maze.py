@@ -33,7 +33,7 @@ def main(seeds=256):
     env = gym.make("GridWorld-v0", layout=MAP)
     best, rate = optimal_resetting(env), advise(env).rate or 0.001  # 0 if no rate helps.
     protocols = {"no resets": "none", f"rate {rate:g}": rate, "optimal": best.protocol}
-    result = sweep(env, protocols.values(), seeds, steps=60_000, eval_every=200, quick=True)
+    result = sweep(env, protocols.values(), seeds, quick=True)
     print(result)
 
     figure, ((a, b), (c, d)) = plt.subplots(2, 2, figsize=(7, 5.5), layout="constrained")

@@ -85,7 +85,7 @@ def certified_totals(
     inverse = factors and operator(lambda residual: reached * factors.solve(residual, how))
     most, norm = 5 if factors else _MOST_ITERATIONS, np.sum if transposed else np.max
     with np.errstate(all="ignore"):
-        totals, _ = solve(operator(product), gains, guess, rtol=1e-10, maxiter=most, M=inverse)
+        totals, _ = solve(operator(product), gains, x0=guess, rtol=1e-10, maxiter=most, M=inverse)
         bound = norm(abs(product(totals) - gains)) + terms * ROUNDING * norm(abs(totals))
     return totals if bound <= _TOLERANCE else None
 

@@ -99,6 +99,9 @@ def plot_curves(result: SweepData, ax: Axes | None = None, **kwargs: Any) -> Axe
     horizon = result.settings["schedule"]["horizon"]
     labels = [label for label in result.protocols if len(result.seeds(label))]
     arrivals = [result.convergence_steps(label) for label in labels]
+    every = np.concatenate([[], *arrivals])
+    if result.quick:  # Once every run has converged, nothing more happens.
+        steps = steps[steps <= max(1.1 * every.max(initial=0), steps[:8][-1])]
     shares = [(each[:, None] <= steps).mean(axis=0) for each in arrivals]
     curves = shares if result.quick else [*map(result.median_curve, labels)]
     ylabel = "share converged" if result.quick else _METRICS[target.metric].format(horizon)
@@ -126,7 +129,6 @@ def plot_curves(result: SweepData, ax: Axes | None = None, **kwargs: Any) -> Axe
         ax.set_ylim(-0.03, 1.03)
     elif target.metric == "test_steps":
         ax.set(**{"yscale": "log"} if horizon > 20 * target.threshold else {"ylim": (0, None)})
-    every = np.concatenate([[], *arrivals])
     note = "Every run passed its first test" if (every == steps[0]).all() else ""
     note = "No run met the target" if np.isinf(every).all() else note
     ax.set_title("" if turn else note, fontsize="medium", loc="right")

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import inspect
 import math
 import warnings
 from collections.abc import Iterable
@@ -216,7 +217,11 @@ def _choose_engine(
 
 
 def _q_settings(given: dict[str, Any], env: gym.Env, model: TabularModel | None) -> dict[str, Any]:
-    for name in given:
+    for name in given.keys() - vars(QSettings()).keys():
+        if name in inspect.signature(type(env.unwrapped)).parameters:
+            raise ValueError(
+                f"{name} is the env's; put it in env_kwargs, or vary env_kwargs.{name}"
+            )
         _checks.choice("Q-learning setting", name, [*vars(QSettings()), *_SCHEDULE_OPTIONS])
     settings, distance = QLearner(env, **given).settings, model.goal_distance if model else 0
     # At a larger rate, repeated updates lift a value faster than the distance shrinks it.

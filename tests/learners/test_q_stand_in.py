@@ -27,6 +27,7 @@ ENVS = {
     "network": small_network,
 }
 PROTOCOLS = ["0.05", "sharp:9", "luby:4", "auto", "frontier", "schedule:0=0.3,900=0", "0.1@1=1,2=3"]
+PROTOCOLS += ["gamma:2,9", "pareto:1.2,3"]
 SETTINGS = [
     {},
     {"epsilon": 1, "initial_value": 0.3},

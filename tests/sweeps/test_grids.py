@@ -156,6 +156,7 @@ def test_a_folder_that_holds_something_else_is_refused(tmp_path):
         ({"epsilon": []}, "to vary epsilon, give a list"),
         ({"epsilon": 0.5}, "to vary epsilon, give a list"),
         ({"rule": "sarsa"}, "to vary rule, give a list"),
+        ({"slip": [0, 0.1]}, "vary env_kwargs.slip"),
         ({"epsilon": [0.5, np.float64(0.5)]}, "give each once"),
         ({"first_seed": range(10**15)}, "more than 1,000 combinations"),
         ({"first_seed": range(100), "rollouts": range(1, 12)}, "more than 1,000 combinations"),
