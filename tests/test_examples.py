@@ -61,8 +61,11 @@ def test_tabular_windycliff():
     assert Path("windycliff_front.png").exists()
 
 
-def test_own_maze():
-    assert [*faults(example("own_maze", 8))] == []
+def test_own_maze(capsys):
+    assert [*faults(example("own_maze", 256))] == []
+    page = (Path(__file__).parents[1] / "docs" / "figures.md").read_text("utf-8")
+    rows = re.findall(r"^(?:stoch|optimal).* (\S+ \[.*\]) +(\S+)$", capsys.readouterr().out, re.M)
+    assert len(rows) == 2 and all(figure in page for row in rows for figure in row)
     assert Path("own_maze.png").exists()
 
 

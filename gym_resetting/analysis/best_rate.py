@@ -143,17 +143,14 @@ def from_runs(
     powers = np.exp(np.outer(np.log1p(-rates), steps))
     factors = _time_limit_factors(times, endings, limit, rates, periods, cost)
     rng, shares = np.random.default_rng(seed), counts.ravel() / counts.sum()
-    draws = [counts, *rng.multinomial(counts.sum(), shares, _RESAMPLES).reshape(-1, *counts.shape)]
+    draws = np.vstack([counts.ravel(), rng.multinomial(counts.sum(), shares, _RESAMPLES)])
 
     def estimates(tail: float | None) -> tuple[np.ndarray, ...]:
         """By resample: the mean and CV, and each candidate's mean and speedup, the rates first."""
-        laws = (_RunLaw(steps, draw, tail, cost) for draw in draws)
-        rows = [
-            np.r_[law.mean, law.cv, law.mean_at_rates(rates, powers), law.mean_at_periods(periods)]
-            for law in laws
-        ]
-        (baseline,), (cvs,), means = np.split(np.transpose(rows), [1, 2])
-        return baseline, cvs, factors[:, None] * means, baseline / (factors[:, None] * means)
+        law = _RunLaw(steps, draws.reshape(-1, *counts.shape).swapaxes(0, 1), tail, cost)
+        means = np.hstack([law.mean_at_rates(rates, powers), law.mean_at_periods(periods)])
+        means *= factors
+        return law.mean[:, 0], law.cv[:, 0], means.T, (law.mean / means).T
 
     with np.errstate(divide="ignore", invalid="ignore"):
         baseline, cvs, means, likely = usual = estimates(None)
@@ -179,13 +176,17 @@ def kaplan_meier(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
     SciPy's `ecdf` agrees, but takes neither counts nor two kinds of ending.
     """
-    at_risk = np.maximum(counts.sum(axis=0)[::-1].cumsum()[::-1], 1)
-    survival = np.cumprod(1 - (counts[GOAL] + counts[FAILED]) / at_risk)
-    return survival, np.append(1.0, survival[:-1]) * counts[GOAL] / at_risk
+    at_risk = np.maximum(counts.sum(axis=0)[..., ::-1].cumsum(axis=-1)[..., ::-1], 1)
+    survival = np.cumprod(1 - (counts[GOAL] + counts[FAILED]) / at_risk, axis=-1)
+    return survival, _after(1.0, survival)[..., :-1] * counts[GOAL] / at_risk
+
+
+def _after(first: float, values: np.ndarray) -> np.ndarray:
+    return np.insert(values, 0, first, axis=-1)
 
 
 class _RunLaw:
-    """The law of a run. A search is a series of runs, each cut short by a reset or not.
+    """The law of a run, in a row for each resample. A search is a series of runs.
 
     So its mean is the mean length of a run over the chance that a run reaches a goal. Past the
     longest run, the hazard of the later half of the span goes on, unless `tail` says otherwise.
@@ -196,22 +197,21 @@ class _RunLaw:
     ) -> None:
         self.steps, self.cost = steps, cost
         self.survival, self.goal = kaplan_meier(counts)
-        self.ending = -np.diff(self.survival, prepend=1.0)
-        self.end, self.beyond = steps[np.flatnonzero(counts.any(axis=0))[-1]], self.survival[-1]
-        late = counts[:, steps > self.end / 2].sum(axis=1)
-        exposure = counts.sum(axis=0) @ (steps - self.end / 2).clip(0)
-        self.hazard = min((late[GOAL] + late[FAILED]) / exposure, 1.0) if tail is None else tail
-        self.late_share = (late[GOAL] + 1e-9) / (late[GOAL] + late[FAILED] + 1e-9)
-        rest = self.end + 1 / self.hazard if self.hazard else math.inf
-        length = self.ending @ steps + (self.beyond and self.beyond * rest)
-        won = self.goal.sum() + self.beyond * self.late_share
-        self.mean = length / won
+        self.ending, column = -np.diff(self.survival, prepend=1.0), steps[:, None]
+        self.end = (steps * counts.any(axis=0)).max(axis=1, keepdims=True)
+        self.beyond = beyond = self.survival[:, -1:]
+        won, failed, _ = (counts * (steps > self.end / 2)).sum(axis=2, keepdims=True)
+        exposure = (counts.sum(axis=0) * (steps - self.end / 2).clip(0)).sum(axis=1, keepdims=True)
+        self.hazard = hazard = tail or np.minimum((won + failed) / exposure, 1.0)
+        self.late_share = (won + 1e-9) / (won + failed + 1e-9)
+        rest = np.where(beyond, self.end + 1 / hazard, 0.0)
+        chance = self.goal.sum(axis=1, keepdims=True) + beyond * self.late_share
+        self.mean = mean = (self.ending @ column + beyond * rest) / chance
         # A run's square, and twice its product with the search that follows if it fails.
-        square = self.ending @ steps**2 + 2 * self.mean * (self.ending - self.goal) @ steps
-        if self.beyond:
-            spread = (1 - self.hazard) / self.hazard**2
-            square += self.beyond * (rest * (rest + 2 * self.mean * (1 - self.late_share)) + spread)
-        self.cv = np.sqrt(np.maximum(square / won / self.mean**2 - 1, 0))
+        square = self.ending @ column**2 + 2 * mean * ((self.ending - self.goal) @ column)
+        late = rest * (rest + 2 * mean * (1 - self.late_share)) + (1 - hazard) / hazard**2
+        square += np.where(beyond, beyond * late, 0.0)
+        self.cv = np.sqrt(np.maximum(square / chance / mean**2 - 1, 0))
 
     def mean_at_rates(self, rates: np.ndarray, powers: np.ndarray) -> np.ndarray:
         """q (1 - E[q^N]) / (r E[q^N; goal]), with q = 1 - r, and the cost.
@@ -220,17 +220,17 @@ class _RunLaw:
         """
         q = 1 - rates
         tail = self.beyond * q**self.end * self.hazard * q / (1 - q * (1 - self.hazard))
-        unreset = powers @ self.ending + tail
+        unreset = self.ending @ powers.T + tail
         spent = q * (1 - unreset) / rates + self.cost * (q - unreset)
-        return spent / (powers @ self.goal + tail * self.late_share)
+        return spent / (self.goal @ powers.T + tail * self.late_share)
 
     def mean_at_periods(self, periods: np.ndarray) -> np.ndarray:
         """E[min(N, T)] / P(a goal by T), and the cost."""
         at = np.searchsorted(self.steps, periods, side="right")
-        unfinished = np.append(1.0, self.survival)[at]
-        spent = np.append(0.0, np.cumsum(self.ending * self.steps))[at]
+        unfinished = _after(1.0, self.survival)[:, at]
+        spent = _after(0.0, np.cumsum(self.ending * self.steps, axis=1))[:, at]
         spent += (periods + self.cost) * unfinished
-        return spent / np.append(0.0, np.cumsum(self.goal))[at]
+        return spent / _after(0.0, np.cumsum(self.goal, axis=1))[:, at]
 
 
 def _time_limit_factors(

@@ -51,7 +51,7 @@ def _gains(results: Results, env: str, learner: str) -> dict[str, Interval]:
 
 
 def _learners_figure(results: Results) -> Figure:
-    figure, axes = style.panels(3, columns=3)
+    figure, axes = style.panels(len(_ENVS), columns=len(_ENVS))
     for ax, env in zip(axes, _ENVS, strict=True):
         draw_by_row(ax, {x: _gains(results, env, x) for x in _LEARNERS}, f"speedup on {env}")
     return figure

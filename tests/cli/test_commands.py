@@ -228,8 +228,8 @@ def test_reproduce_protocols(run, tmp_path, monkeypatch):
 def test_reproduce_learners(run, tmp_path, monkeypatch):
     small = {"size": 12, "start": (4, 4), "goal": (6, 6)}
     monkeypatch.setattr(gym.spec("GridWorld-v0"), "kwargs", small)
-    monkeypatch.setattr(further, "_ENVS", {"GridWorld": (4000, (0.3,)), "WindyCliff": (20, (1,))})
-    monkeypatch.setattr(gym.spec("WindyCliff-v0"), "kwargs", {"width": 30, "height": 20})
+    cliff = {"width": 30, "height": 20}, 20, (1,)
+    monkeypatch.setattr(further, "_ENVS", {"GridWorld": ({}, 4000, (0.3,)), "WindyCliff": cliff})
     monkeypatch.setattr(further, "_LEARNERS", {"SARSA": further._LEARNERS["SARSA"]})
     run("reproduce learners --seeds 6 --out a")
     how = {"rule": "sarsa", "learning_rate": 0.3, "steps": 4000, "quick": True, "progress": False}

@@ -381,7 +381,7 @@ def test_frontier_refuses_without_values():
         (lambda env: SharpResetWrapper(env, 3, 0.1), "one of period and rate"),
         (lambda env: SharpResetWrapper(env, True), "period"),
         (lambda env: ResetWrapper(env, "none", "truncated"), "Did you mean 'truncate'"),
-        (lambda env: ResetWrapper(env, "sharp:2@40=1"), "is the goal"),
+        (lambda env: ResetWrapper(env, "sharp:2@40=1"), "is a goal"),
         (lambda env: ResetWrapper("GridWorld-v0", "none"), "gym.make"),
     ],
 )
