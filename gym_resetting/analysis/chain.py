@@ -2,6 +2,7 @@
 
 import functools
 import threading
+import weakref
 from typing import Any
 
 import numpy as np
@@ -48,7 +49,8 @@ class Walker:
         """A walk that has taken at least these steps. It is kept, since all sums build on it."""
         with self._lock:
             if origin.tobytes() not in self._walks:
-                self._walks[origin.tobytes()] = Propagation(self, origin)
+                # A cycle would hold the factors, which can be gigabytes, until a rare collection.
+                self._walks[origin.tobytes()] = Propagation(weakref.proxy(self), origin)
             self._walks[origin.tobytes()].extend(steps)
             return self._walks[origin.tobytes()]
 

@@ -16,7 +16,10 @@ if TYPE_CHECKING:
 GOAL, FAILURE, RESET, ALIVE = range(4)
 TAIL_FROM = 4096  # A tail is first fitted at this step, and again at four times each earlier one.
 NEGLIGIBLE = 1e-290  # Below this, probabilities would soon be slow subnormals.
-_TAIL_TOLERANCE = 1e-8  # As a share of the chance of a goal before the tail.
+# A tail's modes, and the bound on its error as a share of the chance of a goal before it. On a
+# large model more modes cost less than more steps, and rounding alone would exceed the first bound.
+_SMALL_TAIL, _LARGE_TAIL = (20, 1e-8), (60, 1e-6)
+_LARGE_FROM = 10**9  # States times the steps taken, which is about a second's work.
 _CYCLE = 5040  # Steps, which every short cycle divides.
 _STEPS_PER_CALL = 1024  # Of compiled code, in which Ctrl-C is not heard.
 
@@ -101,16 +104,18 @@ class Propagation:
 
     def _fitted_tail(self, won: float) -> Tail | None:
         walker = self._walker
-        if won <= _TAIL_TOLERANCE or not walker.factors:
+        modes, tolerance = _LARGE_TAIL if self.steps * len(self.mass) > _LARGE_FROM else _SMALL_TAIL
+        if won <= _SMALL_TAIL[1] or not walker.factors:
             return None
         # They cost more, so at first they are only for a walker whose parity is sure to last.
         is_rough = self.first_tail or not walker.onward.diagonal().any()
         if is_rough and walker.double_steps:
-            tail = Tail.fitted(*walker.double_steps, self.mass).in_single_steps(walker.onward)
+            tail = Tail.fitted(*walker.double_steps, self.mass, modes)
+            tail = tail.in_single_steps(walker.onward)
         else:
-            tail = Tail.fitted(walker.onward, walker.factors, self.mass)
+            tail = Tail.fitted(walker.onward, walker.factors, self.mass, modes)
         self.first_tail = self.first_tail or (tail, tail.weights(walker.chances))
-        return tail if tail.error <= _TAIL_TOLERANCE * won else None
+        return tail if tail.error <= tolerance * won else None
 
     def _stuck(self, won: float) -> Tail | None:
         """The tail of a mass that can never end. It may go round in cycles, so take its mean."""

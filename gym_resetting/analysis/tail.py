@@ -13,7 +13,6 @@ from scipy.sparse import linalg
 
 from gym_resetting.analysis.solvers import LEAK, ROUNDING
 
-_MODES = 20
 _BLOCK = 1024  # Steps whose powers are worked out at once.
 _SUMMED = 2**16  # Steps of the residual that are added one by one. Its modes mostly cancel there.
 
@@ -31,9 +30,11 @@ class Tail:
         self._residuals = np.zeros(len(decays))
 
     @classmethod
-    def fitted(cls, onward: sparse.sparray, factors: linalg.SuperLU, mass: np.ndarray) -> Self:
-        """The walk on from `mass`, by shift-and-invert Arnoldi."""
-        basis, parts, rest = _arnoldi(factors, mass / mass.sum())
+    def fitted(
+        cls, onward: sparse.sparray, factors: linalg.SuperLU, mass: np.ndarray, most: int
+    ) -> Self:
+        """The walk on from `mass` in at `most` so many modes, by shift-and-invert Arnoldi."""
+        basis, parts, rest = _arnoldi(factors, mass / mass.sum(), most)
         lifetimes, modes = np.linalg.eig(parts[:, 1:].astype(complex))
         modes *= np.linalg.solve(modes, mass.sum() * parts[:, 0])
         tail = cls(basis, modes, 1 / lifetimes - LEAK)
@@ -41,8 +42,9 @@ class Tail:
         tail._rounding = ROUNDING * abs(lifetimes).max() * abs(modes).sum() / parts[0, 0]
         kept, tail.error = abs(1 - tail.decays), np.inf
         if kept.max() < 1:
-            early = abs(tail._series(residuals[None], _SUMMED)).sum()
-            tail.error = early + abs(residuals) @ (kept**_SUMMED / (1 - kept)) + tail._rounding
+            summed = _SUMMED * (1 + len(mass) // 2**16 * 4)  # A large model's modes last longer.
+            early = abs(tail._series(residuals[None], summed)).sum()
+            tail.error = early + abs(residuals) @ (kept**summed / (1 - kept)) + tail._rounding
         return tail
 
     def in_single_steps(self, onward: sparse.sparray) -> "Tail":
@@ -89,17 +91,17 @@ class Tail:
         return (blocks @ kept[:, None] ** np.arange(_BLOCK)).real.reshape(len(weights), -1)
 
 
-def _arnoldi(factors: linalg.SuperLU, mass: np.ndarray) -> tuple[np.ndarray, ...]:
+def _arnoldi(factors: linalg.SuperLU, mass: np.ndarray, most: int) -> tuple[np.ndarray, ...]:
     """An orthonormal basis, the parts in it of `mass` and of each vector's solve, and the rest."""
-    basis, parts = np.zeros((_MODES, len(mass))), np.zeros((_MODES, _MODES + 1))
+    basis, parts = np.zeros((most, len(mass))), np.zeros((most, most + 1))
     rest = mass.copy()
-    for size in range(_MODES + 1):
+    for size in range(most + 1):
         for _ in range(2):  # Once leaves too much rounding.
             found = basis[:size] @ rest
             rest -= found @ basis[:size]
             parts[:size, size] += found
         length = np.linalg.norm(rest)
-        if size == _MODES or length <= 1e-13 * abs(parts[:, size]).max():
+        if size == most or length <= 1e-13 * abs(parts[:, size]).max():
             break
         parts[size, size], basis[size] = length, rest / length
         rest = factors.solve(basis[size], "T")

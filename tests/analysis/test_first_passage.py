@@ -1,5 +1,7 @@
+import gc
 import itertools
 import math
+import weakref
 from fractions import Fraction
 
 import gymnasium as gym
@@ -16,7 +18,7 @@ from gym_resetting import (
     parse_protocol,
     snapshot,
 )
-from gym_resetting.analysis import best_rate, chain, steady
+from gym_resetting.analysis import best_rate, chain, propagation, steady
 from gym_resetting.analysis.propagation import Propagation
 from gym_resetting.interop.tabular import require_model
 from tests.helpers import Corridor, Table, small_cliff, small_grid
@@ -262,6 +264,31 @@ def test_a_tail_takes_over_only_where_it_agrees_with_plain_steps(env, takes_over
     for rate in (1e-6, 1e-3, 0.3) * takes_over:
         mean = first_passage(env, rate, reset_cost=7).mean
         assert best_rate.mean_from_tail(walker, rate, 7) == pytest.approx(mean)
+
+
+def test_a_large_model_takes_its_tail_early_and_agrees_with_plain_steps(monkeypatch):
+    model = require_model(graph((np.arange(2000)[:, None] + [-1, 0, 1]) % 2000, goal=9))
+    walker = chain.walker_on(model)
+    plain = Propagation(walker, model.start)
+    plain.extend(6000)
+    monkeypatch.setattr(propagation, "_LARGE_FROM", 0)
+    walk = Propagation(walker, model.start)
+    walk.extend(6000)
+    assert plain.tail is None
+    assert walk.tail is not None
+    np.testing.assert_allclose(walk.law[:, :6001], plain.law, rtol=0, atol=1e-11)
+
+
+def test_an_earlier_walker_is_freed_with_no_garbage_collection():
+    gc.disable()
+    try:
+        env = gym.make("GridWorld-v0", size=31)
+        assert first_passage(env, "gamma:2,100").median > 0
+        walker = weakref.ref(chain.walker_on(require_model(env)))
+        first_passage(gym.make("GridWorld-v0", size=32))
+        assert walker() is None
+    finally:
+        gc.enable()
 
 
 def test_advice_on_a_huge_mean_is_no_and_past_float64_an_error():
