@@ -21,6 +21,7 @@ NEGLIGIBLE = 1e-290  # Below this, probabilities would soon be slow subnormals.
 _SMALL_TAIL, _LARGE_TAIL = (20, 1e-8), (60, 1e-6)
 _LARGE_FROM = 10**9  # States times the steps taken, which is about a second's work.
 _CYCLE = 5040  # Steps, which every short cycle divides.
+_SETTLED = 1024  # Steps without a change of shape. They are even, since parity may last.
 _STEPS_PER_CALL = 1024  # Of compiled code, in which Ctrl-C is not heard.
 
 
@@ -57,7 +58,6 @@ class Propagation:
         self._walker, self._origin = walker, origin
         self._restarts = restarts or (np.empty(0), np.empty(0))
         self.mass, self.visits = origin.astype(float), np.zeros(len(origin))
-        self._earlier_mass = self.mass
         self.law = np.array([[0.0], [0.0], [0.0], [1.0]])
         self.tail: Tail | None = None
         self.first_tail: tuple[Tail, np.ndarray] | None = None
@@ -70,9 +70,9 @@ class Propagation:
     def advance(self, rates: np.ndarray, weights: np.ndarray) -> None:
         """Take a step for each reset rate, and add the mass before it to `visits`, by weight."""
         law, moved = np.empty((len(rates), 4)), np.zeros(len(self.mass) + 3)
+        self.mass = self.mass.copy()
         for first in range(0, len(rates), _STEPS_PER_CALL):
             piece = slice(first, first + _STEPS_PER_CALL)
-            self._earlier_mass, self.mass = self.mass, self.mass.copy()
             work = self.mass, moved, self.visits, law[piece]
             _propagate(self._walker.inflow, *self._restarts, rates[piece], weights[piece], *work)
         self.law = np.hstack([self.law, law.T])
@@ -127,9 +127,10 @@ class Propagation:
 
     def _single_mode(self, won: float) -> Tail | None:
         """The tail of a mass that has stopped changing its shape, however slowly it leaks."""
-        alive, earlier = self.mass.sum(), self._earlier_mass
-        change = abs(self.mass - earlier * (alive / earlier.sum()))
-        if earlier is self._origin or (change > 1e-10 * self.mass + 1e-30 * won).any():
+        alive, later = self.mass.sum(), Propagation(self._walker, self.mass / self.mass.sum())
+        later.advance(*np.zeros((2, _SETTLED)))
+        change = abs(self.mass - later.mass * (alive / (later.mass.sum() or 1.0)))
+        if (change > 1e-10 * self.mass + 1e-30 * won).any():
             return None
         mass, onward = self.mass * (self.mass > 1e-30 * won), self._walker.onward
         leak = self._walker.chances[:ALIVE].sum(axis=0) @ (mass + mass @ onward) / alive

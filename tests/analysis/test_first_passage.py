@@ -7,6 +7,7 @@ from fractions import Fraction
 import gymnasium as gym
 import numpy as np
 import pytest
+from scipy import sparse
 
 from gym_resetting import (
     ResetWrapper,
@@ -277,6 +278,21 @@ def test_a_large_model_takes_its_tail_early_and_agrees_with_plain_steps(monkeypa
     assert plain.tail is None
     assert walk.tail is not None
     np.testing.assert_allclose(walk.law[:, :6001], plain.law, rtol=0, atol=1e-11)
+
+
+@pytest.mark.parametrize("pause", [4000, 4001])
+def test_a_settled_walk_on_a_lattice_stops_stepping_wherever_it_paused(pause):
+    line = sparse.diags([1.0, 1.0], [1, -1], (11, 11))
+    lattice = sparse.kronsum(sparse.kronsum(line, line), line)
+    model = require_model(gym.make("Network-v0", adjacency=lattice, start=665, goal=800))
+    walker = chain.walker_on(model)
+    walk, plain = Propagation(walker, model.start), Propagation(walker, model.start)
+    walk.extend(pause)
+    walk.extend(9000)
+    plain.advance(*np.zeros((2, 9000)))
+    assert not walker.factors
+    assert walk.tail is not None
+    np.testing.assert_allclose(walk.law[:, :9001], plain.law, rtol=0, atol=1e-11)
 
 
 def test_an_earlier_walker_is_freed_with_no_garbage_collection():
