@@ -20,6 +20,7 @@ NEGLIGIBLE = 1e-290  # Below this, probabilities would soon be slow subnormals.
 # large model more modes cost less than more steps, and rounding alone would exceed the first bound.
 _SMALL_TAIL, _LARGE_TAIL = (20, 1e-8), (60, 1e-6)
 _LARGE_FROM = 10**9  # States times the steps taken, which is about a second's work.
+_LEAST_WON = 1e-8  # Until a goal is likelier than this, no tail is fitted.
 _CYCLE = 5040  # Steps, which every short cycle divides.
 _SETTLED = 1024  # Steps without a change of shape. They are even, since parity may last.
 _STEPS_PER_CALL = 1024  # Of compiled code, in which Ctrl-C is not heard.
@@ -70,7 +71,6 @@ class Propagation:
     def advance(self, rates: np.ndarray, weights: np.ndarray) -> None:
         """Take a step for each reset rate, and add the mass before it to `visits`, by weight."""
         law, moved = np.empty((len(rates), 4)), np.zeros(len(self.mass) + 3)
-        self.mass = self.mass.copy()
         for first in range(0, len(rates), _STEPS_PER_CALL):
             piece = slice(first, first + _STEPS_PER_CALL)
             work = self.mass, moved, self.visits, law[piece]
@@ -104,9 +104,9 @@ class Propagation:
 
     def _fitted_tail(self, won: float) -> Tail | None:
         walker = self._walker
-        modes, tolerance = _LARGE_TAIL if self.steps * len(self.mass) > _LARGE_FROM else _SMALL_TAIL
-        if won <= _SMALL_TAIL[1] or not walker.factors:
+        if won <= _LEAST_WON or not walker.factors:
             return None
+        modes, tolerance = _LARGE_TAIL if self.steps * len(self.mass) > _LARGE_FROM else _SMALL_TAIL
         # They cost more, so at first they are only for a walker whose parity is sure to last.
         is_rough = self.first_tail or not walker.onward.diagonal().any()
         if is_rough and walker.double_steps:
@@ -127,7 +127,8 @@ class Propagation:
 
     def _single_mode(self, won: float) -> Tail | None:
         """The tail of a mass that has stopped changing its shape, however slowly it leaks."""
-        alive, later = self.mass.sum(), Propagation(self._walker, self.mass / self.mass.sum())
+        alive = self.mass.sum()
+        later = Propagation(self._walker, self.mass / alive)
         later.advance(*np.zeros((2, _SETTLED)))
         change = abs(self.mass - later.mass * (alive / (later.mass.sum() or 1.0)))
         if (change > 1e-10 * self.mass + 1e-30 * won).any():
